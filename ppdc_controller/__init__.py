@@ -1,0 +1,1 @@
+"""Traffic-optimal VNF placement and migration for policy-preserving data centers."""

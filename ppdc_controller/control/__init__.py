@@ -1,0 +1,1 @@
+"""What the controller knows about the network, and what it does about it."""

@@ -1,0 +1,1 @@
+"""An emulated network to run the controller against."""

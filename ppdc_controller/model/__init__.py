@@ -1,0 +1,1 @@
+"""What the problem is made of: fabric, chains, demand, placement and cost. No I/O."""

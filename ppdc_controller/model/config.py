@@ -1,0 +1,31 @@
+"""The configuration, with its defaults."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from ppdc_controller.model.chain import Chain, Vnf, waypoints
+from ppdc_controller.model.schema import Seconds, Strict
+
+DEFAULT_SIZE = 1e6
+
+Algorithm = Literal["dp", "mpareto", "exhaustive"]
+
+
+class PlannerConfig(Strict):
+    algorithm: Algorithm = "mpareto"
+    period: Seconds = 10.0
+    horizon: Seconds = 60.0
+    min_gain: float = Field(default=0.02, ge=0, lt=1)
+    mu: float | None = Field(default=None, ge=0, le=1e18)
+
+    def mu_of(self, vnf: Vnf) -> float:
+        """The rate that a move must save, per unit of distance, to pay within the horizon."""
+        if self.mu is not None:
+            return self.mu
+        return (DEFAULT_SIZE if vnf.size is None else vnf.size) / self.horizon
+
+
+class Config(Strict):
+    chains: tuple[Chain, ...] = Field(default=(waypoints(3),), min_length=1, max_length=1)
+    planner: PlannerConfig = PlannerConfig()

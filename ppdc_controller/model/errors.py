@@ -1,0 +1,13 @@
+"""Errors that say whose fault it is."""
+
+
+class InputError(ValueError):
+    """The caller's file, argument or request is wrong; the message names the cause."""
+
+
+class InfeasibleError(InputError):
+    """No placement satisfies the constraints."""
+
+
+class UnavailableError(RuntimeError):
+    """The request is fine, but the network or the machine cannot serve it now."""

@@ -1,0 +1,21 @@
+"""Which switch each VNF sits on."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+
+class Slot(NamedTuple):
+    """One VNF of one replica of one chain: the thing that gets placed."""
+
+    chain: str
+    replica: int
+    vnf: str
+
+
+Placement = Mapping[Slot, str]
+"""The name of each slot's switch, in chain order."""
+
+
+def records(placement: Placement) -> list[dict[str, Any]]:
+    """The placement as it appears in JSON."""
+    return [{**slot._asdict(), "switch": switch} for slot, switch in placement.items()]

@@ -1,0 +1,43 @@
+"""Building blocks of the validated models."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+
+class Strict(BaseModel):
+    """Immutable, and refuses unknown keys so that a typo never passes as a default."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+def _quantity(units: Mapping[str, float], example: str) -> Callable[[Any], Any]:
+    def parse(value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError(f"expected a value such as {example}")
+        if not isinstance(value, str):
+            return value
+        found = re.fullmatch(r"\s*(\d+\.?\d*(?:e[+-]?\d+)?)\s*([a-z/]*)\s*", value.lower())
+        if not found or (found[2] and found[2] not in units):
+            raise ValueError(f"expected a value such as {example}, not {value!r}")
+        return float(found[1]) * units.get(found[2], 1)
+
+    return parse
+
+
+def require_unique(names: Iterable[str], what: str) -> None:
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise ValueError(f"two {what} are named {name!r}")
+        seen.add(name)
+
+
+_SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600}
+_BYTES = {"b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
+
+Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,62}$")]
+Seconds = Annotated[float, Field(gt=0, le=1e9), BeforeValidator(_quantity(_SECONDS, "10s"))]
+Bytes = Annotated[float, Field(ge=0, le=1e18), BeforeValidator(_quantity(_BYTES, "1MB"))]

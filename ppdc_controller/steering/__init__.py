@@ -1,0 +1,1 @@
+"""From a placement to OpenFlow rules, and the safe order to change them in. No I/O."""
