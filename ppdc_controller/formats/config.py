@@ -1,0 +1,127 @@
+"""The configuration file, and validation errors in words that name the key at fault."""
+
+import difflib
+import re
+import reprlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+from ruamel.yaml import YAML
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.nodes import MappingNode, SequenceNode
+
+from ppdc_controller.formats.text import read_text
+from ppdc_controller.model.config import Config
+from ppdc_controller.model.errors import InputError
+
+Location = tuple[int | str, ...]
+
+# Pydantic's own words for these name Python types.
+_PLAIN = {
+    "model_type": "expected keys and values",
+    "dict_type": "expected keys and values",
+    "tuple_type": "expected a list",
+    "list_type": "expected a list",
+    "frozen_set_type": "expected a list",
+}
+
+
+def load_config(path: str | Path) -> Config:
+    """Read and validate a YAML file. An empty one gives the defaults."""
+    text = read_text(path)
+    try:
+        data = YAML(typ="safe", pure=True).load(text)
+    except MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        problem = re.sub(r" with value .*", "", str(error.problem), flags=re.DOTALL)
+        if error.context and "duplicate" not in problem:
+            start = f" from line {error.context_mark.line + 1}" if error.context_mark else ""
+            problem += f" ({error.context}{start})"
+        raise InputError(f"{path}:{mark.line + 1}: not valid YAML: {problem}") from None
+    except (YAMLError, ValueError, TypeError, LookupError, AssertionError, RecursionError) as error:
+        # The library lets Python's own errors through, for an impossible date among others.
+        raise InputError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
+    try:
+        return Config.model_validate({} if data is None else data)
+    except ValidationError as error:
+        location, message = _first_problem(error, Config)
+        raise InputError(f"{path}:{_line_of(text, location)}: {message}") from None
+
+
+def explain(error: ValidationError, model: type[BaseModel]) -> str:
+    """The first problem met while validating ``model``, in one line."""
+    return _first_problem(error, model)[1]
+
+
+def _first_problem(error: ValidationError, model: type[BaseModel]) -> tuple[Location, str]:
+    # A misspelt key is also reported as a missing one; the misspelling is the cause.
+    problem = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    kind, value, context = problem["type"], problem["input"], problem.get("ctx", {})
+    location = problem["loc"]
+    if kind == "extra_forbidden":
+        parent, models = _follow(model, location[:-1])
+        location = (*parent, location[-1])
+        keys = [key for each in models for key in _fields(each)]
+        hint = _near_miss(location[-1], keys) or f"; the keys here are {', '.join(keys)}"
+        message = f"unknown key{hint}"
+    else:
+        location, _ = _follow(model, location)
+        if kind == "missing":
+            message = "this key is required"
+        elif kind == "value_error":
+            message = str(context["error"])
+        elif kind in ("too_short", "too_long"):
+            bound = "least {min_length}" if kind == "too_short" else "most {max_length}"
+            message = f"the number of entries must be at {bound.format_map(context)}"
+        else:
+            message = _PLAIN.get(kind) or problem["msg"].replace("Input should", "must", 1)
+            message += f", not {'an empty value' if value is None else reprlib.repr(value)}"
+            if kind in ("literal_error", "enum"):
+                message += _near_miss(value, re.findall(r"'([^']*)'", context["expected"]))
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
+    message = f"{key.removeprefix('.')}: {message}" if key else message
+    return location, " ".join(message.split())
+
+
+def _near_miss(word: Any, choices: Iterable[str]) -> str:
+    close = isinstance(word, str) and difflib.get_close_matches(word.lower(), list(choices), n=1)
+    return f"; did you mean {close[0]!r}?" if close else ""
+
+
+def _fields(model: type[BaseModel]) -> dict[str, Any]:
+    return {field.alias or name: field.annotation for name, field in model.model_fields.items()}
+
+
+def _models_in(annotation: Any) -> list[type[BaseModel]]:
+    if get_origin(annotation) is None and isinstance(annotation, type):
+        return [annotation] if issubclass(annotation, BaseModel) else []
+    return [model for argument in get_args(annotation) for model in _models_in(argument)]
+
+
+def _follow(model: type[BaseModel], location: Location) -> tuple[Location, list[type[BaseModel]]]:
+    """The location without pydantic's labels for union members, and the models that apply there."""
+    models = [model]
+    keys: list[int | str] = []
+    for part in location:
+        fields = [hint for each in models for key, hint in _fields(each).items() if key == part]
+        labels = {"int", "float", "str", "bool", *(each.__name__ for each in models)}
+        if fields:
+            models = [found for annotation in fields for found in _models_in(annotation)]
+        elif isinstance(part, str) and (part in labels or "[" in part):
+            continue
+        keys.append(part)
+    return tuple(keys), models
+
+
+def _line_of(text: str, location: Location) -> int:
+    """The line of the deepest part of the location that the file spells out."""
+    node = marked = YAML(typ="safe", pure=True).compose(text)
+    for part in location:
+        if isinstance(node, MappingNode):
+            pairs = (pair for pair in node.value if pair[0].value == str(part))
+            marked, node = next(pairs, (marked, node))
+        elif isinstance(node, SequenceNode) and isinstance(part, int) and part < len(node.value):
+            marked = node = node.value[part]
+    return int(marked.start_mark.line) + 1

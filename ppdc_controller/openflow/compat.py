@@ -1,0 +1,24 @@
+"""Repairs for what current Python and eventlet have removed since Ryu's last release."""
+
+import collections
+import collections.abc
+import importlib
+import importlib.util
+import warnings
+
+
+def silence_eventlet() -> None:
+    """Eventlet announces its deprecation on import, which a user of Ryu cannot act on."""
+    warnings.filterwarnings("ignore", message=r"\s*Eventlet is deprecated")
+
+
+def repair() -> None:
+    """Put back the names that Ryu imports. Call it before importing Ryu."""
+    silence_eventlet()
+    wsgi = importlib.import_module("eventlet.wsgi")
+    # An empty body is what eventlet now expects from a handler that took over the socket.
+    vars(wsgi).setdefault("ALREADY_HANDLED", [])
+    for name in ("Callable", "Iterable", "Mapping", "MutableMapping", "MutableSet", "Sequence"):
+        vars(collections).setdefault(name, getattr(collections.abc, name))
+    if importlib.util.find_spec("distutils") is None:
+        importlib.import_module("setuptools")  # installs its copy of distutils

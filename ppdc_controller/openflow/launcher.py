@@ -1,0 +1,30 @@
+"""The ``ryu-manager`` command: repair the environment, then hand over to the framework's own."""
+
+import signal
+import sys
+
+from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.openflow import compat
+
+
+def main() -> int:
+    try:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        compat.silence_eventlet()
+        import eventlet
+
+        # Before any other import, so that no module keeps a blocking socket.
+        eventlet.monkey_patch(thread=False)
+        from ppdc_controller.openflow import manager
+
+        manager.run()
+    except (InputError, UnavailableError) as error:
+        print(f"ryu-manager: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        pass
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
