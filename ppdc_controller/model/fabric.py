@@ -1,0 +1,110 @@
+"""The switches, the distances between them, and where hosts attach."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csgraph, csr_array
+
+from ppdc_controller.model.errors import InputError
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Uplinks = tuple[tuple[int, float], ...]
+
+MAX_SWITCHES = 10_000  # the distance matrix then takes 800 MB
+
+
+def require_switch_count(count: int) -> None:
+    if count > MAX_SWITCHES:
+        raise InputError(f"the topology has {count:,} switches; the limit is {MAX_SWITCHES:,}")
+
+
+def is_host(attributes: Mapping[str, Any]) -> bool:
+    return attributes.get("kind") == "host"
+
+
+class Fabric:
+    """An immutable snapshot of a network. Links are undirected and hosts carry no transit.
+
+    `distance` is the paper's c(u, v) between switches, infinite between components.
+    Flows end at *endpoints*: the switches, then the hosts. Endpoints that attach alike, such as
+    the hosts of a rack, share one entry of `uplinks`, so nothing here is hosts x switches.
+    """
+
+    def __init__(self, graph: nx.Graph, weight: str = "weight") -> None:
+        nodes = graph.nodes(data=True)
+        self.switches: tuple[str, ...] = tuple(n for n, data in nodes if not is_host(data))
+        self.hosts: tuple[str, ...] = tuple(n for n, data in nodes if is_host(data))
+        size = len(self.switches)
+        require_switch_count(size)
+        self.index: dict[str, int] = {name: i for i, name in enumerate(self.switches)}
+        self.endpoints: tuple[str, ...] = self.switches + self.hosts
+        self.endpoint_index: dict[str, int] = {name: i for i, name in enumerate(self.endpoints)}
+
+        links: dict[tuple[int, int], float] = {}
+        attached: list[dict[int, float]] = [{i: 0.0} for i in range(size)]
+        attached += [{} for _ in self.hosts]
+        for u, v, value in graph.edges(data=weight, default=1):
+            length = _length(u, v, value)
+            low, high = sorted((self.endpoint_index[u], self.endpoint_index[v]))
+            if low < high < size:
+                links[low, high] = min(length, links.get((low, high), math.inf))
+            elif low < size <= high:
+                attached[high][low] = min(length, attached[high].get(low, math.inf))
+
+        groups: dict[Uplinks, int] = {}
+        members = [groups.setdefault(tuple(sorted(a.items())), len(groups)) for a in attached]
+        self.uplinks: tuple[Uplinks, ...] = tuple(groups)
+        self.group: Indices = np.array(members, dtype=np.intp)
+
+        # In a sparse matrix a stored zero is a link; in a dense one it would be none.
+        ends = np.array(list(links), dtype=np.int32).reshape(-1, 2)
+        lengths = np.array(list(links.values()), dtype=float)
+        self._links = csr_array((lengths, (ends[:, 0], ends[:, 1])), shape=(size, size))
+        self.distance: Floats = csgraph.dijkstra(self._links, directed=False)
+        self.component: Indices = csgraph.connected_components(self._links, directed=False)[1]
+        for array in (self.group, self.distance, self.component):
+            array.setflags(write=False)
+
+    def locate(self, switch: str) -> int:
+        """The index of a switch whose name came from a user."""
+        if switch not in self.index:
+            if switch in self.endpoint_index:
+                raise InputError(f"{switch!r} is a host, not a switch")
+            raise InputError(f"unknown switch {switch!r}")
+        return self.index[switch]
+
+    def path(self, a: str, b: str) -> list[str]:
+        """A shortest path from switch `a` to switch `b`, both included; always the same one."""
+        here, target = self.locate(a), self.locate(b)
+        if self.component[here] != self.component[target]:
+            raise InputError(f"no path from {a} to {b}")
+        _, toward = csgraph.dijkstra(
+            self._links, directed=False, indices=target, return_predecessors=True
+        )
+        path = [a]
+        while here != target:
+            here = toward[here]
+            path.append(self.switches[here])
+        return path
+
+    def reach(self, group: int) -> Floats:
+        """The distance from the endpoints of `group` to every switch."""
+        nearest = np.full(len(self.switches), np.inf)
+        for switch, length in self.uplinks[group]:
+            np.minimum(nearest, self.distance[switch] + length, out=nearest)
+        return nearest
+
+
+def _length(u: str, v: str, value: Any) -> float:
+    try:
+        length = float(value)
+    except (TypeError, ValueError, OverflowError):
+        length = math.nan
+    if not 0 <= length < math.inf:
+        raise InputError(f"link {u}-{v}: the weight must be a finite number >= 0, not {value!r}")
+    return length

@@ -1,0 +1,37 @@
+"""What the planner answers."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ppdc_controller.model.placement import Placement, Slot, records
+
+
+class Move(NamedTuple):
+    slot: Slot
+    source: str
+    target: str
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A placement and its costs. No placement has a total cost under `lower_bound`.
+
+    `moves` lists the VNFs that had a switch and get another. `optimal` is true only when proved.
+    """
+
+    algorithm: str
+    placement: Placement
+    moves: tuple[Move, ...]
+    communication_cost: float
+    migration_cost: float
+    total_cost: float
+    lower_bound: float
+    optimal: bool
+    seconds: float
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            **vars(self),
+            "placement": records(self.placement),
+            "moves": [{**m.slot._asdict(), "from": m.source, "to": m.target} for m in self.moves],
+        }

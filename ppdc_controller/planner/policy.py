@@ -1,0 +1,28 @@
+"""Whether a plan is worth carrying out."""
+
+from typing import NamedTuple
+
+from ppdc_controller.planner.instance import TOLERANCE
+from ppdc_controller.planner.plan import Plan
+
+
+class Verdict(NamedTuple):
+    move: bool
+    reason: str
+
+
+def verdict(cost_before: float, plan: Plan, min_gain: float) -> Verdict:
+    """Move only if the plan, migration included, saves the fraction `min_gain` of the cost.
+
+    A tie never moves, even with a `min_gain` of 0.
+    """
+    if cost_before <= 0:
+        return Verdict(False, "no traffic")
+    if not plan.moves or plan.communication_cost >= cost_before * (1 - TOLERANCE):
+        return Verdict(False, "already the best placement found")
+    gain = 1 - plan.total_cost / cost_before
+    if gain <= TOLERANCE:
+        return Verdict(False, "the move would not pay for itself")
+    if gain < min_gain - TOLERANCE:
+        return Verdict(False, f"gain {gain:.2%} is below min_gain {min_gain:.2%}")
+    return Verdict(True, f"saves {gain:.1%} after migration")

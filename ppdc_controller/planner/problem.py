@@ -1,0 +1,47 @@
+"""What the planner is asked."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from ppdc_controller.model.chain import Chain
+from ppdc_controller.model.demand import Demand
+from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.fabric import Fabric
+from ppdc_controller.model.placement import Placement, Slot
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Place `chains` on `fabric` for `demand`: the paper's TOP, or TOM given `current`.
+
+    A slot missing from `current` is placed at no migration cost. `mu` is each VNF's migration
+    coefficient μ, by chain name and VNF name, and 0 where absent. No VNF goes on a switch in
+    `exclude`, which may name switches that are not in the fabric now.
+    """
+
+    fabric: Fabric
+    chains: tuple[Chain, ...]
+    demand: Demand
+    current: Placement = field(default_factory=dict)
+    mu: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    exclude: frozenset[str] = frozenset()
+
+    def __post_init__(self) -> None:
+        if len(self.chains) != 1:
+            raise InputError(f"the planner places one chain, not {len(self.chains)}")
+        if self.demand.fabric is not self.fabric:
+            raise InputError("the demand was built for another fabric")
+        known = {chain.name for chain in self.chains}
+        for name in self.demand.chains:
+            if name not in known and len(self.demand):
+                raise InputError(f"a flow names the unknown chain {name!r}")
+        for switch in self.current.values():
+            self.fabric.locate(switch)
+        for (_, vnf), mu in self.mu.items():
+            if not 0 <= mu < math.inf:
+                raise InputError(f"mu of {vnf} must be a finite number >= 0, not {mu}")
+
+    @property
+    def slots(self) -> list[Slot]:
+        return [slot for chain in self.chains for slot in chain.slots()]
