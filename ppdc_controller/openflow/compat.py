@@ -8,8 +8,9 @@ import warnings
 
 
 def silence_eventlet() -> None:
-    """Eventlet announces its deprecation on import, which a user of Ryu cannot act on."""
+    """Eventlet and its DNS library warn of deprecations that a user of Ryu cannot act on."""
     warnings.filterwarnings("ignore", message=r"\s*Eventlet is deprecated")
+    warnings.filterwarnings("ignore", message=".*deprecated", module=r"dns\.")
 
 
 def repair() -> None:
