@@ -1,0 +1,27 @@
+"""The `ppdc` command. Each sub-command imports what it needs when it runs, to start fast."""
+
+import sys
+
+import typer
+
+from ppdc_controller.cli.demo import demo
+from ppdc_controller.cli.lab import lab
+from ppdc_controller.model.errors import InputError, UnavailableError
+
+app = typer.Typer(
+    help="Place and migrate VNF chains in a software-defined data centre.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (demo, lab):
+    app.command()(command)
+
+
+def main() -> None:
+    try:
+        app(prog_name="ppdc")
+    except (InputError, UnavailableError) as error:
+        print(f"ppdc: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,143 @@
+"""The controller as the lab sees it: a child process to run, or an address to attach to."""
+
+import json
+import socket
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ppdc_controller.api.client import Client
+from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.openvswitch import vsctl
+from ppdc_controller.lab.system import end, uninterrupted, wait_until
+from ppdc_controller.model.errors import InputError, UnavailableError
+
+MANAGER = (sys.executable, "-m", "ppdc_controller.openflow.launcher")
+"""This installation's `ryu-manager`, whatever the path holds under sudo."""
+
+Self = TypeVar("Self", bound="ControllerProcess")
+
+
+class ControllerProcess:
+    """`ryu-manager ppdc_controller` on loopback, with its configuration and log in `directory`."""
+
+    def __init__(
+        self,
+        directory: Path,
+        config: Mapping[str, Any] | None = None,
+        ports: Sequence[int] = (6653, 8080),
+        manager: Sequence[str] = MANAGER,
+    ) -> None:
+        openflow_port, api_port = ports
+        self.directory = directory
+        self.config = config or {}
+        self.address = ("127.0.0.1", openflow_port)
+        self.api = Client(f"http://127.0.0.1:{api_port}")
+        self._command = [
+            *manager,
+            "ppdc_controller",
+            "--ppdc-config=ppdc.yaml",
+            f"--ofp-tcp-listen-port={openflow_port}",
+            f"--wsapi-port={api_port}",
+        ]
+
+    def __enter__(self: Self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    @property
+    def log(self) -> str:
+        return (self.directory / "controller.log").read_text(errors="replace")
+
+    def start(self) -> None:
+        """Return once the REST API answers. After a restart the log continues."""
+        (self.directory / "ppdc.yaml").write_text(json.dumps(self.config))
+        with ExitStack() as on_failure:
+            with uninterrupted(), (self.directory / "controller.log").open("ab") as log:
+                self.process = subprocess.Popen(
+                    self._command,
+                    cwd=self.directory,
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    start_new_session=True,
+                )
+                on_failure.callback(self.stop)
+            wait_until(self._answers, "the controller to start", 60)
+            on_failure.pop_all()
+
+    def stop(self) -> None:
+        with uninterrupted():
+            end(self.process)
+
+    def _answers(self) -> bool:
+        if self.process.poll() is not None:
+            raise UnavailableError(f"the controller stopped: {self.log[-2000:].strip()}")
+        with suppress(UnavailableError):
+            return bool(self.api.get("/status"))
+        return False
+
+
+def free_ports(count: int) -> list[int]:
+    with ExitStack() as stack:
+        sockets = [
+            stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)
+        ]
+        return [listener.getsockname()[1] for listener in sockets]
+
+
+def parse_address(text: str) -> tuple[str, int]:
+    """HOST:PORT as an IPv4 address and a port. Open vSwitch may be built without a resolver."""
+    host, _, port = text.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 65536):
+        raise InputError(f"the controller's address must be HOST:PORT, not {text!r}")
+    try:
+        return socket.gethostbyname(host), int(port)
+    except (OSError, UnicodeError):
+        raise InputError(f"the controller's host {host!r} has no IPv4 address") from None
+
+
+def wait_ready(api: Client, timeout: float = 60, **counts: int) -> None:
+    """Wait until the rules are live and the status shows these counts, such as `hosts=16`."""
+    status: dict[str, Any] = {}
+
+    def ready() -> bool:
+        status.update(api.get("/status"))
+        return status.items() >= {"ready": True, **counts}.items()
+
+    try:
+        wait_until(ready, f"the controller to be ready with {counts}", timeout)
+    except UnavailableError as error:
+        raise UnavailableError(f"{error}; its last status: {status}" if status else error) from None
+
+
+def introduce(lab: Lab, api: Client, timeout: float = 60) -> None:
+    """Wait until the controller has found the fabric, then make every host known to it."""
+    wait_ready(api, timeout, **lab.size)
+    lab.announce()
+    wait_ready(api, timeout, hosts=len(lab.hosts))
+
+
+def attach(lab: Lab, api: Client) -> str:
+    """Introduce the lab to a controller that may not be there, and say how that went."""
+    try:
+        api.get("/status")
+    except (UnavailableError, InputError) as error:
+        lab.announce()
+        return f"Note: {error}. The switches keep trying; start `ryu-manager ppdc_controller`."
+    try:
+        wait_until(
+            lambda: "true" in vsctl("--columns=is_connected", "list", "Controller"),
+            "a switch to reach the controller's OpenFlow port",
+            15,
+        )
+        introduce(lab, api, 15 + len(lab.switches) / 2)
+    except UnavailableError as error:
+        return f"Note: {error}."
+    return "The controller is ready."

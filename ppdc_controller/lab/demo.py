@@ -1,0 +1,106 @@
+"""The whole story on a k=4 fat-tree: load one pod, shift the load, and watch the chain follow."""
+
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from ppdc_controller.api.client import Client
+from ppdc_controller.lab.controller import ControllerProcess, free_ports, introduce
+from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.system import check_machine, wait_until
+from ppdc_controller.lab.traffic import Stream
+from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.model.topologies import fat_tree
+
+K = 4
+RATE = 200_000
+# The periodic planner stays out of the way, so that the moves are the ones asked for over REST.
+CONFIG = {"planner": {"period": "1h"}}
+
+
+def run_demo() -> None:
+    """Tell the story; raise UnavailableError if any step of it does not happen."""
+    check_machine()
+    with ExitStack() as stack:
+        directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-demo-")))
+        _say(f"Starting `ryu-manager ppdc_controller` and a k={K} fat-tree")
+        controller = stack.enter_context(ControllerProcess(directory, CONFIG, free_ports(2)))
+        lab = stack.enter_context(Lab(fat_tree(K), controller.address))
+        _say(f"  {lab.ovs}")
+        introduce(lab, controller.api)
+        status = controller.api.get("/status")
+        _say("  found {switches} switches, {links} links and {hosts} hosts".format(**status))
+        _show_last_decision(controller)
+
+        # Start where the chain is not, so that it has to move both times.
+        switches = [record["switch"] for record in controller.api.get("/placement")["placement"]]
+        occupied = [lab.graph.nodes[switch].get("pod") for switch in switches]
+        first, second = sorted(range(K), key=occupied.count)[:2]
+        streams = []
+        for heading, pod in (("Loading", first), ("Shifting the load to", second)):
+            _say(f"\n{heading} pod {pod}")
+            with _load(lab, pod) as load:
+                _wait_until_measured(lab, controller.api, load)
+                _replan(lab, controller, load[0])
+            streams += load
+
+    sent, lost, duplicated, _ = map(sum, zip(*(stream.stop() for stream in streams), strict=True))
+    _say(f"\nAcross both migrations: {sent} packets sent, {lost} lost, {duplicated} duplicated")
+    if lost or duplicated:
+        raise UnavailableError("the demo failed: every packet should have arrived exactly once")
+
+
+def _say(line: str) -> None:
+    print(line, flush=True)
+
+
+@contextmanager
+def _load(lab: Lab, pod: int) -> Iterator[list[Stream]]:
+    """Traffic both ways between two racks of a pod."""
+    one, *_, other = (host for host in lab.hosts if lab.graph.nodes[host]["pod"] == pod)
+    with Stream(lab, one, other, RATE) as there, Stream(lab, other, one, RATE) as back:
+        yield [there, back]
+
+
+def _wait_until_measured(lab: Lab, api: Client, load: list[Stream]) -> None:
+    def measured() -> list[float] | None:
+        flows = {(flow["src"], flow["dst"]): flow["rate"] for flow in api.get("/flows")["flows"]}
+        rates = [flows.pop((lab.ip(stream.src), lab.ip(stream.dst)), 0) for stream in load]
+        settled = min(rates) > 0.95 * RATE and sum(flows.values()) < 0.05 * RATE
+        return rates if settled else None
+
+    for stream, rate in zip(load, wait_until(measured, "the load to be measured"), strict=True):
+        _say(
+            f"  {stream.src} -> {stream.dst}: sending {stream.rate / 1e3:.0f} kB/s, "
+            f"measured {rate / 1e3:.0f} kB/s"
+        )
+
+
+def _replan(lab: Lab, controller: ControllerProcess, stream: Stream) -> None:
+    _say(f"  path before: {_path(lab, controller.api, stream)}")
+    _say(f"  POST {controller.api.url}/api/v1/replan")
+    decision = controller.api.request("POST", "/replan")
+    _show_last_decision(controller)
+    _say(f"  path after:  {_path(lab, controller.api, stream)}")
+    if decision["action"] != "migrate" or decision["communication_cost"] >= decision["cost_before"]:
+        raise UnavailableError(f"the demo failed: the chain did not follow ({decision['reason']})")
+
+
+def _show_last_decision(controller: ControllerProcess) -> None:
+    pattern = rf"decision {controller.api.get('/decisions')['decisions'][0]['id']}\b.*"
+    line = wait_until(lambda: re.search(pattern, controller.log), "the decision to be logged")
+    _say(f"  log: {line[0]}")
+
+
+def _path(lab: Lab, api: Client, stream: Stream) -> str:
+    """A flow's path, such as `h1 s7[f1] s5[f2] s8[f3] h4 (4 hops)`."""
+    trace = api.get("/trace", src=lab.ip(stream.src), dst=lab.ip(stream.dst))
+    ahead, steps = trace["vnfs"], []
+    for switch in trace["switches"]:
+        here = ""
+        while ahead and ahead[0]["switch"] == switch:
+            here += f"[{ahead.pop(0)['vnf']}]"
+        steps.append(switch + here)
+    return f"{stream.src} {' '.join(steps)} {stream.dst} ({len(steps) + 1} hops)"

@@ -1,0 +1,164 @@
+"""A Mininet network, built from a graph, that leaves nothing behind."""
+
+import socket
+import struct
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import networkx as nx
+from mininet.log import setLogLevel
+
+from ppdc_controller.lab.blueprint import blueprint, nodes_of
+from ppdc_controller.lab.emulator import Emulator, Remote
+from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
+from ppdc_controller.lab.system import (
+    check_machine,
+    empty_namespaces,
+    interfaces,
+    namespace_of,
+    run,
+    uninterrupted,
+)
+from ppdc_controller.model.errors import UnavailableError
+
+ETH_P_ARP = 0x0806
+
+
+class Lab:
+    """A context manager for a running network. Hosts send no IPv4 or ARP until told to."""
+
+    def __init__(
+        self,
+        graph: nx.Graph,
+        controller: tuple[str, int] = ("127.0.0.1", 6653),
+        static_arp: bool = False,
+    ) -> None:
+        self.graph = blueprint(graph)
+        self.hosts = nodes_of(self.graph, "host")
+        self.switches = nodes_of(self.graph, "switch")
+        self._controller = controller
+        self._static_arp = static_arp
+        self._undo = ExitStack()
+
+    def __enter__(self) -> "Lab":
+        check_machine()
+        try:
+            self.ovs = self._undo.enter_context(open_vswitch())
+            self._check_names()
+            self._build()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with uninterrupted():
+            self._undo.close()
+
+    @property
+    def size(self) -> dict[str, int]:
+        """The counts that a controller's status shows once it has found the whole fabric."""
+        links = self.graph.subgraph(self.switches).number_of_edges()
+        return {"switches": len(self.switches), "links": links}
+
+    def ip(self, host: str) -> str:
+        return str(self.net[host].IP())
+
+    def ports(self) -> Iterator[tuple[str, str, str]]:
+        """Each switch port as (interface, switch, the node at the far end)."""
+        for link in self.net.links:
+            for near, far in ((link.intf1, link.intf2), (link.intf2, link.intf1)):
+                if not near.node.inNamespace:
+                    yield near.name, near.node.name, far.node.name
+
+    def open_socket(
+        self, host: str, kind: int = socket.SOCK_DGRAM, family: int = socket.AF_INET
+    ) -> socket.socket:
+        """A socket inside a host."""
+        with namespace_of(self.net[host].pid):
+            return socket.socket(family, kind)
+
+    def announce(self) -> None:
+        """Send a gratuitous ARP from every host, so that the controller knows them all."""
+        for name in self.hosts:
+            host = self.net[name]
+            mac, ip = bytes.fromhex(host.MAC().replace(":", "")), socket.inet_aton(host.IP())
+            ethernet = b"\xff" * 6 + mac + struct.pack("!H", ETH_P_ARP)
+            request = struct.pack("!HHBBH", 1, 0x0800, 6, 4, 1) + mac + ip + bytes(6) + ip
+            with self.open_socket(name, socket.SOCK_RAW, socket.AF_PACKET) as raw:
+                raw.sendto(ethernet + request, (host.defaultIntf().name, ETH_P_ARP))
+
+    def _check_names(self) -> None:
+        wanted = set(self.switches) | {
+            f"{switch}-eth{port + 1}"
+            for switch in self.switches
+            for port in range(self.graph.degree(switch))
+        }
+        taken = sorted(wanted & (interfaces() | set(vsctl("list-br").split())))
+        if taken:
+            more = f" and {len(taken) - 3} more" if len(taken) > 3 else ""
+            raise UnavailableError(
+                f"bridges or interfaces named {', '.join(taken[:3])}{more} already exist: stop "
+                "the network that owns them, or remove them (ovs-vsctl del-br, ip link delete)"
+            )
+
+    def _build(self) -> None:
+        setLogLevel("error")
+        net = self.net = Emulator(controller=None, build=False, autoStaticArp=self._static_arp)
+        self._undo.callback(self._remove_nodes)
+        self._undo.callback(self._remove_links)
+        address, port = self._controller
+        # The name is too long for a node of the graph to have.
+        net.addController("controller0", Remote, ip=address, port=port)
+        for host in self.hosts:
+            net.addHost(host)
+        for switch in self.switches:
+            net.addSwitch(
+                switch,
+                dpid=f"{self.graph.nodes[switch]['dpid']:x}",
+                protocols="OpenFlow13",
+                failMode="secure",
+                datapath=self.ovs.datapath,
+                batch=True,
+            )
+        for ends in self.graph.edges():
+            with uninterrupted():  # A link is either recorded or not made.
+                self._add_link(*ends)
+        net.build()
+        if self.ovs.datapath == "user":
+            # This datapath forwards unfinished checksums as they are, and TCP would hang.
+            for host in net.hosts:
+                host.cmd("ethtool -K", host.defaultIntf(), "tx off")
+        self._undo.callback(self._remove_bridges)
+        with uninterrupted():
+            net.start()
+        if missing := sorted(set(self.switches) - interfaces()):
+            raise UnavailableError(
+                f"Open vSwitch could not create the bridge {missing[0]} ({self.ovs}); "
+                "the userspace datapath needs /dev/net/tun"
+            )
+
+    def _add_link(self, one: str, other: str) -> None:
+        try:
+            self.net.addLink(one, other)
+        except Exception as error:  # Mininet raises nothing narrower.
+            raise UnavailableError(str(error).strip()) from None
+
+    def _remove_bridges(self) -> None:
+        vsctl(*(word for name in self.switches for word in ("--", "--if-exists", "del-br", name)))
+
+    def _remove_links(self) -> None:
+        # Deleting one end of a veth pair deletes the other.
+        ends = [
+            link.intf2 if link.intf1.node.inNamespace else link.intf1 for link in self.net.links
+        ]
+        commands = "".join(f"link delete dev {end.name}\n" for end in ends)
+        run("ip", "-force", "-batch", "-", stdin=commands, check=False)
+
+    def _remove_nodes(self) -> None:
+        net = self.net
+        for terminal in net.terms:
+            terminal.kill()
+        empty_namespaces({host.pid for host in net.hosts})
+        for node in net.values():
+            node.terminate()

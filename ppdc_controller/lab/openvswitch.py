@@ -1,0 +1,81 @@
+"""Use the machine's Open vSwitch, or run a private one."""
+
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from ppdc_controller.lab.system import end, interfaces, run, uninterrupted, wait_until
+from ppdc_controller.model.errors import UnavailableError
+
+KERNEL_MODULE = Path("/sys/module/openvswitch")
+
+
+class OpenVSwitch(NamedTuple):
+    datapath: Literal["kernel", "user"]
+    directory: Path | None = None
+    """Where a private one keeps its sockets and logs (OVS_RUNDIR)."""
+
+    def __str__(self) -> str:
+        which = f"private (OVS_RUNDIR={self.directory})" if self.directory else "already running"
+        datapath = "kernel" if self.datapath == "kernel" else "userspace"
+        return f"Open vSwitch: {which}, {datapath} datapath"
+
+
+def vsctl(*arguments: str) -> str:
+    return run("ovs-vsctl", "--timeout=120", *arguments)
+
+
+def _answers(daemon: str) -> bool:
+    return bool(run("ovs-appctl", "--timeout=3", f"--target={daemon}", "version", check=False))
+
+
+@contextmanager
+def open_vswitch() -> Iterator[OpenVSwitch]:
+    """Within the block, the ovs-* commands of this process reach a working Open vSwitch."""
+    if _answers("ovs-vswitchd"):
+        yield OpenVSwitch("kernel" if KERNEL_MODULE.exists() else "user")
+        return
+    # A new ovs-vswitchd would take over a datapath that another one made, and empty it.
+    for name in sorted(interfaces() & {"ovs-system", "ovs-netdev"}):
+        raise UnavailableError(
+            f"the interface {name} belongs to an Open vSwitch that does not answer: "
+            "stop the other lab, start that Open vSwitch, or remove the interface if it is stale"
+        )
+    with ExitStack() as undo:
+        directory = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-ovs-")))
+        for variable in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"):
+            undo.callback(_set_variable, variable, os.environ.get(variable))
+            _set_variable(variable, str(directory))
+        run("ovsdb-tool", "create")
+        _start(undo, directory, "ovsdb-server", f"--remote=punix:{directory}/db.sock")
+        vsctl("--no-wait", "init")
+        # Datapaths outlive the daemon. --cleanup removes the kernel's, but can leave this tap.
+        undo.callback(run, "ip", "link", "delete", "ovs-netdev", check=False)
+        _start(undo, directory, "ovs-vswitchd")
+        undo.callback(run, "ovs-appctl", "--timeout=10", "exit", "--cleanup", check=False)
+        yield OpenVSwitch("kernel" if KERNEL_MODULE.exists() else "user", directory)
+
+
+def _set_variable(name: str, value: str | None) -> None:
+    if value is None:
+        os.environ.pop(name, None)
+    else:
+        os.environ[name] = value
+
+
+def _start(undo: ExitStack, directory: Path, daemon: str, *arguments: str) -> None:
+    log = directory / f"{daemon}.log"
+    # The priority is that of the packaged service: a starved userspace datapath drops packets.
+    command = ["nice", "-n", "-10", daemon, *arguments, "--pidfile", "-vsyslog:off"]
+    with uninterrupted(), log.open("wb") as output:
+        process = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
+        )
+        undo.callback(end, process)
+    wait_until(lambda: process.poll() is not None or _answers(daemon), f"{daemon} to start")
+    if process.poll() is not None:
+        raise UnavailableError(f"{daemon} did not start: {log.read_text().strip()}")

@@ -1,0 +1,53 @@
+"""Mininet's prompt, for a terminal or for commands on standard input."""
+
+import os
+import signal
+import sys
+
+from mininet.cli import CLI
+from mininet.log import output, setLogLevel
+from mininet.util import quietRun
+
+from ppdc_controller.lab.network import Lab
+
+
+def prompt(lab: Lab) -> None:
+    """Run commands until `exit`, the end of the input, or Ctrl-C at the prompt."""
+    setLogLevel("output")
+    if sys.stdin.isatty():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        _Interactive(lab.net)
+        return
+    # Mininet feeds its input to the running command, which would swallow the lines after it.
+    silent, unused = os.pipe()
+    with open(silent) as keyboard, open(unused, "w"):
+        _Scripted(lab.net, stdin=keyboard)
+
+
+class _Interactive(CLI):  # type: ignore[misc]
+    def run(self) -> None:
+        self.cmdloop()
+
+    def onecmd(self, line: str) -> object:
+        """Ctrl-C during a command stops that command alone."""
+        try:
+            return super().onecmd(line)
+        except KeyboardInterrupt:
+            output("\nInterrupt\n")
+            for node in self.mn.values():
+                while node.waiting:
+                    node.sendInt()
+                    node.waitOutput()
+            return None
+        finally:
+            quietRun("stty echo sane intr ^C")
+
+
+class _Scripted(CLI):  # type: ignore[misc]
+    def initReadline(self) -> None:  # noqa: N802
+        """Leave the user's history file alone."""
+
+    def run(self) -> None:
+        for line in sys.stdin:
+            if self.onecmd(self.precmd(line.strip())):
+                break

@@ -1,0 +1,136 @@
+"""What the lab needs from the operating system: programs, signals and namespaces."""
+
+import ctypes
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+
+from ppdc_controller.model.errors import UnavailableError
+
+T = TypeVar("T")
+
+PACKAGES = {
+    "mnexec": "mininet",
+    "ovs-vsctl": "openvswitch-switch",
+    "ovs-vswitchd": "openvswitch-switch",
+    "ip": "iproute2",
+    "ifconfig": "net-tools",
+    "ethtool": "ethtool",
+}
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+CLONE_NEWNET = 0x40000000
+
+
+def check_machine() -> None:
+    """Say what is missing, if this process cannot build a network."""
+    if sys.platform != "linux":
+        raise UnavailableError("the lab needs Linux, for Mininet and Open vSwitch")
+    if os.geteuid() != 0:
+        raise UnavailableError(
+            "the lab needs root to create network namespaces and switches: run it with sudo"
+        )
+    missing = sorted({package for tool, package in PACKAGES.items() if not shutil.which(tool)})
+    if missing:
+        raise UnavailableError(
+            f"the lab needs the system packages {', '.join(missing)}: scripts/setup installs them"
+        )
+    try:
+        run("mnexec", "-n", "true")
+    except UnavailableError as error:
+        raise UnavailableError(
+            f"the lab cannot create a network namespace; a container needs --privileged ({error})"
+        ) from None
+
+
+def run(*command: str, stdin: str = "", check: bool = True) -> str:
+    """Run a program, out of reach of the terminal's Ctrl-C, and return its output."""
+    done = subprocess.run(
+        command, input=stdin, capture_output=True, text=True, start_new_session=True, check=False
+    )
+    if check and done.returncode:
+        raise UnavailableError(f"{command[0]} failed: {(done.stderr or done.stdout).strip()}")
+    return done.stdout
+
+
+def end(process: "subprocess.Popen[bytes]") -> None:
+    """End a child and reap it: politely, then by force."""
+    process.terminate()
+    try:
+        process.wait(10)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()
+
+
+def wait_until(condition: Callable[[], T | None], what: str, timeout: float = 30) -> T:
+    """Poll until `condition` gives something true, and return that."""
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise UnavailableError(f"waited {timeout:g} s in vain for {what}")
+        time.sleep(0.1)
+    return result
+
+
+def exit_on_signals() -> None:
+    """Turn Ctrl-C, SIGTERM and a closed terminal into an exit that runs the clean-up."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put off a request to stop until the block has finished."""
+    pending: list[int] = []
+    handlers = {n: signal.signal(n, lambda n, _: pending.append(n)) for n in STOP_SIGNALS}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if pending:
+            signal.raise_signal(pending[0])
+
+
+def interfaces() -> set[str]:
+    """The names of this network namespace's interfaces."""
+    return {name for _, name in socket.if_nameindex()}
+
+
+@contextmanager
+def namespace_of(pid: int) -> Iterator[None]:
+    """Put this thread in a process's network namespace. Sockets opened there stay there."""
+
+    def enter(descriptor: int) -> None:
+        if ctypes.CDLL(None, use_errno=True).setns(descriptor, CLONE_NEWNET):
+            raise OSError(ctypes.get_errno(), f"cannot change network namespace (process {pid})")
+
+    with open("/proc/thread-self/ns/net") as home, open(f"/proc/{pid}/ns/net") as away:
+        try:
+            enter(away.fileno())
+            yield
+        finally:
+            enter(home.fileno())
+
+
+def empty_namespaces(owners: Collection[int]) -> None:
+    """Kill the other processes in the network namespaces that our children `owners` made."""
+
+    def namespace(pid: int) -> str | None:
+        with suppress(OSError):
+            return os.readlink(f"/proc/{pid}/ns/net")
+        return None
+
+    doomed = {namespace(pid) for pid in owners} - {None, namespace(os.getpid())}
+    for pid in (int(entry.name) for entry in Path("/proc").glob("[0-9]*")):
+        if pid not in owners and namespace(pid) in doomed:
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)

@@ -1,0 +1,152 @@
+"""The whole loop on a k=4 fat-tree that is up before its controller.
+
+Cores are s1-s4. Pod p has aggregation s(5+4p), s(6+4p), edge s(7+4p), s(8+4p), and four hosts.
+"""
+
+import itertools
+import json
+import random
+import time
+
+import networkx as nx
+import pytest
+
+from ppdc_controller.lab.system import run, wait_until
+from ppdc_controller.lab.traffic import Stream
+from tests.support.network import check_tcp, ping_all, rules
+from tests.support.osken import FRAMEWORKS
+from tests.support.wire import Wire, check_paths, cost, follows
+
+RATE = 400_000
+
+
+def hosts_far_from(lab, switches):
+    """Hosts on two racks of a pod that holds none of the switches."""
+    pod = max(set(range(4)) - {lab.graph.nodes[switch].get("pod") for switch in switches})
+    return f"h{4 * pod + 1}", f"h{4 * pod + 4}"
+
+
+def wait_until_measured(lab, controller, stream):
+    """Return once the stream's rate reads right and earlier load has left the window."""
+
+    def measured():
+        rates = controller.rates()
+        rate = rates.pop((lab.ip(stream.src), lab.ip(stream.dst)), 0)
+        return rate == pytest.approx(RATE, rel=0.1) and sum(rates.values()) < RATE / 100
+
+    wait_until(measured, "the load to be measured")
+
+
+def in_pod_of(lab, host, switches):
+    return {lab.graph.nodes[node].get("pod") for node in switches} == {lab.graph.nodes[host]["pod"]}
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_the_periodic_planner_follows_the_load_and_then_holds(lab, control, framework):
+    period = 1
+    controller = control({"planner": {"period": period}}, framework, announce=False)
+    assert framework in controller.log.lower()
+    assert ping_all(lab) == set(itertools.permutations(lab.hosts, 2))
+    check_paths(lab, controller.switches())
+    assert not controller.migrations(), "pings are too light to pay for a move"
+
+    for shifted in (False, True):
+        src, dst = hosts_far_from(lab, controller.switches())
+        with Stream(lab, src, dst, RATE) as stream:
+            wait_until(
+                lambda src=src: in_pod_of(lab, src, controller.switches()), "the chain to follow"
+            )
+            if shifted:
+                wait_until_measured(lab, controller, stream)
+                # Watch the steady load for several periods, after one to act on the full rate.
+                time.sleep(2 * period)
+                migrations = controller.migrations()
+                for _ in range(4):
+                    time.sleep(period)
+                    rate = controller.rates()[lab.ip(src), lab.ip(dst)]
+                    assert rate == pytest.approx(RATE, rel=0.1)
+                assert controller.migrations() == migrations
+        assert stream.stop()[1:3] == (0, 0), stream.stop()
+
+    assert f"decision {migrations[0]['id']}" in controller.log
+    check_paths(lab, controller.switches())
+    check_tcp(lab, "h1", "h16")
+
+
+def test_curl_moves_the_chain_and_the_wire_agrees_with_the_costs(lab, control):
+    controller = control()
+    before = controller.switches()
+    pair = hosts_far_from(lab, before)
+    [old_walk] = check_paths(lab, before, [pair])
+    with Stream(lab, *pair, RATE) as stream:
+        wait_until_measured(lab, controller, stream)
+        curl = ["curl", "-sSf", "--noproxy", "*", "-X", "POST", "localhost:8080/api/v1/replan"]
+        decision = json.loads(run(*curl))
+    after = [record["switch"] for record in decision["placement"]]
+    [new_walk] = check_paths(lab, after, [pair])
+
+    assert decision["action"] == "migrate"
+    assert len(new_walk) < len(old_walk)
+    assert decision["cost_before"] == pytest.approx(RATE * len(old_walk), rel=0.12)
+    assert decision["communication_cost"] / decision["cost_before"] == pytest.approx(
+        len(new_walk) / len(old_walk), rel=0.01
+    )
+    trace = controller.api.get("/trace", src=lab.ip(pair[0]), dst=lab.ip(pair[1]))
+    assert trace["cost"] == len(new_walk)
+    traced = list(itertools.pairwise([pair[0], *trace["switches"], pair[1]]))
+    assert follows(lab.graph, traced, [pair[0], *after, pair[1]])
+
+
+def test_hairpins_and_equal_cost_links(lab, control):
+    controller = control()
+    # Out to another pod's rack, back to h1's own switch, and up to a core.
+    switches = ["s19", "s7", "s1"]
+    controller.move(switches)
+    check_paths(lab, switches)
+    for pair in [("h1", "h2"), ("h13", "h1"), ("h5", "h12")]:
+        check_tcp(lab, *pair)
+
+    # Connections of one pair of hosts use all four ways between two pods.
+    walks = check_paths(lab, switches, [("h1", "h2")] * 200)
+    first_legs = {tuple(walk[1 : 1 + cost(lab.graph, ["s7", "s19"])]) for walk in walks}
+    assert first_legs == {
+        tuple(itertools.pairwise(path)) for path in nx.all_shortest_paths(lab.graph, "s7", "s19")
+    }
+
+
+def test_twenty_migrations_lose_nothing_and_leave_nothing(lab, control):
+    controller = control()
+    home = ["s5", "s1", "s17"]
+    swaps = [["s1", "s5", "s17"], ["s17", "s5", "s1"], ["s5", "s1", "s7"], ["s7", "s5", "s1"]]
+    chance = random.Random(1)
+    tour = [*swaps, *(chance.sample(lab.switches, 3) for _ in range(15)), home]
+    controller.move(home)
+    pairs = [("h1", "h16"), ("h6", "h5")]
+    check_paths(lab, home, pairs)
+    count = len(rules(lab))
+
+    with (
+        Wire(lab) as wire,
+        Stream(lab, *pairs[0], rate=20_000, size=100) as far,
+        Stream(lab, *pairs[1], rate=100_000) as near,
+    ):
+        for switches in tour:
+            assert controller.move(switches)["action"] == "migrate"
+            check_paths(lab, switches, pairs)
+        tallies = [far.stop(), near.stop()]
+        walks = {stream: wire.crossings(stream.mark) for stream in (far, near)}
+
+    assert [(tally.lost, tally.duplicated) for tally in tallies] == [(0, 0), (0, 0)]
+    assert len(rules(lab)) <= count
+    # In mid-move a packet may meet each VNF at its old or its new switch, but it meets them all.
+    mixes = {
+        mix
+        for old, new in itertools.pairwise([home, *tour])
+        for mix in itertools.product(*zip(old, new, strict=True))
+    }
+    for stream, crossings in walks.items():
+        assert len(crossings) == stream.sent > 10 * len(tour)
+        for links in map(list, set(map(tuple, crossings.values()))):
+            assert any(follows(lab.graph, links, [stream.src, *m, stream.dst]) for m in mixes), (
+                links
+            )

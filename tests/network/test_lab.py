@@ -1,0 +1,117 @@
+"""The lab itself, with no controller: it removes what it made and nothing else."""
+
+import os
+import pty
+import signal
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
+from ppdc_controller.lab.system import interfaces, run, wait_until
+from ppdc_controller.lab.traffic import Stream
+from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.model.topologies import linear
+from tests.support.network import PPDC, ofctl
+from tests.support.wire import Wire
+
+
+@contextmanager
+def nothing_changes(tmp_path):
+    def processes():
+        return {path.name for path in Path("/proc").glob("[0-9]*")}
+
+    before = interfaces(), processes()
+    yield
+    assert interfaces() == before[0]
+    wait_until(lambda: processes() == before[1], "the same processes as before", 10)
+    assert not list(tmp_path.glob("ppdc-*"))
+
+
+def ppdc_lab(tmp_path, topology, stdin=subprocess.PIPE):
+    return subprocess.Popen(
+        [PPDC, "lab", "--topology", topology],
+        stdin=stdin,
+        stdout=subprocess.PIPE,
+        text=True,
+        env={**os.environ, "TMPDIR": str(tmp_path), "HOME": str(tmp_path)},
+        start_new_session=True,
+    )
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM], ids=lambda stop: stop.name)
+def test_a_signal_during_a_command_removes_everything(tmp_path, stop):
+    with nothing_changes(tmp_path), ppdc_lab(tmp_path, "linear:2") as lab:
+        print(f"h1 setsid sleep 60 &\nh2 touch {tmp_path}/up; sleep 60", file=lab.stdin, flush=True)
+        wait_until((tmp_path / "up").exists, "the command to run")
+        assert {"s1", "s2-eth1"} <= interfaces()
+        os.killpg(lab.pid, stop)
+        assert lab.wait(30) == 128 + stop
+
+
+def test_ctrl_c_while_building_removes_everything(tmp_path):
+    with nothing_changes(tmp_path), ppdc_lab(tmp_path, "fattree:4") as lab:
+        wait_until(lambda: "s1-eth1" in interfaces(), "the first link")
+        os.killpg(lab.pid, signal.SIGINT)
+        assert lab.wait(30) == 130
+
+
+def test_at_a_terminal_ctrl_c_stops_the_command_and_then_the_lab(tmp_path):
+    keyboard, terminal = pty.openpty()
+    with nothing_changes(tmp_path), ppdc_lab(tmp_path, "linear:1", terminal) as lab:
+
+        def wait_for_prompt():
+            seen = ""
+            while not seen.endswith("mininet> "):
+                seen += (character := lab.stdout.read(1))
+                assert character, seen
+
+        wait_for_prompt()
+        os.write(keyboard, f"h1 sh -c 'touch {tmp_path}/up; exec sleep 60'\n".encode())
+        wait_until((tmp_path / "up").exists, "the command to run")
+        os.killpg(lab.pid, signal.SIGINT)
+        wait_for_prompt()
+        os.killpg(lab.pid, signal.SIGINT)
+        assert lab.wait(30) == 130
+    os.close(keyboard)
+    os.close(terminal)
+
+
+def test_a_running_open_vswitch_is_used_and_its_bridges_are_left_alone(tmp_path):
+    with nothing_changes(tmp_path), open_vswitch():
+        vsctl("add-br", "s3", "--", "set", "bridge", "s3", "datapath_type=netdev")
+        with nothing_changes(tmp_path):
+            with Lab(linear(2)) as lab:
+                assert lab.ovs.directory is None
+                assert vsctl("list-br").split() == ["s1", "s2", "s3"]
+            with pytest.raises(UnavailableError, match="named s3 already exist"), Lab(linear(3)):
+                pass
+        assert vsctl("list-br").split() == ["s3"]
+
+
+def test_an_interface_in_the_way_is_refused_and_kept(tmp_path):
+    run("ip", "link", "add", "s2-eth1", "type", "veth", "peer", "name", "theirs")
+    try:
+        with (
+            nothing_changes(tmp_path),
+            pytest.raises(UnavailableError, match="named s2-eth1 already exist"),
+            Lab(linear(2)),
+        ):
+            pass
+    finally:
+        run("ip", "link", "delete", "s2-eth1")
+
+
+def test_streams_and_the_capture_see_faults_made_on_purpose():
+    with Lab(linear(1), static_arp=True) as lab, Wire(lab) as wire:
+        port = {peer: name for name, _, peer in lab.ports()}
+        ofctl("add-flow", "s1", f"in_port={port['h1']},actions={port['h2']},{port['h2']}")
+        with Stream(lab, "h1", "h2", 10_000, 100) as twice, Stream(lab, "h2", "h1", 10_000) as lost:
+            wait_until(lambda: twice.sent > 10, "some packets")
+        assert twice.stop() == (twice.sent, 0, twice.sent, 0)
+        assert lost.stop() == (lost.sent, lost.sent, 0, 0)
+        assert wire.crossings(twice.mark)[0] == [("h1", "s1"), ("s1", "h2"), ("s1", "h2")]
+        assert wire.crossings(lost.mark)[0] == [("h2", "s1")]

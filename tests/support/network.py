@@ -1,0 +1,126 @@
+"""Drive a real controller and a real network, and judge them from outside."""
+
+import os
+import random
+import socket
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from ppdc_controller.lab.controller import ControllerProcess
+from ppdc_controller.lab.system import check_machine, run
+from ppdc_controller.model.errors import UnavailableError
+from tests.support.osken import manager_command
+
+PPDC = str(Path(sys.executable).with_name("ppdc"))
+MANUAL = {"planner": {"period": "1h"}}
+"""A configuration in which only the test moves the chain."""
+
+
+def require_private_network():
+    """Skip, or fail in CI, unless a lab can be built here without touching the machine."""
+    try:
+        check_machine()
+        routes = Path("/proc/net/route").read_text().splitlines()[1:]
+        if routes or Path("/proc/1/comm").read_text().strip() != "tini":
+            raise UnavailableError("network tests need private namespaces: use scripts/isolated")
+    except UnavailableError as error:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(str(error))
+
+
+class Controller(ControllerProcess):
+    """The controller on its default ports, on Ryu or os-ken. Its log must end up clean."""
+
+    def __init__(self, directory, config=MANUAL, framework="ryu"):
+        super().__init__(directory, config, manager=manager_command(framework))
+
+    def __exit__(self, *_):
+        self.stop()
+        print(self.log)  # pytest shows it beside a failure
+        assert "Traceback" not in self.log
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def switches(self, chain="default"):
+        """Where a chain's VNFs are, in order."""
+        records = self.api.get("/placement")["placement"]
+        return [record["switch"] for record in records if record["chain"] == chain]
+
+    def move(self, switches):
+        """Pin the VNFs, in the order of GET /placement, to these switches."""
+        records = self.api.get("/placement")["placement"]
+        placement = [{**old, "switch": new} for old, new in zip(records, switches, strict=True)]
+        return self.api.request("PUT", "/placement", {"placement": placement})
+
+    def migrations(self):
+        """Decisions that moved something, newest first."""
+        return [d for d in self.api.get("/decisions")["decisions"] if d["action"] == "migrate"]
+
+    def rates(self):
+        return {
+            (flow["src"], flow["dst"]): flow["rate"] for flow in self.api.get("/flows")["flows"]
+        }
+
+
+def ofctl(command, switch, *arguments):
+    return run("ovs-ofctl", "-O", "OpenFlow13", command, switch, *arguments)
+
+
+def rules(lab):
+    """Every rule and group in the switches, as (switch, text), without counters."""
+    return [
+        (switch, line.strip())
+        for switch in lab.switches
+        for line in (
+            ofctl("dump-flows", switch, "--no-stats") + ofctl("dump-groups", switch)
+        ).splitlines()
+        if "actions=" in line or "group_id=" in line
+    ]
+
+
+def wipe(lab):
+    """Make the switches as new, so that a shared lab carries nothing from one test to the next."""
+    for switch in lab.switches:
+        ofctl("del-flows", switch)
+        ofctl("del-groups", switch)
+
+
+def ping_all(lab):
+    """The ordered pairs of hosts whose one ping, with no retry, was answered."""
+    script = 'for ip; do ping -nq -c1 -W3 "$ip" >/dev/null && echo "$ip"; done'
+    names = {lab.ip(host): host for host in lab.hosts}
+    pings = {
+        src: lab.net[src].popen(["sh", "-c", script, "sh", *(names.keys() - {lab.ip(src)})])
+        for src in lab.hosts
+    }
+    return {
+        (src, names[ip])
+        for src, ping in pings.items()
+        for ip in ping.communicate()[0].decode().split()
+    }
+
+
+def check_tcp(lab, src, dst, size=1_000_000):
+    """Send `size` bytes over TCP in full-size segments; they must arrive unchanged."""
+    data = random.Random(0).randbytes(size)
+    with (
+        ThreadPoolExecutor(1) as pool,
+        lab.open_socket(dst, socket.SOCK_STREAM) as listener,
+        lab.open_socket(src, socket.SOCK_STREAM) as client,
+    ):
+        listener.settimeout(20)
+        client.settimeout(20)
+        listener.bind((lab.ip(dst), 0))
+        listener.listen()
+        client.connect(listener.getsockname())
+        with listener.accept()[0] as server, server.makefile("rb") as incoming:
+            server.settimeout(20)
+            pool.submit(client.sendall, data)
+            intact = incoming.read(size) == data
+        segment = client.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG)
+    assert intact, f"TCP from {src} to {dst} was cut short or changed"
+    assert segment >= 1448, f"TCP from {src} to {dst} fell back to {segment}-byte segments"

@@ -1,0 +1,106 @@
+"""Capture every switch port at once, and rebuild the walk of each marked packet."""
+
+import itertools
+import os
+import socket
+import struct
+from collections import defaultdict
+from contextlib import ExitStack, suppress
+
+import networkx as nx
+
+from ppdc_controller.lab.traffic import LABEL, SO_RCVBUFFORCE
+
+ETH_P_ALL = 3
+SOL_PACKET, PACKET_STATISTICS = 263, 6
+
+
+class Wire:
+    """One packet socket on all interfaces. Its single queue keeps a packet's hops in order."""
+
+    def __init__(self, lab):
+        self._hosts = set(lab.hosts)
+        self._ports = {name: (switch, peer) for name, switch, peer in lab.ports()}
+        self._crossings = defaultdict(lambda: defaultdict(list))
+        self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_ALL))
+        self._socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 28)
+        self._socket.setblocking(False)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._socket.close()
+
+    def crossings(self, mark):
+        """For each packet number of a mark, the links crossed so far, as (from, to) in order."""
+        with suppress(BlockingIOError):
+            while True:
+                frame, (interface, _, direction, *_) = self._socket.recvfrom(128)
+                if interface in self._ports and (label := _label(frame)):
+                    self._record(label, *self._ports[interface], direction)
+        _, dropped = struct.unpack("II", self._socket.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8))
+        assert not dropped, f"the capture missed {dropped} frames"
+        return dict(self._crossings[mark])
+
+    def _record(self, label, switch, peer, direction):
+        mark, number = label
+        if direction == socket.PACKET_OUTGOING:
+            self._crossings[mark][number].append((switch, peer))
+        elif peer in self._hosts:  # Between switches the sending side has recorded it.
+            self._crossings[mark][number].append((peer, switch))
+
+
+def _label(frame):
+    """The (mark, number) that starts a UDP payload, under any VLAN tags."""
+    offset = 12
+    while frame[offset : offset + 2] == b"\x81\x00":
+        offset += 4
+    ethertype, packet = frame[offset : offset + 2], frame[offset + 2 :]
+    if ethertype == b"\x08\x00" and len(packet) >= 28 + LABEL.size and packet[9] == 17:
+        return LABEL.unpack_from(packet, 28)
+    return None
+
+
+def probe(lab, pairs):
+    """Send one packet for each (src, dst), from a new port, and return the links it crossed."""
+    mark = os.urandom(8)
+    with Wire(lab) as wire, ExitStack() as senders:
+        for number, (src, dst) in enumerate(pairs):
+            with lab.open_socket(dst) as receiver:
+                receiver.bind((lab.ip(dst), 0))
+                receiver.settimeout(5)
+                sender = senders.enter_context(lab.open_socket(src))
+                sender.sendto(LABEL.pack(mark, number), receiver.getsockname())
+                try:
+                    receiver.recv(LABEL.size)
+                except TimeoutError:
+                    links = wire.crossings(mark).get(number)
+                    raise AssertionError(f"{src} to {dst} was lost after {links}") from None
+        crossings = wire.crossings(mark)
+    return [crossings[number] for number in range(len(pairs))]
+
+
+def cost(graph, stops):
+    """The hops of a shortest walk through these nodes in order."""
+    return sum(nx.shortest_path_length(graph, *leg) for leg in itertools.pairwise(stops))
+
+
+def follows(graph, links, stops):
+    """Whether the links form one unbroken walk through the stops, each leg a shortest path."""
+    walk = [stops[0], *(to for _, to in links)]
+    return (
+        links == list(itertools.pairwise(walk))
+        and len(links) == cost(graph, stops)
+        and all(walk[cost(graph, stops[: i + 1])] == stop for i, stop in enumerate(stops))
+    )
+
+
+def check_paths(lab, switches, pairs=None):
+    """Packets between these pairs (default: all) pass the switches in order on shortest paths."""
+    pairs = pairs or list(itertools.permutations(lab.hosts, 2))
+    walks = probe(lab, pairs)
+    for (src, dst), links in zip(pairs, walks, strict=True):
+        stops = [src, *switches, dst]
+        assert follows(lab.graph, links, stops), f"expected {stops}, captured {links}"
+    return walks
