@@ -1,0 +1,46 @@
+"""The HTTP server, and how errors look."""
+
+import logging
+import socket
+
+from eventlet import wsgi
+from flask import Flask
+from flask.json.provider import DefaultJSONProvider
+from werkzeug.exceptions import HTTPException
+
+from ppdc_controller.api.routes import routes
+from ppdc_controller.control.controller import Controller
+from ppdc_controller.model.errors import InputError, UnavailableError
+
+log = logging.getLogger("ppdc")
+
+Answer = tuple[dict[str, str], int]
+
+
+class _Json(DefaultJSONProvider):
+    sort_keys = False
+
+
+def create_app(controller: Controller) -> Flask:
+    app = Flask(__name__, static_folder=None)
+    app.json = _Json(app)
+    app.register_blueprint(routes(controller))
+
+    @app.errorhandler(Exception)
+    def on_error(error: Exception) -> Answer:
+        if isinstance(error, InputError):
+            return {"error": str(error)}, 400
+        if isinstance(error, UnavailableError):
+            return {"error": str(error)}, 503
+        if isinstance(error, HTTPException):
+            return {"error": str(error.description)}, error.code or 400
+        log.error("internal error while answering a request", exc_info=error)
+        return {"error": f"internal error: {error}"}, 503
+
+    return app
+
+
+def serve(controller: Controller, listener: socket.socket) -> None:
+    quiet = logging.getLogger("ppdc.http")
+    quiet.setLevel(logging.WARNING)
+    wsgi.server(listener, create_app(controller), log=quiet, log_output=False, debug=False)

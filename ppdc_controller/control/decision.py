@@ -1,0 +1,44 @@
+"""What was decided, for programs and for the log."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from ppdc_controller.model.placement import Placement, Slot
+from ppdc_controller.planner.plan import Plan
+
+Action = Literal["place", "migrate", "hold"]
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A dry run has no `id`. `cost_before` is 0 where the chain had no complete placement."""
+
+    id: int | None
+    time: float
+    trigger: str
+    action: Action
+    reason: str
+    cost_before: float
+    before: Placement
+    plan: Plan
+
+    def to_json(self) -> dict[str, Any]:
+        own = {key: value for key, value in vars(self).items() if key not in ("plan", "before")}
+        return {**own, **self.plan.to_json()}
+
+    def __str__(self) -> str:
+        plan = self.plan
+        several = len({slot[:2] for slot in plan.placement}) > 1
+        vnfs = ", ".join(self._describe(slot, several) for slot in plan.placement)
+        cost = f"{plan.communication_cost:,.0f}"
+        if self.action == "migrate":
+            cost = f"{self.cost_before:,.0f} -> {cost}, migration {plan.migration_cost:,.0f}"
+        return (
+            f"decision {self.id} ({self.trigger}): {self.action} {vnfs}; cost {cost}; {self.reason}"
+        )
+
+    def _describe(self, slot: Slot, several: bool) -> str:
+        name = f"{slot.chain}/{slot.replica}/{slot.vnf}" if several else slot.vnf
+        switch = self.plan.placement[slot]
+        before = self.before.get(slot, switch)
+        return f"{name} on {switch}" if before == switch else f"{name} {before} -> {switch}"

@@ -1,0 +1,40 @@
+"""Concurrency. Green threads switch only while they wait, so shared state needs no locks."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import eventlet
+from eventlet import tpool
+from eventlet.green.threading import Event, Lock
+
+__all__ = ["Event", "Lock", "every", "off_loop", "sleep", "spawn"]
+
+log = logging.getLogger("ppdc")
+
+T = TypeVar("T")
+
+sleep = eventlet.sleep
+spawn = eventlet.spawn
+
+tpool.QUIET = True
+
+
+def off_loop(work: Callable[..., T], *args: Any) -> T:
+    """Runs pure, slow work in a native thread, so that switches and clients are still answered."""
+    return cast(T, tpool.execute(work, *args))
+
+
+def every(step: Callable[[], object], pause: Callable[[], object]) -> None:
+    """Repeats `step` in the background; a bug in one round does not end the next."""
+
+    def loop() -> None:
+        while True:
+            pause()
+            try:
+                step()
+            except Exception:
+                log.exception("internal error; carrying on")
+                sleep(1)
+
+    spawn(loop)

@@ -1,0 +1,88 @@
+"""Everything known about the network, and snapshots of it to plan and compile from."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+
+import networkx as nx
+
+from ppdc_controller.control.links import Links
+from ppdc_controller.control.switch import Switch
+from ppdc_controller.steering.wiring import Host, Link, Port, Wiring
+
+
+class Network:
+    def __init__(self, on_change: Callable[[], None]) -> None:
+        self.switches: dict[int, Switch] = {}
+        self.links = Links()
+        self.hosts: dict[str, Host] = {}
+        self.version = 0  # of switches and links; hosts come and go without it
+        self.changed_at = time.monotonic()
+        self.touch = on_change
+        self._wiring: Wiring | None = None
+        self._names: dict[int, str] | None = None
+
+    def rewired(self) -> None:
+        """Call after any change to the switches or links."""
+        self.version += 1
+        self.changed_at = time.monotonic()
+        self._wiring = self._names = None
+        self.touch()
+
+    def wiring(self) -> Wiring:
+        if self._wiring is None:
+            self._wiring = Wiring(self.switches, (Link(a, b) for a, b in self.links.pairs()))
+        return self._wiring
+
+    def names(self) -> dict[int, str]:
+        """Each switch's bridge name where that is unique, else its dpid in hex."""
+        if self._names is None:
+            uses = Counter(switch.bridge for switch in self.switches.values())
+            uses.update(["", *map(_hex, self.switches)])
+            self._names = {
+                dpid: switch.bridge if uses[switch.bridge] == 1 and switch.bridge else _hex(dpid)
+                for dpid, switch in sorted(self.switches.items())
+            }
+        return self._names
+
+    def name(self, dpid: int) -> str:
+        return self.names().get(dpid) or _hex(dpid)
+
+    def where(self, port: Port) -> str:
+        return f"{self.name(port.switch)} port {port.number}"
+
+    def served(self) -> frozenset[int]:
+        """The switches that VNFs may go on: of a partitioned fabric, the part with most hosts."""
+        parts = self.wiring().parts
+        if len(parts) < 2:
+            return parts[0] if parts else frozenset()
+        hosts = Counter(host.port.switch for host in self.hosts.values())
+        return max(parts, key=lambda part: (sum(hosts[dpid] for dpid in part), len(part)))
+
+    def host_ports(self, dpid: int) -> list[int]:
+        """The ports that a host could be on."""
+        return [
+            number
+            for number, state in self.switches[dpid].ports.items()
+            if state.up and Port(dpid, number) not in self.links
+        ]
+
+    def graph(self) -> nx.Graph:
+        """Switches by name and hosts by IP address."""
+        names = self.names()
+        graph = nx.Graph()
+        for dpid, name in names.items():
+            graph.add_node(name, kind="switch", dpid=_hex(dpid))
+        for a, b, weight in self.wiring().links:
+            graph.add_edge(names[a.switch], names[b.switch], weight=weight)
+        for host in self.hosts.values():
+            graph.add_node(host.ip, kind="host", mac=host.mac, port=host.port.number)
+            graph.add_edge(host.ip, names[host.port.switch], weight=1.0)
+        return graph
+
+    def edge_switches(self) -> set[str]:
+        return {name for dpid, name in self.names().items() if self.host_ports(dpid)}
+
+
+def _hex(dpid: int) -> str:
+    return f"{dpid:016x}"

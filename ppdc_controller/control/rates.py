@@ -1,0 +1,71 @@
+"""Byte counters in, rates (the paper's λ) out."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+from ppdc_controller.control.switch import FlowKey
+
+WINDOW = 6.0
+"""Seconds. Counters lag by up to half a second, which over this window is under 10%."""
+
+
+class _Counter:
+    __slots__ = ("rate", "reading", "samples", "since")
+
+    def __init__(self, now: float, reading: int, is_new: bool) -> None:
+        self.since = now
+        self.reading = reading
+        self.rate = 0.0
+        # A new flow sent nothing before now, so its first burst is not taken for its rate.
+        self.samples = [(now - WINDOW, 0), (now, 0)] if is_new else [(now, 0)]
+
+    def update(self, now: float, reading: int) -> None:
+        sent = reading - self.reading if reading >= self.reading else reading  # else: a reset
+        self.reading = reading
+        samples = self.samples
+        total = samples[-1][1] + sent
+        samples.append((now, total))
+        while samples[1][0] <= now - WINDOW:
+            del samples[0]
+        start, before = samples[0]
+        if samples[1][1] == before:  # nothing was sent in the part older than the window
+            start = max(start, now - WINDOW)
+        self.rate = (total - before) / (now - start) if now > start else 0.0
+
+
+class Rates:
+    """Each flow's bytes a second over a sliding window, from its source's switch."""
+
+    def __init__(self) -> None:
+        self._counters: dict[int, dict[FlowKey, _Counter]] = defaultdict(dict)
+
+    def track(self, switch: int, flow: FlowKey, now: float) -> bool:
+        """True if the flow is new here, and so needs a counter rule."""
+        if flow in self._counters[switch]:
+            return False
+        self._counters[switch][flow] = _Counter(now, 0, is_new=True)
+        return True
+
+    def update(
+        self, switch: int, readings: Mapping[FlowKey, int], asked: float, now: float
+    ) -> None:
+        """Takes all of a switch's counters, as requested at the time `asked`."""
+        counters = self._counters[switch]
+        for flow in [f for f, c in counters.items() if f not in readings and c.since < asked]:
+            del counters[flow]
+        for flow, reading in readings.items():
+            if flow in counters:
+                counters[flow].update(now, reading)
+            else:  # a counter from before this connection: its bytes are of unknown age
+                counters[flow] = _Counter(now, reading, is_new=False)
+
+    def forget(self, switch: int) -> None:
+        self._counters.pop(switch, None)
+
+    def active(self) -> dict[FlowKey, float]:
+        rates: dict[FlowKey, float] = {}
+        for counters in self._counters.values():
+            for flow, counter in counters.items():
+                if counter.rate:
+                    rates[flow] = rates.get(flow, 0.0) + counter.rate
+        return rates

@@ -1,0 +1,167 @@
+"""The one step that makes the switches hold what they should."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
+
+from ppdc_controller.control import green
+from ppdc_controller.control.network import Network
+from ppdc_controller.control.switch import Switch, SwitchError
+from ppdc_controller.model.errors import InfeasibleError, UnavailableError
+from ppdc_controller.steering import fixed
+from ppdc_controller.steering.compile import compile_tables
+from ppdc_controller.steering.deployment import Deployment
+from ppdc_controller.steering.pipeline import Stage
+from ppdc_controller.steering.rules import Installed, Key, stage_of
+from ppdc_controller.steering.tags import Tags
+from ppdc_controller.steering.update import Change, Phase, Update, plan_update, record, removal
+from ppdc_controller.steering.wiring import Host
+
+log = logging.getLogger("ppdc")
+
+SETTLE = 0.05  # a barrier does not wait for Open vSwitch to refresh its cached flows
+DRAIN = 0.5  # far longer than a packet stays in the fabric
+_RETRY = 1.0
+
+
+class Reconciler:
+    def __init__(
+        self, network: Network, deployment: Deployment, on_live: Callable[[dict[str, Host]], None]
+    ) -> None:
+        self.deployment = deployment
+        self.tags = Tags()
+        self.live_version: int | None = None  # the network's version that the rules are for
+        self.failure: str | None = None
+        self._network = network
+        self._on_live = on_live
+        self._installed: dict[Switch, Installed] = {}
+        self._stale: dict[tuple[Switch, Key | int], float] = {}
+        self._lock = green.Lock()
+        self._dirty = False
+        self._retry_at = 0.0
+
+    def adopt(self, switch: Switch) -> None:
+        """Reads a new switch and prepares it for discovery. Its own rules keep forwarding."""
+        installed = switch.read_tables()
+        stages = {key: stage_of(cookie) for key, cookie in installed.rules.items()}
+        # A rule from another writer could let packets skip their chain.
+        changes: list[Change] = [key for key, stage in stages.items() if stage is None]
+        changes += [rule for rule in fixed.BASE if installed.rules.get(rule.key) != rule.cookie]
+        installed.rules = {
+            key: cookie for key, cookie in installed.rules.items() if stages[key] != Stage.COUNTER
+        }
+        if failure := _apply(switch, installed, changes):
+            raise SwitchError(failure)
+        self._installed[switch] = installed
+
+    def release(self, switch: Switch) -> None:
+        self._installed.pop(switch, None)
+
+    def touch(self) -> None:
+        self._dirty = True
+
+    def step(self) -> None:
+        """Catches up with the network, and removes what has drained."""
+        with self._lock:
+            if self._dirty or (self.failure and time.monotonic() >= self._retry_at):
+                self._sync(all_or_nothing=False)
+            self._sweep()
+
+    def deploy(self, deployment: Deployment, *, all_or_nothing: bool) -> None:
+        """Turns traffic to `deployment`; with `all_or_nothing`, back again if a switch fails."""
+        with self._lock:
+            previous, self.deployment = self.deployment, deployment
+            self._sync(all_or_nothing)
+            if (failure := self.failure) and all_or_nothing:
+                self.deployment = previous
+                self._sync(all_or_nothing=False)
+                raise UnavailableError(failure)
+
+    def drain(self) -> None:
+        """Returns once packets on the old paths have arrived and those paths are gone."""
+        if self._stale:
+            green.sleep(DRAIN)
+            self.step()
+
+    def _sync(self, all_or_nothing: bool) -> None:
+        network = self._network
+        self._dirty = False
+        version, wiring, hosts = network.version, network.wiring(), dict(network.hosts)
+        switches = dict(network.switches)
+        installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
+
+        def difference() -> Update:
+            wanted = compile_tables(wiring, hosts.values(), self.deployment, self.tags)
+            return plan_update(installed, wanted)
+
+        try:
+            update = green.off_loop(difference)
+        except InfeasibleError as error:
+            self._failed(str(error))
+            return
+        failures: dict[int, str] = {}
+        unsettled = False
+        for phase in update.phases:
+            if unsettled and phase.turns_traffic:
+                green.sleep(SETTLE)
+            unsettled = not phase.turns_traffic
+            # A switch that missed a phase gets no later one: it could admit traffic unclassified.
+            healthy = {dpid: switch for dpid, switch in switches.items() if dpid not in failures}
+            failures |= _run(phase, healthy, installed)
+            if failures and all_or_nothing:
+                break
+        now = time.monotonic()
+        self._stale = {
+            (switches[dpid], item): self._stale.get((switches[dpid], item), now)
+            for dpid, items in update.stale.items()
+            for item in items
+        }
+        self._on_live({ip: host for ip, host in hosts.items() if host.port.switch not in failures})
+        if failures:
+            dpid, why = next(iter(failures.items()))
+            self._failed(f"switch {network.name(dpid)} {why}")
+        else:
+            self.failure, self.live_version = None, version
+
+    def _failed(self, why: str) -> None:
+        if why != self.failure:
+            log.error("rules are not up to date: %s", why)
+        self.failure, self._retry_at = why, time.monotonic() + _RETRY
+        self._stale = {}  # a switch that missed the flip still uses the old paths
+
+    def _sweep(self) -> None:
+        drained = time.monotonic() - DRAIN
+        due: dict[int, list[Key | int]] = {}
+        switches = {}
+        for switch, item in [entry for entry, since in self._stale.items() if since <= drained]:
+            del self._stale[switch, item]
+            if switch in self._installed:
+                switches[switch.dpid] = switch
+                due.setdefault(switch.dpid, []).append(item)
+        installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
+        for phase in removal(due):
+            for dpid, why in _run(phase, switches, installed).items():
+                self._failed(f"switch {self._network.name(dpid)} {why}")
+
+
+def _run(
+    phase: Phase, switches: Mapping[int, Switch], installed: Mapping[int, Installed]
+) -> dict[int, str]:
+    """Applies a phase on all switches at once; gives what went wrong on each."""
+    running = {}
+    for dpid, changes in phase.changes.items():
+        if dpid in switches:
+            running[dpid] = green.spawn(_apply, switches[dpid], installed[dpid], changes)
+            green.sleep(0)  # encoding for hundreds of switches in one go would stall the loop
+    return {dpid: failure for dpid, thread in running.items() if (failure := thread.wait())}
+
+
+def _apply(switch: Switch, installed: Installed, changes: Sequence[Change]) -> str | None:
+    try:
+        rejected = switch.apply(changes)
+    except SwitchError as error:
+        return str(error)
+    for position, change in enumerate(changes):
+        if position not in rejected:
+            record(installed, change)
+    return f"rejected a rule ({next(iter(rejected.values()))})" if rejected else None

@@ -1,0 +1,26 @@
+"""Describes the fabric in the log."""
+
+import logging
+
+from ppdc_controller.control import green
+from ppdc_controller.control.network import Network
+from ppdc_controller.model.shape import recognise
+
+log = logging.getLogger("ppdc")
+
+
+def log_fabric(network: Network) -> None:
+    size = f"{len(network.switches)} switches, {len(network.wiring().links)} links"
+    cut_off = sorted(map(network.name, network.switches.keys() - network.served()))
+    shape = green.off_loop(recognise, network.graph(), network.edge_switches())
+    log.info("fabric: %s%s", size, f"; {shape.describe()}" if shape else "")
+    if cut_off:
+        log.warning("the fabric is partitioned; no chain can be reached from %s", " ".join(cut_off))
+    if shape is None:
+        return
+    groups: dict[str, dict[str, list[str]]] = {}
+    for switch, tier in shape.tier.items():
+        pod = f"pod {shape.pod[switch]}: " if switch in shape.pod else ""
+        groups.setdefault(pod, {}).setdefault(tier, []).append(switch)
+    for pod, tiers in groups.items():
+        log.info("  %s%s", pod, ", ".join(f"{t} {' '.join(s)}" for t, s in tiers.items()))

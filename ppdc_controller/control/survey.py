@@ -1,0 +1,86 @@
+"""One moment of the network and its traffic, as a problem for the planner."""
+
+from collections.abc import Mapping
+
+import networkx as nx
+
+from ppdc_controller.control.network import Network
+from ppdc_controller.control.switch import FlowKey
+from ppdc_controller.model.config import Config
+from ppdc_controller.model.demand import Demand, Flow
+from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.model.fabric import Fabric
+from ppdc_controller.model.placement import Placement
+from ppdc_controller.planner.problem import Problem
+from ppdc_controller.steering.deployment import Deployment, Instance
+from ppdc_controller.steering.fixed import chain_id
+
+
+class Survey:
+    """Copies what it needs when made, so its methods are safe to run off the event loop."""
+
+    def __init__(
+        self,
+        network: Network,
+        rates: Mapping[FlowKey, float],
+        deployment: Deployment,
+        config: Config,
+    ) -> None:
+        self.config = config
+        self.graph = network.graph()
+        self._rates = rates
+        self._edges = network.edge_switches()
+        names = network.names()
+        self._dpids = {name: dpid for dpid, name in names.items()}
+        self._served = {names[dpid] for dpid in network.served()}
+        self.current: Placement = {
+            slot: names[instance.switch]
+            for slot, instance in deployment.instances.items()
+            if names.get(instance.switch) in self._served
+        }
+
+    def flows(self) -> list[Flow]:
+        """The measured flows between known hosts, fastest first."""
+        chains = {chain_id(chain.name): chain.name for chain in self.config.chains}
+        hosts = set(self.graph)
+        flows = [
+            Flow(flow.src, flow.dst, rate, chains[flow.chain_id])
+            for flow, rate in self._rates.items()
+            if flow.chain_id in chains and flow.src in hosts and flow.dst in hosts
+        ]
+        return sorted(flows, key=lambda flow: -flow.rate)
+
+    def fabric(self) -> Fabric:
+        if not self._served:
+            raise UnavailableError("no switch has connected")
+        reachable = nx.node_connected_component(self.graph, next(iter(self._served)))
+        return Fabric(self.graph.subgraph([n for n in self.graph if n in reachable]).copy())
+
+    def problem(self, mu: float | None = None) -> Problem:
+        fabric = self.fabric()
+        ends = fabric.endpoint_index
+        flows = (flow for flow in self.flows() if flow.src in ends and flow.dst in ends)
+        chains, planner = self.config.chains, self.config.planner
+        return Problem(
+            fabric,
+            chains,
+            Demand.of(fabric, flows),
+            self.current,
+            {
+                (chain.name, vnf.name): planner.mu_of(vnf) if mu is None else mu
+                for chain in chains
+                for vnf in chain.vnfs
+            },
+        )
+
+    def even_demand(self, fabric: Fabric) -> Demand:
+        """A trickle at each edge switch. With no traffic at all, every placement would tie."""
+        edges = [switch for switch in fabric.switches if switch in self._edges]
+        return Demand.of(
+            fabric,
+            (Flow(edge, edge, 1e-3, chain.name) for edge in edges for chain in self.config.chains),
+        )
+
+    def deployment(self, placement: Placement) -> Deployment:
+        instances = {slot: Instance(self._dpids[switch]) for slot, switch in placement.items()}
+        return Deployment(self.config.chains, instances)

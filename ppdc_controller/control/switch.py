@@ -1,0 +1,51 @@
+"""What the control logic needs from a connected switch."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.steering.rules import Installed, Rule
+from ppdc_controller.steering.update import Change
+
+
+class SwitchError(UnavailableError):
+    """The switch hung up or did not answer."""
+
+
+class PortState(NamedTuple):
+    name: str
+    mac: str
+    up: bool
+
+
+class FlowKey(NamedTuple):
+    chain_id: int
+    src: str
+    dst: str
+
+
+class Switch(Protocol):
+    """Methods that return something wait for the switch, and may raise SwitchError."""
+
+    dpid: int
+    bridge: str
+    ports: dict[int, PortState]
+    connected: bool
+
+    def emit(self, frame: bytes, ports: Sequence[int]) -> None:
+        """Sends a frame out of these ports."""
+
+    def inject(self, frame: bytes, in_port: int) -> None:
+        """Runs a frame through the tables as if it had just arrived."""
+
+    def write(self, rule: Rule) -> None:
+        """Adds a rule without waiting for the outcome."""
+
+    def apply(self, changes: Sequence[Change]) -> dict[int, str]:
+        """Makes the changes; gives the switch's error for each position that it rejected."""
+
+    def read_tables(self) -> Installed: ...
+
+    def read_counters(self) -> dict[FlowKey, int]: ...
+
+    def close(self) -> None: ...

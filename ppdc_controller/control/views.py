@@ -1,0 +1,47 @@
+"""The controller's state as JSON."""
+
+from typing import Any
+
+from ppdc_controller.control.controller import Controller
+from ppdc_controller.control.survey import Survey
+from ppdc_controller.model.placement import records
+from ppdc_controller.planner.solve import evaluate
+
+
+def status(controller: Controller) -> dict[str, Any]:
+    network, reason = controller.network, controller.why_not_ready()
+    return {
+        "ready": reason is None,
+        "reason": reason,
+        "switches": len(network.switches),
+        "links": len(network.wiring().links),
+        "hosts": len(network.hosts),
+        "flows": len(controller.rates.active()),
+        "pinned": controller.placer.pinned,
+    }
+
+
+def topology(survey: Survey) -> dict[str, Any]:
+    graph = survey.graph
+    links = [{"source": a, "target": b, **data} for a, b, data in graph.edges(data=True)]
+    return {
+        "directed": False,
+        "multigraph": False,
+        "graph": {},
+        "nodes": [{"id": node, **data} for node, data in graph.nodes(data=True)],
+        "links": links,
+        "edges": links,  # NetworkX reads one key or the other, depending on its version
+    }
+
+
+def flows(survey: Survey) -> dict[str, Any]:
+    return {"flows": [flow._asdict() for flow in survey.flows()]}
+
+
+def placement(survey: Survey) -> dict[str, Any]:
+    cost = 0.0
+    if survey.current:
+        problem = survey.problem()
+        if all(slot in survey.current for slot in problem.slots):
+            cost = evaluate(problem, survey.current).communication_cost
+    return {"placement": records(survey.current), "communication_cost": cost}

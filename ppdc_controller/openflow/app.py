@@ -1,0 +1,77 @@
+"""The Ryu app: turns OpenFlow events into calls on the controller, and never waits in one."""
+
+# The framework has no type annotations.
+# mypy: allow-subclassing-any, allow-untyped-decorators
+
+import logging
+from typing import Any
+
+from ppdc_controller.api.server import serve
+from ppdc_controller.control import green
+from ppdc_controller.control.controller import Controller
+from ppdc_controller.openflow import options
+from ppdc_controller.openflow.connection import Connection
+from ppdc_controller.openflow.framework import App, handler, ofp_event, ofproto
+
+log = logging.getLogger("ppdc")
+
+_MAIN = handler.MAIN_DISPATCHER
+_REPLIES = [
+    ofp_event.EventOFPBarrierReply,
+    ofp_event.EventOFPFlowStatsReply,
+    ofp_event.EventOFPGroupDescStatsReply,
+]
+
+
+class PpdcController(App):
+    OFP_VERSIONS = (ofproto.OFP_VERSION,)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._options = options.current()
+        self._controller = Controller(self._options.config)
+        self._connections: dict[Any, Connection] = {}
+
+    def start(self) -> None:
+        super().start()
+        self._controller.start()
+        green.spawn(serve, self._controller, self._options.rest_socket)
+
+    @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
+    def _on_state(self, event: Any) -> None:
+        if event.state == _MAIN:
+            connection = Connection(event.datapath, self._controller.switch_down)
+            self._connections[event.datapath] = connection
+            self._controller.switch_up(connection)
+        elif closed := self._connections.pop(event.datapath, None):
+            closed.close()
+
+    @handler.set_ev_cls(ofp_event.EventOFPPortStatus, _MAIN)
+    def _on_port(self, event: Any) -> None:
+        message = event.msg
+        if connection := self._connections.get(message.datapath):
+            connection.on_port(message.desc, exists=message.reason != ofproto.OFPPR_DELETE)
+            self._controller.port_changed(connection, message.desc.port_no)
+
+    @handler.set_ev_cls(ofp_event.EventOFPPacketIn, _MAIN)
+    def _on_packet(self, event: Any) -> None:
+        message = event.msg
+        if connection := self._connections.get(message.datapath):
+            fields = dict(message.match.items())
+            self._controller.packet_in(
+                connection,
+                message.table_id,
+                fields.get("in_port", 0),
+                fields.get("metadata", 0),
+                bytes(message.data),
+            )
+
+    @handler.set_ev_cls(_REPLIES, _MAIN)
+    def _on_reply(self, event: Any) -> None:
+        if connection := self._connections.get(event.msg.datapath):
+            connection.on_reply(event.msg)
+
+    @handler.set_ev_cls(ofp_event.EventOFPErrorMsg, _MAIN)
+    def _on_error(self, event: Any) -> None:
+        if connection := self._connections.get(event.msg.datapath):
+            connection.on_error(event.msg)

@@ -1,0 +1,185 @@
+"""One switch's OpenFlow session, with requests matched to their replies and errors."""
+
+import contextlib
+import logging
+import socket
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ppdc_controller.control import green
+from ppdc_controller.control.switch import FlowKey, PortState, SwitchError
+from ppdc_controller.openflow import encode
+from ppdc_controller.openflow.encode import DATAPATH
+from ppdc_controller.openflow.framework import ofproto, parser
+from ppdc_controller.steering.pipeline import Table
+from ppdc_controller.steering.rules import Installed, Key, Rule, match
+from ppdc_controller.steering.update import Change
+
+log = logging.getLogger("ppdc")
+
+_TIMEOUT = 5.0
+_BATCH = 200  # changes between barriers, so the timeout need not grow with an update
+
+_BARRIER = encode.serialize(parser.OFPBarrierRequest(DATAPATH))
+_RULES = encode.serialize(parser.OFPFlowStatsRequest(DATAPATH))
+_COUNTERS = encode.serialize(parser.OFPFlowStatsRequest(DATAPATH, table_id=Table.COUNT))
+_GROUPS = encode.serialize(parser.OFPGroupDescStatsRequest(DATAPATH))
+
+
+@dataclass
+class _Request:
+    done: Any = field(default_factory=green.Event)
+    parts: list[Any] = field(default_factory=list)
+    error: str | None = None
+
+
+class Connection:
+    """Implements control.switch.Switch on a Ryu datapath."""
+
+    def __init__(self, datapath: Any, on_close: Callable[["Connection"], None]) -> None:
+        self.dpid: int = datapath.id
+        self.bridge = ""
+        self.ports: dict[int, PortState] = {}
+        self.connected = True
+        self._datapath = datapath
+        self._on_close = on_close
+        self._requests: dict[int, _Request] = {}
+        self._errors: dict[int, str | None] = {}  # by xid, of the changes under way
+        self._outbox: list[bytes] = []
+        for description in datapath.ports.values():
+            self.on_port(description, exists=True)
+
+    def emit(self, frame: bytes, ports: Sequence[int]) -> None:
+        self._send(encode.packet_out(frame, ports))
+
+    def inject(self, frame: bytes, in_port: int) -> None:
+        self._send(encode.packet_out(frame, [ofproto.OFPP_TABLE], in_port))
+
+    def write(self, rule: Rule) -> None:
+        self._send(encode.change(rule, self.dpid))
+
+    def apply(self, changes: Sequence[Change]) -> dict[int, str]:
+        rejected = {}
+        for start in range(0, len(changes), _BATCH):
+            batch = changes[start : start + _BATCH]
+            xids = [self._send(encode.change(change, self.dpid)) for change in batch]
+            self._errors.update(dict.fromkeys(xids))
+            self._ask(_BARRIER, "a barrier")
+            for position, xid in enumerate(xids, start):
+                if error := self._errors.pop(xid):
+                    rejected[position] = error
+        return rejected
+
+    def read_tables(self) -> Installed:
+        rules = {
+            Key(entry.table_id, entry.priority, match(**dict(entry.match.items()))): entry.cookie
+            for entry in self._entries(_RULES)
+        }
+        return Installed(rules, {group.group_id for group in self._entries(_GROUPS)})
+
+    def read_counters(self) -> dict[FlowKey, int]:
+        counters = {}
+        for entry in self._entries(_COUNTERS):
+            fields = dict(entry.match.items())
+            if "ipv4_dst" in fields:
+                flow = FlowKey(fields["metadata"], fields["ipv4_src"], fields["ipv4_dst"])
+                counters[flow] = entry.byte_count
+        return counters
+
+    def close(self) -> None:
+        if not self.connected:
+            return
+        self.connected = False
+        # Ryu's own close waits for the peer, and a stuck switch never obliges.
+        with contextlib.suppress(OSError, ValueError):
+            self._datapath.socket.shutdown(socket.SHUT_RDWR)
+        for request in self._requests.values():
+            request.error = "disconnected"
+            request.done.set()
+        self._on_close(self)
+
+    def on_port(self, description: Any, *, exists: bool) -> None:
+        number, name = description.port_no, description.name.decode(errors="replace")
+        if number == ofproto.OFPP_LOCAL:
+            self.bridge = name
+        elif not exists:
+            self.ports.pop(number, None)
+        elif number <= ofproto.OFPP_MAX:
+            down = (
+                description.config & ofproto.OFPPC_PORT_DOWN
+                or description.state & ofproto.OFPPS_LINK_DOWN
+            )
+            self.ports[number] = PortState(name, description.hw_addr, not down)
+
+    def on_reply(self, message: Any) -> None:
+        if request := self._requests.get(message.xid):
+            request.parts.append(message)
+            if not getattr(message, "flags", 0) & ofproto.OFPMPF_REPLY_MORE:
+                request.done.set()
+
+    def on_error(self, message: Any) -> None:
+        code = getattr(message, "code", None)
+        error = (
+            f"{ofproto.ofp_error_type_to_str(message.type)} "
+            f"{ofproto.ofp_error_code_to_str(message.type, code or 0)}"
+        )
+        if message.xid in self._errors:
+            self._errors[message.xid] = error
+        elif request := self._requests.get(message.xid):
+            request.error = f"refused a request ({error})"
+            request.done.set()
+        else:
+            log.warning("switch %s reports the error %s", self._name(), error)
+
+    def _name(self) -> str:
+        return self.bridge or f"{self.dpid:016x}"
+
+    def _entries(self, request: bytes) -> list[Any]:
+        return [entry for part in self._ask(request, "a statistics request") for entry in part.body]
+
+    def _ask(self, message: bytes, what: str) -> list[Any]:
+        if not self.connected:
+            raise SwitchError("disconnected")
+        xid = self._send(message)
+        request = self._requests[xid] = _Request()
+        try:
+            if not self._wait(request):
+                log.error("switch %s did not answer %s; hanging up", self._name(), what)
+                self.close()
+                raise SwitchError(f"did not answer {what}")
+        finally:
+            del self._requests[xid]
+        if request.error:
+            raise SwitchError(request.error)
+        return request.parts
+
+    @staticmethod
+    def _wait(request: _Request) -> bool:
+        # Counted in slices, so that a stall of this process is not blamed on the switch.
+        waited = 0.0
+        while waited < _TIMEOUT:
+            started, parts = time.monotonic(), len(request.parts)
+            if request.done.wait(0.5):
+                return True
+            waited = (
+                waited + min(0.5, time.monotonic() - started) if parts == len(request.parts) else 0
+            )
+        return False
+
+    def _send(self, message: bytes) -> int:
+        """Never blocks: Ryu's own queue does when a switch stops reading."""
+        datapath = self._datapath
+        xid: int = (datapath.xid + 1) & ofproto.MAX_XID
+        datapath.xid = xid
+        if self.connected:
+            if not self._outbox:
+                green.spawn(self._flush)
+            self._outbox.append(message[:4] + xid.to_bytes(4, "big") + message[8:])
+        return xid
+
+    def _flush(self) -> None:
+        while count := len(self._outbox):
+            self._datapath.send(b"".join(self._outbox))
+            del self._outbox[:count]

@@ -1,0 +1,94 @@
+"""The rules that do not depend on where the VNFs are."""
+
+from functools import lru_cache
+
+from ppdc_controller.steering.pipeline import (
+    COUNTER_IDLE_SECONDS,
+    ETH_ARP,
+    ETH_IP,
+    ETH_LLDP,
+    HEADERS_ONLY,
+    TAGGED,
+    UNTAGGED,
+    WHOLE_PACKET,
+    Priority,
+    Stage,
+    Table,
+)
+from ppdc_controller.steering.rules import Rule, digest, match
+from ppdc_controller.steering.wiring import Host
+
+_MULTICAST = ("01:00:00:00:00:00", "01:00:00:00:00:00")
+_PUNT = (("controller", WHOLE_PACKET),)
+
+
+def _untagged(priority: int, eth_type: int) -> Rule:
+    return Rule(Table.ADMIT, priority, match(vlan_vid=UNTAGGED, eth_type=eth_type), _PUNT)
+
+
+BASE = (
+    _untagged(Priority.DISCOVERY, ETH_LLDP),
+    _untagged(Priority.LOW, ETH_ARP),
+    _untagged(Priority.LOW, ETH_IP),
+    Rule(Table.ADMIT, Priority.HIGH, match(vlan_vid=UNTAGGED, eth_type=ETH_IP, eth_dst=_MULTICAST)),
+    Rule(Table.STOP, Priority.MISS, goto=Table.FORWARD),
+    Rule(Table.ROUTE, Priority.MISS, actions=_PUNT),
+    *(Rule(table, Priority.MISS) for table in Table if table not in (Table.STOP, Table.ROUTE)),
+)
+"""On every switch from the moment it connects: enough to discover the network, and to drop."""
+
+
+def chain_id(name: str) -> int:
+    """The metadata of a packet that belongs to this chain."""
+    return digest(name, 48)
+
+
+@lru_cache(maxsize=4096)
+def fabric_port(number: int) -> Rule:
+    fields = match(in_port=number, vlan_vid=(TAGGED, TAGGED))
+    return Rule(Table.ADMIT, Priority.NORMAL, fields, goto=Table.STOP)
+
+
+@lru_cache(maxsize=65536)
+def admit(host: Host, classifier: int) -> Rule:
+    """Lets a host in, and picks the version of the classifier that its packets meet."""
+    fields = match(
+        in_port=host.port.number,
+        vlan_vid=UNTAGGED,
+        eth_src=host.mac,
+        eth_type=ETH_IP,
+        ipv4_src=host.ip,
+    )
+    return Rule(
+        Table.ADMIT,
+        Priority.NORMAL,
+        fields,
+        goto=Table.CLASSIFY,
+        metadata=classifier,
+        stage=Stage.ENTRY,
+    )
+
+
+@lru_cache(maxsize=65536)
+def deliver(host: Host) -> Rule:
+    # The sender may hold a MAC address that the host no longer has.
+    actions = ("set", "eth_dst", host.mac), ("output", host.port.number)
+    return Rule(Table.DELIVER, Priority.NORMAL, match(eth_type=ETH_IP, ipv4_dst=host.ip), actions)
+
+
+@lru_cache(maxsize=4096)
+def new_flows(chain: str) -> Rule:
+    """Reports a flow that has no counter yet, without holding its packet up."""
+    report = (("controller", HEADERS_ONLY),)
+    return Rule(Table.COUNT, Priority.LOW, match(metadata=chain_id(chain)), report, Table.ENTER)
+
+
+def counter(metadata: int, src: str, dst: str) -> Rule:
+    return Rule(
+        Table.COUNT,
+        Priority.HIGH,
+        match(metadata=metadata, eth_type=ETH_IP, ipv4_src=src, ipv4_dst=dst),
+        goto=Table.ENTER,
+        idle_timeout=COUNTER_IDLE_SECONDS,
+        stage=Stage.COUNTER,
+    )

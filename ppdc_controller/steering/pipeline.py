@@ -1,0 +1,48 @@
+"""The table pipeline, as data.
+
+A packet between switches carries one VLAN tag, which names its next stop: a VNF instance or,
+after the last one, the destination's edge switch.
+"""
+
+from enum import IntEnum
+
+
+class Table(IntEnum):
+    ADMIT = 0  # known hosts enter untagged, fabric ports tagged; nothing else does
+    CLASSIFY = 1  # which chain? The answer travels in the metadata
+    COUNT = 2  # one byte counter per flow and chain, which no move touches
+    ENTER = 3  # push the tag of the chain's first instance
+    STOP = 4  # the tag names an instance here: visit it, take the next tag
+    ROUTE = 5  # the chain is done: push the tag of the destination's switch
+    FORWARD = 6  # equal-cost shortest paths toward the tag's switch
+    DELIVER = 7  # out to the host
+
+
+class Stage(IntEnum):
+    """When a rule starts to matter, which decides when it may be added and removed."""
+
+    PASSIVE = 1  # unreachable until some other rule points at it
+    ROUTE = 2  # takes traffic as soon as it exists, and needs the passive rules
+    ENTRY = 3  # takes traffic as soon as it exists, and needs the routes
+    COUNTER = 4  # added on a flow's first packet, expires by itself
+
+
+class Priority(IntEnum):
+    MISS = 0
+    LOW = 100
+    NORMAL = 200
+    HIGH = 300
+    DISCOVERY = 60000
+
+
+ETH_IP = 0x0800
+ETH_ARP = 0x0806
+ETH_LLDP = 0x88CC
+
+UNTAGGED = 0
+TAGGED = 0x1000
+IN_PORT = 0xFFFFFFF8
+
+WHOLE_PACKET = 0xFFFF
+HEADERS_ONLY = 64
+COUNTER_IDLE_SECONDS = 60

@@ -1,0 +1,118 @@
+"""OpenFlow rules and groups as plain values."""
+
+import hashlib
+import random
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from ppdc_controller.steering.pipeline import TAGGED, Stage
+
+Match = tuple[tuple[str, Any], ...]
+"""OXM fields sorted by name; a masked value is a (value, mask) pair."""
+
+_MARK = 0xDC
+_BUCKETS = 32
+
+
+def match(**fields: Any) -> Match:
+    return tuple(sorted(fields.items()))
+
+
+def digest(value: object, bits: int) -> int:
+    """A hash that is the same in every process, so a restart recognises its own rules."""
+    return int.from_bytes(hashlib.blake2b(repr(value).encode(), digest_size=8).digest(), "big") >> (
+        64 - bits
+    )
+
+
+class Group(NamedTuple):
+    """A select group that spreads flows over `ports`."""
+
+    ports: tuple[int, ...]
+
+    @property
+    def id(self) -> int:
+        return digest(self.ports, 31)
+
+    def buckets(self, switch: int) -> list[int]:
+        """The ports, repeated, in an order that is this switch's own.
+
+        Every switch hashes a flow alike. With one bucket a port, the flows that took the first
+        uplink at one tier would all take the first at the next, and most cores would idle.
+        """
+        buckets = list(self.ports) * max(1, _BUCKETS // len(self.ports))
+        random.Random(switch).shuffle(buckets)
+        return buckets
+
+
+Action = tuple[Any, ...]
+"""("output", port), ("group", Group), ("controller", bytes), ("push",), ("pop",) or
+("set", field, value)."""
+
+POP: Action = ("pop",)
+
+
+def retag(tag: int) -> Action:
+    return ("set", "vlan_vid", TAGGED | tag)
+
+
+def push(tag: int) -> tuple[Action, ...]:
+    return ("push",), retag(tag)
+
+
+class Key(NamedTuple):
+    """What identifies a rule on a switch."""
+
+    table: int
+    priority: int
+    match: Match
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Rule:
+    """With no actions and no `goto`, a rule drops."""
+
+    table: int
+    priority: int
+    match: Match = ()
+    actions: tuple[Action, ...] = ()
+    goto: int | None = None
+    metadata: int | None = None
+    idle_timeout: int = 0
+    stage: Stage = Stage.PASSIVE
+    depth: int = 0  # hops left to the tag's switch: reroutes go nearest first
+    key: Key = field(init=False, repr=False)
+    cookie: int = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "key", Key(int(self.table), int(self.priority), self.match))
+        effect = digest((self.actions, int(self.goto or 0), self.metadata), 52)
+        object.__setattr__(self, "cookie", _MARK << 56 | self.stage << 52 | effect)
+
+
+def stage_of(cookie: int) -> Stage | None:
+    """The stage of a rule read from a switch; None if somebody else wrote it."""
+    stage = cookie >> 52 & 0xF
+    return Stage(stage) if cookie >> 56 == _MARK and 1 <= stage <= len(Stage) else None
+
+
+@dataclass
+class Tables:
+    """What one switch should hold."""
+
+    rules: dict[Key, Rule] = field(default_factory=dict)
+    groups: set[Group] = field(default_factory=set)
+
+    def add(self, rule: Rule) -> None:
+        self.rules[rule.key] = rule
+        for action in rule.actions:
+            if action[0] == "group":
+                self.groups.add(action[1])
+
+
+@dataclass
+class Installed:
+    """What one switch does hold: each rule's cookie, and the groups' ids."""
+
+    rules: dict[Key, int] = field(default_factory=dict)
+    groups: set[int] = field(default_factory=set)

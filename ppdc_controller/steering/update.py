@@ -1,0 +1,101 @@
+"""The difference between installed and wanted tables, in an order that loses nothing.
+
+Changes within a phase may take effect in any order; a phase starts when every switch has
+confirmed the one before.
+
+    groups, passive   build what nothing points at yet
+    route             destinations become reachable
+    reroute           paths change, nearest the target first, so no packet loops
+    enter, flip       traffic turns to what was built
+    close             entries that are no longer wanted go at once
+    (drain)           packets on the old paths arrive
+    remove            old rules, then old groups
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ppdc_controller.steering.pipeline import Stage, Table
+from ppdc_controller.steering.rules import Group, Installed, Key, Rule, Tables, stage_of
+
+Change = Rule | Group | Key | int
+"""Write this rule, add this group, delete the rule with this key or the group with this id."""
+
+_ORDER = ("groups", "passive", "route", "reroute", "enter", "flip", "close")
+_ADDED_IN = {Stage.PASSIVE: "passive", Stage.ROUTE: "route", Stage.ENTRY: "enter"}
+
+
+class Phase(NamedTuple):
+    name: str
+    changes: dict[int, list[Change]]
+
+    @property
+    def turns_traffic(self) -> bool:
+        return self.name in ("enter", "flip")
+
+
+class Update(NamedTuple):
+    phases: list[Phase]
+    stale: dict[int, list[Key | int]]  # to remove after the drain
+
+
+def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]) -> Update:
+    phases: dict[tuple[int, int], dict[int, list[Change]]] = defaultdict(lambda: defaultdict(list))
+    stale: dict[int, list[Key | int]] = defaultdict(list)
+
+    def put(phase: str, switch: int, change: Change, depth: int = 0) -> None:
+        phases[_ORDER.index(phase), depth][switch].append(change)
+
+    for switch, tables in wanted.items():
+        have = installed[switch]
+        groups = {group.id: group for group in tables.groups}
+        for missing in sorted(groups.keys() - have.groups):
+            put("groups", switch, groups[missing])
+        for key, rule in tables.rules.items():
+            cookie = have.rules.get(key)
+            if cookie == rule.cookie:
+                continue
+            if cookie is None:
+                put(_ADDED_IN[rule.stage], switch, rule)
+            elif rule.table == Table.FORWARD:
+                put("reroute", switch, rule, rule.depth)
+            else:
+                put("flip", switch, rule)
+        for key, cookie in have.rules.items():
+            if key in tables.rules:
+                continue
+            if stage_of(cookie) is Stage.ENTRY:
+                put("close", switch, key)
+            else:
+                stale[switch].append(key)
+        stale[switch].extend(sorted(have.groups - groups.keys()))
+    return Update(
+        [Phase(_ORDER[at[0]], dict(phases[at])) for at in sorted(phases)],
+        {switch: items for switch, items in stale.items() if items},
+    )
+
+
+def removal(stale: Mapping[int, list[Key | int]]) -> list[Phase]:
+    """Rules go before groups: deleting a group takes the rules that use it along."""
+    phases = []
+    for kind in (Key, int):
+        changes: dict[int, list[Change]] = {}
+        for switch, items in stale.items():
+            if chosen := [item for item in items if isinstance(item, kind)]:
+                changes[switch] = list(chosen)
+        if changes:
+            phases.append(Phase("remove", changes))
+    return phases
+
+
+def record(installed: Installed, change: Change) -> None:
+    """Notes a change that the switch has confirmed."""
+    if isinstance(change, Rule):
+        installed.rules[change.key] = change.cookie
+    elif isinstance(change, Group):
+        installed.groups.add(change.id)
+    elif isinstance(change, Key):
+        installed.rules.pop(change, None)
+    else:
+        installed.groups.discard(change)

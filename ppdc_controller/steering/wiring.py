@@ -1,0 +1,87 @@
+"""Ports, links and hosts, and the equal-cost next hops between switches."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+
+class Port(NamedTuple):
+    switch: int
+    number: int
+
+
+class Link(NamedTuple):
+    a: Port
+    b: Port
+    weight: float = 1.0
+
+
+class Host(NamedTuple):
+    ip: str
+    mac: str
+    port: Port
+
+
+class Hop(NamedTuple):
+    ports: tuple[int, ...]
+    depth: int
+
+
+class Wiring:
+    """One immutable state of the fabric. Switches are dpids; weights are positive."""
+
+    def __init__(self, switches: Iterable[int], links: Iterable[Link]) -> None:
+        self.switches = tuple(sorted(switches))
+        self.links = tuple(sorted(links))
+        self._index = {switch: i for i, switch in enumerate(self.switches)}
+        self.ports: dict[int, list[int]] = {switch: [] for switch in self.switches}
+        self._arcs = sorted(
+            arc for a, b, weight in self.links for arc in (Link(a, b, weight), Link(b, a, weight))
+        )
+        lightest: dict[tuple[int, int], float] = {}
+        for a, b, weight in self._arcs:
+            self.ports[a.switch].append(a.number)
+            ends = self._index[a.switch], self._index[b.switch]
+            lightest[ends] = min(weight, lightest.get(ends, weight))
+        rows, columns = np.array(list(lightest), dtype=np.int32).reshape(-1, 2).T
+        size = max(1, len(self.switches))
+        self._matrix = csr_matrix((list(lightest.values()), (rows, columns)), shape=(size, size))
+        self._tail = np.array([self._index[arc.a.switch] for arc in self._arcs], dtype=int)
+        self._head = np.array([self._index[arc.b.switch] for arc in self._arcs], dtype=int)
+        self._weight = np.array([arc.weight for arc in self._arcs])
+        self._hops: dict[int, dict[int, Hop]] = {}
+        parts: dict[int, list[int]] = {}
+        for switch, label in zip(
+            self.switches, connected_components(self._matrix)[1], strict=False
+        ):
+            parts.setdefault(label, []).append(switch)
+        self.parts = [frozenset(part) for part in parts.values()]
+
+    def __contains__(self, switch: int) -> bool:
+        return switch in self._index
+
+    def toward(self, target: int) -> dict[int, Hop]:
+        """For each other switch that can reach `target`, its ports on shortest paths there."""
+        if target not in self._hops:
+            self._hops[target] = self._next_hops(target) if target in self else {}
+        return self._hops[target]
+
+    def _next_hops(self, target: int) -> dict[int, Hop]:
+        distance = dijkstra(self._matrix, indices=self._index[target])
+        here, there = distance[self._tail], distance[self._head]
+        shortest = np.flatnonzero((there < here) & (there + self._weight <= here * (1 + 1e-12)))
+        tail, head = self._tail[shortest], self._head[shortest]
+        depth = np.zeros(len(distance), dtype=int)
+        while (depth[tail] <= depth[head]).any():
+            np.maximum.at(depth, tail, depth[head] + 1)
+        ports: dict[int, list[int]] = {}
+        for i in shortest.tolist():
+            port = self._arcs[i].a
+            ports.setdefault(port.switch, []).append(port.number)
+        return {
+            switch: Hop(tuple(numbers), int(depth[self._index[switch]]))
+            for switch, numbers in ports.items()
+        }
