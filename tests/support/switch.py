@@ -1,0 +1,134 @@
+"""A model of OpenFlow 1.3 switches and the cables between them, to ask where a packet goes.
+
+It knows the shape of a rule but nothing of what the pipeline means by it. Whatever a real switch
+would refuse, or leave undefined, fails an assertion.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+from ppdc_controller.steering.rules import Group, Installed, Key, Rule
+
+OFPP_IN_PORT = 0xFFFFFFF8
+OFPVID_PRESENT = 0x1000
+
+
+class Packet(NamedTuple):
+    eth_src: str
+    eth_dst: str
+    ipv4_src: str
+    ipv4_dst: str
+    eth_type: int = 0x0800
+    vlan_vid: int = 0
+
+
+class Outcome(NamedTuple):
+    """One way through a switch: the copies sent, and each (rule, packet as it matched)."""
+
+    sent: tuple[tuple[int, Packet], ...] = ()
+    hits: tuple[tuple[Rule, Packet], ...] = ()
+
+
+def _number(value):
+    if not isinstance(value, str):
+        return value
+    if ":" in value:
+        return int(value.replace(":", ""), 16)
+    return int.from_bytes(bytes(map(int, value.split("."))), "big")
+
+
+def _matches(rule, fields):
+    for name, wanted in rule.match:
+        if isinstance(wanted, tuple):
+            value, mask = map(_number, wanted)
+            if _number(fields[name]) & mask != value:
+                return False
+        elif fields[name] != wanted:
+            return False
+    return True
+
+
+def _groups_of(rule):
+    return {action[1].id for action in rule.actions if action[0] == "group"}
+
+
+class Switch:
+    def __init__(self, dpid):
+        self.dpid = dpid
+        self.tables = defaultdict(dict)
+        self.groups = {}
+
+    def rules(self):
+        return {key: rule for table in self.tables.values() for key, rule in table.items()}
+
+    def installed(self):
+        return Installed({key: rule.cookie for key, rule in self.rules().items()}, set(self.groups))
+
+    def apply(self, change):
+        if isinstance(change, Rule):
+            assert _groups_of(change) <= self.groups.keys(), f"no such group: {change}"
+            assert change.goto is None or change.goto > change.table, f"goto backward: {change}"
+            self.tables[change.table][change.key] = change
+        elif isinstance(change, Group):
+            assert change.id not in self.groups, f"group exists: {change}"
+            self.groups[change.id] = change.buckets(self.dpid)
+        elif isinstance(change, Key):
+            self.tables[change.table].pop(change, None)
+        else:
+            del self.groups[change]
+            for key, rule in self.rules().items():
+                if change in _groups_of(rule):
+                    del self.tables[key.table][key]
+
+    def process(self, in_port, packet):
+        """Every outcome, one for each choice of bucket. Copies to the controller are left out."""
+        choices, hits = [()], []
+        table, metadata = 0, 0
+        while table is not None and (rule := self._lookup(table, in_port, metadata, packet)):
+            hits.append((rule, packet))
+            for kind, *arguments in rule.actions:
+                if kind in ("output", "group"):
+                    ports = arguments if kind == "output" else set(self.groups[arguments[0].id])
+                    copies = [self._output(port, in_port, packet) for port in ports]
+                    choices = [sent + copy for sent in choices for copy in copies]
+                elif kind != "controller":
+                    packet = self._rewrite(packet, rule, kind, *arguments)
+            metadata = metadata if rule.metadata is None else rule.metadata
+            table = rule.goto
+        return [Outcome(sent, tuple(hits)) for sent in choices]
+
+    def _lookup(self, table, in_port, metadata, packet):
+        fields = {**packet._asdict(), "in_port": in_port, "metadata": metadata}
+        found = [rule for rule in self.tables[table].values() if _matches(rule, fields)]
+        assert len({rule.priority for rule in found}) == len(found), f"rules overlap: {found}"
+        return max(found, key=lambda rule: rule.priority, default=None)
+
+    @staticmethod
+    def _output(port, in_port, packet):
+        if port == in_port:
+            return ()
+        return ((in_port if port == OFPP_IN_PORT else port, packet),)
+
+    @staticmethod
+    def _rewrite(packet, rule, kind, field=None, value=None):
+        if kind == "push":
+            assert not packet.vlan_vid, f"a second tag would not fit the MTU: {rule}"
+            return packet._replace(vlan_vid=OFPVID_PRESENT)
+        if kind == "pop":
+            assert dict(rule.match).get("vlan_vid"), f"a pop needs a match on the tag: {rule}"
+            return packet._replace(vlan_vid=0)
+        assert kind == "set", f"unknown action: {rule}"
+        if field == "vlan_vid":
+            assert packet.vlan_vid and 1 <= value - OFPVID_PRESENT <= 4094, f"bad tag: {rule}"
+        return packet._replace(**{field: value})
+
+
+class Network:
+    def __init__(self, dpids, links):
+        self.switches = {dpid: Switch(dpid) for dpid in dpids}
+        self.cables = {}
+        for a, b, weight in links:
+            self.cables[a], self.cables[b] = (b, weight), (a, weight)
+
+    def installed(self):
+        return {dpid: switch.installed() for dpid, switch in self.switches.items()}
