@@ -14,7 +14,7 @@ from ppdc_controller.control.rates import Rates
 from ppdc_controller.control.reconciler import Reconciler
 from ppdc_controller.control.report import log_fabric
 from ppdc_controller.control.survey import Survey
-from ppdc_controller.control.switch import FlowKey, Switch, SwitchError
+from ppdc_controller.control.switch import FlowKey, PacketIn, Switch, SwitchError
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.steering import fixed
@@ -78,9 +78,10 @@ class Controller:
         if self._is_member(switch):
             self.discovery.port_changed(switch, number)
 
-    def packet_in(self, switch: Switch, table: int, port: int, metadata: int, frame: bytes) -> None:
+    def packet_in(self, switch: Switch, packet_in: PacketIn) -> None:
         if not self._is_member(switch):
             return
+        table, port, metadata, size, frame = packet_in
         now, at = time.monotonic(), Port(switch.dpid, port)
         match table, frames.decode(frame, self.discovery.secret):
             case Table.ADMIT, frames.Lldp(origin):
@@ -92,7 +93,7 @@ class Controller:
             case Table.ROUTE, frames.Ipv4() as packet:
                 self.hosts.on_unknown_destination(packet, frame, now)
             case Table.COUNT, frames.Ipv4(_, src, dst):
-                if self.rates.track(switch.dpid, flow := FlowKey(metadata, src, dst), now):
+                if self.rates.track(switch.dpid, flow := FlowKey(metadata, src, dst), size, now):
                     switch.write(fixed.counter(*flow))
 
     def _is_member(self, switch: Switch) -> bool:

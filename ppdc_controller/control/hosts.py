@@ -24,7 +24,7 @@ class _Held(NamedTuple):
 class Hosts:
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._live: Mapping[str, Host] = {}
+        self.live: Mapping[str, Host] = {}  # those that the switches have rules for
         self._held: deque[_Held] = deque(maxlen=_HOLD_PACKETS)
         self._searched: dict[str, float] = {}
 
@@ -52,7 +52,7 @@ class Hosts:
 
         def enter() -> bool:
             switch = self._network.switches.get(port.switch)
-            if switch is None or self._live.get(sender.ip) != sender:
+            if switch is None or self.live.get(sender.ip) != sender:
                 return False
             switch.inject(frame, port.number)
             return True
@@ -72,8 +72,7 @@ class Hosts:
         self._search(packet.dst, now)
 
     def now_live(self, hosts: Mapping[str, Host]) -> None:
-        """The switches now have rules for these hosts."""
-        self._live = hosts
+        self.live = hosts
         self._held = deque((held for held in self._held if not held.attempt()), _HOLD_PACKETS)
 
     def tick(self, now: float) -> None:

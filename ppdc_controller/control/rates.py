@@ -10,12 +10,13 @@ WINDOW = 6.0
 
 
 class _Counter:
-    __slots__ = ("rate", "reading", "samples", "since")
+    __slots__ = ("rate", "reading", "reported", "samples", "since")
 
     def __init__(self, now: float, reading: int, is_new: bool) -> None:
         self.since = now
         self.reading = reading
         self.rate = 0.0
+        self.reported = 0  # bytes that passed before the counter rule was there
         # A new flow sent nothing before now, so its first burst is not taken for its rate.
         self.samples = [(now - WINDOW, 0), (now, 0)] if is_new else [(now, 0)]
 
@@ -23,7 +24,8 @@ class _Counter:
         sent = reading - self.reading if reading >= self.reading else reading  # else: a reset
         self.reading = reading
         samples = self.samples
-        total = samples[-1][1] + sent
+        total = samples[-1][1] + sent + self.reported
+        self.reported = 0
         samples.append((now, total))
         while samples[1][0] <= now - WINDOW:
             del samples[0]
@@ -39,12 +41,14 @@ class Rates:
     def __init__(self) -> None:
         self._counters: dict[int, dict[FlowKey, _Counter]] = defaultdict(dict)
 
-    def track(self, switch: int, flow: FlowKey, now: float) -> bool:
-        """True if the flow is new here, and so needs a counter rule."""
-        if flow in self._counters[switch]:
-            return False
-        self._counters[switch][flow] = _Counter(now, 0, is_new=True)
-        return True
+    def track(self, switch: int, flow: FlowKey, size: int, now: float) -> bool:
+        """Counts a packet that met no counter rule. True if the flow is new, and so needs one."""
+        counters = self._counters[switch]
+        is_new = flow not in counters
+        if is_new:
+            counters[flow] = _Counter(now, 0, is_new=True)
+        counters[flow].reported += size
+        return is_new
 
     def update(
         self, switch: int, readings: Mapping[FlowKey, int], asked: float, now: float

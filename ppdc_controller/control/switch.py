@@ -24,6 +24,14 @@ class FlowKey(NamedTuple):
     dst: str
 
 
+class PacketIn(NamedTuple):
+    table: int
+    port: int
+    metadata: int
+    size: int  # of the whole frame, which `frame` may be only the start of
+    frame: bytes
+
+
 class Switch(Protocol):
     """Methods that return something wait for the switch, and may raise SwitchError."""
 

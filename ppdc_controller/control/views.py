@@ -15,7 +15,7 @@ def status(controller: Controller) -> dict[str, Any]:
         "reason": reason,
         "switches": len(network.switches),
         "links": len(network.wiring().links),
-        "hosts": len(network.hosts),
+        "hosts": len(controller.hosts.live.keys() & network.hosts.keys()),
         "flows": len(controller.rates.active()),
         "pinned": controller.placer.pinned,
     }

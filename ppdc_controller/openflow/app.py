@@ -9,6 +9,7 @@ from typing import Any
 from ppdc_controller.api.server import serve
 from ppdc_controller.control import green
 from ppdc_controller.control.controller import Controller
+from ppdc_controller.control.switch import PacketIn
 from ppdc_controller.openflow import options
 from ppdc_controller.openflow.connection import Connection
 from ppdc_controller.openflow.framework import App, handler, ofp_event, ofproto
@@ -58,13 +59,14 @@ class PpdcController(App):
         message = event.msg
         if connection := self._connections.get(message.datapath):
             fields = dict(message.match.items())
-            self._controller.packet_in(
-                connection,
+            packet = PacketIn(
                 message.table_id,
                 fields.get("in_port", 0),
                 fields.get("metadata", 0),
+                message.total_len,
                 bytes(message.data),
             )
+            self._controller.packet_in(connection, packet)
 
     @handler.set_ev_cls(_REPLIES, _MAIN)
     def _on_reply(self, event: Any) -> None:
