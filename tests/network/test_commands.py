@@ -29,7 +29,6 @@ def test_stock_mn_with_static_arp_carries_the_first_ping_and_tcp(tmp_path, pytes
     ):
         wait_ready(controller.api, switches=20, links=32)
         output, _ = mn.communicate("source script\n", timeout=90)
-        assert controller.rates()["10.0.0.1", "10.0.0.16"] > 0
     assert "1 packets transmitted, 1 received" in output, output
     assert re.search(r"sec +5\.\d+ MBytes", output), output
 

@@ -7,6 +7,7 @@ import itertools
 import json
 import random
 import time
+from collections import Counter
 
 import networkx as nx
 import pytest
@@ -15,7 +16,7 @@ from ppdc_controller.lab.system import run, wait_until
 from ppdc_controller.lab.traffic import Stream
 from tests.support.network import check_tcp, ping_all, rules
 from tests.support.osken import FRAMEWORKS
-from tests.support.wire import Wire, check_paths, cost, follows
+from tests.support.wire import Wire, check_paths, follows
 
 RATE = 400_000
 
@@ -102,16 +103,17 @@ def test_hairpins_and_equal_cost_links(lab, control):
     # Out to another pod's rack, back to h1's own switch, and up to a core.
     switches = ["s19", "s7", "s1"]
     controller.move(switches)
-    check_paths(lab, switches)
+    walks = check_paths(lab, switches)
     for pair in [("h1", "h2"), ("h13", "h1"), ("h5", "h12")]:
         check_tcp(lab, *pair)
 
-    # Connections of one pair of hosts use all four ways between two pods.
-    walks = check_paths(lab, switches, [("h1", "h2")] * 200)
-    first_legs = {tuple(walk[1 : 1 + cost(lab.graph, ["s7", "s19"])]) for walk in walks}
-    assert first_legs == {
-        tuple(itertools.pairwise(path)) for path in nx.all_shortest_paths(lab.graph, "s7", "s19")
-    }
+    # Every pair goes from s19 to s7, and between them they use all four ways.
+    legs = Counter()
+    for links in walks:
+        nodes = [to for _, to in links]
+        legs[tuple(nodes[nodes.index("s19") :][:5])] += 1
+    assert set(legs) == set(map(tuple, nx.all_shortest_paths(lab.graph, "s19", "s7")))
+    assert max(legs.values()) < 0.6 * len(walks), legs
 
 
 def test_twenty_migrations_lose_nothing_and_leave_nothing(lab, control):
