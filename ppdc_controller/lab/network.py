@@ -145,7 +145,8 @@ class Lab:
             raise UnavailableError(str(error).strip()) from None
 
     def _remove_bridges(self) -> None:
-        vsctl(*(word for name in self.switches for word in ("--", "--if-exists", "del-br", name)))
+        names = [switch.name for switch in self.net.switches]
+        vsctl(*(word for name in names for word in ("--", "--if-exists", "del-br", name)))
 
     def _remove_links(self) -> None:
         # Deleting one end of a veth pair deletes the other.

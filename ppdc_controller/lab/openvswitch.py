@@ -4,7 +4,7 @@ import os
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -53,11 +53,17 @@ def open_vswitch() -> Iterator[OpenVSwitch]:
         run("ovsdb-tool", "create")
         _start(undo, directory, "ovsdb-server", f"--remote=punix:{directory}/db.sock")
         vsctl("--no-wait", "init")
-        # Datapaths outlive the daemon. --cleanup removes the kernel's, but can leave this tap.
+        # The userspace datapath's tap outlives a daemon that crashes.
         undo.callback(run, "ip", "link", "delete", "ovs-netdev", check=False)
-        _start(undo, directory, "ovs-vswitchd")
-        undo.callback(run, "ovs-appctl", "--timeout=10", "exit", "--cleanup", check=False)
+        undo.callback(_remove_datapaths, _start(undo, directory, "ovs-vswitchd"))
         yield OpenVSwitch("kernel" if KERNEL_MODULE.exists() else "user", directory)
+
+
+def _remove_datapaths(vswitchd: "subprocess.Popen[bytes]") -> None:
+    run("ovs-appctl", "--timeout=10", "exit", "--cleanup", check=False)
+    # It answers before it cleans up, and a signal would cut that short.
+    with suppress(subprocess.TimeoutExpired):
+        vswitchd.wait(10)
 
 
 def _set_variable(name: str, value: str | None) -> None:
@@ -67,7 +73,9 @@ def _set_variable(name: str, value: str | None) -> None:
         os.environ[name] = value
 
 
-def _start(undo: ExitStack, directory: Path, daemon: str, *arguments: str) -> None:
+def _start(
+    undo: ExitStack, directory: Path, daemon: str, *arguments: str
+) -> "subprocess.Popen[bytes]":
     log = directory / f"{daemon}.log"
     # The priority is that of the packaged service: a starved userspace datapath drops packets.
     command = ["nice", "-n", "-10", daemon, *arguments, "--pidfile", "-vsyslog:off"]
@@ -79,3 +87,4 @@ def _start(undo: ExitStack, directory: Path, daemon: str, *arguments: str) -> No
     wait_until(lambda: process.poll() is not None or _answers(daemon), f"{daemon} to start")
     if process.poll() is not None:
         raise UnavailableError(f"{daemon} did not start: {log.read_text().strip()}")
+    return process

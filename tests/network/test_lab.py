@@ -11,7 +11,7 @@ import pytest
 
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
-from ppdc_controller.lab.system import interfaces, run, wait_until
+from ppdc_controller.lab.system import end, interfaces, run, wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import linear
@@ -31,15 +31,23 @@ def nothing_changes(tmp_path):
     assert not list(tmp_path.glob("ppdc-*"))
 
 
-def ppdc_lab(tmp_path, topology, stdin=subprocess.PIPE):
-    return subprocess.Popen(
+@contextmanager
+def ppdc_lab(tmp_path, topology, **streams):
+    with subprocess.Popen(
         [PPDC, "lab", "--topology", topology],
-        stdin=stdin,
-        stdout=subprocess.PIPE,
+        **{"stdin": subprocess.PIPE, **streams},
         text=True,
         env={**os.environ, "TMPDIR": str(tmp_path), "HOME": str(tmp_path)},
         start_new_session=True,
-    )
+    ) as lab:
+        try:
+            yield lab
+        finally:
+            end(lab)
+
+
+def asleep(pid):
+    return "(sleeping)" in Path(f"/proc/{pid}/status").read_text()
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM], ids=lambda stop: stop.name)
@@ -48,6 +56,7 @@ def test_a_signal_during_a_command_removes_everything(tmp_path, stop):
         print(f"h1 setsid sleep 60 &\nh2 touch {tmp_path}/up; sleep 60", file=lab.stdin, flush=True)
         wait_until((tmp_path / "up").exists, "the command to run")
         assert {"s1", "s2-eth1"} <= interfaces()
+        wait_until(lambda: asleep(lab.pid), "the lab to wait for the command")
         os.killpg(lab.pid, stop)
         assert lab.wait(30) == 128 + stop
 
@@ -61,19 +70,23 @@ def test_ctrl_c_while_building_removes_everything(tmp_path):
 
 def test_at_a_terminal_ctrl_c_stops_the_command_and_then_the_lab(tmp_path):
     keyboard, terminal = pty.openpty()
-    with nothing_changes(tmp_path), ppdc_lab(tmp_path, "linear:1", terminal) as lab:
+    screen = tmp_path / "screen"
+    with (
+        nothing_changes(tmp_path),
+        screen.open("w") as output,
+        ppdc_lab(tmp_path, "linear:1", stdin=terminal, stdout=output, stderr=output) as lab,
+    ):
 
-        def wait_for_prompt():
-            seen = ""
-            while not seen.endswith("mininet> "):
-                seen += (character := lab.stdout.read(1))
-                assert character, seen
+        def wait_for(text, times=1):
+            # Python notices a signal that lands just before a blocking read only after the read.
+            wait_until(lambda: screen.read_text().count(text) >= times and asleep(lab.pid), text)
 
-        wait_for_prompt()
-        os.write(keyboard, f"h1 sh -c 'touch {tmp_path}/up; exec sleep 60'\n".encode())
-        wait_until((tmp_path / "up").exists, "the command to run")
+        wait_for("mininet> ")
+        os.write(keyboard, b"h1 ping -c60 127.0.0.1\n")
+        wait_for("icmp_seq=1")
         os.killpg(lab.pid, signal.SIGINT)
-        wait_for_prompt()
+        wait_for("mininet> ", 2)
+        assert "packets transmitted" in screen.read_text()
         os.killpg(lab.pid, signal.SIGINT)
         assert lab.wait(30) == 130
     os.close(keyboard)
