@@ -58,10 +58,10 @@ def _say(line: str) -> None:
 
 @contextmanager
 def _load(lab: Lab, pod: int) -> Iterator[list[Stream]]:
-    """Traffic both ways between two racks of a pod."""
-    one, *_, other = (host for host in lab.hosts if lab.graph.nodes[host]["pod"] == pod)
-    with Stream(lab, one, other, RATE) as there, Stream(lab, other, one, RATE) as back:
-        yield [there, back]
+    """Two flows from one rack of a pod to the other, so that either one's path shows the gain."""
+    a, b, c, d = (host for host in lab.hosts if lab.graph.nodes[host]["pod"] == pod)
+    with Stream(lab, a, c, RATE) as one, Stream(lab, b, d, RATE) as other:
+        yield [one, other]
 
 
 def _wait_until_measured(lab: Lab, api: Client, load: list[Stream]) -> None:
