@@ -32,7 +32,7 @@ _POLL = 1.0
 class Controller:
     def __init__(self, config: Config) -> None:
         self.config = config
-        self.network = Network(self._changed)
+        self.network = Network(self._changed, config.links)
         self.discovery = Discovery(self.network)
         self.hosts = Hosts(self.network)
         self.rates = Rates()
@@ -163,7 +163,7 @@ class Controller:
             return
         if quiet and self._logged != network.version:
             self._logged = network.version
-            log_fabric(network)
+            log_fabric(network, self.config)
         if not self.settled or self._checked != network.version:
             self._checked = network.version
             if self._homeless():

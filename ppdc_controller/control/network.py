@@ -2,17 +2,18 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import networkx as nx
 
 from ppdc_controller.control.links import Links
 from ppdc_controller.control.switch import Switch
+from ppdc_controller.model.config import LinkConfig
 from ppdc_controller.steering.wiring import Host, Link, Port, Wiring
 
 
 class Network:
-    def __init__(self, on_change: Callable[[], None]) -> None:
+    def __init__(self, on_change: Callable[[], None], weights: Iterable[LinkConfig]) -> None:
         self.switches: dict[int, Switch] = {}
         self.links = Links()
         self.hosts: dict[str, Host] = {}
@@ -21,6 +22,7 @@ class Network:
         self.touch = on_change
         self._wiring: Wiring | None = None
         self._names: dict[int, str] | None = None
+        self._weights = {frozenset(link.between): link.weight for link in weights}
 
     def rewired(self) -> None:
         """Call after any change to the switches or links."""
@@ -31,7 +33,11 @@ class Network:
 
     def wiring(self) -> Wiring:
         if self._wiring is None:
-            self._wiring = Wiring(self.switches, (Link(a, b) for a, b in self.links.pairs()))
+            links = (
+                Link(a, b, self._weight(self.name(a.switch), self.name(b.switch)))
+                for a, b in self.links.pairs()
+            )
+            self._wiring = Wiring(self.switches, links)
         return self._wiring
 
     def names(self) -> dict[int, str]:
@@ -77,11 +83,15 @@ class Network:
             graph.add_edge(names[a.switch], names[b.switch], weight=weight)
         for host in self.hosts.values():
             graph.add_node(host.ip, kind="host", mac=host.mac, port=host.port.number)
-            graph.add_edge(host.ip, names[host.port.switch], weight=1.0)
+            switch = names[host.port.switch]
+            graph.add_edge(host.ip, switch, weight=self._weight(host.ip, switch))
         return graph
 
     def edge_switches(self) -> set[str]:
         return {name for dpid, name in self.names().items() if self.host_ports(dpid)}
+
+    def _weight(self, a: str, b: str) -> float:
+        return self._weights.get(frozenset((a, b)), 1.0)
 
 
 def _hex(dpid: int) -> str:

@@ -102,7 +102,7 @@ class Placer:
         before = staying.communication_cost
         if self.pinned:
             return _Choice("hold", "pinned until DELETE /api/v1/pins", before, staying)
-        plan = solve(problem, algorithm)
+        plan = solve(problem, algorithm, planner.time_limit)
         move, reason = verdict(before, plan, planner.min_gain)
         if move:
             return _Choice("migrate", reason, before, plan)
@@ -141,10 +141,14 @@ def _bounded(plan: Plan, solved: Plan) -> Plan:
 
 
 def _place(survey: Survey, problem: Problem, algorithm: str) -> _Choice:
+    limit = survey.config.planner.time_limit
     if len(problem.demand):
-        return _Choice("place", "placed for the measured traffic", 0.0, solve(problem, algorithm))
-    guess = solve(replace(problem, demand=survey.even_demand(problem.fabric)), algorithm)
-    plan = replace(evaluate(problem, guess.placement, algorithm), seconds=guess.seconds)
+        plan = solve(problem, algorithm, limit)
+        return _Choice("place", "placed for the measured traffic", 0.0, plan)
+    # Algo. 1 takes one flow, and an even load is many.
+    even = replace(problem, demand=survey.even_demand(problem.fabric))
+    guess = solve(even, "exact" if algorithm == "primal-dual" else algorithm, limit)
+    plan = replace(evaluate(problem, guess.placement, guess.algorithm), seconds=guess.seconds)
     return _Choice("place", "no traffic yet, so placed for an even load", 0.0, plan)
 
 

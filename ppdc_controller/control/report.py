@@ -4,18 +4,26 @@ import logging
 
 from ppdc_controller.control import green
 from ppdc_controller.control.network import Network
+from ppdc_controller.model.config import Config
 from ppdc_controller.model.shape import recognise
 
 log = logging.getLogger("ppdc")
 
 
-def log_fabric(network: Network) -> None:
+def log_fabric(network: Network, config: Config) -> None:
     size = f"{len(network.switches)} switches, {len(network.wiring().links)} links"
     cut_off = sorted(map(network.name, network.switches.keys() - network.served()))
-    shape = green.off_loop(recognise, network.graph(), network.edge_switches())
+    graph = network.graph()
+    shape = green.off_loop(recognise, graph, network.edge_switches())
     log.info("fabric: %s%s", size, f"; {shape.describe()}" if shape else "")
     if cut_off:
         log.warning("the fabric is partitioned; no chain can be reached from %s", " ".join(cut_off))
+    absent = [f"switch {name}" for name in config.switches.exclude if name not in graph]
+    absent += [
+        f"link {a}-{b}" for a, b in (x.between for x in config.links) if not graph.has_edge(a, b)
+    ]
+    if absent:
+        log.warning("the configuration names what has not been found: %s", ", ".join(absent))
     if shape is None:
         return
     groups: dict[str, dict[str, list[str]]] = {}

@@ -11,7 +11,7 @@ from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Placement
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import Problem, configured
 from ppdc_controller.steering.deployment import Deployment, Instance
 from ppdc_controller.steering.fixed import chain_id
 
@@ -60,18 +60,7 @@ class Survey:
         fabric = self.fabric()
         ends = fabric.endpoint_index
         flows = (flow for flow in self.flows() if flow.src in ends and flow.dst in ends)
-        chains, planner = self.config.chains, self.config.planner
-        return Problem(
-            fabric,
-            chains,
-            Demand.of(fabric, flows),
-            self.current,
-            {
-                (chain.name, vnf.name): planner.mu_of(vnf) if mu is None else mu
-                for chain in chains
-                for vnf in chain.vnfs
-            },
-        )
+        return configured(self.config, fabric, Demand.of(fabric, flows), self.current, mu)
 
     def even_demand(self, fabric: Fabric) -> Demand:
         """A trickle at each edge switch. With no traffic at all, every placement would tie."""

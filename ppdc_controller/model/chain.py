@@ -27,7 +27,7 @@ class Chain(Strict):
 
     @model_validator(mode="after")
     def _distinct(self) -> "Chain":
-        require_unique((vnf.name for vnf in self.vnfs), "VNFs")
+        require_unique((vnf.name for vnf in self.vnfs), "VNFs are named")
         return self
 
     def slots(self, replica: int = 0) -> list[Slot]:

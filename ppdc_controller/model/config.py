@@ -2,20 +2,21 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from ppdc_controller.model.chain import Chain, Vnf, waypoints
-from ppdc_controller.model.schema import Seconds, Strict
+from ppdc_controller.model.schema import Seconds, Strict, SwitchName, require_unique
 
 DEFAULT_SIZE = 1e6
 
-Algorithm = Literal["dp", "mpareto", "exhaustive"]
+Algorithm = Literal["exact", "dp", "mpareto", "exhaustive"]
 
 
 class PlannerConfig(Strict):
-    algorithm: Algorithm = "mpareto"
+    algorithm: Algorithm = "exact"
     period: Seconds = 10.0
     horizon: Seconds = 60.0
+    time_limit: Seconds = 2.0
     min_gain: float = Field(default=0.02, ge=0, lt=1)
     mu: float | None = Field(default=None, ge=0, le=1e18)
 
@@ -26,6 +27,24 @@ class PlannerConfig(Strict):
         return (DEFAULT_SIZE if vnf.size is None else vnf.size) / self.horizon
 
 
+class SwitchesConfig(Strict):
+    exclude: tuple[SwitchName, ...] = ()
+
+
+class LinkConfig(Strict):
+    between: tuple[SwitchName, SwitchName]
+    # Forwarding needs every link to bring a packet measurably closer.
+    weight: float = Field(ge=1e-3, le=1e6)
+
+
 class Config(Strict):
     chains: tuple[Chain, ...] = Field(default=(waypoints(3),), min_length=1, max_length=1)
     planner: PlannerConfig = PlannerConfig()
+    switches: SwitchesConfig = SwitchesConfig()
+    links: tuple[LinkConfig, ...] = ()
+
+    @field_validator("links")
+    @classmethod
+    def _one_weight_each(cls, links: tuple[LinkConfig, ...]) -> tuple[LinkConfig, ...]:
+        require_unique((" and ".join(sorted(link.between)) for link in links), "links are between")
+        return links

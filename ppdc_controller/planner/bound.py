@@ -1,31 +1,49 @@
-"""A lower bound on the cost of any placement."""
+"""Lower bounds on the cost of a placement, or of the rest of one."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ppdc_controller.model.fabric import Floats
+from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.planner.instance import Instance
 
 
-def bound_by_egress(instance: Instance) -> Floats:
-    """For each switch, a cost that no placement ending there can beat. O(n S²).
+class Tails(NamedTuple):
+    """`best[j, s]` is a cost that VNFs j, j+1, ... cannot beat with VNF j on s.
 
-    It is the cheapest walk through the n layers that never stays (a, a) or turns straight back
-    (a, b, a); every placement is such a walk. Keeping each switch's two cheapest arrivals is
-    enough, since a next step can rule out only one of them.
+    The walk with that cost goes on to `successor[j, s]`; `second[j, s]` holds for any that goes
+    on elsewhere.
     """
-    unary, distance = instance.unary, instance.distance
+
+    best: Floats
+    second: Floats
+    successor: Indices
+
+
+def tails(unary: Floats, legs: Floats, distance: Floats) -> Tails:
+    """The cheapest walks through the layers that never stay (a, a) or turn back (a, b, a).
+
+    Every placement is such a walk. Keeping each switch's two cheapest ways on is enough, since
+    the step before can rule out only one of them. O(n S²).
+    """
     switches = np.arange(len(distance))
-    best: Floats = unary[0]
-    second = best
-    previous = switches
-    step = np.empty_like(distance)  # [to, from]
-    for leg, arrival in zip(instance.legs, unary[1:], strict=True):
-        np.multiply(distance, leg, out=step)
-        step += best
-        step[previous, switches] = second + leg * distance[previous, switches]
+    best, second = unary.copy(), unary.copy()
+    successor = np.tile(switches, (len(unary), 1))
+    step = np.empty_like(distance)  # [from, to]
+    for j in reversed(range(len(legs))):
+        np.multiply(distance, legs[j], out=step)
+        step += best[j + 1]
+        back = successor[j + 1]
+        step[back, switches] = second[j + 1] + legs[j] * distance[back, switches]
         np.fill_diagonal(step, np.inf)
-        previous = step.argmin(axis=1)
-        best = step[switches, previous] + arrival
-        step[switches, previous] = np.inf
-        second = step.min(axis=1) + arrival
-    return best
+        successor[j] = step.argmin(axis=1)
+        best[j] += step[switches, successor[j]]
+        step[switches, successor[j]] = np.inf
+        second[j] += step.min(axis=1)
+    return Tails(best, second, successor)
+
+
+def bound_by_egress(instance: Instance) -> Floats:
+    """For each switch, a cost that no placement ending there can beat."""
+    bounds: Floats = tails(instance.unary[::-1], instance.legs[::-1], instance.distance).best[0]
+    return bounds

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,11 @@ TOLERANCE = 1e-12
 """Costs that differ by less than this fraction are equal but for rounding."""
 
 NOWHERE = -1
+
+
+class Answer(NamedTuple):
+    switches: Indices
+    bound: float  # no placement costs less
 
 
 @dataclass(frozen=True)
@@ -42,10 +48,25 @@ class Instance:
         total: Floats = unary + self.distance[placements[:, :-1], placements[:, 1:]] @ self.legs
         return total
 
+    def feasible(self, placements: Indices) -> Any:
+        """For one placement or each row of many: whether every VNF has a switch of its own."""
+        ordered = np.sort(placements)
+        return (ordered[..., 0] != NOWHERE) & np.diff(ordered).all(axis=-1)
+
+    def stay_where_free(self, placement: Indices) -> Indices:
+        """`placement`, less the moves that gain nothing."""
+        while moved := np.flatnonzero(placement != self.current).tolist():
+            undone = np.tile(placement, (len(moved) + 1, 1))
+            undone[range(len(moved)), moved] = self.current[moved]
+            chosen = self.cheapest(undone)
+            if (chosen == placement).all():
+                break
+            placement = chosen
+        return placement
+
     def cheapest(self, placements: Indices) -> Indices:
         """The first of the cheapest feasible rows; there must be a feasible one."""
-        ordered = np.sort(placements, axis=1)
-        feasible = placements[(ordered[:, 0] != NOWHERE) & np.diff(ordered, axis=1).all(axis=1)]
+        feasible = placements[self.feasible(placements)]
         costs = self.cost(feasible)
         best: Indices = feasible[np.argmax(costs <= costs.min() * (1 + TOLERANCE))]
         return best

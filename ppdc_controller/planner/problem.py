@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ppdc_controller.model.chain import Chain
+from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric
@@ -45,3 +46,16 @@ class Problem:
     @property
     def slots(self) -> list[Slot]:
         return [slot for chain in self.chains for slot in chain.slots()]
+
+
+def configured(
+    config: Config, fabric: Fabric, demand: Demand, current: Placement, mu: float | None = None
+) -> Problem:
+    """The problem that a configuration poses; `mu` overrides every VNF's own."""
+    coefficients = {
+        (chain.name, vnf.name): config.planner.mu_of(vnf) if mu is None else mu
+        for chain in config.chains
+        for vnf in chain.vnfs
+    }
+    exclude = frozenset(config.switches.exclude)
+    return Problem(fabric, config.chains, demand, current, coefficients, exclude)

@@ -1,5 +1,6 @@
 """The planner's entry points: a problem in, a plan out."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -11,36 +12,60 @@ from ppdc_controller.model.fabric import Indices
 from ppdc_controller.model.placement import Placement
 from ppdc_controller.planner.bound import bound_by_egress
 from ppdc_controller.planner.dp import dp
+from ppdc_controller.planner.exact import exact
 from ppdc_controller.planner.exhaustive import exhaustive
-from ppdc_controller.planner.instance import TOLERANCE, Instance
+from ppdc_controller.planner.instance import TOLERANCE, Answer, Instance
 from ppdc_controller.planner.mpareto import mpareto
 from ppdc_controller.planner.plan import Move, Plan
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.reduce import Reduction, reduce
 
-ALGORITHMS: dict[str, Callable[[Instance], Indices]] = {
-    "dp": dp,
-    "mpareto": mpareto,
-    "exhaustive": exhaustive,
+Algorithm = Callable[[Instance, float], Answer]
+
+
+def _heuristic(choose: Callable[[Instance], Indices]) -> Algorithm:
+    return lambda instance, _: Answer(choose(instance), _bound(instance))
+
+
+def _exhaustive(instance: Instance, _deadline: float) -> Answer:
+    return Answer(exhaustive(instance), math.inf)
+
+
+def _bound(instance: Instance) -> float:
+    return float(bound_by_egress(instance).min())
+
+
+ALGORITHMS: dict[str, Algorithm] = {
+    "exact": exact,
+    "dp": _heuristic(dp),
+    "mpareto": _heuristic(mpareto),
+    "exhaustive": _exhaustive,
 }
 
 
-def solve(problem: Problem, algorithm: str) -> Plan:
+def solve(problem: Problem, algorithm: str = "exact", time_limit: float | None = None) -> Plan:
     """Place the chain with one of ALGORITHMS. Raises InfeasibleError if nothing fits.
 
-    `dp` is Algo. 3, which ignores migration but is charged for it. `mpareto` is Algo. 5, or
-    Algo. 3 while some VNF has no switch. `exhaustive` is Algo. 4 and 6.
+    `exact` stops after `time_limit` seconds with its best so far. `dp` is Algo. 3, which ignores
+    migration but is charged for it. `mpareto` is Algo. 5, or Algo. 3 while some VNF has no
+    switch. `exhaustive` is Algo. 4 and 6.
     """
     if algorithm not in ALGORITHMS:
         raise InputError(f"unknown algorithm {algorithm!r}; use one of {', '.join(ALGORITHMS)}")
+    if time_limit is not None and not time_limit >= 0:
+        raise InputError(f"the time limit must be a number of seconds >= 0, not {time_limit}")
     reduction = reduce(problem)
     started = time.perf_counter()
-    answers = []
+    deadline = math.inf if time_limit is None else started + time_limit
+    answers, bound = [], math.inf
     for switches, instance in reduction.regions:
-        chosen = ALGORITHMS[algorithm](instance)
-        answers.append((instance.cost(chosen[None])[0], switches[chosen].tolist()))
+        answer = ALGORITHMS[algorithm](instance, deadline)
+        answers.append(
+            (instance.cost(answer.switches[None])[0], switches[answer.switches].tolist())
+        )
+        bound = min(bound, answer.bound)
     _, best = min(answers, key=lambda answer: answer[0])
-    return _plan(problem, reduction, best, algorithm, started, proved=algorithm == "exhaustive")
+    return _plan(problem, reduction, best, algorithm, started, bound)
 
 
 def evaluate(problem: Problem, placement: Placement, algorithm: str = "manual") -> Plan:
@@ -50,7 +75,9 @@ def evaluate(problem: Problem, placement: Placement, algorithm: str = "manual") 
     if not any(np.isin(switches, region.switches).all() for region in reduction.regions):
         names = ", ".join(placement[slot] for slot in problem.slots)
         raise InfeasibleError(f"the placement on {names} is not all connected to the traffic")
-    return _plan(problem, reduction, switches, algorithm, time.perf_counter(), proved=False)
+    started = time.perf_counter()
+    bound = min(_bound(region.instance) for region in reduction.regions)
+    return _plan(problem, reduction, switches, algorithm, started, bound)
 
 
 def _locate(problem: Problem, placement: Placement) -> list[int]:
@@ -78,16 +105,13 @@ def _plan(
     switches: list[int],
     algorithm: str,
     started: float,
-    *,
-    proved: bool,
+    bound: float,
 ) -> Plan:
     fabric, current = problem.fabric, problem.current
     placement = {slot: fabric.switches[s] for slot, s in zip(problem.slots, switches, strict=True)}
     communication = communication_cost(fabric, reduction.load, switches)
     migration = float(reduction.migration[np.arange(len(switches)), switches].sum())
-    bound = total = communication + migration
-    if not proved:
-        bound = min(float(bound_by_egress(region.instance).min()) for region in reduction.regions)
+    total = communication + migration
     optimal = bound >= total * (1 - TOLERANCE)
     return Plan(
         algorithm=algorithm,

@@ -15,8 +15,9 @@ import pytest
 from ppdc_controller.lab.system import run, wait_until
 from ppdc_controller.lab.traffic import Stream
 from tests.support.network import check_tcp, ping_all, rules
+from tests.support.oracle import Oracle
 from tests.support.osken import FRAMEWORKS
-from tests.support.wire import Wire, check_paths, follows
+from tests.support.wire import Wire, check_paths, follows, probe
 
 RATE = 400_000
 
@@ -152,3 +153,33 @@ def test_twenty_migrations_lose_nothing_and_leave_nothing(lab, control):
             assert any(follows(lab.graph, links, [stream.src, *m, stream.dst]) for m in mixes), (
                 links
             )
+
+
+def test_weights_and_exclusions_steer_both_the_planner_and_the_packets(lab, control):
+    weighted = lab.graph.copy()
+    chance = random.Random(2)
+    links = []
+    for a, b in lab.graph.subgraph(lab.switches).edges:
+        weighted[a][b]["weight"] = chance.choice([1, 1.5, 4])
+        links.append({"between": [a, b], "weight": weighted[a][b]["weight"]})
+    exclude = ["s5", "s6", "s7"]
+    config = {"planner": {"period": "1h"}, "links": links, "switches": {"exclude": exclude}}
+    controller = control(config)
+    with Stream(lab, "h1", "h2", RATE) as stream:
+        wait_until_measured(lab, controller, stream)
+        decision = controller.api.request("POST", "/replan", {"mu": 0})
+    chain, oracle = controller.switches(), Oracle(weighted)
+    assert (decision["algorithm"], decision["optimal"]) == ("exact", True)
+    assert not set(chain) & set(exclude)
+    assert oracle.length("h1", chain, "h2") == oracle.optimum(
+        [("h1", "h2", 1)], [None] * 3, [0] * 3, exclude
+    )
+    pairs = list(itertools.permutations(lab.hosts, 2))
+    for (src, dst), walk in zip(pairs, probe(lab, pairs), strict=True):
+        assert sum(weighted[a][b].get("weight", 1) for a, b in walk) == oracle.length(
+            src, chain, dst
+        )
+        nodes = iter(to for _, to in walk)
+        assert all(stop in nodes for stop in [*chain, dst]), walk
+    preview = controller.api.request("POST", "/replan", {"algorithm": "dp", "dry_run": True})
+    assert preview["algorithm"] == "dp"
