@@ -1,1 +1,32 @@
 """Traffic-optimal VNF placement and migration for policy-preserving data centers."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+__all__ = ["Flow", "InputError", "Plan", "plan", "read_flows", "read_topology"]
+
+if TYPE_CHECKING:
+    from ppdc_controller.formats.flows import read_flows
+    from ppdc_controller.formats.topology import read_topology
+    from ppdc_controller.model.demand import Flow
+    from ppdc_controller.model.errors import InputError
+    from ppdc_controller.offline import plan
+    from ppdc_controller.planner.plan import Plan
+else:
+    # Loaded on first use: the launcher must patch the standard library before NumPy is imported.
+    _HOMES = {
+        "Flow": "model.demand",
+        "InputError": "model.errors",
+        "Plan": "planner.plan",
+        "plan": "offline",
+        "read_flows": "formats.flows",
+        "read_topology": "formats.topology",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

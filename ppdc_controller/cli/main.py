@@ -6,6 +6,7 @@ import typer
 
 from ppdc_controller.cli.demo import demo
 from ppdc_controller.cli.lab import lab
+from ppdc_controller.cli.plan import plan
 from ppdc_controller.model.errors import InputError, UnavailableError
 
 app = typer.Typer(
@@ -15,7 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, lab):
+for command in (demo, lab, plan):
     app.command()(command)
 
 

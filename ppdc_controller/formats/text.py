@@ -1,10 +1,14 @@
 """Reading a text file, whichever system saved it."""
 
 import codecs
+import json
 import re
 from pathlib import Path
+from typing import Any
 
 from ppdc_controller.model.errors import InputError
+
+MAX_BYTES = 2**30
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _ENCODINGS = {
@@ -13,18 +17,61 @@ _ENCODINGS = {
 }
 
 
-def read_text(path: str | Path) -> str:
-    """The file's text, without a byte order mark and with every line ending as ``\\n``."""
-    try:
-        data = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+def read_text(path: str | Path, legacy: bool = False) -> str:
+    """The file's text, without a byte order mark and with every line ending as ``\\n``.
+
+    With `legacy`, a file that is not Unicode is read in the encoding that its XML declaration
+    names, or else as Windows-1252. That suits files whose only text is names that must match.
+    """
+    data = _read_bytes(path)
     encoding = next((name for name, marks in _ENCODINGS.items() if data.startswith(marks)), "utf-8")
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise InputError(f"{path}:{line}: not {encoding.upper()} text; save it as UTF-8") from None
+        if not legacy or encoding != "utf-8" or data.startswith(codecs.BOM_UTF8):
+            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+            raise InputError(
+                f"{path}:{line}: not {encoding.upper()} text; save it as UTF-8"
+            ) from None
+        declared = re.match(rb"\s*<\?xml[^>]*encoding=.(?!(?i:utf))([\w-]+)", data)
+        encoding = declared[1].decode() if declared else "cp1252"
+        try:
+            text = data.decode(encoding, "replace")
+        except (LookupError, UnicodeError):
+            raise InputError(f"{path}:1: unknown encoding {encoding}; save it as UTF-8") from None
     if "\0" in text:
         raise InputError(f"{path}: not a text file; save it as UTF-8")
-    return re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_json(text: str, path: str | Path) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}:{error.lineno}: not valid JSON: {error.msg}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON: {error}") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        seen = set()
+        for key, _ in pairs:
+            if key in seen:
+                raise ValueError(f"the key {key!r} appears twice in one object")
+            seen.add(key)
+    return found
+
+
+def _read_bytes(path: str | Path) -> bytes:
+    data = bytearray()
+    try:
+        with Path(path).open("rb") as file:
+            while len(data) <= MAX_BYTES and (block := file.read(2**20)):
+                data += block
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path}: the file is over the limit of {MAX_BYTES:,} bytes")
+    return bytes(data)

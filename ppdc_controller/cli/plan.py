@@ -1,0 +1,66 @@
+"""`ppdc plan`."""
+
+import csv
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ppdc_controller.cli.options import Topology
+
+
+def plan(
+    topology: Topology,
+    flows: Annotated[
+        Path, typer.Option(metavar="FILE", help="CSV (src, dst, rate) or the JSON of GET /flows.")
+    ],
+    vnfs: Annotated[int | None, typer.Option(metavar="N", help="Place a chain of N VNFs.")] = None,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Place what this configuration describes.")
+    ] = None,
+    current: Annotated[
+        str | None,
+        typer.Option("--from", metavar="S1,S2,...", help="Migrate from these, in chain order."),
+    ] = None,
+    mu: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="Cost of moving a VNF one unit [default: size / horizon]."),
+    ] = None,
+    algorithm: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="exact (the default), dp, mpareto, exhaustive, primal-dual, steering or greedy.",
+        ),
+    ] = None,
+    time_limit: Annotated[
+        float | None,
+        typer.Option(metavar="S", help="Seconds until exact gives its best so far [default: 30]."),
+    ] = None,
+    weight: Annotated[
+        str, typer.Option(metavar="ATTR", help="The link attribute that holds the weight.")
+    ] = "weight",
+    as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
+) -> None:
+    """Place or migrate a chain, given a topology and flows. Needs no network and no root."""
+    from ppdc_controller import offline
+    from ppdc_controller.cli.plan_table import render
+    from ppdc_controller.formats.topology import read_topology
+
+    graph = read_topology(topology)
+    switches = None
+    if current is not None:
+        switches = next(csv.reader([" ".join(current.splitlines())], skipinitialspace=True))
+    answer = offline.plan(
+        graph,
+        flows,
+        vnfs=vnfs,
+        config=config,
+        current=switches,
+        mu=mu,
+        algorithm=algorithm,
+        time_limit=... if time_limit is None else time_limit,
+        weight=weight,
+    )
+    typer.echo(json.dumps(answer.to_json(), indent=2) if as_json else render(answer, graph))

@@ -1,0 +1,65 @@
+"""A plan in words and columns."""
+
+import io
+from collections.abc import Iterable, Sequence
+
+import networkx as nx
+from rich.console import Console
+from rich.table import Table
+
+from ppdc_controller.formats.names import label_of
+from ppdc_controller.planner.plan import Plan
+
+
+def render(plan: Plan, graph: nx.Graph) -> str:
+    def shown(switch: str) -> str:
+        label = label_of(graph.nodes[switch])
+        return switch if label in ("", switch) else f"{switch} ({label})"
+
+    origin = {move.slot: shown(move.source) for move in plan.moves}
+    placement = [["Chain", "Replica", "VNF", "Switch", "Moves from" if origin else ""]]
+    placement += [
+        [slot.chain, str(slot.replica), slot.vnf, shown(switch), origin.get(slot, "")]
+        for slot, switch in plan.placement.items()
+    ]
+    costs = [
+        ["Communication cost", _number(plan.communication_cost)],
+        ["Migration cost", _number(plan.migration_cost)],
+        ["Total cost", _number(plan.total_cost)],
+        ["Lower bound", _number(plan.lower_bound)],
+        ["Algorithm", f"{plan.algorithm}, {plan.seconds * 1e3:,.1f} ms, {_verdict(plan)}"],
+    ]
+    tables = [placement, costs]
+    if plan.frontiers:
+        tables.append([["Frontier", "Migration", "Communication", "Total"]])
+        tables[-1] += [
+            [
+                ", ".join(each.placement.values()),
+                _number(each.migration_cost),
+                _number(each.communication_cost),
+                _number(each.migration_cost + each.communication_cost),
+            ]
+            for each in plan.frontiers
+        ]
+    return "\n\n".join(map(_columns, tables))
+
+
+def _verdict(plan: Plan) -> str:
+    if plan.optimal:
+        return "proved optimal"
+    gap = 1 - plan.lower_bound / plan.total_cost
+    return f"not proved optimal (gap {100 * gap:.3g}%)"
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1e9 <= value < 1e18 else f"{value:,.10g}"
+
+
+def _columns(rows: Iterable[Sequence[str]]) -> str:
+    table = Table.grid(padding=(0, 2))
+    for row in rows:
+        table.add_row(*row)
+    # Names are printed whole and as they are, whatever the terminal's width.
+    text = io.StringIO()
+    Console(file=text, width=10_000, markup=False, emoji=False, color_system=None).print(table)
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())

@@ -1,0 +1,147 @@
+"""Flow tables: CSV as spreadsheets save it, the JSON of `GET /flows`, or tuples."""
+
+import csv
+import io
+import itertools
+import math
+import re
+import reprlib
+import sys
+from array import array
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ppdc_controller.formats.names import name_of
+from ppdc_controller.formats.numbers import parse_column
+from ppdc_controller.formats.text import parse_json, read_text
+from ppdc_controller.model.chain import DEFAULT_CHAIN
+from ppdc_controller.model.demand import Flow
+from ppdc_controller.model.errors import InputError
+
+_REQUIRED = ("src", "dst", "rate")
+_SYNONYMS = {"source": "src", "destination": "dst", "target": "dst"}
+_TITLE_LINES = 100
+
+
+class FlowTable(NamedTuple):
+    """Flows by column; `where` says for a message where a row came from."""
+
+    src: list[str]
+    dst: list[str]
+    rate: list[float]
+    chain: list[str]
+    where: Callable[[int], str]
+
+
+def read_flows(path: str | Path) -> list[Flow]:
+    """The flows of a CSV or JSON file. Raises InputError, which names the line at fault."""
+    table = read_table(path)
+    return list(map(Flow, table.src, table.dst, table.rate, table.chain))
+
+
+def read_table(path: str | Path) -> FlowTable:
+    text = read_text(path, legacy=True)
+    if not re.match(r"\s*(\{|\[\s*[\[\]{])", text):
+        return _checked(_csv(text, path))
+    data = parse_json(text, path)
+    flows = data.get("flows") if isinstance(data, dict) else data
+    if not isinstance(flows, list):
+        raise InputError(f"{path}: expected a list under 'flows', as GET /api/v1/flows gives")
+    return tabulate(flows, f"{path}: ")
+
+
+def tabulate(flows: Iterable[Any], prefix: str = "") -> FlowTable:
+    """A table of (src, dst, rate[, chain]) tuples, or of mappings with those keys."""
+    table = FlowTable([], [], [], [], lambda i: f"{prefix}flow {i + 1}")
+    for i, flow in enumerate(flows):
+        try:
+            if isinstance(flow, Mapping):
+                src, dst, rate = (flow[key] for key in _REQUIRED)
+                chain = flow.get("chain")
+            else:
+                src, dst, rate, chain = flow if len(flow) == 4 else (*flow, None)
+            if isinstance(flow, str) or isinstance(rate, bool):
+                raise TypeError
+            table.rate.append(float(rate))
+        except (KeyError, TypeError, ValueError, OverflowError):
+            raise InputError(
+                f"{table.where(i)}: expected src, dst, a numeric rate and optionally chain, "
+                f"not {reprlib.repr(flow)}"
+            ) from None
+        table.src.append(name_of(src))
+        table.dst.append(name_of(dst))
+        table.chain.append(str(chain or DEFAULT_CHAIN))
+    return _checked(table)
+
+
+def _checked(table: FlowTable) -> FlowTable:
+    for i, rate in enumerate(table.rate):
+        if not 0 <= rate < math.inf:
+            raise InputError(f"{table.where(i)}: the rate must be a finite number >= 0, not {rate}")
+    return table
+
+
+def _header(stream: Iterable[str], path: str | Path) -> tuple[int, str, list[str]]:
+    """Read past any title to the header: its line, its delimiter and its column names."""
+    nearest: tuple[int, int, list[str]] = (0, 1, [])
+    for number, line in enumerate(itertools.islice(stream, _TITLE_LINES), 1):
+        for delimiter in ",;\t| ":
+            spaced = delimiter != "\t"
+            cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=spaced))
+            words = [cell.strip().lower() for cell in cells]
+            names = [w if _SYNONYMS.get(w) in words else _SYNONYMS.get(w, w) for w in words]
+            missing = [name for name in _REQUIRED if name not in names]
+            # A title may well have these words in it, among others.
+            if not missing and (delimiter != " " or set(names) <= {*_REQUIRED, "chain", ""}):
+                for name in (*_REQUIRED, "chain"):
+                    if names.count(name) > 1:
+                        raise InputError(f"{path}:{number}: two columns are named {name}")
+                return number, delimiter, names
+            if missing and len(_REQUIRED) - len(missing) > nearest[0]:
+                nearest = (len(_REQUIRED) - len(missing), number, missing)
+    _, number, missing = nearest
+    cause = f"the header has no column {' or '.join(missing)}" if missing else "no header"
+    raise InputError(f"{path}:{number}: {cause}; a flow table needs the columns src, dst and rate")
+
+
+def _csv(text: str, path: str | Path) -> FlowTable:
+    stream = io.StringIO(text)
+    offset, delimiter, names = _header(stream, path)
+    src_at, dst_at, rate_at = map(names.index, _REQUIRED)
+    chain_at = names.index("chain") if "chain" in names else None
+    width = max(i for i, name in enumerate(names) if name) + 1
+    lines = array("L")
+    table = FlowTable([], [], [], [], lambda i: f"{path}:{lines[i]}")
+    rates = []
+    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    line, odd_quotes = offset, text.count('"') % 2
+    try:
+        for row in reader:
+            first, line = line + 1, offset + reader.line_num
+            if line > first and odd_quotes:
+                raise InputError(f"{path}:{first}: a quote is never closed")
+            if len(row) < width:
+                row.extend([""] * (width - len(row)))
+            src, dst, rate = row[src_at].strip(), row[dst_at].strip(), row[rate_at].strip()
+            if not (src and dst and rate):
+                if not "".join(row).strip() or row[0].startswith("#"):
+                    continue
+                empty = "src" if not src else "dst" if not dst else "rate"
+                raise InputError(f"{path}:{first}: the row has no {empty}")
+            if len(row) > width and "".join(row[width:]).strip():
+                raise InputError(
+                    f"{path}:{first}: the row has more cells than the header; "
+                    f"put quotes round a value that holds {delimiter!r}"
+                )
+            if row[0].startswith("#") and 0 in (src_at, dst_at, rate_at):
+                continue
+            table.src.append(sys.intern(src))
+            table.dst.append(sys.intern(dst))
+            chain = "" if chain_at is None else sys.intern(row[chain_at].strip())
+            table.chain.append(chain or DEFAULT_CHAIN)
+            rates.append(rate)
+            lines.append(first)
+    except csv.Error as error:
+        raise InputError(f"{path}:{line + 1}: not valid CSV ({error}); check the quotes") from None
+    return table._replace(rate=parse_column(rates, delimiter != ";", table.where))

@@ -1,0 +1,185 @@
+"""Planning without a network: the Python API, which `ppdc plan` also calls."""
+
+import dataclasses
+import numbers
+from collections.abc import Hashable, Iterable, Mapping
+from pathlib import Path
+from types import EllipsisType
+from typing import Any
+
+import networkx as nx
+from pydantic import ValidationError
+
+from ppdc_controller.formats.config import explain, load_config
+from ppdc_controller.formats.flows import FlowTable, read_table, tabulate
+from ppdc_controller.formats.names import Names, kind_of
+from ppdc_controller.model.chain import DEFAULT_CHAIN, MAX_VNFS, waypoints
+from ppdc_controller.model.config import Config
+from ppdc_controller.model.demand import Demand
+from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.fabric import Fabric
+from ppdc_controller.model.placement import Placement, Slot
+from ppdc_controller.planner.plan import Move, Plan
+from ppdc_controller.planner.problem import Problem, configured
+from ppdc_controller.planner.solve import solve
+
+TIME_LIMIT = 30.0
+
+
+def plan(
+    graph: nx.Graph,
+    flows: Iterable[Any] | str | Path,
+    *,
+    vnfs: int | Iterable[str] | None = None,
+    config: str | Path | Mapping[str, Any] | None = None,
+    current: Iterable[Hashable] | Plan | None = None,
+    mu: float | Iterable[float] | None = None,
+    algorithm: str | None = None,
+    time_limit: float | EllipsisType | None = ...,
+    weight: str = "weight",
+) -> Plan:
+    """Place a chain on `graph`, or migrate it from `current`. Bad input raises InputError.
+
+    `flows` are (src, dst, rate[, chain]) tuples or a flow file. Give either `vnfs`, a count or
+    names, or `config`, a configuration file or its content. `current` is the switches in chain
+    order or an earlier plan, and `mu` one migration coefficient or one for each VNF.
+    `mu`, `algorithm` and `time_limit` override the configuration. The limit is 30 s if neither
+    sets it; None lifts it. The plan names switches by the graph's own nodes.
+    """
+    if not isinstance(graph, nx.Graph):
+        raise InputError("graph must be a NetworkX graph; read_topology makes one from a file")
+    if (vnfs is None) == (config is None):
+        raise InputError("give either the number of VNFs (--vnfs) or a configuration (--config)")
+    if isinstance(flows, str | Path):
+        table = read_table(flows)
+    else:
+        table = tabulate(_listed(flows, "flows"))
+    settings = _one_chain(vnfs, table) if config is None else _settings(config)
+    if time_limit is ...:
+        chosen = "time_limit" in settings.planner.model_fields_set
+        time_limit = settings.planner.time_limit if chosen else TIME_LIMIT
+    elif time_limit is not None:
+        time_limit = _number(time_limit, "the time limit")
+
+    names = Names(graph)
+    exclude = tuple(names.find(name, "switches.exclude") for name in settings.switches.exclude)
+    switches = settings.switches.model_copy(update={"exclude": exclude})
+    settings = settings.model_copy(update={"switches": switches})
+    fabric = _fabric(graph, names, settings, weight)
+    demand = _demand(table, fabric, names, settings)
+    problem = configured(settings, fabric, demand, _current(current, names, settings))
+    if mu is not None:
+        problem = _with_mu(problem, mu)
+    answer = solve(problem, algorithm or settings.planner.algorithm, time_limit)
+    return _in_terms_of(answer, names.nodes)
+
+
+def _listed(values: Any, what: str) -> list[Any]:
+    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
+        raise InputError(f"{what} must be a list, not {type(values).__name__}")
+    return list(values)
+
+
+def _number(value: Any, what: str) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{what} must be a number, not {value!r}") from None
+
+
+def _settings(config: str | Path | Mapping[str, Any]) -> Config:
+    if isinstance(config, str | Path):
+        return load_config(config)
+    try:
+        return Config.model_validate(config)
+    except ValidationError as error:
+        raise InputError(explain(error, Config)) from None
+
+
+def _one_chain(vnfs: Any, table: FlowTable) -> Config:
+    """The chain takes its name from the flows, so that a controller's own can be fed in."""
+    if isinstance(vnfs, numbers.Real):
+        if not 1 <= float(vnfs) <= MAX_VNFS or vnfs % 1:
+            raise InputError(f"the number of VNFs must be from 1 to {MAX_VNFS}, not {vnfs}")
+        vnfs = waypoints(int(float(vnfs))).vnfs
+    name = table.chain[0] if table.chain else DEFAULT_CHAIN
+    return _settings({"chains": [{"name": name, "vnfs": _listed(vnfs, "vnfs")}]})
+
+
+def _fabric(graph: nx.Graph, names: Names, settings: Config, weight: str) -> Fabric:
+    name = {node: name for name, node in names.nodes.items()}
+    links = [(name[u], name[v], data) for u, v, data in graph.edges(data=True)]
+    if weight != "weight" and not any(weight in data for *_, data in links):
+        present = ", ".join(sorted({str(key) for *_, data in links for key in data})) or "none"
+        raise InputError(f"no link has the attribute {weight!r}; they have: {present}")
+    network = nx.MultiGraph()
+    for node, data in graph.nodes(data=True):
+        network.add_node(name[node], kind=kind_of(node, data))
+    network.add_weighted_edges_from((u, v, data.get(weight, 1)) for u, v, data in links)
+    for link in settings.links:
+        a, b = (names.find(end, "links in the configuration") for end in link.between)
+        if not network.has_edge(a, b):
+            raise InputError(f"the configuration weighs the link {a}-{b}, which the topology lacks")
+        for data in network[a][b].values():
+            data["weight"] = link.weight
+    return Fabric(network)
+
+
+def _demand(table: FlowTable, fabric: Fabric, names: Names, settings: Config) -> Demand:
+    index = dict(fabric.endpoint_index)
+
+    def endpoints(column: list[str]) -> list[int]:
+        for row, given in enumerate(column):
+            if given not in index:
+                index[given] = index[names.find(given, table.where(row))]
+        return [index[given] for given in column]
+
+    chains = tuple(chain.name for chain in settings.chains)
+    number = {DEFAULT_CHAIN: 0} | {name: i for i, name in enumerate(chains)}
+    for row, name in enumerate(table.chain):
+        if name not in number:
+            raise InputError(
+                f"{table.where(row)}: unknown chain {name!r}; the plan is for {', '.join(chains)}"
+            )
+    chain = [number[name] for name in table.chain]
+    return Demand(fabric, endpoints(table.src), endpoints(table.dst), table.rate, chain, chains)
+
+
+def _current(current: Any, names: Names, settings: Config) -> Placement:
+    if current is None:
+        return {}
+    slots = [slot for chain in settings.chains for slot in chain.slots()]
+    if isinstance(current, Plan):
+        pairs = list(current.placement.items())
+        for slot, _ in pairs:
+            if Slot(slot.chain, 0, slot.vnf) not in slots:
+                raise InputError(f"the earlier plan has {slot.chain}/{slot.vnf}; this one does not")
+    else:
+        switches = _listed(current, "current")
+        if len(switches) != len(slots):
+            raise InputError(
+                f"the current placement names {len(switches)} switches for {len(slots)} VNFs"
+            )
+        pairs = list(zip(slots, switches, strict=True))
+    return {slot: names.find(switch, "the current placement") for slot, switch in pairs}
+
+
+def _with_mu(problem: Problem, mu: Any) -> Problem:
+    count = len(problem.mu)
+    values = _listed(mu, "mu") if isinstance(mu, Iterable) else [mu] * count
+    if len(values) != count:
+        raise InputError(f"mu has {len(values)} values for {count} VNFs")
+    coefficients = {vnf: _number(x, "mu") for vnf, x in zip(problem.mu, values, strict=True)}
+    return dataclasses.replace(problem, mu=coefficients)
+
+
+def _in_terms_of(answer: Plan, nodes: Mapping[str, Any]) -> Plan:
+    def own(placement: Placement) -> Placement:
+        return {slot: nodes[switch] for slot, switch in placement.items()}
+
+    return dataclasses.replace(
+        answer,
+        placement=own(answer.placement),
+        moves=tuple(Move(m.slot, nodes[m.source], nodes[m.target]) for m in answer.moves),
+        frontiers=tuple(f._replace(placement=own(f.placement)) for f in answer.frontiers),
+    )

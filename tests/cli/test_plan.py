@@ -1,0 +1,51 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+WITHOUT_A_NETWORK = """
+import sys
+sys.modules.update(dict.fromkeys(["ryu", "os_ken", "eventlet", "mininet"]))
+import ppdc_controller
+assert not {"numpy", "networkx"} & sys.modules.keys()
+from ppdc_controller.cli.main import main
+main()
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(arguments, flows="src,dst,rate\nh1,h1,1\nh2,h2,100\n"):
+        (tmp_path / "flows").write_text(flows)
+        command = [sys.executable, "-c", WITHOUT_A_NETWORK, "plan", "--topology", "linear:5"]
+        command += ["--flows", "flows", *arguments.split()]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+
+    return run
+
+
+def test_json_is_all_of_standard_output(run):
+    answer = json.loads(run("--vnfs 2 --from s1,s2 --mu 1 --json").stdout)
+    assert (answer["communication_cost"], answer["migration_cost"]) == (410, 6)
+    assert {record["switch"] for record in answer["placement"]} == {"s4", "s5"}
+    assert answer["optimal"]
+
+
+def test_table_shows_moves_and_frontiers(run):
+    output = run("--vnfs 1 --from s1 --mu 1 --algorithm mpareto").stdout
+    rows = [line.split() for line in output.splitlines()]
+    assert ["default", "0", "f1", "s5", "s1"] in rows
+    assert ["Total", "cost", "214"] in rows
+    assert ["s3", "2", "606", "608"] in rows
+
+
+def test_an_idle_network_stays_put(run):
+    answer = json.loads(run("--vnfs 2 --from s4,s2 --json", '{"flows": []}').stdout)
+    assert (answer["moves"], answer["total_cost"]) == ([], 0)
+
+
+def test_bad_input_exits_2_with_one_line(run):
+    result = run("--vnfs 2 --json", "src,dst,rate\n\nh1,nowhere,1\n")
+    assert (result.returncode, result.stdout) == (2, "")
+    assert result.stderr == "ppdc: flows:3: unknown node 'nowhere'\n"
