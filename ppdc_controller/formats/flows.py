@@ -121,11 +121,13 @@ def _csv(text: str, path: str | Path) -> FlowTable:
             first, line = line + 1, offset + reader.line_num
             if line > first and odd_quotes:
                 raise InputError(f"{path}:{first}: a quote is never closed")
+            if row and row[0].startswith("# "):  # a bare # may be a spreadsheet's #N/A
+                continue
             if len(row) < width:
                 row.extend([""] * (width - len(row)))
             src, dst, rate = row[src_at].strip(), row[dst_at].strip(), row[rate_at].strip()
             if not (src and dst and rate):
-                if not "".join(row).strip() or row[0].startswith("#"):
+                if not "".join(row).strip():
                     continue
                 empty = "src" if not src else "dst" if not dst else "rate"
                 raise InputError(f"{path}:{first}: the row has no {empty}")
@@ -134,8 +136,6 @@ def _csv(text: str, path: str | Path) -> FlowTable:
                     f"{path}:{first}: the row has more cells than the header; "
                     f"put quotes round a value that holds {delimiter!r}"
                 )
-            if row[0].startswith("#") and 0 in (src_at, dst_at, rate_at):
-                continue
             table.src.append(sys.intern(src))
             table.dst.append(sys.intern(dst))
             chain = "" if chain_at is None else sys.intern(row[chain_at].strip())

@@ -16,7 +16,7 @@ def name_of(node: Any) -> str:
     """A node id as text. JSON turns a tuple into a list, so the two are alike."""
     if isinstance(node, list | tuple):
         return f"({', '.join(map(name_of, node))})"
-    return unicodedata.normalize("NFC", str(node)).strip()
+    return " ".join(unicodedata.normalize("NFC", str(node)).split())
 
 
 def label_of(attributes: Mapping[str, Any]) -> str:

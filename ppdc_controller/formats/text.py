@@ -28,12 +28,14 @@ def read_text(path: str | Path, legacy: bool = False) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        if not legacy or encoding != "utf-8" or data.startswith(codecs.BOM_UTF8):
+        declared = re.match(rb"\s*<\?xml[^>]*encoding=.(?!(?i:utf))([\w-]+)", data)
+        # Valid multi-byte characters mean damaged UTF-8, which a code page would garble.
+        damaged = encoding != "utf-8" or not data.decode("utf-8", "ignore").isascii()
+        if not legacy or (damaged and not declared):
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             raise InputError(
                 f"{path}:{line}: not {encoding.upper()} text; save it as UTF-8"
             ) from None
-        declared = re.match(rb"\s*<\?xml[^>]*encoding=.(?!(?i:utf))([\w-]+)", data)
         encoding = declared[1].decode() if declared else "cp1252"
         try:
             text = data.decode(encoding, "replace")

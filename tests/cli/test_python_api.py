@@ -22,6 +22,11 @@ def test_the_plan_names_the_graphs_own_nodes():
     assert [switches(frontier) for frontier in moved.frontiers] == [[0], [1], [2], [3]]
 
 
+def test_names_match_across_unicode_spellings():
+    answer = plan(nx.empty_graph(["São Paulo"]), [("Sa\u0303o Paulo", "São\xa0Paulo", 1)], vnfs=1)
+    assert switches(answer) == ["São Paulo"]
+
+
 def test_each_vnf_has_its_own_mu():
     before = plan(LINE, LEFT, vnfs=2)
     assert plan(LINE, RIGHT, vnfs=2, current=before, mu=1e6).moves == ()

@@ -48,6 +48,7 @@ def test_an_idle_network_has_no_flows(tmp_path, text):
         ("src,dst,rate\n\na,b,-1", ":3: the rate must be"),
         ("src,dst,rate\na,b,NaN", ":2: the rate must be"),
         ("src,dst,rate\na,b,5 Mb", ":2: the rate must be"),
+        ("rate,src,dst\n#N/A,a,b", ":2: the rate must be"),
         ("src,dst,rate\na,b", ":2: the row has no rate"),
         ("src,dst,rate\na,b,1,5", ":2: the row has more cells"),
         ('src,dst,rate,note\na,b,1,"x\nb,c,2,y\n', ":2: a quote is never closed"),
@@ -62,3 +63,10 @@ def test_an_idle_network_has_no_flows(tmp_path, text):
 def test_refusal_gives_line_and_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text)
+
+
+def test_damaged_utf8_is_not_taken_for_a_code_page(tmp_path):
+    path = tmp_path / "flows.csv"
+    path.write_bytes(CLEAN.encode() + b"\xe9,b,1")
+    with pytest.raises(InputError, match=":4: not UTF-8"):
+        read_flows(path)
