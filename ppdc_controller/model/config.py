@@ -9,7 +9,7 @@ from ppdc_controller.model.schema import Seconds, Strict, SwitchName, require_un
 
 DEFAULT_SIZE = 1e6
 
-Algorithm = Literal["exact", "dp", "mpareto", "exhaustive"]
+Algorithm = Literal["exact", "dp", "mpareto", "exhaustive", "primal-dual", "steering", "greedy"]
 
 
 class PlannerConfig(Strict):

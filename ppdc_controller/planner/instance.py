@@ -17,6 +17,7 @@ NOWHERE = -1
 class Answer(NamedTuple):
     switches: Indices
     bound: float  # no placement costs less
+    frontiers: tuple[Indices, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,17 @@ from ppdc_controller.planner.dp import dp
 from ppdc_controller.planner.instance import Instance
 
 
-def mpareto(instance: Instance) -> Indices:
-    """The cheapest parallel frontier, the nearest on a tie; Algo. 3 if the chain is not placed.
+def mpareto(instance: Instance) -> tuple[Indices, tuple[Indices, ...]]:
+    """The cheapest parallel frontier, the nearest on a tie, and all those it was chosen from.
 
-    A frontier with two VNFs on one switch, or one on an excluded switch, is passed over.
+    A frontier with two VNFs on one switch, or one on an excluded switch, is passed over. A chain
+    that is not placed has no frontiers and gets the placement of Algo. 3.
     """
     target = dp(instance)
-    return instance.cheapest(frontiers(instance, target)) if instance.placed else target
+    if not instance.placed:
+        return target, ()
+    rows = frontiers(instance, target)
+    return instance.cheapest(rows), tuple(rows[instance.feasible(rows)])
 
 
 def frontiers(instance: Instance, target: Indices) -> Indices:

@@ -12,11 +12,20 @@ class Move(NamedTuple):
     target: str
 
 
+class Frontier(NamedTuple):
+    """A stop on mPareto's way to a fresh placement, with its C_b and C_a."""
+
+    placement: Placement
+    migration_cost: float
+    communication_cost: float
+
+
 @dataclass(frozen=True)
 class Plan:
     """A placement and its costs. No placement has a total cost under `lower_bound`.
 
     `moves` lists the VNFs that had a switch and get another. `optimal` is true only when proved.
+    `frontiers` are the placements that `mpareto` chose from, nearest first.
     """
 
     algorithm: str
@@ -28,10 +37,17 @@ class Plan:
     lower_bound: float
     optimal: bool
     seconds: float
+    frontiers: tuple[Frontier, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
-        return {
+        found = {
             **vars(self),
             "placement": records(self.placement),
             "moves": [{**m.slot._asdict(), "from": m.source, "to": m.target} for m in self.moves],
+            "frontiers": [
+                {**f._asdict(), "placement": records(f.placement)} for f in self.frontiers
+            ],
         }
+        if not self.frontiers:
+            del found["frontiers"]
+        return found
