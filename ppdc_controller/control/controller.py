@@ -4,9 +4,11 @@ import logging
 import random
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 from ppdc_controller.control import frames, green
 from ppdc_controller.control.discovery import Discovery
+from ppdc_controller.control.fleet import Fleet
 from ppdc_controller.control.hosts import Hosts
 from ppdc_controller.control.network import Network
 from ppdc_controller.control.placer import Placer
@@ -21,35 +23,46 @@ from ppdc_controller.steering import fixed
 from ppdc_controller.steering.deployment import Deployment
 from ppdc_controller.steering.pipeline import Table
 from ppdc_controller.steering.wiring import Port
+from ppdc_controller.vnf.client import AgentClient
 
 log = logging.getLogger("ppdc")
 
 QUIET = 1.2  # the fabric counts as known once it outlasts a round of LLDP unchanged
 _TICK = 0.1
 _POLL = 1.0
+_HEALTH = 0.5
+_LONGEST_PAUSE = 8.0
 
 
 class Controller:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, folder: Path) -> None:
+        """Paths in the configuration are relative to `folder`."""
+        config.require_agent()
         self.config = config
         self.network = Network(self._changed, config.links)
         self.discovery = Discovery(self.network)
         self.hosts = Hosts(self.network)
         self.rates = Rates()
         self.reconciler = Reconciler(self.network, Deployment(config.chains), self.hosts.now_live)
-        self.placer = Placer(self.survey, self.reconciler)
+        driver = AgentClient(folder / config.agent, config.agent_timeout) if config.agent else None
+        self.fleet = Fleet(driver, self.network, self.reconciler)
+        self.placer = Placer(self.survey, self.reconciler, self.fleet)
         self.settled = False  # until then the switches keep whatever rules they have
         self._wake = green.Event()
         self._checked = self._logged = -1  # network versions
-        self._review_at = 0.0
+        self._review_at = self._revive_at = 0.0
+        self._revive_pause = _HEALTH
 
     def start(self) -> None:
         green.every(self._reconcile, lambda: self._wake.wait(_TICK))
         green.every(self._tick, lambda: green.sleep(_TICK))
+        green.every(self._check_health, lambda: green.sleep(_HEALTH))
         green.every(self._plan, lambda: green.sleep(_TICK))
 
     def survey(self) -> Survey:
-        return Survey(self.network, self.rates.active(), self.reconciler.deployment, self.config)
+        return Survey(
+            self.network, self.rates.active(), self.reconciler.deployment, self.fleet, self.config
+        )
 
     def why_not_ready(self) -> str | None:
         if not self.network.switches:
@@ -60,6 +73,9 @@ class Controller:
             return f"the chain cannot be placed, so its traffic is dropped: {self.placer.unplaced}"
         if self.reconciler.failure:
             return self.reconciler.failure
+        if down := self.fleet.down():
+            why = self.fleet.trouble or self.placer.failure or "replacing it"
+            return f"{down[0].vnf} is not running: {why}"
         if self._homeless() or self.reconciler.live_version != self.network.version:
             return "installing rules"
         return None
@@ -151,6 +167,10 @@ class Controller:
         self.discovery.tick(now)
         self.hosts.tick(now)
 
+    def _check_health(self) -> None:
+        if self.settled:
+            self.fleet.check()
+
     def _homeless(self) -> bool:
         """Whether some VNF has no switch in the served part of the fabric."""
         instances, served = self.reconciler.deployment.instances, self.network.served()
@@ -170,6 +190,12 @@ class Controller:
                 self.placer.repair("fabric" if self.settled else "start")
                 self._review_at = now + self.config.planner.period
             self.settled = bool(network.switches)
+        elif self.fleet.down():
+            if now >= self._revive_at and not self.fleet.trouble:
+                self.placer.repair("health")
+                pause = min(2 * self._revive_pause, _LONGEST_PAUSE)
+                self._revive_pause = pause if self.fleet.down() else _HEALTH
+                self._revive_at = time.monotonic() + self._revive_pause
         elif now >= self._review_at and not self.placer.unplaced:
             self._review_at = now + self.config.planner.period
             try:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from ppdc_controller.control.move import Outcome
 from ppdc_controller.model.placement import Placement, Slot
 from ppdc_controller.planner.plan import Plan
 
@@ -21,10 +22,17 @@ class Decision:
     cost_before: float
     before: Placement
     plan: Plan
+    outcome: Outcome
 
     def to_json(self) -> dict[str, Any]:
-        own = {key: value for key, value in vars(self).items() if key not in ("plan", "before")}
-        return {**own, **self.plan.to_json()}
+        keys = "id", "time", "trigger", "action", "reason", "cost_before"
+        return {
+            **{key: getattr(self, key) for key in keys},
+            **self.plan.to_json(),
+            "phases": self.outcome.phases,
+            "state_bytes": self.outcome.state_bytes,
+            "failure": self.outcome.failure,
+        }
 
     def __str__(self) -> str:
         plan = self.plan
@@ -33,6 +41,8 @@ class Decision:
         cost = f"{plan.communication_cost:,.0f}"
         if self.action == "migrate":
             cost = f"{self.cost_before:,.0f} -> {cost}, migration {plan.migration_cost:,.0f}"
+        if self.outcome.state_bytes:
+            cost += f"; {self.outcome.state_bytes:,} bytes of state carried"
         return (
             f"decision {self.id} ({self.trigger}): {self.action} {vnfs}; cost {cost}; {self.reason}"
         )

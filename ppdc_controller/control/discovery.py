@@ -34,9 +34,11 @@ class Discovery:
 
     def port_changed(self, switch: Switch, number: int) -> None:
         port = Port(switch.dpid, number)
-        if number in switch.ports and switch.ports[number].up:
+        if self._network.is_up(port):
             self._probe(port)
         else:
+            if number not in switch.ports:
+                self._network.vnf_ports.discard(port)
             self._report(self._forget(port.__eq__), "a port went down")
 
     def probe(self, switch: Switch) -> None:
@@ -46,7 +48,7 @@ class Discovery:
 
     def hear(self, port: Port, origin: Port, now: float) -> None:
         network = self._network
-        if origin.switch == port.switch or not (self._is_up(port) and self._is_up(origin)):
+        if origin.switch == port.switch or not (network.is_up(port) and network.is_up(origin)):
             return
         before = network.links.peer(port)
         if not network.links.hear(port, origin, now):
@@ -66,11 +68,6 @@ class Discovery:
 
     def _probe(self, port: Port) -> None:
         self._network.switches[port.switch].emit(frames.lldp(port, self.secret), [port.number])
-
-    def _is_up(self, port: Port) -> bool:
-        switch = self._network.switches.get(port.switch)
-        state = switch.ports.get(port.number) if switch else None
-        return state is not None and state.up
 
     def _forget(self, gone: Callable[[Port], bool]) -> list[tuple[Port, Port]]:
         network = self._network

@@ -1,14 +1,14 @@
 """Concurrency. Green threads switch only while they wait, so shared state needs no locks."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
 import eventlet
 from eventlet import tpool
 from eventlet.green.threading import Event, Lock
 
-__all__ = ["Event", "Lock", "every", "off_loop", "sleep", "spawn"]
+__all__ = ["Event", "Lock", "each", "every", "off_loop", "sleep", "spawn"]
 
 log = logging.getLogger("ppdc")
 
@@ -23,6 +23,11 @@ tpool.QUIET = True
 def off_loop(work: Callable[..., T], *args: Any) -> T:
     """Runs pure, slow work in a native thread, so that switches and clients are still answered."""
     return cast(T, tpool.execute(work, *args))
+
+
+def each(step: Callable[[T], None], items: Iterable[T]) -> None:
+    """Runs `step` on several items at a time, and returns when all are done."""
+    list(eventlet.GreenPool(8).imap(step, items))
 
 
 def every(step: Callable[[], object], pause: Callable[[], object]) -> None:

@@ -29,7 +29,7 @@ class Hosts:
         self._searched: dict[str, float] = {}
 
     def on_arp(self, port: Port, arp: frames.Arp, now: float) -> None:
-        if port in self._network.links or not frames.is_host_mac(arp.mac):
+        if not (self._network.may_have_host(port) and frames.is_host_mac(arp.mac)):
             return
         self._learn(Host(arp.ip, arp.mac, port))
         if not arp.request or arp.target == arp.ip:
@@ -45,7 +45,7 @@ class Hosts:
         self._search(arp.target, now)
 
     def on_unknown_source(self, port: Port, packet: frames.Ipv4, frame: bytes, now: float) -> None:
-        if port in self._network.links or not frames.is_host_mac(packet.mac):
+        if not (self._network.may_have_host(port) and frames.is_host_mac(packet.mac)):
             return
         sender = Host(packet.src, packet.mac, port)
         self._learn(sender)

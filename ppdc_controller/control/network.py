@@ -17,6 +17,7 @@ class Network:
         self.switches: dict[int, Switch] = {}
         self.links = Links()
         self.hosts: dict[str, Host] = {}
+        self.vnf_ports: set[Port] = set()
         self.version = 0  # of switches and links; hosts come and go without it
         self.changed_at = time.monotonic()
         self.touch = on_change
@@ -57,6 +58,11 @@ class Network:
     def where(self, port: Port) -> str:
         return f"{self.name(port.switch)} port {port.number}"
 
+    def is_up(self, port: Port) -> bool:
+        switch = self.switches.get(port.switch)
+        state = switch.ports.get(port.number) if switch else None
+        return state is not None and state.up
+
     def served(self) -> frozenset[int]:
         """The switches that VNFs may go on: of a partitioned fabric, the part with most hosts."""
         parts = self.wiring().parts
@@ -65,12 +71,15 @@ class Network:
         hosts = Counter(host.port.switch for host in self.hosts.values())
         return max(parts, key=lambda part: (sum(hosts[dpid] for dpid in part), len(part)))
 
+    def may_have_host(self, port: Port) -> bool:
+        return port not in self.links and port not in self.vnf_ports
+
     def host_ports(self, dpid: int) -> list[int]:
         """The ports that a host could be on."""
         return [
             number
             for number, state in self.switches[dpid].ports.items()
-            if state.up and Port(dpid, number) not in self.links
+            if state.up and self.may_have_host(Port(dpid, number))
         ]
 
     def graph(self) -> nx.Graph:

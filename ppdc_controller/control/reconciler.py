@@ -30,6 +30,7 @@ class Reconciler:
     ) -> None:
         self.deployment = deployment
         self.tags = Tags()
+        self.dead: frozenset[str] = frozenset()  # instances that must get no traffic
         self.live_version: int | None = None  # the network's version that the rules are for
         self.failure: str | None = None
         self._network = network
@@ -59,6 +60,10 @@ class Reconciler:
 
     def touch(self) -> None:
         self._dirty = True
+
+    def mark_dead(self, instance: str) -> None:
+        self.dead |= {instance}
+        self._network.touch()
 
     def step(self) -> None:
         """Catches up with the network, and removes what has drained."""
@@ -91,7 +96,7 @@ class Reconciler:
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
 
         def difference() -> Update:
-            wanted = compile_tables(wiring, hosts.values(), self.deployment, self.tags)
+            wanted = compile_tables(wiring, hosts.values(), self.deployment, self.tags, self.dead)
             return plan_update(installed, wanted)
 
         try:

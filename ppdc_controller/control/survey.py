@@ -4,15 +4,16 @@ from collections.abc import Mapping
 
 import networkx as nx
 
+from ppdc_controller.control.fleet import Fleet
 from ppdc_controller.control.network import Network
 from ppdc_controller.control.switch import FlowKey
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.fabric import Fabric
-from ppdc_controller.model.placement import Placement
+from ppdc_controller.model.placement import Placement, Slot
 from ppdc_controller.planner.problem import Problem, configured
-from ppdc_controller.steering.deployment import Deployment, Instance
+from ppdc_controller.steering.deployment import Deployment
 from ppdc_controller.steering.fixed import chain_id
 
 
@@ -24,6 +25,7 @@ class Survey:
         network: Network,
         rates: Mapping[FlowKey, float],
         deployment: Deployment,
+        fleet: Fleet,
         config: Config,
     ) -> None:
         self.config = config
@@ -37,6 +39,14 @@ class Survey:
             slot: names[instance.switch]
             for slot, instance in deployment.instances.items()
             if names.get(instance.switch) in self._served
+        }
+        self.down = [slot for slot in fleet.down() if slot in self.current]
+        # What runs well on an avoided switch may stay there.
+        staying = set(self.current.values()) - {self.current[slot] for slot in self.down}
+        self.avoided = frozenset(map(network.name, fleet.avoided())) - staying
+        self._state_bytes = {
+            (slot.chain, slot.vnf): fleet.state_bytes.get(instance.id, 0)
+            for slot, instance in deployment.instances.items()
         }
 
     def flows(self) -> list[Flow]:
@@ -60,7 +70,8 @@ class Survey:
         fabric = self.fabric()
         ends = fabric.endpoint_index
         flows = (flow for flow in self.flows() if flow.src in ends and flow.dst in ends)
-        return configured(self.config, fabric, Demand.of(fabric, flows), self.current, mu)
+        demand = Demand.of(fabric, flows)
+        return configured(self.config, fabric, demand, self.current, mu, self._state_bytes)
 
     def even_demand(self, fabric: Fabric) -> Demand:
         """A trickle at each edge switch. With no traffic at all, every placement would tie."""
@@ -70,6 +81,5 @@ class Survey:
             (Flow(edge, edge, 1e-3, chain.name) for edge in edges for chain in self.config.chains),
         )
 
-    def deployment(self, placement: Placement) -> Deployment:
-        instances = {slot: Instance(self._dpids[switch]) for slot, switch in placement.items()}
-        return Deployment(self.config.chains, instances)
+    def dpids(self, placement: Placement) -> dict[Slot, int]:
+        return {slot: self._dpids[switch] for slot, switch in placement.items()}

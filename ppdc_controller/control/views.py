@@ -18,6 +18,7 @@ def status(controller: Controller) -> dict[str, Any]:
         "hosts": len(controller.hosts.live.keys() & network.hosts.keys()),
         "flows": len(controller.rates.active()),
         "pinned": controller.placer.pinned,
+        "warnings": [controller.fleet.trouble] if controller.fleet.trouble else [],
     }
 
 

@@ -5,9 +5,11 @@ from typing import Literal
 from pydantic import Field, field_validator
 
 from ppdc_controller.model.chain import Chain, Vnf, waypoints
-from ppdc_controller.model.schema import Seconds, Strict, SwitchName, require_unique
+from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.schema import FileName, Seconds, Strict, SwitchName, require_unique
 
 DEFAULT_SIZE = 1e6
+"""Bytes that a move is charged besides the state, so that a trickle of traffic moves nothing."""
 
 Algorithm = Literal["exact", "dp", "mpareto", "exhaustive", "primal-dual", "steering", "greedy"]
 
@@ -20,11 +22,11 @@ class PlannerConfig(Strict):
     min_gain: float = Field(default=0.02, ge=0, lt=1)
     mu: float | None = Field(default=None, ge=0, le=1e18)
 
-    def mu_of(self, vnf: Vnf) -> float:
+    def mu_of(self, vnf: Vnf, state_bytes: float = 0) -> float:
         """The rate that a move must save, per unit of distance, to pay within the horizon."""
         if self.mu is not None:
             return self.mu
-        return (DEFAULT_SIZE if vnf.size is None else vnf.size) / self.horizon
+        return (DEFAULT_SIZE + state_bytes if vnf.size is None else vnf.size) / self.horizon
 
 
 class SwitchesConfig(Strict):
@@ -42,9 +44,20 @@ class Config(Strict):
     planner: PlannerConfig = PlannerConfig()
     switches: SwitchesConfig = SwitchesConfig()
     links: tuple[LinkConfig, ...] = ()
+    agent: FileName | None = None
+    agent_timeout: Seconds = 10.0
 
     @field_validator("links")
     @classmethod
     def _one_weight_each(cls, links: tuple[LinkConfig, ...]) -> tuple[LinkConfig, ...]:
         require_unique((" and ".join(sorted(link.between)) for link in links), "links are between")
         return links
+
+    def require_agent(self) -> None:
+        """Planning needs none, so only the live controller asks."""
+        for vnf in (vnf for chain in self.chains for vnf in chain.vnfs):
+            if vnf.type != "waypoint" and self.agent is None:
+                raise InputError(
+                    f"{vnf.name} has type {vnf.type}, which needs the key `agent`: "
+                    "the socket of a running `ppdc agent`"
+                )

@@ -37,8 +37,12 @@ def require_unique(names: Iterable[str], what: str) -> None:
 
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600}
 _BYTES = {"b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
+_BITS = {"kbit": 1e3 / 8, "mbit": 1e6 / 8, "gbit": 1e9 / 8}
+_RATES = {unit + per: size for unit, size in (_BYTES | _BITS).items() for per in ("", "/s")}
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,62}$")]
+FileName = Annotated[str, Field(pattern=r"^[^\x00]+$")]
 SwitchName = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
 Seconds = Annotated[float, Field(gt=0, le=1e9), BeforeValidator(_quantity(_SECONDS, "10s"))]
 Bytes = Annotated[float, Field(ge=0, le=1e18), BeforeValidator(_quantity(_BYTES, "1MB"))]
+Rate = Annotated[float, Field(ge=1, le=1e10), BeforeValidator(_quantity(_RATES, "1MB/s"))]

@@ -3,7 +3,7 @@
 # The framework has no type annotations.
 # mypy: allow-subclassing-any, allow-untyped-decorators
 
-import logging
+from pathlib import Path
 from typing import Any
 
 from ppdc_controller.api.server import serve
@@ -13,8 +13,6 @@ from ppdc_controller.control.switch import PacketIn
 from ppdc_controller.openflow import options
 from ppdc_controller.openflow.connection import Connection
 from ppdc_controller.openflow.framework import App, handler, ofp_event, ofproto
-
-log = logging.getLogger("ppdc")
 
 _MAIN = handler.MAIN_DISPATCHER
 _REPLIES = [
@@ -30,7 +28,8 @@ class PpdcController(App):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._options = options.current()
-        self._controller = Controller(self._options.config)
+        path = self._options.config_path
+        self._controller = Controller(self._options.config, path.parent if path else Path())
         self._connections: dict[Any, Connection] = {}
 
     def start(self) -> None:

@@ -49,13 +49,18 @@ class Problem:
 
 
 def configured(
-    config: Config, fabric: Fabric, demand: Demand, current: Placement, mu: float | None = None
+    config: Config,
+    fabric: Fabric,
+    demand: Demand,
+    current: Placement,
+    mu: float | None = None,
+    state_bytes: Mapping[tuple[str, str], float] | None = None,
 ) -> Problem:
     """The problem that a configuration poses; `mu` overrides every VNF's own."""
-    coefficients = {
-        (chain.name, vnf.name): config.planner.mu_of(vnf) if mu is None else mu
-        for chain in config.chains
-        for vnf in chain.vnfs
-    }
+    coefficients = {}
+    for chain in config.chains:
+        for vnf in chain.vnfs:
+            own = config.planner.mu_of(vnf, (state_bytes or {}).get((chain.name, vnf.name), 0))
+            coefficients[chain.name, vnf.name] = own if mu is None else mu
     exclude = frozenset(config.switches.exclude)
     return Problem(fabric, config.chains, demand, current, coefficients, exclude)

@@ -1,14 +1,32 @@
 """From wiring, hosts and a deployment to the tables that every switch should hold."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Sequence, Set
 from functools import lru_cache
 from typing import NamedTuple
 
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.deployment import Deployment
-from ppdc_controller.steering.pipeline import ETH_IP, IN_PORT, TAGGED, Priority, Stage, Table
-from ppdc_controller.steering.rules import POP, Group, Rule, Tables, digest, match, push, retag
+from ppdc_controller.steering.pipeline import (
+    ETH_IP,
+    IN_PORT,
+    TAGGED,
+    UNTAGGED,
+    Priority,
+    Stage,
+    Table,
+)
+from ppdc_controller.steering.rules import (
+    POP,
+    Action,
+    Group,
+    Rule,
+    Tables,
+    digest,
+    match,
+    push,
+    retag,
+)
 from ppdc_controller.steering.tags import Tags
 from ppdc_controller.steering.wiring import Hop, Host, Wiring
 
@@ -16,13 +34,19 @@ from ppdc_controller.steering.wiring import Hop, Host, Wiring
 class _Stop(NamedTuple):
     name: str
     switch: int
+    ports: tuple[int, int] | None  # in and out; None where packets only touch the switch
+    closed: bool
 
 
 def compile_tables(
-    wiring: Wiring, hosts: Collection[Host], deployment: Deployment, tags: Tags
+    wiring: Wiring,
+    hosts: Collection[Host],
+    deployment: Deployment,
+    tags: Tags,
+    dead: Set[str] = frozenset(),
 ) -> dict[int, Tables]:
     """Every rule and group but the per-flow counters. Every host must be on a wired switch."""
-    tours = {chain.name: _stops(chain, deployment) for chain in deployment.chains}
+    tours = {chain.name: _stops(chain, deployment, dead) for chain in deployment.chains}
     edges = {switch: f"edge/{switch:x}" for switch in sorted({h.port.switch for h in hosts})}
     tag = tags.assign([*edges.values(), *(stop.name for tour in tours.values() for stop in tour)])
     build = _Builder(wiring, hosts, tag, {switch: tag[name] for switch, name in edges.items()})
@@ -33,15 +57,18 @@ def compile_tables(
     return build.tables
 
 
-def _stops(chain: Chain, deployment: Deployment) -> list[_Stop]:
+def _stops(chain: Chain, deployment: Deployment, dead: Set[str]) -> list[_Stop]:
     if any(slot not in deployment.instances for slot in chain.slots()):
         return []
     # Instances of a chain's old and new definition must not mix, so they get different tags.
-    shape = digest([vnf.name for vnf in chain.vnfs], 32)
+    shape = digest(chain.shape, 32)
     stops = []
-    for slot in chain.slots():
-        switch = deployment.instances[slot].switch
-        stops.append(_Stop(f"{chain.name}/{shape:x}/{slot.replica}/{slot.vnf}/{switch:x}", switch))
+    for slot, vnf in zip(chain.slots(), chain.vnfs, strict=True):
+        switch, process, ports = deployment.instances[slot]
+        ports = None if process in dead else ports
+        name = f"{chain.name}/{shape:x}/{slot.replica}/{slot.vnf}/{switch:x}/{process}"
+        closed = bool(process) and ports is None and vnf.on_failure == "drop"
+        stops.append(_Stop(name, switch, ports, closed))
     return stops
 
 
@@ -89,23 +116,38 @@ class _Builder:
         )
         for switch in self.edge_tag:
             self.tables[switch].add(enter)
-        for stop, following in zip(stops, [*stops[1:], None], strict=True):
+        for at, stop in enumerate(stops):
             if stop.switch in self.wiring:
                 self._paths(self.tag[stop.name], stop.switch)
-                self._visit(stop, following)
+                self._visit(stop, stops[at:])
 
-    def _visit(self, stop: _Stop, following: _Stop | None) -> None:
+    def _visit(self, stop: _Stop, ahead: Sequence[_Stop]) -> None:
+        """`ahead` starts with `stop`."""
         tables = self.tables[stop.switch]
-        here = match(vlan_vid=TAGGED | self.tag[stop.name])
+        # Tables cannot loop, so one rule passes all the waypoints in a row on this switch.
+        following = next((s for s in ahead if s.switch != stop.switch or s.ports or s.closed), None)
+        actions: tuple[Action, ...] = ()
+        goto = None
         if following is None:
-            tables.add(Rule(Table.STOP, Priority.NORMAL, here, (POP,), Table.ROUTE))
+            actions, goto = (POP,), Table.ROUTE
             self._routes(stop.switch)
             for target, tag in self.edge_tag.items():
                 self._turn(stop.switch, tag, target)
-        else:
-            tag = self.tag[following.name]
-            tables.add(Rule(Table.STOP, Priority.NORMAL, here, (retag(tag),), Table.FORWARD))
-            self._turn(stop.switch, tag, following.switch)
+        elif following.switch != stop.switch:
+            actions, goto = (retag(self.tag[following.name]),), Table.FORWARD
+            self._turn(stop.switch, self.tag[following.name], following.switch)
+        elif following.ports:
+            actions = POP, ("output", following.ports[0])
+        here = match(vlan_vid=TAGGED | self.tag[stop.name])
+        tables.add(Rule(Table.STOP, Priority.NORMAL, here, actions, goto))
+        if stop.ports:
+            if len(ahead) > 1:
+                actions, goto = push(self.tag[ahead[1].name]), Table.STOP
+            else:
+                actions, goto = (), Table.ROUTE
+                self._routes(stop.switch)
+            back = match(in_port=stop.ports[1], vlan_vid=UNTAGGED, eth_type=ETH_IP)
+            tables.add(Rule(Table.ADMIT, Priority.VNF, back, actions, goto))
 
     def _routes(self, switch: int) -> None:
         if switch not in self._routing:

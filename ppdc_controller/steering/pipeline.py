@@ -31,6 +31,7 @@ class Priority(IntEnum):
     MISS = 0
     LOW = 100
     NORMAL = 200
+    VNF = 250
     HIGH = 300
     DISCOVERY = 60000
 

@@ -1,0 +1,174 @@
+"""Takes the network from one deployment to the next, or leaves it where it was.
+
+start, probe   new instances come up beside the old
+copy           state is copied, and kept in step from then on
+flip           traffic turns to the new instances
+drain          packets in the old ones arrive, and the last state follows
+stop           the old instances go
+"""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from ppdc_controller.control import green
+from ppdc_controller.control.fleet import Fleet
+from ppdc_controller.control.reconciler import Reconciler
+from ppdc_controller.model.chain import Chain
+from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.model.placement import Slot
+from ppdc_controller.steering.deployment import Deployment, Instance
+from ppdc_controller.steering.handover import Handover, handovers
+
+log = logging.getLogger("ppdc")
+
+T = TypeVar("T")
+
+
+@dataclass
+class Outcome:
+    phases: dict[str, float] = field(default_factory=dict)  # seconds
+    state_bytes: int = 0
+    failure: str | None = None
+    undone: bool = False
+
+
+class Move:
+    """A voluntary move is undone if any step fails.
+
+    A `forced` one has nothing to go back to: it goes as far as it can, and a VNF that did not
+    start counts as dead.
+    """
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        reconciler: Reconciler,
+        chains: tuple[Chain, ...],
+        switches: Mapping[Slot, int],
+        *,
+        forced: bool,
+    ) -> None:
+        self._fleet, self._reconciler, self._forced = fleet, reconciler, forced
+        self._old = reconciler.deployment
+        self._outcome = Outcome()
+        self._instances: dict[Slot, Instance] = {}
+        self._new = Deployment(chains, self._instances)
+        self._fresh: list[Slot] = []
+        self._carried: list[Handover] = []
+        down = fleet.down()
+        for slot, dpid in switches.items():
+            old, vnf = self._old.instances.get(slot), self._new.vnf(slot)
+            if vnf.type == "waypoint":
+                self._instances[slot] = Instance(dpid)
+            elif (
+                old
+                and old.switch == dpid
+                and slot not in down
+                and self._old.vnf(slot).function == vnf.function
+                and self._old.chain(slot.chain).shape == self._new.chain(slot.chain).shape
+            ):
+                self._instances[slot] = old
+            else:
+                self._instances[slot] = fleet.new_instance(dpid)
+                self._fresh.append(slot)
+
+    def run(self) -> Outcome:
+        with self._fleet.moving():
+            try:
+                self._prepare()
+                with self._phase("flip"):
+                    self._reconciler.deploy(self._new, all_or_nothing=not self._forced)
+                with self._phase("drain"):
+                    self._reconciler.drain()
+                    self._each("drain", self._fresh, self._require_alive)
+                    self._each("drain", self._carried, self._finish)
+            except UnavailableError:
+                self._undo()
+                return self._outcome
+            kept = {instance.id for instance in self._instances.values() if instance.ports}
+            used = {each.id for each in (*self._old.instances.values(), *self._instances.values())}
+            if unused := used - kept - {""}:
+                # Traffic has left them, so a failure here undoes nothing: they become orphans.
+                with contextlib.suppress(UnavailableError), self._phase("stop"):
+                    self._each("stop", unused, self._fleet.driver.stop)
+        return self._outcome
+
+    def _prepare(self) -> None:
+        if self._fresh:
+            with self._phase("start"):
+                self._each("start", self._fresh, self._start)
+            with self._phase("probe"):
+                self._each("probe", self._fresh, self._probe)
+        if wanted := handovers(self._old, self._new, self._reconciler.dead):
+            with self._phase("copy"):
+                self._each("copy", wanted, self._carry)
+
+    def _start(self, slot: Slot) -> None:
+        self._instances[slot] = self._fleet.start(self._instances[slot], self._new.vnf(slot))
+
+    def _probe(self, slot: Slot) -> None:
+        instance = self._instances[slot]
+        if instance.ports:
+            self._instances[slot] = instance._replace(ports=None)  # unless it passes
+            self._fleet.probe(instance)
+            self._instances[slot] = instance
+
+    def _carry(self, handover: Handover) -> None:
+        size = self._fleet.driver.carry(*handover)
+        self._outcome.state_bytes += size
+        self._carried.append(handover)
+
+    def _require_alive(self, slot: Slot) -> None:
+        instance = self._instances[slot]
+        if instance.ports and (
+            instance.id in self._reconciler.dead or not self._fleet.is_plugged_in(instance)
+        ):
+            raise UnavailableError("the new instance died")
+
+    def _finish(self, handover: Handover) -> None:
+        size = self._fleet.driver.finish(*handover)
+        self._outcome.state_bytes += size
+
+    def _undo(self) -> None:
+        self._outcome.undone = True
+        flipped = "flip" in self._outcome.phases
+        if self._reconciler.deployment is self._new:
+            self._reconciler.deploy(self._old, all_or_nothing=False)
+        if flipped:
+            self._reconciler.drain()
+        for source, target, pairs in self._carried:
+            with contextlib.suppress(UnavailableError):
+                self._fleet.driver.finish(target, source, pairs)
+        self._fleet.discard(self._instances[slot].id for slot in self._fresh)
+
+    @contextlib.contextmanager
+    def _phase(self, name: str) -> Iterator[None]:
+        started = time.monotonic()
+        try:
+            yield
+        except UnavailableError as error:
+            self._outcome.failure = self._outcome.failure or f"{name} failed: {error}"
+            raise
+        finally:
+            self._outcome.phases[name] = time.monotonic() - started
+
+    def _each(self, phase: str, items: Iterable[T], step: Callable[[T], None]) -> None:
+        """Runs the step for all items at once, and to its end even if one fails."""
+        failures = []
+
+        def attempt(item: T) -> None:
+            try:
+                step(item)
+            except UnavailableError as error:
+                what = f" for {item.vnf}" if isinstance(item, Slot) else ""
+                failures.append(f"{phase} failed{what}: {error}")
+
+        green.each(attempt, items)
+        if failures:
+            self._outcome.failure = self._outcome.failure or failures[0]
+            if not self._forced:
+                raise UnavailableError(failures[0])

@@ -1,0 +1,92 @@
+"""The driver that asks an agent: one line of JSON each way over a UNIX socket."""
+
+import json
+import socket
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, Field, ValidationError
+
+from ppdc_controller.model.chain import Vnf
+from ppdc_controller.vnf.driver import DriverError, DriverUnreachableError, Pairs, Ports, Running
+
+VERSION = 1
+_LIST_TIMEOUT = 2.0
+_MAX_ANSWER = 2**24
+
+
+class _Done(BaseModel):
+    pass
+
+
+class _Started(BaseModel):
+    ingress: int = Field(ge=1, le=0xFFFFFF00)
+    egress: int = Field(ge=1, le=0xFFFFFF00)
+
+
+class _Carried(BaseModel):
+    bytes: int = Field(ge=0)
+
+
+class _Entry(BaseModel):
+    id: str
+    healthy: bool
+    state_bytes: int = Field(default=0, ge=0, le=2**60)
+
+
+class _Listed(BaseModel):
+    instances: list[_Entry]
+
+
+Answer = TypeVar("Answer", bound=BaseModel)
+
+
+class AgentClient:
+    def __init__(self, path: Path, timeout: float = 10.0) -> None:
+        self._path, self._timeout = path, timeout
+
+    def start(self, instance: str, dpid: int, vnf: Vnf) -> Ports:
+        started = self._call(_Started, "start", id=instance, dpid=f"{dpid:016x}", vnf=vnf.function)
+        return Ports(started.ingress, started.egress)
+
+    def probe(self, instance: str) -> None:
+        self._call(_Done, "probe", id=instance)
+
+    def carry(self, source: str, target: str, pairs: Pairs | None = None) -> int:
+        return self._call(_Carried, "carry", source=source, target=target, pairs=pairs).bytes
+
+    def finish(self, source: str, target: str, pairs: Pairs | None = None) -> int:
+        return self._call(_Carried, "finish", source=source, target=target, pairs=pairs).bytes
+
+    def stop(self, instance: str) -> None:
+        self._call(_Done, "stop", id=instance)
+
+    def instances(self) -> list[Running]:
+        return [Running(**vars(entry)) for entry in self._call(_Listed, "list").instances]
+
+    def _call(self, shape: type[Answer], op: str, **arguments: Any) -> Answer:
+        timeout = _LIST_TIMEOUT if op == "list" else self._timeout
+        request = json.dumps({"version": VERSION, "op": op, **arguments})
+        try:
+            with socket.socket(socket.AF_UNIX) as link:
+                link.settimeout(timeout)
+                link.connect(str(self._path))
+                link.sendall(request.encode() + b"\n")
+                with link.makefile("rb") as incoming:
+                    line = incoming.readline(_MAX_ANSWER)
+        except TimeoutError:
+            raise DriverError(f"the agent did not answer within {timeout:g} s") from None
+        except OSError as error:
+            raise DriverUnreachableError(
+                f"no agent answers at {self._path} ({error.strerror or error}); "
+                f"start `ppdc agent --socket {self._path}`"
+            ) from None
+        if not line:
+            raise DriverUnreachableError("the agent hung up")
+        try:
+            answer = json.loads(line)
+            if isinstance(answer, dict) and answer.get("error"):
+                raise DriverError(" ".join(str(answer["error"]).split()))
+            return shape.model_validate(answer)
+        except (ValueError, ValidationError, RecursionError):
+            raise DriverError(f"the agent's answer makes no sense: {line[:200]!r}") from None

@@ -1,0 +1,56 @@
+"""What the controller needs from whatever runs its VNFs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from ppdc_controller.model.chain import Vnf
+from ppdc_controller.model.errors import UnavailableError
+
+
+class DriverError(UnavailableError):
+    """The driver refused, failed or timed out."""
+
+
+class DriverUnreachableError(DriverError):
+    """No driver is listening, which says nothing about its instances."""
+
+
+class Ports(NamedTuple):
+    """OpenFlow port numbers. What enters the VNF by one comes out, untagged, by the other."""
+
+    ingress: int
+    egress: int
+
+
+class Running(NamedTuple):
+    id: str
+    healthy: bool
+    state_bytes: int
+
+
+Pairs = Sequence[tuple[Sequence[str], Sequence[str]]]
+"""Each entry stands for the traffic, both ways, between two sets of IP addresses."""
+
+
+class Driver(Protocol):
+    """Instance ids are the caller's choice. Every method may raise DriverError."""
+
+    def start(self, instance: str, dpid: int, vnf: Vnf) -> Ports:
+        """Creates an instance on this switch's server. A failure leaves nothing behind."""
+
+    def probe(self, instance: str) -> None:
+        """Returns once the instance passes packets."""
+
+    def carry(self, source: str, target: str, pairs: Pairs | None = None) -> int:
+        """Copies state, of `pairs` alone if given, and gives its size in bytes.
+
+        The two are then kept in step, both ways, until `finish` or until either stops.
+        """
+
+    def finish(self, source: str, target: str, pairs: Pairs | None = None) -> int:
+        """Ends a `carry` in either direction, handing over what only `source` has seen."""
+
+    def stop(self, instance: str) -> None:
+        """Removes an instance; one that does not exist is no error."""
+
+    def instances(self) -> list[Running]: ...
