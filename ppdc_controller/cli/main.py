@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from ppdc_controller.cli.agent import agent
 from ppdc_controller.cli.demo import demo
 from ppdc_controller.cli.lab import lab
 from ppdc_controller.cli.plan import plan
@@ -16,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, lab, plan):
+for command in (agent, demo, lab, plan):
     app.command()(command)
 
 

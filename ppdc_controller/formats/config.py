@@ -5,7 +5,7 @@ import re
 import reprlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, get_args, get_origin
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from ruamel.yaml import YAML
@@ -17,6 +17,7 @@ from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError
 
 Location = tuple[int | str, ...]
+Model = TypeVar("Model", bound=BaseModel)
 
 # Pydantic's own words for these name Python types.
 _PLAIN = {
@@ -29,6 +30,10 @@ _PLAIN = {
 
 
 def load_config(path: str | Path) -> Config:
+    return load_yaml(path, Config)
+
+
+def load_yaml(path: str | Path, model: type[Model]) -> Model:
     """Read and validate a YAML file. An empty one gives the defaults."""
     text = read_text(path)
     try:
@@ -44,9 +49,9 @@ def load_config(path: str | Path) -> Config:
         # The library lets Python's own errors through, for an impossible date among others.
         raise InputError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
     try:
-        return Config.model_validate({} if data is None else data)
+        return model.model_validate({} if data is None else data)
     except ValidationError as error:
-        location, message = _first_problem(error, Config)
+        location, message = _first_problem(error, model)
         raise InputError(f"{path}:{_line_of(text, location)}: {message}") from None
 
 

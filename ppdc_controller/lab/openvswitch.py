@@ -8,8 +8,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from ppdc_controller.lab.system import end, interfaces, run, uninterrupted, wait_until
+from ppdc_controller.lab.system import end, interfaces, uninterrupted, wait_until
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.system import run
 
 KERNEL_MODULE = Path("/sys/module/openvswitch")
 

@@ -12,7 +12,7 @@ from ppdc_controller.vnf.driver import DriverError, DriverUnreachableError, Pair
 
 VERSION = 1
 _LIST_TIMEOUT = 2.0
-_MAX_ANSWER = 2**24
+_MAX_ANSWER = 2**26
 
 
 class _Done(BaseModel):
@@ -36,6 +36,14 @@ class _Entry(BaseModel):
 
 class _Listed(BaseModel):
     instances: list[_Entry]
+
+
+class _Described(BaseModel):
+    instances: list[dict[str, Any]]
+
+
+class _Counted(BaseModel):
+    flows: list[dict[str, Any]]
 
 
 Answer = TypeVar("Answer", bound=BaseModel)
@@ -63,6 +71,17 @@ class AgentClient:
 
     def instances(self) -> list[Running]:
         return [Running(**vars(entry)) for entry in self._call(_Listed, "list").instances]
+
+    def stats(self, instance: str) -> list[dict[str, Any]]:
+        return self._call(_Counted, "stats", id=instance).flows
+
+    def describe(self) -> list[dict[str, Any]]:
+        """All that the agent says about its instances, with each live monitor's flows."""
+        entries = self._call(_Described, "list").instances
+        for entry in entries:
+            if entry.get("type") == "monitor" and entry.get("healthy"):
+                entry["flows"] = self.stats(entry["id"])
+        return entries
 
     def _call(self, shape: type[Answer], op: str, **arguments: Any) -> Answer:
         timeout = _LIST_TIMEOUT if op == "list" else self._timeout

@@ -1,0 +1,137 @@
+"""Copies tracked connections between two firewalls and keeps them in step, both ways."""
+
+import errno
+import logging
+import select
+import socket
+import threading
+from contextlib import ExitStack
+from typing import NamedTuple
+
+from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.function import Carry, Function
+from ppdc_controller.vnf.netlink import CREATE, EXCLUSIVE, Netlink, attribute, fields, request
+
+log = logging.getLogger("ppdc")
+
+ENTRY_BYTES = 188  # one TCP connection, as it is sent
+_NEW, _GET, _DELETE = 0x100, 0x101, 0x102
+_ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT = 1, 2, 3, 4, 7
+_REPLIED_ASSURED_CONFIRMED = 0b1110
+# Removals are not mirrored: an entry also expires where its packets have stopped passing.
+_NEW_AND_UPDATED = 0b11
+_TURN = 100  # events of one side before the other is heard
+
+
+class _Side(NamedTuple):
+    table: Netlink
+    events: Netlink
+
+
+class Mirror(Carry):
+    source: Function
+    target: Function
+    _thread: threading.Thread | None = None
+    _failure: OSError | None = None
+    _bytes = 0
+
+    def begin(self) -> int:
+        with ExitStack() as stack:
+            old, new = (self._open(each, stack) for each in (self.source, self.target))
+            # Listening began before the copy, so nothing falls between the two.
+            size = self._copy(old.table, new.table, CREATE) + self._relay(old, new)
+            self._stop, stopped = socket.socketpair()
+            stack.enter_context(stopped)
+            self._thread = threading.Thread(
+                target=self._follow, args=(old, new, stopped, stack.pop_all()), daemon=True
+            )
+        self._thread.start()
+        return size
+
+    def close(self) -> int:
+        if self._thread:
+            self._stop.close()
+            self._thread.join()
+        if self._failure:
+            raise UnavailableError(f"the connections were not kept in step: {self._failure}")
+        return self._bytes
+
+    def hand_over(self) -> int:
+        with ExitStack() as stack:
+            old, new = (self._table(each, stack) for each in (self.source, self.target))
+            return self._copy(old, new, CREATE | EXCLUSIVE)
+
+    @staticmethod
+    def _table(firewall: Function, stack: ExitStack, groups: int = 0) -> Netlink:
+        with firewall.sandbox.entered():
+            return stack.enter_context(Netlink(groups))
+
+    def _open(self, firewall: Function, stack: ExitStack) -> _Side:
+        return _Side(self._table(firewall, stack), self._table(firewall, stack, _NEW_AND_UPDATED))
+
+    def _follow(self, old: _Side, new: _Side, stopped: socket.socket, stack: ExitStack) -> None:
+        # The sockets keep both namespaces alive, so they must go when either instance does.
+        ends = {
+            each.fileno()
+            for each in (stopped, self.source.sandbox.handle, self.target.sandbox.handle)
+        }
+        sides = {old.events.fileno(): (old, new), new.events.fileno(): (new, old)}
+        poll = select.poll()
+        for descriptor in (*ends, *sides):
+            poll.register(descriptor, select.POLLIN)
+        with stack:
+            try:
+                while not (ready := {descriptor for descriptor, _ in poll.poll()}) & ends:
+                    self._bytes += sum(self._relay(*sides[descriptor]) for descriptor in ready)
+                self._bytes += sum(self._relay(*pair, turn=10_000) for pair in sides.values())
+            except OSError as error:
+                log.error("connections are no longer kept in step: %s", error)
+                self._failure = error
+
+    def _relay(self, origin: _Side, other: _Side, turn: int = _TURN) -> int:
+        changes: list[bytes] = []
+        try:
+            for _ in range(turn):
+                for event in origin.events.read():
+                    # An event with a sender is the echo of a mirror's own write.
+                    if not event.sender:
+                        changes += self._write(event.body, CREATE, bool(event.flags & CREATE))
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            if error.errno != errno.ENOBUFS:
+                raise
+            self._discard(origin.events)  # some were lost; the table itself is newer than all
+            return self._copy(origin.table, other.table, CREATE)
+        return other.table.change(changes)
+
+    @staticmethod
+    def _discard(events: Netlink) -> None:
+        try:
+            while events.recv(1):
+                pass
+        except OSError:
+            return
+
+    def _copy(self, origin: Netlink, other: Netlink, flags: int) -> int:
+        entries = origin.dump(_GET, socket.AF_INET)
+        return other.change([change for entry in entries for change in self._write(entry, flags)])
+
+    def _write(self, record: bytes, flags: int, opened: bool = False) -> list[bytes]:
+        """The requests that repeat one of the kernel's records in another table."""
+        entry = fields(record)
+        if self.scope.pairs is not None:
+            addresses = fields(fields(entry[_ORIGINAL])[1])
+            if not self.scope.covers(addresses.get(1, b""), addresses.get(2, b"")):
+                return []
+        key = attribute(_ORIGINAL, entry[_ORIGINAL], nested=True)
+        status = int.from_bytes(entry[_STATUS], "big") & _REPLIED_ASSURED_CONFIRMED
+        body = key + attribute(_REPLY, entry[_REPLY], nested=True)
+        body += attribute(_STATUS, status.to_bytes(4, "big"))
+        body += attribute(_TIMEOUT, entry.get(_TIMEOUT, bytes(4)))
+        changes = []
+        if _PROTOCOL_STATE in entry:
+            body += attribute(_PROTOCOL_STATE, entry[_PROTOCOL_STATE], nested=True)
+            if opened:  # the other side may still hold a closed connection with these ports
+                changes.append(request(_DELETE, socket.AF_INET, key))
+        return [*changes, request(_NEW, socket.AF_INET, body, flags)]

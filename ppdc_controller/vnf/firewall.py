@@ -1,0 +1,66 @@
+"""A transparent stateful firewall."""
+
+from pathlib import Path
+
+from ppdc_controller.model.match import PROTOCOLS, Match
+from ppdc_controller.vnf.conntrack import ENTRY_BYTES, Mirror
+from ppdc_controller.vnf.function import Function
+from ppdc_controller.vnf.sandbox import INSIDE, batch, sysctl
+
+
+def _conditions(match: Match) -> str:
+    values = {
+        "ip saddr": match.src,
+        "ip daddr": match.dst,
+        "meta l4proto": PROTOCOLS.get(str(match.protocol), match.protocol),
+        "th sport": match.src_port,
+        "th dport": match.dst_port,
+    }
+    return " ".join(f"{key} {value}" for key, value in values.items() if value is not None)
+
+
+def _has_br_netfilter() -> bool:
+    return Path("/proc/sys/net/bridge").exists()
+
+
+class Firewall(Function):
+    carry = Mirror
+
+    def rules(self) -> str:
+        # Loading br_netfilter would change the machine's other bridges, so it is used only if
+        # present. Otherwise the kernel loads nf_conntrack_bridge.
+        family = "ip" if _has_br_netfilter() else "bridge"
+        # Checked for known connections too: they may come from a firewall with other rules.
+        denials = "\n".join(f"{_conditions(match)} drop" for match in self.vnf.deny)
+        return f"""table {family} firewall {{
+            chain deny {{
+                {denials}
+            }}
+            chain forward {{
+                type filter hook forward priority 0; policy drop;
+                ct state new,established ct direction original jump deny
+                ct state new,established,related meta priority set 1:0 accept
+            }}
+        }}\n"""
+
+    def prepare(self) -> None:
+        if _has_br_netfilter():
+            sysctl("bridge/bridge-nf-call-iptables", 1)
+        sysctl("netfilter/nf_conntrack_tcp_loose", 0)
+        # During a move an instance may see half a connection, so it cannot judge windows.
+        sysctl("netfilter/nf_conntrack_tcp_be_liberal", 1)
+        # By default, connections that are older than the listener raise no events.
+        sysctl("netfilter/nf_conntrack_events", 1)
+        # Only packets that the rules gave the priority 1:0 avoid a queue of length zero, so a
+        # flushed ruleset closes the firewall.
+        for_each_port = (
+            "qdisc add dev {} root handle 1: htb default 1",
+            "class add dev {} parent 1: classid 1:1 htb rate 1mbit",
+            "qdisc add dev {} parent 1:1 pfifo limit 0",
+        )
+        batch("tc", [line.format(port) for port in INSIDE for line in for_each_port])
+
+    def measure(self) -> None:
+        with self.sandbox.entered():
+            count = Path("/proc/sys/net/netfilter/nf_conntrack_count").read_text()
+        self.state_bytes = int(count) * ENTRY_BYTES

@@ -1,0 +1,110 @@
+"""An instance's namespaces: the process that holds them, and the two cables that lead in."""
+
+import io
+import os
+import select
+import signal
+import subprocess
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.system import namespace_of, run
+
+INSIDE = ("ingress", "egress")
+# With a PID namespace, the end of the holder or of the program is the end of every process.
+_UNSHARE = ("unshare", "--net", "--pid", "--fork", "--kill-child")
+# Waits for the wiring, and gives up if the agent dies first.
+_GATE = 'echo; read -r go && "$@" >&2; exit'
+# Linux reports carrier up to a second late on a veth whose two ends have the same index.
+_INDEX = 2**30
+
+
+def birth(pid: int) -> str:
+    """Tells a process from a later one with the same pid."""
+    try:
+        return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[19].decode()
+    except OSError:
+        return ""
+
+
+def batch(tool: str, lines: Sequence[str], *, check: bool = True) -> None:
+    """Runs many `ip` or `tc` commands in one process."""
+    run(tool, "-force", "-batch", "-", stdin="\n".join(lines) + "\n", check=check)
+
+
+def sysctl(name: str, value: int) -> None:
+    Path("/proc/sys/net", name).write_text(str(value))
+
+
+def _silence(interface: str) -> None:
+    with suppress(FileNotFoundError):  # a kernel without IPv6
+        sysctl(f"ipv6/conf/{interface}/disable_ipv6", 1)
+
+
+class Sandbox:
+    def __init__(self, pid: int, child: "subprocess.Popen[bytes] | None" = None) -> None:
+        self.pid, self._child = pid, child
+        self.handle = io.FileIO(os.pidfd_open(pid))  # readable once the holder has ended
+
+    @classmethod
+    def create(cls, program: Sequence[str], variables: Mapping[str, str], log: Path) -> "Sandbox":
+        with log.open("ab") as output:
+            child = subprocess.Popen(
+                [*_UNSHARE, "sh", "-c", _GATE, "ppdc-vnf", *program],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=output,
+                bufsize=0,
+                env={**os.environ, **variables},
+                start_new_session=True,
+            )
+        assert child.stdout
+        with child.stdout:
+            if not child.stdout.readline():
+                child.wait()
+                raise UnavailableError(f"cannot create a namespace: {log.read_text().strip()}")
+        return cls(child.pid, child)
+
+    def wire(self, outside: Sequence[str]) -> None:
+        """Lays the cables. Nothing passes until the VNF joins their inner ends."""
+        with self.entered():
+            _silence("default")
+        lines = [
+            f"link add name {inner} index {_INDEX + n} netns {self.pid} up "
+            f"type veth peer name {outer} netns {os.getpid()}"
+            for n, (inner, outer) in enumerate(zip(INSIDE, outside, strict=True))
+        ]
+        batch("ip", lines)
+        for name in outside:
+            _silence(name)
+        batch("ip", [f"link set {name} arp off up" for name in outside])
+
+    def release(self) -> None:
+        """Lets the program run."""
+        assert self._child and self._child.stdin
+        with self._child.stdin as gate:
+            gate.write(b"\n")
+
+    def ended(self, timeout: float = 0) -> bool:
+        poll = select.poll()
+        poll.register(self.handle, select.POLLIN)
+        if not poll.poll(timeout * 1000):
+            return False
+        if self._child:
+            self._child.wait()
+        return True
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        """Programs, sockets and sysctls within the block are the instance's."""
+        if self.ended():
+            raise UnavailableError("the instance is dead")
+        with namespace_of(self.pid):
+            yield
+
+    def kill(self) -> None:
+        with suppress(ProcessLookupError):
+            signal.pidfd_send_signal(self.handle.fileno(), signal.SIGKILL)
+        self.ended(5)

@@ -1,0 +1,41 @@
+"""Plugs instances into Open vSwitch. Ports carry their agent's mark, so it removes no others."""
+
+from collections.abc import Sequence
+
+from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.driver import Ports
+from ppdc_controller.vnf.system import run
+
+
+def _vsctl(*commands: Sequence[str]) -> list[str]:
+    words = [word for command in commands for word in ("--", *command)]
+    return run("ovs-vsctl", "--timeout=5", "--bare", *words).splitlines()
+
+
+def _find(table: str, condition: str) -> list[str]:
+    return [name for name in _vsctl(["--columns=name", "find", table, condition]) if name]
+
+
+def bridge_of(dpid: str) -> str:
+    bridges = _find("bridge", f'datapath_id="{dpid}"')
+    if len(bridges) != 1:
+        raise UnavailableError(f"{len(bridges)} Open vSwitch bridges here have the dpid {dpid}")
+    return bridges[0]
+
+
+def plug(bridge: str, names: Sequence[str], mark: str) -> Ports:
+    _vsctl(*(["add-port", bridge, name, f"external_ids:ppdc-agent={mark}"] for name in names))
+    numbers = _vsctl(*(["get", "interface", name, "ofport"] for name in names))
+    if not all(number.isdigit() for number in numbers):
+        why = " ".join(_vsctl(*(["get", "interface", name, "error"] for name in names)))
+        raise UnavailableError(f"{bridge} did not take the ports: {why}")
+    return Ports(*map(int, numbers))
+
+
+def unplug(names: Sequence[str]) -> None:
+    if names:
+        _vsctl(*(["--if-exists", "del-port", name] for name in names))
+
+
+def marked(mark: str) -> list[str]:
+    return _find("port", f"external_ids:ppdc-agent={mark}")

@@ -1,0 +1,45 @@
+"""Running programs, entering network namespaces and writing files."""
+
+import ctypes
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ppdc_controller.model.errors import UnavailableError
+
+CLONE_NEWNET = 0x40000000
+_LIBC = ctypes.CDLL(None, use_errno=True)
+
+
+def run(*command: str, stdin: str = "", check: bool = True) -> str:
+    """Run a program, out of reach of the terminal's Ctrl-C, and return its output."""
+    done = subprocess.run(
+        command, input=stdin, capture_output=True, text=True, start_new_session=True, check=False
+    )
+    if check and done.returncode:
+        raise UnavailableError(f"{command[0]} failed: {(done.stderr or done.stdout).strip()}")
+    return done.stdout
+
+
+@contextmanager
+def namespace_of(pid: int) -> Iterator[None]:
+    """Put this thread in a process's network namespace. Sockets opened there stay there."""
+
+    def enter(descriptor: int) -> None:
+        if _LIBC.setns(descriptor, CLONE_NEWNET):
+            raise OSError(ctypes.get_errno(), f"cannot change network namespace (process {pid})")
+
+    with open("/proc/thread-self/ns/net") as home, open(f"/proc/{pid}/ns/net") as away:
+        try:
+            enter(away.fileno())
+            yield
+        finally:
+            enter(home.fileno())
+
+
+def replace_file(path: Path, text: str) -> None:
+    """A crash leaves the old text or the new."""
+    draft = path.with_suffix(".new")
+    draft.write_text(text)
+    draft.replace(path)

@@ -1,0 +1,146 @@
+"""Two hosts on one real switch, steered by hand through the instances of a real agent."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from ppdc_controller.lab.openvswitch import vsctl
+from ppdc_controller.lab.system import end, wait_until
+from ppdc_controller.model.chain import Vnf
+from ppdc_controller.vnf.client import AgentClient
+from ppdc_controller.vnf.sandbox import Sandbox
+from ppdc_controller.vnf.system import run
+
+DPID = 0xA1
+A, B, B2 = "10.9.0.1", "10.9.0.2", "10.9.0.3"
+AGENT = (sys.executable, "-m", "ppdc_controller.cli", "agent")
+
+
+class AgentProcess(AgentClient):
+    def __init__(self, path, *options):
+        super().__init__(path)
+        self.path, self.options, self.log = path, options, Path(f"{path.parent}.log")
+        self.launch()
+
+    def launch(self):
+        with self.log.open("ab") as log:
+            command = [*AGENT, "--socket", self.path, *self.options]
+            self.process = subprocess.Popen(command, stderr=log)
+        wait_until(self._answers, "the agent")
+
+    def _answers(self):
+        assert self.process.poll() is None, self.log.read_text()
+        with socket.socket(socket.AF_UNIX) as link:
+            return not link.connect_ex(str(self.path))
+
+    def close(self):
+        end(self.process)
+        assert "Traceback" not in self.log.read_text()
+
+    def raw(self, line):
+        with socket.socket(socket.AF_UNIX) as link, link.makefile("rb") as incoming:
+            link.settimeout(10)
+            link.connect(str(self.path))
+            link.sendall(line)
+            return json.loads(incoming.readline())
+
+    def run(self, instance, **vnf):
+        ports = self.start(instance, DPID, Vnf(**{"name": "f", **vnf}))
+        self.probe(instance)
+        return ports
+
+    def entry(self, instance):
+        return next(each for each in self.describe() if each["id"] == instance)
+
+    def inside(self, instance, *command):
+        return run("nsenter", "-n", "-t", str(self.entry(instance)["pid"]), *command)
+
+
+class Rig:
+    def __init__(self, stack, datapath, folder):
+        kind = "netdev" if datapath == "user" else "system"
+        settings = (f"datapath_type={kind}", f"other_config:datapath-id={DPID:016x}")
+        vsctl("add-br", "rig", "--", "set", "bridge", "rig", "fail_mode=secure", *settings)
+        stack.callback(vsctl, "del-br", "rig")
+        self.hosts = {}
+        for number, addresses in enumerate(([A], [B, B2]), 1):
+            host = Sandbox.create(["sleep", "infinity"], {}, folder / "hosts.log")
+            stack.callback(host.kill)
+            host.wire([f"rig{number}", f"spare{number}"])
+            host.release()
+            port = ("set", "interface", f"rig{number}", f"ofport_request={number}")
+            vsctl("add-port", "rig", f"rig{number}", "--", *port)
+            with host.entered():
+                run("ethtool", "-K", "ingress", "tx", "off")
+                for address in addresses:
+                    run("ip", "address", "add", f"{address}/24", "dev", "ingress")
+                    self.hosts[address] = host
+
+    def steer(self, there, back=None):
+        """A to B enters the first port of `there`, and B to A the first of `back`."""
+        back = back or there
+        rules = ["arp,in_port=1,actions=2", "arp,in_port=2,actions=1"]
+        for host, peer, (enter, leave), source in ((1, 2, there, A), (2, 1, back, f"{B}/31")):
+            rules += [
+                f"ip,in_port={host},actions={enter}",
+                f"ip,in_port={leave},nw_src={source},actions={peer}",
+            ]
+        run("ovs-ofctl", "--bundle", "replace-flows", "rig", "-", stdin="\n".join(rules))
+        run("ovs-appctl", "revalidator/purge")
+
+    def socket(self, stack, address, kind=socket.SOCK_STREAM, port=0):
+        with self.hosts[address].entered():
+            made = stack.enter_context(socket.socket(type=kind))
+        made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        made.settimeout(5)
+        made.bind((address, port))
+        return made
+
+    def connect(self, stack, src=A, dst=B, port=0, src_port=0, timeout=5):
+        with self.socket(stack, dst, port=port) as listener:
+            listener.listen()
+            client = self.socket(stack, src, port=src_port)
+            client.settimeout(timeout)
+            client.connect(listener.getsockname())
+            server = stack.enter_context(listener.accept()[0])
+        server.settimeout(5)
+        return client, server
+
+    def datagrams(self, stack, count, dst=B, port=9, size=100, pause=0):
+        """How many of them arrive."""
+        with (
+            self.socket(stack, dst, socket.SOCK_DGRAM, port) as receiver,
+            self.socket(stack, A, socket.SOCK_DGRAM, 999) as sender,
+        ):
+            for _ in range(count):
+                sender.sendto(bytes(size), (dst, port))
+                time.sleep(pause)
+            receiver.settimeout(0.4)
+            for arrived in range(count):
+                try:
+                    receiver.recv(size)
+                except TimeoutError:
+                    return arrived
+        return count
+
+
+def talks(connection, timeout=5):
+    """Whether a message passes each way."""
+    try:
+        for sender, receiver in (connection, connection[::-1]):
+            sender.sendall(b"hello")
+            receiver.settimeout(timeout)
+            assert receiver.recv(5) == b"hello"
+    except TimeoutError:
+        return False
+    return True
+
+
+def leftovers():
+    """The instances' interfaces, switch ports and processes."""
+    names = [name for _, name in socket.if_nameindex()] + vsctl("list-ports", "rig").split()
+    processes = run("pgrep", "-af", "^unshare .* ppdc-vnf", check=False).splitlines()
+    return {name for name in names if name.startswith("vnf")} | set(processes)
