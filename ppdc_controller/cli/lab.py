@@ -1,5 +1,6 @@
 """`ppdc lab`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,12 +16,19 @@ def lab(
     api_port: Annotated[
         int, typer.Option(min=1, max=65535, metavar="PORT", help="Its REST port, to see it ready.")
     ] = 8080,
+    agent_socket: Annotated[
+        Path, typer.Option(metavar="PATH", help="Start a VNF agent here, unless one answers.")
+    ] = Path("run/agent.sock"),
+    agent_config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="That agent's configuration.")
+    ] = None,
 ) -> None:
     """Open a Mininet prompt attached to a controller, or run commands from stdin. Needs root."""
     import networkx as nx
 
     from ppdc_controller.api.client import Client
     from ppdc_controller.formats.topology import read_topology
+    from ppdc_controller.lab.agent import AgentProcess
     from ppdc_controller.lab.controller import attach, parse_address
     from ppdc_controller.lab.network import Lab
     from ppdc_controller.lab.prompt import prompt
@@ -29,7 +37,8 @@ def lab(
     host, port = parse_address(controller)
     graph = nx.Graph(read_topology(topology))  # parallel links become one
     exit_on_signals()
-    with Lab(graph, (host, port)) as network:
+    with Lab(graph, (host, port), agent=AgentProcess(agent_socket, agent_config)) as network:
         typer.echo(f"{len(network.switches)} switches, {len(network.hosts)} hosts. {network.ovs}")
+        typer.echo(network.agent)
         typer.echo(attach(network, Client(f"http://{host}:{api_port}", timeout=5)))
         prompt(network)

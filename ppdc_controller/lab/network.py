@@ -8,18 +8,13 @@ from contextlib import ExitStack
 import networkx as nx
 from mininet.log import setLogLevel
 
+from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.blueprint import blueprint, nodes_of
 from ppdc_controller.lab.emulator import Emulator, Remote
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
-from ppdc_controller.lab.system import (
-    check_machine,
-    empty_namespaces,
-    interfaces,
-    namespace_of,
-    run,
-    uninterrupted,
-)
+from ppdc_controller.lab.system import check_machine, empty_namespaces, interfaces, uninterrupted
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.system import namespace_of, run
 
 ETH_P_ARP = 0x0806
 
@@ -32,10 +27,12 @@ class Lab:
         graph: nx.Graph,
         controller: tuple[str, int] = ("127.0.0.1", 6653),
         static_arp: bool = False,
+        agent: AgentProcess | None = None,
     ) -> None:
         self.graph = blueprint(graph)
         self.hosts = nodes_of(self.graph, "host")
         self.switches = nodes_of(self.graph, "switch")
+        self.agent = agent
         self._controller = controller
         self._static_arp = static_arp
         self._undo = ExitStack()
@@ -45,6 +42,8 @@ class Lab:
         try:
             self.ovs = self._undo.enter_context(open_vswitch())
             self._check_names()
+            if self.agent:  # before the switches connect, so that the first placement finds it
+                self._undo.enter_context(self.agent)
             self._build()
         except BaseException:
             self.__exit__()

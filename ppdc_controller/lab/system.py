@@ -1,6 +1,5 @@
 """What the lab needs from the operating system: programs, signals and namespaces."""
 
-import ctypes
 import os
 import shutil
 import signal
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.system import run
 
 T = TypeVar("T")
 
@@ -26,7 +26,6 @@ PACKAGES = {
     "ethtool": "ethtool",
 }
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-CLONE_NEWNET = 0x40000000
 
 
 def check_machine() -> None:
@@ -48,16 +47,6 @@ def check_machine() -> None:
         raise UnavailableError(
             f"the lab cannot create a network namespace; a container needs --privileged ({error})"
         ) from None
-
-
-def run(*command: str, stdin: str = "", check: bool = True) -> str:
-    """Run a program, out of reach of the terminal's Ctrl-C, and return its output."""
-    done = subprocess.run(
-        command, input=stdin, capture_output=True, text=True, start_new_session=True, check=False
-    )
-    if check and done.returncode:
-        raise UnavailableError(f"{command[0]} failed: {(done.stderr or done.stdout).strip()}")
-    return done.stdout
 
 
 def end(process: "subprocess.Popen[bytes]") -> None:
@@ -103,22 +92,6 @@ def uninterrupted() -> Iterator[None]:
 def interfaces() -> set[str]:
     """The names of this network namespace's interfaces."""
     return {name for _, name in socket.if_nameindex()}
-
-
-@contextmanager
-def namespace_of(pid: int) -> Iterator[None]:
-    """Put this thread in a process's network namespace. Sockets opened there stay there."""
-
-    def enter(descriptor: int) -> None:
-        if ctypes.CDLL(None, use_errno=True).setns(descriptor, CLONE_NEWNET):
-            raise OSError(ctypes.get_errno(), f"cannot change network namespace (process {pid})")
-
-    with open("/proc/thread-self/ns/net") as home, open(f"/proc/{pid}/ns/net") as away:
-        try:
-            enter(away.fileno())
-            yield
-        finally:
-            enter(home.fileno())
 
 
 def empty_namespaces(owners: Collection[int]) -> None:

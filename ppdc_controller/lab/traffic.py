@@ -43,7 +43,9 @@ class Stream:
     Its two sockets live inside the hosts; a thread of this process drives them.
     """
 
-    def __init__(self, lab: Lab, src: str, dst: str, rate: float, size: int = FULL_FRAME) -> None:
+    def __init__(
+        self, lab: Lab, src: str, dst: str, rate: float, size: int = FULL_FRAME, port: int = 0
+    ) -> None:
         if rate <= 0 or not HEADERS + LABEL.size <= size <= FULL_FRAME:
             raise ValueError(f"cannot send {rate} bytes a second in frames of {size} bytes")
         self.src, self.dst, self.rate = src, dst, rate
@@ -54,7 +56,7 @@ class Stream:
         self._sender, self._receiver = lab.open_socket(src), lab.open_socket(dst)
         self._sender.setblocking(False)
         self._receiver.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 23)
-        self._receiver.bind((lab.ip(dst), 0))
+        self._receiver.bind((lab.ip(dst), port))
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()

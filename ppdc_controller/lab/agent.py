@@ -1,0 +1,89 @@
+"""`ppdc agent` as a child of the lab."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from ppdc_controller.lab.system import end, uninterrupted, wait_until
+from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.vnf.client import AgentClient
+from ppdc_controller.vnf.driver import DriverError
+
+
+class AgentProcess:
+    """Starts an agent on `socket`, unless one answers there. Enter it once Open vSwitch runs."""
+
+    def __init__(self, socket: Path, config: Path | None = None) -> None:
+        self.socket = socket
+        self.process: subprocess.Popen[bytes] | None = None
+        self._config = config
+        self._undo = ExitStack()
+
+    def __enter__(self) -> "AgentProcess":
+        try:
+            if not self._answers():
+                self._make_folders()
+                self.start()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with uninterrupted():
+            self._undo.close()
+
+    def __str__(self) -> str:
+        if self.process:
+            return f"VNF agent: {self.socket}"
+        ignored = f", so {self._config} is not read" if self._config else ""
+        return f"VNF agent: {self.socket}, already running{ignored}"
+
+    def start(self) -> None:
+        """Return once it answers."""
+        command = [sys.executable, "-m", "ppdc_controller.cli", "agent", f"--socket={self.socket}"]
+        if self._config:
+            command.append(f"--config={self._config}")
+        log = self._undo.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        with uninterrupted():
+            process = self.process = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+            )
+            self._undo.callback(end, process)
+        wait_until(lambda: process.poll() is not None or self._answers(), "the agent to start")
+        if process.poll() is not None:
+            log.seek(0)
+            why = log.read().decode(errors="replace").strip()
+            raise UnavailableError(f"the agent did not start: {why[-2000:]}")
+        _share(self.socket)
+
+    def _answers(self) -> bool:
+        try:
+            AgentClient(self.socket).instances()
+        except DriverError:
+            return False
+        return True
+
+    def _make_folders(self) -> None:
+        for folder in reversed(self.socket.parents):
+            if not folder.is_dir():
+                try:
+                    folder.mkdir()
+                except OSError as error:
+                    raise InputError(f"cannot create {folder}: {error.strerror}") from None
+                self._undo.callback(_remove_if_empty, folder)
+                folder.chmod(0o755)  # whatever the umask: the socket's own mode guards it
+
+
+def _share(socket: Path) -> None:
+    """Give the socket to the group of whoever ran sudo, so that their controller needs no root."""
+    if (group := os.environ.get("SUDO_GID", "")).isdecimal():
+        os.chown(socket, -1, int(group), follow_symlinks=False)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
