@@ -1,12 +1,15 @@
 """What a user types: stock `mn`, `ppdc lab` and `ppdc demo`, each with a real controller."""
 
+import os
 import re
 import subprocess
 
+from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.openvswitch import open_vswitch
 from ppdc_controller.lab.system import interfaces
 from tests.support.network import PPDC, Controller
+from tests.support.vnfs import configuration, firewall
 
 MERGED = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
 
@@ -37,20 +40,62 @@ def test_ppdc_lab_runs_commands_from_standard_input(tmp_path):
     commands = "h1 ping -c1 h4\npingall\npy net.iperf(seconds=0.5)\n"
     with Controller(tmp_path):
         done = subprocess.run(
-            [PPDC, "lab", "--topology", "leafspine:2,2,2"], input=commands, timeout=90, **MERGED
+            [PPDC, "lab", "--topology", "leafspine:2,2,2"],
+            cwd=tmp_path,
+            input=commands,
+            timeout=90,
+            **MERGED,
         )
     assert done.returncode == 0, done.stdout
     for expected in ("controller is ready", "1 received", "(12/12 received)", "bits/sec"):
         assert expected in done.stdout
 
 
+def test_a_controller_without_root_runs_a_firewall_on_the_agent_of_ppdc_lab(tmp_path):
+    # It may read anything, as the interpreter may be in root's home; a socket takes writing.
+    read = [f"--{kind}-caps=+dac_read_search" for kind in ("inh", "ambient")]
+    user = ["setpriv", "--reuid=65534", "--regid=4242", "--clear-groups", *read]
+    config = configuration("run/agent.sock", firewall("fw", 23))
+    commands = "".join(
+        f"h1 timeout 1 bash -c 'echo >/dev/tcp/10.0.0.2/{port}'; echo port {port}: $?\n"
+        for port in (22, 23)
+    )
+    with Controller(tmp_path, config, prefix=user):
+        done = subprocess.run(
+            [PPDC, "lab", "--topology", "linear:2"],
+            cwd=tmp_path,
+            env={**os.environ, "SUDO_GID": "4242"},
+            input=commands,
+            timeout=90,
+            **MERGED,
+        )
+    assert "Connection refused" in done.stdout and "port 23: 124" in done.stdout, done.stdout
+    assert not (tmp_path / "run").exists()
+
+
+def test_ppdc_lab_uses_an_agent_that_answers_and_reports_one_that_cannot_start(tmp_path):
+    command = [PPDC, "lab", "--topology=linear:1", f"--agent-socket={tmp_path}/run/a.sock"]
+    with open_vswitch():
+        with AgentProcess(tmp_path / "run/a.sock") as agent:
+            done = subprocess.run(command, input="", timeout=90, **MERGED)
+            assert "a.sock, already running" in done.stdout
+            assert agent.process.poll() is None and agent.socket.exists()
+        done = subprocess.run([*command, "--agent-config=no.yaml"], input="", timeout=90, **MERGED)
+    [message] = done.stdout.splitlines()
+    assert done.returncode == 2 and "no.yaml" in message
+    assert not (tmp_path / "run").exists()
+
+
 def test_the_demo_tells_its_story_and_cleans_up():
     before = interfaces()
     done = subprocess.run([PPDC, "demo"], timeout=300, **MERGED)
     assert done.returncode == 0, done.stdout
-    paths = re.findall(r"path \w+: .*\[f1\].*\[f2\].*\[f3\].* \((\d+) hops\)", done.stdout)
+    paths = re.findall(r"path \w+: .*\[ids\].*\[fw\].*\[proxy\].* \((\d+) hops\)", done.stdout)
     hops = [int(count) for count in paths]
     assert len(hops) == 4 and hops[1] < hops[0] and hops[3] < hops[2], done.stdout
     assert len(re.findall(r"log: decision \d+", done.stdout)) == 3
     assert re.search(r"[1-9]\d+ packets sent, 0 lost, 0 duplicated", done.stdout)
+    assert len(re.findall(r"log: .* fw s\d+ -> s\d+.* bytes of state", done.stdout)) == 2
+    assert done.stdout.count("port 23: blocked") == 3
+    assert re.search(r"[1-9][\d,]+ bytes echoed intact", done.stdout)
     assert interfaces() == before

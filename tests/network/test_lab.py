@@ -11,10 +11,11 @@ import pytest
 
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
-from ppdc_controller.lab.system import end, interfaces, run, wait_until
+from ppdc_controller.lab.system import end, interfaces, wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import linear
+from ppdc_controller.vnf.system import run
 from tests.support.network import PPDC, ofctl
 from tests.support.wire import Wire
 
@@ -29,6 +30,7 @@ def nothing_changes(tmp_path):
     assert interfaces() == before[0]
     wait_until(lambda: processes() == before[1], "the same processes as before", 10)
     assert not list(tmp_path.glob("ppdc-*"))
+    assert not (tmp_path / "run").exists()
 
 
 @contextmanager
@@ -37,6 +39,7 @@ def ppdc_lab(tmp_path, topology, **streams):
         [PPDC, "lab", "--topology", topology],
         **{"stdin": subprocess.PIPE, **streams},
         text=True,
+        cwd=tmp_path,
         env={**os.environ, "TMPDIR": str(tmp_path), "HOME": str(tmp_path)},
         start_new_session=True,
     ) as lab:

@@ -10,8 +10,9 @@ from pathlib import Path
 import pytest
 
 from ppdc_controller.lab.controller import ControllerProcess
-from ppdc_controller.lab.system import check_machine, run
+from ppdc_controller.lab.system import check_machine
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.system import run
 from tests.support.osken import manager_command
 
 PPDC = str(Path(sys.executable).with_name("ppdc"))
@@ -33,8 +34,8 @@ def require_private_network():
 class Controller(ControllerProcess):
     """The controller on its default ports, on Ryu or os-ken. Its log must end up clean."""
 
-    def __init__(self, directory, config=MANUAL, framework="ryu"):
-        super().__init__(directory, config, manager=manager_command(framework))
+    def __init__(self, directory, config=MANUAL, framework="ryu", prefix=()):
+        super().__init__(directory, config, manager=[*prefix, *manager_command(framework)])
 
     def __exit__(self, *_):
         self.stop()
