@@ -74,8 +74,8 @@ class SaveAndRestore(Carry):
 class Command(Function):
     carry = SaveAndRestore
 
-    def __init__(self, vnf: Vnf, folder: Path, definition: Program) -> None:
-        super().__init__(vnf, folder)
+    def __init__(self, vnf: Vnf, folder: Path, outside: Sequence[str], definition: Program) -> None:
+        super().__init__(vnf, folder, outside)
         self.definition, self.answers_probes = definition, definition.probe
         self._variables = {
             "PPDC_INGRESS": INSIDE[0],
@@ -87,10 +87,10 @@ class Command(Function):
     def program(self) -> tuple[Sequence[str], Mapping[str, str]]:
         return self.definition.run, self._variables
 
-    def build(self, outside: Sequence[str]) -> None:
+    def build(self) -> None:
         (self.folder / "own").mkdir()
         # A program must see, and send, whole frames with finished checksums.
-        for name in outside:
+        for name in self.outside:
             run("ethtool", "-K", name, "tx", "off")
         with self.sandbox.entered():
             run("ip", "link", "set", "lo", "up")

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.function import Carry, Function
 from ppdc_controller.vnf.netlink import CREATE, EXCLUSIVE, Netlink, attribute, fields, request
+from ppdc_controller.vnf.retry import Retry, resend
 
 log = logging.getLogger("ppdc")
 
@@ -20,12 +21,13 @@ _ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT = 1, 2, 3, 4, 7
 _REPLIED_ASSURED_CONFIRMED = 0b1110
 # Removals are not mirrored: an entry also expires where its packets have stopped passing.
 _NEW_AND_UPDATED = 0b11
-_TURN = 100  # events of one side before the other is heard
+_TURN = 5000  # events of one side before the other is heard
 
 
 class _Side(NamedTuple):
     table: Netlink
     events: Netlink
+    retry: Retry
 
 
 class Mirror(Carry):
@@ -67,7 +69,11 @@ class Mirror(Carry):
             return stack.enter_context(Netlink(groups))
 
     def _open(self, firewall: Function, stack: ExitStack) -> _Side:
-        return _Side(self._table(firewall, stack), self._table(firewall, stack, _NEW_AND_UPDATED))
+        return _Side(
+            self._table(firewall, stack),
+            self._table(firewall, stack, _NEW_AND_UPDATED),
+            Retry(firewall, self.scope, self._table(firewall, stack)),
+        )
 
     def _follow(self, old: _Side, new: _Side, stopped: socket.socket, stack: ExitStack) -> None:
         # The sockets keep both namespaces alive, so they must go when either instance does.
@@ -75,23 +81,28 @@ class Mirror(Carry):
             each.fileno()
             for each in (stopped, self.source.sandbox.handle, self.target.sandbox.handle)
         }
-        sides = {old.events.fileno(): (old, new), new.events.fileno(): (new, old)}
+        news = (link.fileno() for side in (old, new) for link in (side.events, side.retry.log))
         poll = select.poll()
-        for descriptor in (*ends, *sides):
+        for descriptor in (*ends, *news):
             poll.register(descriptor, select.POLLIN)
         with stack:
             try:
-                while not (ready := {descriptor for descriptor, _ in poll.poll()}) & ends:
-                    self._bytes += sum(self._relay(*sides[descriptor]) for descriptor in ready)
-                self._bytes += sum(self._relay(*pair, turn=10_000) for pair in sides.values())
+                wire = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
+                last = False
+                while not last:
+                    last = any(descriptor in ends for descriptor, _ in poll.poll())
+                    # In this order, the state that a refused packet lacked is among the events.
+                    frames = old.retry.refused() + new.retry.refused()
+                    self._bytes += self._relay(old, new) + self._relay(new, old)
+                    resend(wire, frames)
             except OSError as error:
                 log.error("connections are no longer kept in step: %s", error)
                 self._failure = error
 
-    def _relay(self, origin: _Side, other: _Side, turn: int = _TURN) -> int:
+    def _relay(self, origin: _Side, other: _Side) -> int:
         changes: list[bytes] = []
         try:
-            for _ in range(turn):
+            for _ in range(_TURN):
                 for event in origin.events.read():
                     # An event with a sender is the echo of a mirror's own write.
                     if not event.sender:

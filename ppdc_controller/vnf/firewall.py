@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ppdc_controller.model.match import PROTOCOLS, Match
+from ppdc_controller.vnf import retry
 from ppdc_controller.vnf.conntrack import ENTRY_BYTES, Mirror
 from ppdc_controller.vnf.function import Function
 from ppdc_controller.vnf.sandbox import INSIDE, batch, sysctl
@@ -36,10 +37,14 @@ class Firewall(Function):
             chain deny {{
                 {denials}
             }}
+            chain retry {{
+                {retry.RULES}
+            }}
             chain forward {{
                 type filter hook forward priority 0; policy drop;
                 ct state new,established ct direction original jump deny
                 ct state new,established,related meta priority set 1:0 accept
+                meta l4proto tcp jump retry
             }}
         }}\n"""
 

@@ -58,8 +58,9 @@ class Function:
     answers_probes = True
     state_bytes = 0
 
-    def __init__(self, vnf: Vnf, folder: Path) -> None:
-        self.vnf, self.folder = vnf, folder
+    def __init__(self, vnf: Vnf, folder: Path, outside: Sequence[str]) -> None:
+        """`outside` names the switch's ends of the two cables."""
+        self.vnf, self.folder, self.outside = vnf, folder, outside
 
     def program(self) -> tuple[Sequence[str], Mapping[str, str]]:
         """The process whose life is the instance's, and its environment."""
@@ -71,7 +72,7 @@ class Function:
     def prepare(self) -> None:
         """Runs inside the namespace, after the rules are loaded and before packets pass."""
 
-    def build(self, outside: Sequence[str]) -> None:
+    def build(self) -> None:
         gate = f"""table bridge gate {{ chain forward {{
             type filter hook forward priority -200; policy drop;
             ether type ip accept

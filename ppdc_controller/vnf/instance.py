@@ -28,9 +28,10 @@ log = logging.getLogger("ppdc")
 
 RECORD = "record.json"
 _BUILT_IN = {"waypoint": Function, "firewall": Firewall, "monitor": Monitor, "limiter": Limiter}
-_CHECK_SECONDS = 0.5
+_CHECK_SECONDS = 1.0  # for the ruleset; the end of the process is seen at once
 _PROBE_SECONDS = 5.0
 _ALL_FRAMES = 3
+_ENDED = "its process ended"
 
 
 def digest(text: str) -> str:
@@ -53,9 +54,9 @@ class Instance:
         self._mark = folder.parent.name
         self.outside = [f"vnf{digest(f'{self._mark}/{self.id}')}{end}" for end in "ie"]
         self.function = (
-            Command(record.vnf, folder, record.program)
+            Command(record.vnf, folder, self.outside, record.program)
             if record.program
-            else _BUILT_IN[record.vnf.type](record.vnf, folder)
+            else _BUILT_IN[record.vnf.type](record.vnf, folder, self.outside)
         )
         self.lock = threading.Lock()  # held while it starts or stops
         self._sandbox: Sandbox | None = None
@@ -72,7 +73,7 @@ class Instance:
         if record.ports and instance._sandbox:
             instance._watch()
         elif record.ports:
-            instance._fault = "its process ended"
+            instance._fault = _ENDED
         return instance
 
     def start(self) -> Ports:
@@ -85,10 +86,16 @@ class Instance:
         record.pid, record.birth = sandbox.pid, birth(sandbox.pid)
         self._save()
         sandbox.wire(self.outside)
-        self.function.build(self.outside)
+        self.function.build()
         record.fingerprint = self.function.fingerprint()
         sandbox.release()
-        record.ports = switch.plug(bridge, self.outside, self._mark)
+        try:
+            record.ports = switch.plug(bridge, self.outside, self._mark)
+        except UnavailableError:
+            if sandbox.ended():  # and took its interfaces along
+                self._fault = _ENDED
+                self.require_healthy()
+            raise
         self._save()
         self._watch()
         return record.ports
@@ -111,7 +118,7 @@ class Instance:
     @property
     def fault(self) -> str | None:
         if not self._fault and self._sandbox and self._sandbox.ended():
-            return "its process ended"
+            return _ENDED
         return self._fault
 
     def require_healthy(self) -> None:
@@ -169,7 +176,7 @@ class Instance:
 
     def _until_dead(self) -> None:
         assert self._sandbox
-        fault = "its process ended"
+        fault = _ENDED
         while True:
             try:
                 if self.function.fingerprint() != self.record.fingerprint:

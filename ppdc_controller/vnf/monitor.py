@@ -74,7 +74,7 @@ class Monitor(Function):
 
     def rules(self) -> str:
         kind, key = "ipv4_addr . ipv4_addr . inet_proto", "ip saddr . ip daddr . ip protocol"
-        return f"""table bridge monitor {{
+        return f"""table bridge tally {{
             set flows {{ type {kind} . inet_service . inet_service; flags dynamic; size 65536; }}
             set rest {{ type {kind}; flags dynamic; size 65536; }}
             chain forward {{
@@ -122,7 +122,7 @@ class Monitor(Function):
             self._next_measure = started + max(_MEASURE_SECONDS, 100 * (time.monotonic() - started))
 
     def _seen(self, name: str) -> Iterator[tuple[str, tuple[int, int]]]:
-        which = attribute(1, b"monitor\0") + attribute(2, name.encode() + b"\0")
+        which = attribute(1, b"tally\0") + attribute(2, name.encode() + b"\0")
         with self.sandbox.entered(), Netlink() as link:
             pages = link.dump(_GET_ELEMENTS, _BRIDGE, which)
         for page in pages:

@@ -23,6 +23,10 @@ class Message(NamedTuple):
     sender: int
     body: bytes
 
+    @property
+    def error(self) -> int:
+        return -struct.unpack_from("=i", self.body)[0] if self.kind in (_ERROR, _DONE) else 0
+
 
 def attribute(kind: int, value: bytes, *, nested: bool = False) -> bytes:
     return _ATTRIBUTE.pack(4 + len(value), kind | nested << 15) + value + bytes(-len(value) % 4)
@@ -40,9 +44,9 @@ def fields(data: bytes) -> dict[int, bytes]:
     return dict(attributes(data))
 
 
-def request(kind: int, family: int, body: bytes = b"", flags: int = 0) -> bytes:
+def request(kind: int, family: int, body: bytes = b"", flags: int = 0, resource: int = 0) -> bytes:
     header = _HEADER.pack(20 + len(body), kind, _REQUEST | flags, 0, 0)
-    return header + bytes((family, 0, 0, 0)) + body
+    return header + struct.pack("!BxH", family, resource) + body
 
 
 class Netlink(socket.socket):
@@ -59,7 +63,7 @@ class Netlink(socket.socket):
 
     def read(self) -> Iterator[Message]:
         """The messages of one datagram."""
-        data, at = self.recv(2**16), 0
+        data, at = self.recv(2**16 + 512), 0
         while at < len(data):
             length, kind, flags, _, sender = _HEADER.unpack_from(data, at)
             start = 16 if kind in (_ERROR, _DONE) else 20
@@ -88,16 +92,12 @@ class Netlink(socket.socket):
         for first in range(0, len(requests), _BATCH):
             # The kernel answers failures only; a no-op that asks for an answer marks the end.
             self.send(b"".join(requests[first : first + _BATCH]) + request(1, 0, flags=ACK))
-            while _code(message := next(self.read())):
+            while (message := next(self.read())).error:
                 _check(message, errno.EEXIST, errno.ENOENT, errno.EBUSY, errno.ETIME)
                 size -= _HEADER.unpack_from(message.body, 4)[0]
         return size
 
 
-def _code(message: Message) -> int:
-    return -struct.unpack_from("=i", message.body)[0] if message.kind in (_ERROR, _DONE) else 0
-
-
 def _check(message: Message, *harmless: int) -> None:
-    if (code := _code(message)) and code not in harmless:
+    if (code := message.error) and code not in harmless:
         raise OSError(code, f"netfilter: {os.strerror(code)}")

@@ -18,7 +18,7 @@ _UNSHARE = ("unshare", "--net", "--pid", "--fork", "--kill-child")
 # Waits for the wiring, and gives up if the agent dies first.
 _GATE = 'echo; read -r go && "$@" >&2; exit'
 # Linux reports carrier up to a second late on a veth whose two ends have the same index.
-_INDEX = 2**30
+FIRST_INDEX = 2**30
 
 
 def birth(pid: int) -> str:
@@ -72,7 +72,7 @@ class Sandbox:
         with self.entered():
             _silence("default")
         lines = [
-            f"link add name {inner} index {_INDEX + n} netns {self.pid} up "
+            f"link add name {inner} index {FIRST_INDEX + n} netns {self.pid} up "
             f"type veth peer name {outer} netns {os.getpid()}"
             for n, (inner, outer) in enumerate(zip(INSIDE, outside, strict=True))
         ]
