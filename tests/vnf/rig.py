@@ -11,7 +11,7 @@ from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import end, wait_until
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.vnf.client import AgentClient
-from ppdc_controller.vnf.sandbox import Sandbox
+from ppdc_controller.vnf.sandbox import Sandbox, batch
 from ppdc_controller.vnf.system import run
 
 DPID = 0xA1
@@ -69,7 +69,10 @@ class Rig:
         for number, addresses in enumerate(([A], [B, B2]), 1):
             host = Sandbox.create(["sleep", "infinity"], {}, folder / "hosts.log")
             stack.callback(host.kill)
-            host.wire([f"rig{number}", f"spare{number}"])
+            cables = [f"rig{number}", f"spare{number}"]
+            host.wire(cables)
+            # Half-closed connections keep the namespace alive for a while.
+            stack.callback(batch, "ip", [f"link delete {name}" for name in cables])
             host.release()
             port = ("set", "interface", f"rig{number}", f"ofport_request={number}")
             vsctl("add-port", "rig", f"rig{number}", "--", *port)

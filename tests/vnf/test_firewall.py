@@ -1,4 +1,5 @@
 import socket
+import struct
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -19,6 +20,10 @@ def firewalls(agent, *names):
 def knows(agent, instance, connection, state="ESTABLISHED"):
     port = str(connection[0].getsockname()[1])
     return state in agent.inside(instance, "conntrack", "-L", "-p", "tcp", "--sport", port)
+
+
+def retransmissions(end):
+    return struct.unpack_from("I", end.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 104), 100)[0]
 
 
 @pytest.mark.parametrize("symmetric", [False, True])
@@ -56,6 +61,7 @@ def test_the_two_directions_may_use_different_instances(rig, agent, stack):
         rig.steer(there, back)
         connections.append(rig.connect(stack))
         assert all(talks(each) for each in connections)
+    assert [retransmissions(end) for each in connections for end in each] == [0] * 8
     rig.steer(old, new)
     (client, server), data = connections[0], bytes(range(256)) * 4000  # many windows
     with ThreadPoolExecutor(1) as pool, server.makefile("rb") as incoming:
@@ -65,6 +71,17 @@ def test_the_two_directions_may_use_different_instances(rig, agent, stack):
     agent.stop("new")
     rig.steer(old)
     assert all(talks(each) for each in connections)
+
+
+def test_a_carry_admits_no_unknown_connection(rig, agent, stack):
+    other, old, _ = firewalls(agent, "other", "old", "new")
+    rig.steer(other)
+    connection = rig.connect(stack)
+    agent.carry("old", "new")
+    rig.steer(old)
+    assert not talks(connection, timeout=0.3)
+    received = agent.inside("old", "grep", "ingress", "/proc/net/dev").split()[2]
+    assert int(received) < 20  # a refused packet is tried again once, not for ever
 
 
 def test_each_carry_takes_its_own_pairs(rig, agent, stack):
