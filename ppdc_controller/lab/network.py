@@ -12,11 +12,18 @@ from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.blueprint import blueprint, nodes_of
 from ppdc_controller.lab.emulator import Emulator, Remote
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
-from ppdc_controller.lab.system import check_machine, empty_namespaces, interfaces, uninterrupted
+from ppdc_controller.lab.system import (
+    check_machine,
+    deepen_packet_queues,
+    empty_namespaces,
+    interfaces,
+    uninterrupted,
+)
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.system import namespace_of, run
 
 ETH_P_ARP = 0x0806
+PORT_QUEUE = 2 << 20  # bytes
 
 
 class Lab:
@@ -136,6 +143,10 @@ class Lab:
                 f"Open vSwitch could not create the bridge {missing[0]} ({self.ovs}); "
                 "the userspace datapath needs /dev/net/tun"
             )
+        if self.ovs.datapath == "user" and self.ovs.pid:
+            # This datapath stops forwarding on every bridge while a port is added or removed, for
+            # longer than a default queue of some 160 packets lasts.
+            deepen_packet_queues(self.ovs.pid, PORT_QUEUE)
 
     def _add_link(self, one: str, other: str) -> None:
         try:

@@ -19,6 +19,8 @@ class OpenVSwitch(NamedTuple):
     datapath: Literal["kernel", "user"]
     directory: Path | None = None
     """Where a private one keeps its sockets and logs (OVS_RUNDIR)."""
+    pid: int | None = None
+    """A private one's ovs-vswitchd."""
 
     def __str__(self) -> str:
         which = f"private (OVS_RUNDIR={self.directory})" if self.directory else "already running"
@@ -56,8 +58,9 @@ def open_vswitch() -> Iterator[OpenVSwitch]:
         vsctl("--no-wait", "init")
         # The userspace datapath's tap outlives a daemon that crashes.
         undo.callback(run, "ip", "link", "delete", "ovs-netdev", check=False)
-        undo.callback(_remove_datapaths, _start(undo, directory, "ovs-vswitchd"))
-        yield OpenVSwitch("kernel" if KERNEL_MODULE.exists() else "user", directory)
+        vswitchd = _start(undo, directory, "ovs-vswitchd")
+        undo.callback(_remove_datapaths, vswitchd)
+        yield OpenVSwitch("kernel" if KERNEL_MODULE.exists() else "user", directory, vswitchd.pid)
 
 
 def _remove_datapaths(vswitchd: "subprocess.Popen[bytes]") -> None:

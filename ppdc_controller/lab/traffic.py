@@ -10,12 +10,12 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.system import SO_RCVBUFFORCE
 
 HEADERS = 14 + 20 + 8  # Ethernet, IPv4, UDP
 FULL_FRAME = 1514
 LABEL = struct.Struct("!8sQ")
 """The start of each payload: the stream's random mark and the packet's number."""
-SO_RCVBUFFORCE = 33
 LAST_PACKET_WAIT = 2.0
 
 

@@ -9,7 +9,8 @@ from contextlib import ExitStack, suppress
 
 import networkx as nx
 
-from ppdc_controller.lab.traffic import LABEL, SO_RCVBUFFORCE
+from ppdc_controller.lab.system import SO_RCVBUFFORCE
+from ppdc_controller.lab.traffic import LABEL
 
 ETH_P_ALL = 3
 SOL_PACKET, PACKET_STATISTICS = 263, 6
