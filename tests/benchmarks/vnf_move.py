@@ -1,0 +1,122 @@
+"""Move a firewall that tracks 1,000 connections under 2,500 packets a second.
+
+Stop-copy-start is the same move with the old instance cut off first, so both run the same code.
+"""
+
+import itertools
+import statistics
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+from ppdc_controller.lab.agent import AgentProcess
+from ppdc_controller.lab.connections import Connections
+from ppdc_controller.lab.controller import ControllerProcess, introduce, wait_ready
+from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.openvswitch import vsctl
+from ppdc_controller.lab.traffic import Stream
+from ppdc_controller.model.topologies import fat_tree
+from tests.benchmarks.report import Report
+from tests.support.network import ofctl, require_private_network
+from tests.support.vnfs import Proxy, configuration, firewall, flows
+
+PACKETS, FRAME, CONNECTIONS = 2500, 500, 1000
+MOVES, KILLS = 10, 5
+
+
+def load(lab):
+    return Stream(lab, lab.hosts[0], lab.hosts[-1], PACKETS * FRAME, FRAME)
+
+
+def move(controller, switch):
+    [record] = controller.api.get("/placement")["placement"]
+    decision = controller.api.request(
+        "PUT", "/placement", {"placement": [{**record, "switch": switch}]}
+    )
+    assert not decision["failure"], decision["reason"]
+    return decision
+
+
+def cut_off(controller):
+    [record] = controller.api.get("/placement")["placement"]
+    for port in vsctl("list-ports", record["switch"]).split():
+        if port.startswith("vnf"):
+            ofctl("mod-port", record["switch"], port, "no-forward")
+
+
+def series(lab, controller, proxy, targets, stop_first):
+    """The median seconds of each phase and of a whole move, the state moved, and the packets."""
+
+    def stop_then_start(request, forward):
+        cut_off(controller)
+        return forward()
+
+    decisions = []
+    with load(lab) as stream:
+        flows(stream)
+        for switch in itertools.islice(targets, MOVES):
+            if stop_first:
+                proxy.once("start", stop_then_start)
+            decisions.append(move(controller, switch))
+    timings = [{**d["phases"], "total": sum(d["phases"].values())} for d in decisions]
+    medians = {name: statistics.median(each[name] for each in timings) for name in timings[0]}
+    return medians, statistics.median(d["state_bytes"] for d in decisions), stream.stop()
+
+
+def describe(tally):
+    return ", ".join(f"{count:,} {name}" for name, count in tally._asdict().items())
+
+
+def kill(lab, controller, proxy):
+    """Seconds until the controller says so, and seconds of traffic lost."""
+    with load(lab) as stream:
+        flows(stream)
+        deaths = controller.log.count("is dead")
+        proxy.kill(proxy.started["fw"])
+        killed = time.monotonic()
+        while controller.log.count("is dead") == deaths and time.monotonic() < killed + 30:
+            time.sleep(0.005)
+        noticed = time.monotonic() - killed
+        wait_ready(controller.api)
+        flows(stream)
+    return noticed, stream.stop().lost / PACKETS
+
+
+def main():
+    require_private_network()
+    report = Report()
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        lab = stack.enter_context(Lab(fat_tree(4), agent=AgentProcess(folder / "agent.sock")))
+        proxy = stack.enter_context(Proxy(lab.agent))
+        config = configuration(proxy.path, firewall("fw", 23))
+        controller = stack.enter_context(ControllerProcess(folder, config))
+        introduce(lab, controller.api)
+        # Every core switch is on a shortest path between the two hosts.
+        cores = [switch for switch in lab.switches if lab.graph.nodes[switch].get("pod") is None]
+        targets = itertools.cycle(cores)
+        move(controller, next(targets))
+        ends = lab, lab.hosts[0], lab.hosts[-1]
+        with Connections(*ends, CONNECTIONS, size=100, interval=3600) as tcp:
+            live, state, kept = series(lab, controller, proxy, targets, stop_first=False)
+            cold, _, dropped = series(lab, controller, proxy, targets, stop_first=True)
+        for name, phases in (("live move", live), ("stop-copy-start", cold)):
+            times = ", ".join(f"{phase} {seconds * 1e3:.0f}" for phase, seconds in phases.items())
+            report.row(f"{name}, median ms of {MOVES}", times)
+        report.row("state carried", f"{state:,.0f} bytes a move")
+        report.row("live move, packets", describe(kept), "0 lost", not kept.lost)
+        report.row("stop-copy-start, packets", describe(dropped))
+        outage = dropped.lost / PACKETS / MOVES
+        report.row("stop-copy-start, outage", f"{outage * 1e3:.0f} ms a move")
+        report.row("live move / that outage", f"{live['total'] / outage:.1f} times as long")
+        report.row("connections broken", f"{len(tcp.broken)} of {CONNECTIONS}", "0", not tcp.broken)
+        noticed, outages = zip(*(kill(lab, controller, proxy) for _ in range(KILLS)), strict=True)
+        slowest = f"slowest of {KILLS}"
+        report.row(f"kill noticed, {slowest}", f"{max(noticed):.2f} s", "2 s", max(noticed) <= 2)
+        report.row(f"outage after a kill, {slowest}", f"{max(outages):.2f} s")
+    report.exit()
+
+
+if __name__ == "__main__":
+    main()
