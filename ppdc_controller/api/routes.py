@@ -1,6 +1,7 @@
 """The routes under /api/v1."""
 
 import json
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from flask import Blueprint, request
@@ -9,9 +10,12 @@ from pydantic import BaseModel, ValidationError
 from ppdc_controller.api.requests import PlacementRequest, ReplanRequest
 from ppdc_controller.control import green, views
 from ppdc_controller.control.controller import Controller
+from ppdc_controller.control.policy import Policy
 from ppdc_controller.control.trace import trace
 from ppdc_controller.formats.config import explain
+from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.model.match import Match
 
 Json = dict[str, Any]
 Model = TypeVar("Model", bound=BaseModel)
@@ -30,19 +34,19 @@ def routes(controller: Controller) -> Blueprint:
 
     @api.get("/topology")
     def get_topology() -> Json:
-        return green.off_loop(views.topology, controller.survey())
+        return green.off_loop(views.topology, controller.placer.survey())
 
     @api.get("/flows")
     def get_flows() -> Json:
-        return green.off_loop(views.flows, controller.survey())
+        return green.off_loop(views.flows, controller.placer.survey())
 
     @api.get("/placement")
     def get_placement() -> Json:
-        return green.off_loop(views.placement, controller.survey())
+        return green.off_loop(views.placement, controller.placer.survey())
 
     @api.put("/placement")
     def put_placement() -> Json:
-        placement = _body(PlacementRequest).to_placement()
+        placement = _validate(PlacementRequest, _json()).to_placement()
         require_fabric()
         return controller.placer.pin(placement).to_json()
 
@@ -53,7 +57,7 @@ def routes(controller: Controller) -> Blueprint:
 
     @api.post("/replan")
     def post_replan() -> Json:
-        body = _body(ReplanRequest)
+        body = _validate(ReplanRequest, _json())
         require_fabric()
         return controller.placer.replan("rest", **body.model_dump()).to_json()
 
@@ -63,20 +67,50 @@ def routes(controller: Controller) -> Blueprint:
 
     @api.get("/trace")
     def get_trace() -> Json:
-        src, dst = request.args.get("src"), request.args.get("dst")
-        if not src or not dst:
+        query: Json = request.args.to_dict()
+        if not query.get("src") or not query.get("dst"):
             raise InputError("give the hosts' IP addresses as ?src=...&dst=...")
-        return green.off_loop(trace, controller.survey(), src, dst)
+        if query.get("protocol", "").isdecimal() and len(query["protocol"]) < 9:
+            query["protocol"] = int(query["protocol"])
+        return green.off_loop(trace, controller.placer.survey(), _validate(Match, query))
+
+    @api.get("/chains")
+    def get_chains() -> Json:
+        return {"chains": [views.chain(chain) for chain in controller.config.chains]}
+
+    @api.put("/chains/<name>")
+    def put_chain(name: str) -> Json:
+        data = _json()
+        chain = _validate(Chain, {"name": name, **data} if isinstance(data, dict) else data)
+        if chain.name != name:
+            raise InputError(f"the body names the chain {chain.name!r}, but the URL {name!r}")
+        before = request.args.get("before")
+        return amend(lambda policy: policy.put(chain, before))
+
+    @api.delete("/chains/<name>")
+    def delete_chain(name: str) -> Json:
+        return amend(lambda policy: policy.delete(name))
+
+    def amend(change: Callable[[Policy], Policy]) -> Json:
+        decision = controller.amend("chains", change)
+        return {
+            **get_chains(),
+            "warnings": controller.shadowed,
+            "decision": decision.to_json() if decision else None,
+        }
 
     return api
 
 
-def _body(model: type[Model]) -> Model:
+def _json() -> Any:
     """Read as JSON whatever the content type, since curl -d declares a form."""
     try:
-        data = json.loads(request.get_data().strip() or b"{}")
+        return json.loads(request.get_data().strip() or b"{}")
     except (ValueError, RecursionError) as error:
         raise InputError(f"the body is not JSON: {error}") from None
+
+
+def _validate(model: type[Model], data: Any) -> Model:
     try:
         return model.model_validate(data)
     except ValidationError as error:

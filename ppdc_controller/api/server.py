@@ -10,7 +10,7 @@ from werkzeug.exceptions import HTTPException
 
 from ppdc_controller.api.routes import routes
 from ppdc_controller.control.controller import Controller
-from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.model.errors import InputError, NotFoundError, UnavailableError
 
 log = logging.getLogger("ppdc")
 
@@ -29,7 +29,7 @@ def create_app(controller: Controller) -> Flask:
     @app.errorhandler(Exception)
     def on_error(error: Exception) -> Answer:
         if isinstance(error, InputError):
-            return {"error": str(error)}, 400
+            return {"error": str(error)}, 404 if isinstance(error, NotFoundError) else 400
         if isinstance(error, UnavailableError):
             return {"error": str(error)}, 503
         if isinstance(error, HTTPException):

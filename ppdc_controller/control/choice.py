@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 from ppdc_controller.control.decision import Action
 from ppdc_controller.control.survey import Survey
-from ppdc_controller.model.errors import InfeasibleError, InputError
+from ppdc_controller.model.chain import Chain
+from ppdc_controller.model.errors import InfeasibleError, InputError, UnavailableError
 from ppdc_controller.model.placement import Placement
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.policy import verdict
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate, solve
-
-_IMMOVABLE = 1e15
 
 
 class Choice(NamedTuple):
@@ -27,27 +26,49 @@ class Choice(NamedTuple):
         return self.staying.communication_cost if self.staying else 0.0
 
 
-def choose(survey: Survey, pinned: bool, mu: float | None, algorithm: str | None) -> Choice:
+def choose(
+    survey: Survey, pinned: frozenset[str], mu: float | None = None, algorithm: str | None = None
+) -> Choice:
+    """`pinned` names the chains whose VNFs stay where they are, as far as they can."""
     algorithm = algorithm or survey.config.planner.algorithm
-    problem = survey.problem(_IMMOVABLE if pinned else mu)
-    if survey.avoided:
-        with contextlib.suppress(InfeasibleError):  # better a doubtful switch than none
-            wary = replace(problem, exclude=problem.exclude | survey.avoided)
-            return _choose(survey, wary, pinned, algorithm)
-    return _choose(survey, problem, pinned, algorithm)
+    problem = replace(survey.problem(mu), pinned=pinned)
+    # Better a doubtful switch, and then a moved pin, than a chain with no place.
+    for attempt in dict.fromkeys([(survey.avoided, pinned), (frozenset(), pinned)]):
+        if any(attempt):
+            with contextlib.suppress(InfeasibleError):
+                wary = replace(problem, exclude=problem.exclude | attempt[0])
+                return _choose(survey, wary, algorithm)
+    return _choose(survey, replace(problem, pinned=frozenset()), algorithm)
+
+
+def salvage(survey: Survey, pinned: frozenset[str]) -> tuple[Choice | None, dict[str, str]]:
+    """A choice for as many chains as fit, in their order, and why each of the others does not."""
+    with contextlib.suppress(InputError, UnavailableError):
+        return choose(survey, pinned), {}
+    choice, unplaced = None, {}
+    fitting: list[Chain] = []
+    for chain in survey.config.chains:
+        try:
+            choice = choose(survey.narrowed([*fitting, chain]), pinned)
+            fitting.append(chain)
+        except (InputError, UnavailableError) as error:
+            unplaced[chain.name] = str(error)
+    return choice, unplaced
 
 
 def manual(survey: Survey, placement: Placement) -> Choice:
-    problem = survey.problem()
-    plan = evaluate(problem, placement)
+    """Chains that `placement` does not mention stay where they are."""
+    problem, named = survey.problem(), {slot.chain for slot in placement}
+    others = {slot: at for slot, at in survey.current.items() if slot.chain not in named}
+    plan = evaluate(problem, {**others, **placement})
     staying = _staying(problem, plan.algorithm)
-    action: Action = "migrate" if plan.moves else "hold"
+    action: Action = "hold" if plan.placement == survey.current else "migrate"
     if staying is None or survey.down:
         action = "place"
     return Choice(action, "pinned on request", plan, staying)
 
 
-def _choose(survey: Survey, problem: Problem, pinned: bool, algorithm: str) -> Choice:
+def _choose(survey: Survey, problem: Problem, algorithm: str) -> Choice:
     planner = survey.config.planner
     staying = _staying(problem, algorithm)
     if staying is None:
@@ -55,13 +76,15 @@ def _choose(survey: Survey, problem: Problem, pinned: bool, algorithm: str) -> C
     if survey.down:
         names = ", ".join(slot.vnf for slot in survey.down)
         return Choice("place", f"a new instance of {names}", staying, staying)
-    if pinned:
+    if problem.pinned >= {chain.name for chain in problem.chains}:
         return Choice("hold", "pinned until DELETE /api/v1/pins", staying, staying)
     plan = solve(problem, algorithm, planner.time_limit)
     move, reason = verdict(staying.communication_cost, plan, planner.min_gain)
     bound = min(staying.total_cost, max(staying.lower_bound, plan.lower_bound))
     optimal = staying.optimal or bound >= staying.total_cost
-    staying = replace(staying, lower_bound=bound, optimal=optimal, seconds=plan.seconds)
+    staying = replace(
+        staying, lower_bound=bound, optimal=optimal, seconds=plan.seconds, frontiers=plan.frontiers
+    )
     return (
         Choice("migrate", reason, plan, staying)
         if move

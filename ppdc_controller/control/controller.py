@@ -7,16 +7,19 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ppdc_controller.control import frames, green
+from ppdc_controller.control.decision import Decision
 from ppdc_controller.control.discovery import Discovery
 from ppdc_controller.control.fleet import Fleet
 from ppdc_controller.control.hosts import Hosts
 from ppdc_controller.control.network import Network
 from ppdc_controller.control.placer import Placer
+from ppdc_controller.control.policy import Policy, require_runnable
 from ppdc_controller.control.rates import Rates
 from ppdc_controller.control.reconciler import Reconciler
 from ppdc_controller.control.report import log_fabric
-from ppdc_controller.control.survey import Survey
 from ppdc_controller.control.switch import FlowKey, PacketIn, Switch, SwitchError
+from ppdc_controller.formats.config import load_config
+from ppdc_controller.model.chain import shadowed
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.steering import fixed
@@ -35,10 +38,11 @@ _LONGEST_PAUSE = 8.0
 
 
 class Controller:
-    def __init__(self, config: Config, folder: Path) -> None:
-        """Paths in the configuration are relative to `folder`."""
-        config.require_agent()
-        self.config = config
+    def __init__(self, config: Config, path: Path | None) -> None:
+        """`path` is the file that `config` came from; paths in it are relative to that."""
+        require_runnable(config, 0)
+        self._path = path
+        folder = path.parent if path else Path()
         self.network = Network(self._changed, config.links)
         self.discovery = Discovery(self.network)
         self.hosts = Hosts(self.network)
@@ -46,7 +50,8 @@ class Controller:
         self.reconciler = Reconciler(self.network, Deployment(config.chains), self.hosts.now_live)
         driver = AgentClient(folder / config.agent, config.agent_timeout) if config.agent else None
         self.fleet = Fleet(driver, self.network, self.reconciler)
-        self.placer = Placer(self.survey, self.reconciler, self.fleet)
+        self.placer = Placer(Policy(config), self.network, self.rates, self.reconciler, self.fleet)
+        self.shadowed: list[str] = []
         self.settled = False  # until then the switches keep whatever rules they have
         self._wake = green.Event()
         self._checked = self._logged = -1  # network versions
@@ -54,23 +59,55 @@ class Controller:
         self._revive_pause = _HEALTH
 
     def start(self) -> None:
+        self._warn_of_shadows()
         green.every(self._reconcile, lambda: self._wake.wait(_TICK))
         green.every(self._tick, lambda: green.sleep(_TICK))
         green.every(self._check_health, lambda: green.sleep(_HEALTH))
         green.every(self._plan, lambda: green.sleep(_TICK))
 
-    def survey(self) -> Survey:
-        return Survey(
-            self.network, self.rates.active(), self.reconciler.deployment, self.fleet, self.config
-        )
+    @property
+    def config(self) -> Config:
+        return self.placer.config
+
+    def amend(self, trigger: str, change: Callable[[Policy], Policy]) -> Decision | None:
+        """There is no decision while there is no fabric to place anything on."""
+        links = self.config.links
+        decision = self.placer.amend(trigger, change, self.settled)
+        if links != self.config.links:
+            self.network.weigh(self.config.links)
+            self.network.rewired()
+        self._checked = -1
+        self._review_at = min(self._review_at, time.monotonic() + self.config.planner.period)
+        self._warn_of_shadows()
+        return decision
+
+    def reload(self) -> None:
+        try:
+            if self._path is None:
+                raise InputError("the controller was started without --ppdc-config")
+            file = load_config(self._path)
+            for key in ("agent", "agent_timeout"):
+                if getattr(file, key) != getattr(self.config, key):
+                    raise InputError(f"a change of `{key}` takes a restart")
+            self.amend("reload", lambda policy: policy.with_file(file))
+        except (InputError, UnavailableError) as error:
+            log.error("reload refused, and the configuration is unchanged: %s", error)
+        else:
+            log.info("reloaded %s", self._path)
+
+    def _warn_of_shadows(self) -> None:
+        before, self.shadowed = self.shadowed, green.off_loop(shadowed, self.config.chains)
+        for warning in self.shadowed:
+            if warning not in before:
+                log.warning("%s", warning)
 
     def why_not_ready(self) -> str | None:
         if not self.network.switches:
             return "no switch has connected"
         if not self.settled:
             return "discovering the fabric"
-        if self.placer.unplaced:
-            return f"the chain cannot be placed, so its traffic is dropped: {self.placer.unplaced}"
+        for name, why in self.placer.unplaced.items():
+            return f"chain {name} cannot be placed, so its traffic is dropped: {why}"
         if self.reconciler.failure:
             return self.reconciler.failure
         if down := self.fleet.down():
@@ -173,8 +210,10 @@ class Controller:
 
     def _homeless(self) -> bool:
         """Whether some VNF has no switch in the served part of the fabric."""
-        instances, served = self.reconciler.deployment.instances, self.network.served()
-        return not instances or any(each.switch not in served for each in instances.values())
+        deployment, served = self.reconciler.deployment, self.network.served()
+        return not all(map(deployment.replicas, deployment.chains)) or any(
+            instance.switch not in served for instance in deployment.instances.values()
+        )
 
     def _plan(self) -> None:
         network, now = self.network, time.monotonic()
@@ -186,7 +225,7 @@ class Controller:
             log_fabric(network, self.config)
         if not self.settled or self._checked != network.version:
             self._checked = network.version
-            if self._homeless():
+            if self._homeless() or not self.settled:
                 self.placer.repair("fabric" if self.settled else "start")
                 self._review_at = now + self.config.planner.period
             self.settled = bool(network.switches)

@@ -37,7 +37,15 @@ class Decision:
     def __str__(self) -> str:
         plan = self.plan
         several = len({slot[:2] for slot in plan.placement}) > 1
-        vnfs = ", ".join(self._describe(slot, several) for slot in plan.placement)
+        changed = [slot for slot, at in plan.placement.items() if self.before.get(slot) != at]
+        shown = changed if several else list(plan.placement)
+        parts = [self._describe(slot, several) for slot in shown]
+        gone = dict.fromkeys(slot[:2] for slot in self.before if slot not in plan.placement)
+        kept = {slot[:2] for slot in plan.placement}
+        parts += [
+            f"{chain}/{replica} removed" for chain, replica in gone if (chain, replica) not in kept
+        ]
+        vnfs = ", ".join(parts) or f"{len(plan.placement)} VNFs as they are"
         cost = f"{plan.communication_cost:,.0f}"
         if self.action == "migrate":
             cost = f"{self.cost_before:,.0f} -> {cost}, migration {plan.migration_cost:,.0f}"

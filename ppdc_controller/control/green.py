@@ -1,6 +1,7 @@
 """Concurrency. Green threads switch only while they wait, so shared state needs no locks."""
 
 import logging
+import signal
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
@@ -8,7 +9,7 @@ import eventlet
 from eventlet import tpool
 from eventlet.green.threading import Event, Lock
 
-__all__ = ["Event", "Lock", "each", "every", "off_loop", "sleep", "spawn"]
+__all__ = ["Event", "Lock", "each", "every", "off_loop", "on_signal", "sleep", "spawn"]
 
 log = logging.getLogger("ppdc")
 
@@ -43,3 +44,16 @@ def every(step: Callable[[], object], pause: Callable[[], object]) -> None:
                 sleep(1)
 
     spawn(loop)
+
+
+def on_signal(number: int, step: Callable[[], object]) -> None:
+    """A handler interrupts any green thread at any line, so it only leaves a note."""
+    notes: list[int] = []
+    signal.signal(number, lambda *_: notes.append(number))
+
+    def wait() -> None:
+        while not notes:
+            sleep(0.1)
+        notes.clear()
+
+    every(step, wait)

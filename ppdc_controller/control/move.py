@@ -16,6 +16,7 @@ from typing import TypeVar
 
 from ppdc_controller.control import green
 from ppdc_controller.control.fleet import Fleet
+from ppdc_controller.control.network import Network
 from ppdc_controller.control.reconciler import Reconciler
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import UnavailableError
@@ -45,6 +46,7 @@ class Move:
 
     def __init__(
         self,
+        network: Network,
         fleet: Fleet,
         reconciler: Reconciler,
         chains: tuple[Chain, ...],
@@ -56,7 +58,8 @@ class Move:
         self._old = reconciler.deployment
         self._outcome = Outcome()
         self._instances: dict[Slot, Instance] = {}
-        self._new = Deployment(chains, self._instances)
+        self._new = Deployment(chains, self._instances, network.wiring())
+        self._network = network
         self._fresh: list[Slot] = []
         self._carried: list[Handover] = []
         down = fleet.down()
@@ -103,7 +106,8 @@ class Move:
                 self._each("start", self._fresh, self._start)
             with self._phase("probe"):
                 self._each("probe", self._fresh, self._probe)
-        if wanted := handovers(self._old, self._new, self._reconciler.dead):
+        hosts, dead = list(self._network.hosts.values()), self._reconciler.dead
+        if wanted := green.off_loop(handovers, self._old, self._new, hosts, dead):
             with self._phase("copy"):
                 self._each("copy", wanted, self._carry)
 

@@ -23,7 +23,11 @@ class Network:
         self.touch = on_change
         self._wiring: Wiring | None = None
         self._names: dict[int, str] | None = None
-        self._weights = {frozenset(link.between): link.weight for link in weights}
+        self.weigh(weights)
+
+    def weigh(self, links: Iterable[LinkConfig]) -> None:
+        self._weights = {frozenset(link.between): link.weight for link in links}
+        self._wiring = None
 
     def rewired(self) -> None:
         """Call after any change to the switches or links."""

@@ -7,13 +7,17 @@ from collections.abc import Callable
 from typing import Any
 
 from ppdc_controller.control import green
-from ppdc_controller.control.choice import Choice, choose, manual
+from ppdc_controller.control.choice import Choice, choose, manual, salvage
 from ppdc_controller.control.decision import Decision
 from ppdc_controller.control.fleet import Fleet
 from ppdc_controller.control.move import Move, Outcome
+from ppdc_controller.control.network import Network
+from ppdc_controller.control.policy import Policy, require_runnable
+from ppdc_controller.control.rates import Rates
 from ppdc_controller.control.reconciler import Reconciler
 from ppdc_controller.control.survey import Survey
-from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.model.config import Config
+from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.placement import Placement
 
 log = logging.getLogger("ppdc")
@@ -22,13 +26,21 @@ HISTORY = 200
 
 
 class Placer:
-    def __init__(self, survey: Callable[[], Survey], reconciler: Reconciler, fleet: Fleet) -> None:
+    def __init__(
+        self, policy: Policy, network: Network, rates: Rates, reconciler: Reconciler, fleet: Fleet
+    ) -> None:
+        self.policy, self.config = policy, policy.config()
         self.history: deque[dict[str, Any]] = deque(maxlen=HISTORY)
-        self.pinned = False
-        self.unplaced: str | None = None  # why the chain has no placement
+        self.pinned: frozenset[str] = frozenset()  # chains
+        self.unplaced: dict[str, str] = {}  # why, for each chain that has no placement
         self.failure: str | None = None  # of the last move
-        self._survey, self._reconciler, self._fleet = survey, reconciler, fleet
-        self._lock = green.Lock()
+        self.lock = green.Lock()
+        self._network, self._rates = network, rates
+        self._reconciler, self._fleet = reconciler, fleet
+
+    def survey(self, config: Config | None = None) -> Survey:
+        deployment, rates = self._reconciler.deployment, self._rates.active()
+        return Survey(self._network, rates, deployment, self._fleet, config or self.config)
 
     def replan(
         self,
@@ -38,8 +50,8 @@ class Placer:
         algorithm: str | None = None,
         dry_run: bool = False,
     ) -> Decision:
-        with self._lock:
-            survey = self._survey()
+        with self.lock:
+            survey = self.survey()
             choice = green.off_loop(choose, survey, self.pinned, mu, algorithm)
             if dry_run:
                 return _decision(None, trigger, survey, choice, Outcome())
@@ -47,51 +59,93 @@ class Placer:
 
     def review(self) -> None:
         """The periodic TOM. An idle network is not worth a decision."""
-        with self._lock:
-            survey = self._survey()
-            choice = green.off_loop(choose, survey, self.pinned, None, None)
+        with self.lock:
+            survey = self.survey()
+            choice = green.off_loop(choose, survey, self.pinned)
             if choice.action != "hold" or choice.cost_before:
                 self._carry_out("period", survey, choice)
+            deployment, wiring = self._reconciler.deployment, self._network.wiring()
+            if (
+                choice.action == "hold"
+                and deployment.wiring.links != wiring.links
+                and any(slot.replica for slot in deployment.instances)
+            ):
+                self._move(survey, survey.current, forced=False)  # pairs choose their replica anew
 
     def repair(self, trigger: str) -> None:
-        """Places and starts whatever needs it; if that cannot be done, traffic is dropped."""
-        with self._lock:
-            survey = self._survey()
-            try:
-                choice = green.off_loop(choose, survey, self.pinned, None, None)
-            except (InputError, UnavailableError) as error:
-                if self.unplaced != str(error):
-                    log.error("the chain cannot be placed, so its traffic is dropped: %s", error)
-                self.unplaced, self.pinned = str(error), False
-                self._move(survey, {}, forced=True)
-            else:
+        """Places and starts whatever needs it. A chain that does not fit drops its traffic."""
+        with self.lock:
+            survey = self.survey()
+            choice, unplaced = green.off_loop(salvage, survey, self.pinned)
+            for name, why in unplaced.items():
+                if self.unplaced.get(name) != why:
+                    log.error("chain %s cannot be placed, so its traffic is dropped: %s", name, why)
+            self.pinned -= unplaced.keys()
+            if choice and choice.action != "hold":
                 self._carry_out(trigger, survey, choice)
+            else:
+                self._move(survey, choice.plan.placement if choice else {}, forced=True)
+            self.unplaced = unplaced
 
     def pin(self, placement: Placement) -> Decision:
-        with self._lock:
-            survey = self._survey()
+        with self.lock:
+            survey = self.survey()
             decision = self._carry_out("rest", survey, green.off_loop(manual, survey, placement))
-            self.pinned = self.pinned or not decision.outcome.undone
+            if not decision.outcome.undone:
+                self.pinned |= {slot.chain for slot in placement}
             return decision
 
     def unpin(self) -> None:
-        with self._lock:
+        with self.lock:
             if self.pinned:
                 log.info("pins removed; the planner places the VNFs again")
-            self.pinned = False
+            self.pinned = frozenset()
+
+    def amend(
+        self, trigger: str, change: Callable[[Policy], Policy], live: bool
+    ) -> Decision | None:
+        """Changes the configuration whole, or raises and changes nothing."""
+        with self.lock:
+            policy = change(self.policy)
+            config, decision = policy.config(), None
+            require_runnable(config, len(self._network.edge_switches()))
+            if live:
+                survey = self.survey(config)
+                unchanged = frozenset(c.name for c in config.chains if c in self.config.chains)
+                hopeless = self.unplaced.keys() & unchanged
+                scope = survey.narrowed([c for c in config.chains if c.name not in hopeless])
+                choice = green.off_loop(choose, scope, self.pinned | unchanged)
+                choice = choice._replace(action="place", reason="the configuration changed")
+                unplaced = {name: self.unplaced[name] for name in hopeless}
+                decision = self._carry_out(trigger, survey, choice, forced=False)
+                if decision.outcome.undone:
+                    raise UnavailableError(f"nothing was changed: {decision.outcome.failure}")
+                self.unplaced = unplaced
+            self.policy, self.config = policy, config
+            self.pinned &= {chain.name for chain in config.chains}
+            return decision
 
     def _move(self, survey: Survey, placement: Placement, *, forced: bool) -> Outcome:
-        chains, dpids = survey.config.chains, survey.dpids(placement)
-        return Move(self._fleet, self._reconciler, chains, dpids, forced=forced).run()
+        parts = self._network, self._fleet, self._reconciler
+        return Move(*parts, survey.config.chains, survey.dpids(placement), forced=forced).run()
 
-    def _carry_out(self, trigger: str, survey: Survey, choice: Choice) -> Decision:
+    def _carry_out(
+        self, trigger: str, survey: Survey, choice: Choice, *, forced: bool = True
+    ) -> Decision:
+        """A placement is forced unless told otherwise; a migration never is."""
         outcome = Outcome()
         if choice.action != "hold":
-            outcome = self._move(survey, choice.plan.placement, forced=choice.action == "place")
-            self.unplaced, self.failure = None, outcome.failure
+            outcome = self._move(
+                survey, choice.plan.placement, forced=forced and choice.action == "place"
+            )
+            self.failure = outcome.failure
+            if not outcome.undone:
+                self.unplaced = {}
         if outcome.undone and choice.staying:
             reason = f"the move was undone: {outcome.failure}"
             choice = Choice("hold", reason, choice.staying, choice.staying)
+        elif outcome.undone:
+            choice = choice._replace(action="hold", reason=f"not done: {outcome.failure}")
         elif outcome.failure:
             choice = choice._replace(reason=f"{choice.reason}; {outcome.failure}")
         number = self.history[0]["id"] + 1 if self.history else 1

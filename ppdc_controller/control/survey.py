@@ -1,20 +1,22 @@
 """One moment of the network and its traffic, as a problem for the planner."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
 
 import networkx as nx
 
 from ppdc_controller.control.fleet import Fleet
 from ppdc_controller.control.network import Network
 from ppdc_controller.control.switch import FlowKey
+from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Placement, Slot
 from ppdc_controller.planner.problem import Problem, configured
+from ppdc_controller.steering.classify import lane_id
 from ppdc_controller.steering.deployment import Deployment
-from ppdc_controller.steering.fixed import chain_id
 
 
 class Survey:
@@ -35,10 +37,15 @@ class Survey:
         names = network.names()
         self._dpids = {name: dpid for dpid, name in names.items()}
         self._served = {names[dpid] for dpid in network.served()}
+        self._deployment = deployment
+        wanted = {
+            (chain.name, vnf.name): chain.replicas for chain in config.chains for vnf in chain.vnfs
+        }
         self.current: Placement = {
             slot: names[instance.switch]
             for slot, instance in deployment.instances.items()
             if names.get(instance.switch) in self._served
+            and slot.replica < wanted.get((slot.chain, slot.vnf), 0)
         }
         self.down = [slot for slot in fleet.down() if slot in self.current]
         # What runs well on an avoided switch may stay there.
@@ -51,12 +58,16 @@ class Survey:
 
     def flows(self) -> list[Flow]:
         """The measured flows between known hosts, fastest first."""
-        chains = {chain_id(chain.name): chain.name for chain in self.config.chains}
+        known = {
+            lane_id(chain.name, reply): (chain.name, reply)
+            for chain in self.config.chains
+            for reply in chain.directions
+        }
         hosts = set(self.graph)
         flows = [
-            Flow(flow.src, flow.dst, rate, chains[flow.chain_id])
-            for flow, rate in self._rates.items()
-            if flow.chain_id in chains and flow.src in hosts and flow.dst in hosts
+            Flow(src, dst, rate, *known[lane])
+            for (lane, src, dst), rate in self._rates.items()
+            if lane in known and src in hosts and dst in hosts
         ]
         return sorted(flows, key=lambda flow: -flow.rate)
 
@@ -80,6 +91,24 @@ class Survey:
             fabric,
             (Flow(edge, edge, 1e-3, chain.name) for edge in edges for chain in self.config.chains),
         )
+
+    def narrowed(self, chains: Sequence[Chain]) -> "Survey":
+        """As if these were the only chains."""
+        other, names = copy.copy(self), {chain.name for chain in chains}
+        other.config = self.config.with_chains(chains)
+        other.current = {slot: at for slot, at in self.current.items() if slot.chain in names}
+        other.down = [slot for slot in self.down if slot.chain in names]
+        return other
+
+    def replica(self, chain: Chain, client: str, server: str) -> int:
+        """The replica that serves hosts on these two switches."""
+        deployment = self._deployment
+        if chain in deployment.chains and deployment.replicas(chain):
+            ends = [self._dpids[client], self._dpids[server]]
+            replica = int(deployment.assignment(chain, ends)[0, 1])
+            if all(slot in self.current for slot in chain.slots(replica)):
+                return replica
+        raise UnavailableError(f"chain {chain.name} is not placed, so its traffic is dropped")
 
     def dpids(self, placement: Placement) -> dict[Slot, int]:
         return {slot: self._dpids[switch] for slot, switch in placement.items()}

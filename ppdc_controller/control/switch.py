@@ -19,7 +19,7 @@ class PortState(NamedTuple):
 
 
 class FlowKey(NamedTuple):
-    chain_id: int
+    lane: int
     src: str
     dst: str
 

@@ -1,9 +1,12 @@
 """The controller's state as JSON."""
 
+import contextlib
 from typing import Any
 
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.survey import Survey
+from ppdc_controller.model.chain import Chain
+from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.placement import records
 from ppdc_controller.planner.solve import evaluate
 
@@ -17,8 +20,8 @@ def status(controller: Controller) -> dict[str, Any]:
         "links": len(network.wiring().links),
         "hosts": len(controller.hosts.live.keys() & network.hosts.keys()),
         "flows": len(controller.rates.active()),
-        "pinned": controller.placer.pinned,
-        "warnings": [controller.fleet.trouble] if controller.fleet.trouble else [],
+        "pinned": bool(controller.placer.pinned),
+        "warnings": [*controller.shadowed, *filter(None, [controller.fleet.trouble])],
     }
 
 
@@ -41,8 +44,12 @@ def flows(survey: Survey) -> dict[str, Any]:
 
 def placement(survey: Survey) -> dict[str, Any]:
     cost = 0.0
-    if survey.current:
-        problem = survey.problem()
-        if all(slot in survey.current for slot in problem.slots):
-            cost = evaluate(problem, survey.current).communication_cost
+    with contextlib.suppress(InputError, UnavailableError):  # no cost while a VNF has no switch
+        cost = evaluate(survey.problem(), survey.current).communication_cost
     return {"placement": records(survey.current), "communication_cost": cost}
+
+
+def chain(chain: Chain) -> dict[str, Any]:
+    """In the configuration's shape."""
+    vnfs = [vnf.model_dump(mode="json", exclude_defaults=True) for vnf in chain.vnfs]
+    return {**chain.model_dump(mode="json", exclude_none=True), "vnfs": vnfs}

@@ -1,15 +1,19 @@
 """Service chains: the VNFs that traffic must pass, in order."""
 
-from typing import Any, Literal
+import operator
+from collections.abc import Iterable
+from itertools import accumulate
+from typing import Any, Literal, NamedTuple
 
 from pydantic import Field, model_validator
 
 from ppdc_controller.model.match import Match
 from ppdc_controller.model.placement import Slot
-from ppdc_controller.model.schema import Bytes, Name, Rate, Strict, require_unique
+from ppdc_controller.model.schema import Bytes, Name, Rate, Strict, SwitchName, require_unique
 
 DEFAULT_CHAIN = "default"
 MAX_VNFS = 64
+MAX_REPLICAS = 1024
 
 
 _OWN_KEYS = {"deny": "firewall", "rate": "limiter", "program": "command"}
@@ -22,6 +26,8 @@ class Vnf(Strict):
     rate: Rate | None = None
     program: Name | None = None  # an entry of the agent's configuration; by default `name`
     size: Bytes | None = None
+    traffic_ratio: float = Field(default=1.0, ge=1e-4, le=1e3)  # bytes out per byte in
+    switches: tuple[SwitchName, ...] | None = Field(default=None, min_length=1)  # None: any
     on_failure: Literal["drop", "bypass"] = "drop"
     transfer_state: bool = True
 
@@ -57,7 +63,10 @@ class Vnf(Strict):
 
 class Chain(Strict):
     name: Name = DEFAULT_CHAIN
+    match: Match = Match()
     vnfs: tuple[Vnf, ...] = Field(min_length=1, max_length=MAX_VNFS)
+    symmetric: bool = False
+    replicas: int = Field(default=1, ge=1, le=MAX_REPLICAS, strict=True)
 
     @model_validator(mode="after")
     def _distinct(self) -> "Chain":
@@ -69,8 +78,60 @@ class Chain(Strict):
         """Instances of chains with different shapes must not share a packet."""
         return tuple((vnf.name, vnf.type) for vnf in self.vnfs)
 
+    @property
+    def stateful(self) -> bool:
+        return any(vnf.stateful for vnf in self.vnfs)
+
+    @property
+    def directions(self) -> tuple[bool, ...]:
+        """The values that `reply` takes for this chain's traffic."""
+        return (False, True) if self.symmetric else (False,)
+
+    def volumes(self, reply: bool = False) -> list[float]:
+        """Bytes on each of the n + 1 legs per byte sent, listed from the client's end."""
+        step = -1 if reply else 1
+        ratios = [vnf.traffic_ratio for vnf in self.vnfs[::step]]
+        return list(accumulate(ratios, operator.mul, initial=1.0))[::step]
+
     def slots(self, replica: int = 0) -> list[Slot]:
         return [Slot(self.name, replica, vnf.name) for vnf in self.vnfs]
+
+
+class Lane(NamedTuple):
+    """One direction of a chain, and the packets that it claims."""
+
+    chain: Chain
+    reply: bool
+    match: Match
+
+
+def lanes(chains: Iterable[Chain]) -> list[Lane]:
+    """In the order that they are tried: the first match wins."""
+    return [
+        Lane(chain, reply, chain.match.reversed() if reply else chain.match)
+        for chain in chains
+        for reply in chain.directions
+    ]
+
+
+def shadowed(chains: Iterable[Chain]) -> list[str]:
+    """A warning for each lane whose packets all go to earlier ones."""
+    order, warnings = lanes(chains), []
+    for position, lane in enumerate(order):
+        earlier = [each for each in order[:position] if each.match.intersect(lane.match)]
+        if not lane.match.within(each.match for each in earlier):
+            continue
+        name, takers = lane.chain.name, ", ".join(dict.fromkeys(e.chain.name for e in earlier))
+        if not lane.reply:
+            warnings.append(f"chain {name} can never match: its traffic goes to {takers} first")
+        elif takers == name:
+            warnings.append(
+                f"chain {name} is symmetric, but its match covers the replies too, so they pass "
+                "in forward order; match on a prefix or a port to tell them apart"
+            )
+        elif not any(warning.startswith(f"chain {name} ") for warning in warnings):
+            warnings.append(f"chain {name} can never match a reply: they go to {takers} first")
+    return warnings
 
 
 def waypoints(count: int) -> Chain:

@@ -1,6 +1,7 @@
 """The configuration, with its defaults."""
 
-from typing import Literal
+from collections.abc import Iterable
+from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
@@ -8,6 +9,7 @@ from ppdc_controller.model.chain import Chain, Vnf, waypoints
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.schema import FileName, Seconds, Strict, SwitchName, require_unique
 
+MAX_CHAINS = 128
 DEFAULT_SIZE = 1e6
 """Bytes that a move is charged besides the state, so that a trickle of traffic moves nothing."""
 
@@ -29,7 +31,12 @@ class PlannerConfig(Strict):
         return (DEFAULT_SIZE + state_bytes if vnf.size is None else vnf.size) / self.horizon
 
 
+_Capacity = Annotated[int, Field(ge=0, le=10**6, strict=True)]
+
+
 class SwitchesConfig(Strict):
+    # By switch name; the key `default` stands for the rest.
+    capacity: _Capacity | dict[SwitchName, _Capacity] = 1
     exclude: tuple[SwitchName, ...] = ()
 
 
@@ -40,18 +47,30 @@ class LinkConfig(Strict):
 
 
 class Config(Strict):
-    chains: tuple[Chain, ...] = Field(default=(waypoints(3),), min_length=1, max_length=1)
+    chains: tuple[Chain, ...] = Field(default=(waypoints(3),), max_length=MAX_CHAINS)
     planner: PlannerConfig = PlannerConfig()
     switches: SwitchesConfig = SwitchesConfig()
     links: tuple[LinkConfig, ...] = ()
     agent: FileName | None = None
     agent_timeout: Seconds = 10.0
 
+    @field_validator("chains")
+    @classmethod
+    def _one_name_each(cls, chains: tuple[Chain, ...]) -> tuple[Chain, ...]:
+        require_unique((chain.name for chain in chains), "chains are named")
+        return chains
+
     @field_validator("links")
     @classmethod
     def _one_weight_each(cls, links: tuple[LinkConfig, ...]) -> tuple[LinkConfig, ...]:
         require_unique((" and ".join(sorted(link.between)) for link in links), "links are between")
         return links
+
+    def with_chains(self, chains: Iterable[Chain]) -> "Config":
+        changed = self.model_copy(update={"chains": tuple(chains)})
+        if len(changed.chains) > MAX_CHAINS:
+            raise InputError(f"there can be at most {MAX_CHAINS} chains")
+        return changed
 
     def require_agent(self) -> None:
         """Planning needs none, so only the live controller asks."""

@@ -18,6 +18,7 @@ class Flow(NamedTuple):
     dst: str
     rate: float
     chain: str = DEFAULT_CHAIN
+    reply: bool = False  # passes a symmetric chain in reverse
 
 
 class Demand:

@@ -9,5 +9,9 @@ class InfeasibleError(InputError):
     """No placement satisfies the constraints."""
 
 
+class NotFoundError(InputError):
+    """The caller named something that does not exist."""
+
+
 class UnavailableError(RuntimeError):
     """The request is fine, but the network or the machine cannot serve it now."""

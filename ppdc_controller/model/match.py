@@ -2,6 +2,8 @@
 
 import ipaddress
 import re
+from collections.abc import Iterable
+from functools import lru_cache
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -10,6 +12,11 @@ from ppdc_controller.model.schema import Strict
 
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "sctp": 132}
 ALL_PORTS = (0, 65535)
+
+_Box = list[tuple[int, int]]
+"""A range for each of the addresses, the ports and the protocol."""
+
+_network = lru_cache(maxsize=4096)(ipaddress.IPv4Network)
 
 
 def _prefix(value: Any) -> str:
@@ -62,6 +69,76 @@ class Match(Strict):
     @property
     def has_ports(self) -> bool:
         return self.src_port is not None or self.dst_port is not None
+
+    @property
+    def protocol_number(self) -> int | None:
+        return PROTOCOLS[self.protocol] if isinstance(self.protocol, str) else self.protocol
+
+    @property
+    def networks(self) -> tuple[ipaddress.IPv4Network, ipaddress.IPv4Network]:
+        return _network(self.src or "0.0.0.0/0"), _network(self.dst or "0.0.0.0/0")
+
+    def reversed(self) -> "Match":
+        """The replies to these packets."""
+        return self.model_copy(
+            update={
+                "src": self.dst,
+                "dst": self.src,
+                "src_port": self.dst_port,
+                "dst_port": self.src_port,
+            }
+        )
+
+    def covers(self, other: "Match") -> bool:
+        return other.within([self])
+
+    def within(self, others: Iterable["Match"]) -> bool:
+        """Whether the others, between them, cover these packets. Gives up as False if intricate."""
+        rest = [self._ranges()]
+        for other in others:
+            rest = [piece for box in rest for piece in _minus(box, other._ranges())]
+            if len(rest) > 2000:
+                return False
+        return not rest
+
+    def intersect(self, other: "Match") -> "Match | None":
+        """The packets in both, if there are any."""
+        ranges = [
+            (max(mine[0], theirs[0]), min(mine[1], theirs[1]))
+            for mine, theirs in zip(self._ranges(), other._ranges(), strict=True)
+        ]
+        if any(low > high for low, high in ranges):
+            return None
+        src, dst = (
+            max(both, key=lambda net: net.prefixlen)
+            for both in zip(self.networks, other.networks, strict=True)
+        )
+        src_port, dst_port = (
+            None if ports == ALL_PORTS else _ports(ports) for ports in ranges[2:4]
+        )
+        protocol = other.protocol if self.protocol is None else self.protocol
+        return Match(
+            src=str(src), dst=str(dst), protocol=protocol, src_port=src_port, dst_port=dst_port
+        )
+
+    def _ranges(self) -> _Box:
+        addresses = [(int(net[0]), int(net[-1])) for net in self.networks]
+        number = self.protocol_number
+        protocols = (0, 255) if number is None else (number, number)
+        return [*addresses, port_range(self.src_port), port_range(self.dst_port), protocols]
+
+
+def _minus(box: _Box, cut: _Box) -> list[_Box]:
+    if any(a[1] < b[0] or b[1] < a[0] for a, b in zip(box, cut, strict=True)):
+        return [box]
+    pieces, box = [], list(box)
+    for axis, (low, high) in enumerate(cut):
+        first, last = box[axis]
+        for outside in ((first, low - 1), (high + 1, last)):
+            if outside[0] <= outside[1]:
+                pieces.append([*box[:axis], outside, *box[axis + 1 :]])
+        box[axis] = max(first, low), min(last, high)
+    return pieces
 
 
 def port_range(ports: int | str | None) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 # The framework has no type annotations.
 # mypy: allow-subclassing-any, allow-untyped-decorators
 
-from pathlib import Path
+import signal
 from typing import Any
 
 from ppdc_controller.api.server import serve
@@ -28,13 +28,13 @@ class PpdcController(App):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._options = options.current()
-        path = self._options.config_path
-        self._controller = Controller(self._options.config, path.parent if path else Path())
+        self._controller = Controller(self._options.config, self._options.config_path)
         self._connections: dict[Any, Connection] = {}
 
     def start(self) -> None:
         super().start()
         self._controller.start()
+        green.on_signal(signal.SIGHUP, self._controller.reload)
         green.spawn(serve, self._controller, self._options.rest_socket)
 
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])

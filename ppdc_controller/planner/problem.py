@@ -27,6 +27,7 @@ class Problem:
     current: Placement = field(default_factory=dict)
     mu: Mapping[tuple[str, str], float] = field(default_factory=dict)
     exclude: frozenset[str] = frozenset()
+    pinned: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         if len(self.chains) != 1:

@@ -1,11 +1,14 @@
 """From wiring, hosts and a deployment to the tables that every switch should hold."""
 
-from collections.abc import Collection, Sequence, Set
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from functools import lru_cache
 from typing import NamedTuple
 
-from ppdc_controller.model.chain import Chain
+from ppdc_controller.model.chain import Chain, lanes
+from ppdc_controller.model.fabric import Indices
 from ppdc_controller.steering import fixed
+from ppdc_controller.steering.classify import classifier, lane_id
 from ppdc_controller.steering.deployment import Deployment
 from ppdc_controller.steering.pipeline import (
     ETH_IP,
@@ -46,30 +49,47 @@ def compile_tables(
     dead: Set[str] = frozenset(),
 ) -> dict[int, Tables]:
     """Every rule and group but the per-flow counters. Every host must be on a wired switch."""
-    tours = {chain.name: _stops(chain, deployment, dead) for chain in deployment.chains}
+    tours = {
+        (chain.name, replica, reply): _stops(chain, replica, reply, deployment, dead)
+        for chain in deployment.chains
+        for replica in deployment.replicas(chain)
+        for reply in chain.directions
+    }
     edges = {switch: f"edge/{switch:x}" for switch in sorted({h.port.switch for h in hosts})}
     tag = tags.assign([*edges.values(), *(stop.name for tour in tours.values() for stop in tour)])
     build = _Builder(wiring, hosts, tag, {switch: tag[name] for switch, name in edges.items()})
     build.edges(deployment.chains)
-    for chain, tour in tours.items():
-        if tour:
-            build.tour(chain, tour)
+    for tour in tours.values():
+        build.tour(tour)
+    for chain in deployment.chains:
+        if replicas := deployment.replicas(chain):
+            assignment = deployment.assignment(chain, list(edges))
+            for reply in chain.directions:
+                entry = {r: tag[tours[chain.name, r, reply][0].name] for r in replicas}
+                build.entries(
+                    lane_id(chain.name, reply), assignment.T if reply else assignment, entry
+                )
     return build.tables
 
 
-def _stops(chain: Chain, deployment: Deployment, dead: Set[str]) -> list[_Stop]:
-    if any(slot not in deployment.instances for slot in chain.slots()):
-        return []
+def tags_needed(chains: Iterable[Chain]) -> int:
+    """With every replica made, and besides one for each edge switch."""
+    return sum(len(chain.vnfs) * chain.replicas * len(chain.directions) for chain in chains)
+
+
+def _stops(
+    chain: Chain, replica: int, reply: bool, deployment: Deployment, dead: Set[str]
+) -> list[_Stop]:
     # Instances of a chain's old and new definition must not mix, so they get different tags.
-    shape = digest(chain.shape, 32)
+    prefix = f"{chain.name}/{digest(chain.shape, 32):x}/{replica}/{'<' if reply else '>'}"
     stops = []
-    for slot, vnf in zip(chain.slots(), chain.vnfs, strict=True):
+    for slot, vnf in zip(chain.slots(replica), chain.vnfs, strict=True):
         switch, process, ports = deployment.instances[slot]
-        ports = None if process in dead else ports
-        name = f"{chain.name}/{shape:x}/{slot.replica}/{slot.vnf}/{switch:x}/{process}"
+        if ports:
+            ports = None if process in dead else (ports[1], ports[0]) if reply else ports
         closed = bool(process) and ports is None and vnf.on_failure == "drop"
-        stops.append(_Stop(name, switch, ports, closed))
-    return stops
+        stops.append(_Stop(f"{prefix}/{slot.vnf}/{switch:x}/{process}", switch, ports, closed))
+    return stops[::-1] if reply else stops
 
 
 class _Builder:
@@ -83,39 +103,33 @@ class _Builder:
             for rule in (*fixed.BASE, *map(fixed.fabric_port, wiring.ports[switch])):
                 tables.add(rule)
 
-    def edges(self, chains: Sequence[Chain]) -> None:
-        version = digest([chain.name for chain in chains], 48)
+    def edges(self, chains: tuple[Chain, ...]) -> None:
+        version, rules, leaves_some = classifier(chains)
+        reports = [fixed.new_flows(lane_id(lane.chain.name, lane.reply)) for lane in lanes(chains)]
         for host in self.hosts:
             self.tables[host.port.switch].add(fixed.admit(host, version))
             self.tables[host.port.switch].add(fixed.deliver(host))
         for switch, tag in self.edge_tag.items():
             tables = self.tables[switch]
-            for chain in chains:
-                tables.add(
-                    Rule(
-                        Table.CLASSIFY,
-                        Priority.NORMAL,
-                        match(metadata=version),
-                        goto=Table.COUNT,
-                        metadata=fixed.chain_id(chain.name),
-                    )
-                )
-                tables.add(fixed.new_flows(chain.name))
+            for rule in (*rules, *reports):
+                tables.add(rule)
+            if leaves_some:
+                self._routes(switch)
             arrived = match(vlan_vid=TAGGED | tag)
             tables.add(Rule(Table.FORWARD, Priority.NORMAL, arrived, (POP,), Table.DELIVER))
             self._paths(tag, switch)
 
-    def tour(self, chain: str, stops: Sequence[_Stop]) -> None:
-        enter = Rule(
-            Table.ENTER,
-            Priority.NORMAL,
-            match(metadata=fixed.chain_id(chain)),
-            push(self.tag[stops[0].name]),
-            Table.STOP,
-            stage=Stage.ENTRY,
-        )
-        for switch in self.edge_tag:
-            self.tables[switch].add(enter)
+    def entries(self, lane: int, assignment: Indices, entry: Mapping[int, int]) -> None:
+        """Each edge switch sends to its most used replica, with exceptions by destination."""
+        column = {switch: i for i, switch in enumerate(self.edge_tag)}
+        for switch, row in zip(self.edge_tag, assignment.tolist(), strict=True):
+            usual, count = Counter(row).most_common(1)[0]
+            self.tables[switch].add(_enter(lane, None, entry[usual]))
+            for host in self.hosts if count < len(row) else ():
+                if (replica := row[column[host.port.switch]]) != usual:
+                    self.tables[switch].add(_enter(lane, host.ip, entry[replica]))
+
+    def tour(self, stops: Sequence[_Stop]) -> None:
         for at, stop in enumerate(stops):
             if stop.switch in self.wiring:
                 self._paths(self.tag[stop.name], stop.switch)
@@ -168,6 +182,15 @@ class _Builder:
         if hop := self.wiring.toward(target).get(switch):
             for port in self.wiring.ports[switch]:
                 self.tables[switch].add(_forward(tag, hop, port))
+
+
+@lru_cache(maxsize=65536)
+def _enter(lane: int, dst: str | None, tag: int) -> Rule:
+    if dst is None:
+        priority, fields = Priority.LOW, match(metadata=lane)
+    else:
+        priority, fields = Priority.NORMAL, match(metadata=lane, eth_type=ETH_IP, ipv4_dst=dst)
+    return Rule(Table.ENTER, priority, fields, push(tag), Table.STOP, stage=Stage.ENTRY)
 
 
 @lru_cache(maxsize=65536)

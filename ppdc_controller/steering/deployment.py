@@ -1,11 +1,17 @@
 """A placement as the switches see it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from ppdc_controller.model.chain import Chain, Vnf
+from ppdc_controller.model.fabric import Indices
 from ppdc_controller.model.placement import Slot
+from ppdc_controller.model.replicas import appeal, cheapest
+from ppdc_controller.steering.wiring import Wiring
 
 
 class Instance(NamedTuple):
@@ -18,13 +24,36 @@ class Instance(NamedTuple):
 
 @dataclass(frozen=True)
 class Deployment:
-    """A chain with no instances is not placed, and its traffic is dropped."""
+    """A chain with no complete replica is not placed, and its traffic is dropped.
+
+    Pairs choose their replica by the distances in `wiring`, the fabric as it was at the last
+    move. A link failure therefore reroutes them, but never parts them from their VNFs' state.
+    """
 
     chains: tuple[Chain, ...]
     instances: Mapping[Slot, Instance] = field(default_factory=dict)
+    wiring: Wiring = field(default_factory=lambda: Wiring((), ()))
 
     def chain(self, name: str) -> Chain:
         return next(chain for chain in self.chains if chain.name == name)
 
     def vnf(self, slot: Slot) -> Vnf:
         return next(vnf for vnf in self.chain(slot.chain).vnfs if vnf.name == slot.vnf)
+
+    def replicas(self, chain: Chain) -> list[int]:
+        numbers = sorted({slot.replica for slot in self.instances if slot.chain == chain.name})
+        return [n for n in numbers if all(slot in self.instances for slot in chain.slots(n))]
+
+    def assignment(self, chain: Chain, edges: Sequence[int]) -> Indices:
+        """The replica for each [client's switch, server's switch]. The chain must be placed."""
+        replicas = self.replicas(chain)
+        if len(replicas) == 1:
+            return np.full((len(edges), len(edges)), replicas[0])
+        appeals = []
+        for replica in replicas:
+            switches = [self.instances[slot].switch for slot in chain.slots(replica)]
+            first, last = (self.wiring.distances(switches[end], edges) for end in (0, -1))
+            legs = [self.wiring.distances(a, [b])[0] for a, b in pairwise(switches)]
+            appeals.append(appeal(chain, (first[:, None], last[:, None]), legs, (first, last)))
+        chosen: Indices = np.array(replicas)[cheapest(appeals)]
+        return chosen

@@ -15,7 +15,7 @@ from ppdc_controller.steering.pipeline import (
     Stage,
     Table,
 )
-from ppdc_controller.steering.rules import Rule, digest, match
+from ppdc_controller.steering.rules import Rule, match
 from ppdc_controller.steering.wiring import Host
 
 _MULTICAST = ("01:00:00:00:00:00", "01:00:00:00:00:00")
@@ -36,11 +36,6 @@ BASE = (
     *(Rule(table, Priority.MISS) for table in Table if table not in (Table.STOP, Table.ROUTE)),
 )
 """On every switch from the moment it connects: enough to discover the network, and to drop."""
-
-
-def chain_id(name: str) -> int:
-    """The metadata of a packet that belongs to this chain."""
-    return digest(name, 48)
 
 
 @lru_cache(maxsize=4096)
@@ -77,10 +72,10 @@ def deliver(host: Host) -> Rule:
 
 
 @lru_cache(maxsize=4096)
-def new_flows(chain: str) -> Rule:
+def new_flows(lane: int) -> Rule:
     """Reports a flow that has no counter yet, without holding its packet up."""
     report = (("controller", HEADERS_ONLY),)
-    return Rule(Table.COUNT, Priority.LOW, match(metadata=chain_id(chain)), report, Table.ENTER)
+    return Rule(Table.COUNT, Priority.LOW, match(metadata=lane), report, Table.ENTER)
 
 
 def counter(metadata: int, src: str, dst: str) -> Rule:

@@ -1,23 +1,63 @@
 """Whose state must follow the traffic when one deployment gives way to another."""
 
-from collections.abc import Set
+from collections.abc import Collection, Iterator, Set
 from typing import NamedTuple
 
+import numpy as np
+
+from ppdc_controller.model.chain import Chain
 from ppdc_controller.steering.deployment import Deployment
+from ppdc_controller.steering.wiring import Host
+
+_Pairs = list[tuple[list[str], list[str]]]
 
 
 class Handover(NamedTuple):
     source: str
     target: str
-    pairs: list[tuple[list[str], list[str]]] | None  # None: all of it
+    pairs: _Pairs | None  # None: all of it
 
 
-def handovers(old: Deployment, new: Deployment, dead: Set[str]) -> list[Handover]:
+def handovers(
+    old: Deployment, new: Deployment, hosts: Collection[Host], dead: Set[str]
+) -> list[Handover]:
     found = []
-    for slot, target in new.instances.items():
-        source, vnf = old.instances.get(slot), new.vnf(slot)
-        if not (source and source.ports and target.ports) or source.id in (target.id, *dead):
+    for chain in new.chains:
+        before = next((each for each in old.chains if each.name == chain.name), None)
+        if not (chain.stateful and before and old.replicas(before) and new.replicas(chain)):
             continue
-        if vnf.takes_state_from(old.vnf(slot)):
-            found.append(Handover(source.id, target.id, None))
+        for was, now, pairs in _shifts(old, before, new, chain, hosts):
+            for slot, vnf in zip(chain.slots(now), chain.vnfs, strict=True):
+                earlier = slot._replace(replica=was)
+                source, target = old.instances.get(earlier), new.instances[slot]
+                if (
+                    source
+                    and source.ports
+                    and target.ports
+                    and source.id not in (target.id, *dead)
+                    and vnf.takes_state_from(old.vnf(earlier))
+                ):
+                    found.append(Handover(source.id, target.id, pairs))
     return found
+
+
+def _shifts(
+    old: Deployment, before: Chain, new: Deployment, chain: Chain, hosts: Collection[Host]
+) -> Iterator[tuple[int, int, _Pairs | None]]:
+    """Each old and new replica, with the pairs that the one served and the other will."""
+    if len(old.replicas(before)) == len(new.replicas(chain)) == 1:
+        yield old.replicas(before)[0], new.replicas(chain)[0], None
+        return
+    racks: dict[int, list[str]] = {}
+    for host in hosts:
+        racks.setdefault(host.port.switch, []).append(host.ip)
+    edges = sorted(racks)
+    was, now = old.assignment(before, edges), new.assignment(chain, edges)
+    for source, target in sorted(set(zip(was.flat, now.flat, strict=True))):
+        shifted = np.triu((was == source) & (now == target))  # both ways share a replica
+        pairs = [
+            (racks[edge], [ip for far in np.flatnonzero(row) for ip in racks[edges[far]]])
+            for edge, row in zip(edges, shifted, strict=True)
+            if row.any()
+        ]
+        yield int(source), int(target), pairs

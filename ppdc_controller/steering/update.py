@@ -23,7 +23,12 @@ Change = Rule | Group | Key | int
 """Write this rule, add this group, delete the rule with this key or the group with this id."""
 
 _ORDER = ("groups", "passive", "route", "reroute", "enter", "flip", "close")
-_ADDED_IN = {Stage.PASSIVE: "passive", Stage.ROUTE: "route", Stage.ENTRY: "enter"}
+_ADDED_IN = {
+    Stage.PASSIVE: "passive",
+    Stage.ROUTE: "route",
+    Stage.ENTRY: "enter",
+    Stage.LANE: "enter",
+}
 
 
 class Phase(NamedTuple):

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from ppdc_controller.model.fabric import Floats
+
 
 class Port(NamedTuple):
     switch: int
@@ -53,6 +55,7 @@ class Wiring:
         self._head = np.array([self._index[arc.b.switch] for arc in self._arcs], dtype=int)
         self._weight = np.array([arc.weight for arc in self._arcs])
         self._hops: dict[int, dict[int, Hop]] = {}
+        self._distances: dict[int, Floats] = {}
         parts: dict[int, list[int]] = {}
         for switch, label in zip(
             self.switches, connected_components(self._matrix)[1], strict=False
@@ -69,8 +72,17 @@ class Wiring:
             self._hops[target] = self._next_hops(target) if target in self else {}
         return self._hops[target]
 
+    def distances(self, target: int, switches: Iterable[int]) -> Floats:
+        """From each of `switches` to `target`; infinite for one that is not in this wiring."""
+        if target not in self._distances and target in self:
+            self._distances[target] = dijkstra(self._matrix, indices=self._index[target])
+        row, index = self._distances.get(target), self._index
+        return np.array(
+            [np.inf if row is None or s not in index else row[index[s]] for s in switches]
+        )
+
     def _next_hops(self, target: int) -> dict[int, Hop]:
-        distance = dijkstra(self._matrix, indices=self._index[target])
+        distance = self.distances(target, self.switches)
         here, there = distance[self._tail], distance[self._head]
         shortest = np.flatnonzero((there < here) & (there + self._weight <= here * (1 + 1e-12)))
         tail, head = self._tail[shortest], self._head[shortest]

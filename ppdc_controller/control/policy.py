@@ -1,0 +1,89 @@
+"""The chains in force: the file's, amended over REST."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ppdc_controller.model.chain import Chain
+from ppdc_controller.model.config import Config
+from ppdc_controller.model.errors import InputError, NotFoundError
+from ppdc_controller.steering.compile import tags_needed
+from ppdc_controller.steering.tags import TAG_COUNT
+
+
+class Amendment(NamedTuple):
+    name: str
+    chain: Chain | None  # None deletes it
+    before: str | None  # the chain that it was asked to precede
+    replaced: Chain | None  # what the file said then
+
+
+class Policy(NamedTuple):
+    """For each chain the later word wins: an amendment lapses when the file changes that chain."""
+
+    file: Config
+    amendments: tuple[Amendment, ...] = ()
+
+    def config(self) -> Config:
+        chains = list(self.file.chains)
+        for amendment in self.amendments:
+            _amend(chains, amendment)
+        return self.file.with_chains(chains)
+
+    def put(self, chain: Chain, before: str | None) -> "Policy":
+        chains = self.config().chains
+        if before is not None and (before == chain.name or not _named(chains, before)):
+            raise InputError(f"before: there is no other chain named {before!r}")
+        amendment = Amendment(chain.name, chain, before, _named(self.file.chains, chain.name))
+        names = [each.name for each in self.amendments]
+        if before is None and chain.name in names and _named(chains, chain.name):
+            at = names.index(chain.name)  # a chain that is replaced keeps its place
+            amendment = amendment._replace(before=self.amendments[at].before)
+            return self._replace(
+                amendments=(*self.amendments[:at], amendment, *self.amendments[at + 1 :])
+            )
+        return self._replace(amendments=(*self._others(chain.name), amendment))
+
+    def delete(self, name: str) -> "Policy":
+        if not _named(self.config().chains, name):
+            raise NotFoundError(f"there is no chain named {name!r}")
+        in_file = _named(self.file.chains, name)
+        deletion = [Amendment(name, None, None, in_file)] if in_file else []
+        return self._replace(amendments=(*self._others(name), *deletion))
+
+    def with_file(self, file: Config) -> "Policy":
+        kept = (each for each in self.amendments if _named(file.chains, each.name) == each.replaced)
+        return Policy(file, tuple(kept))
+
+    def _others(self, name: str) -> list[Amendment]:
+        return [each for each in self.amendments if each.name != name]
+
+
+def require_runnable(config: Config, edge_switches: int) -> None:
+    config.require_agent()
+    if (needed := tags_needed(config.chains) + edge_switches) > TAG_COUNT:
+        raise InputError(
+            f"out of VLAN tags: these chains need {needed} and there are {TAG_COUNT}; each VNF "
+            "takes one a replica and direction, and each edge switch one"
+        )
+
+
+def _named(chains: Iterable[Chain], name: str | None) -> Chain | None:
+    return next((chain for chain in chains if chain.name == name), None)
+
+
+def _amend(chains: list[Chain], amendment: Amendment) -> None:
+    new, old = amendment.chain, _named(chains, amendment.name)
+    at = chains.index(old) if old else None
+    if old:
+        chains.remove(old)
+    if new is None:
+        return
+    if anchor := _named(chains, amendment.before):
+        at = chains.index(anchor)
+    elif at is None:
+        # Last, unless a broader chain would take all of its traffic.
+        broader = (
+            i for i, c in enumerate(chains) if c.match != new.match and c.match.covers(new.match)
+        )
+        at = next(broader, len(chains))
+    chains.insert(at, new)
