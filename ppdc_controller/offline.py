@@ -38,11 +38,11 @@ def plan(
     time_limit: float | EllipsisType | None = ...,
     weight: str = "weight",
 ) -> Plan:
-    """Place a chain on `graph`, or migrate it from `current`. Bad input raises InputError.
+    """Place chains on `graph`, or migrate it from `current`. Bad input raises InputError.
 
-    `flows` are (src, dst, rate[, chain]) tuples or a flow file. Give either `vnfs`, a count or
-    names, or `config`, a configuration file or its content. `current` is the switches in chain
-    order or an earlier plan, and `mu` one migration coefficient or one for each VNF.
+    `flows` are (src, dst, rate[, chain[, reply]]) tuples or a flow file. Give either `vnfs`, a
+    count or names, or `config`, a configuration file or its content. `current` is the switches in
+    chain order or an earlier plan, and `mu` one migration coefficient or one for each VNF.
     `mu`, `algorithm` and `time_limit` override the configuration. The limit is 30 s if neither
     sets it; None lifts it. The plan names switches by the graph's own nodes.
     """
@@ -62,9 +62,7 @@ def plan(
         time_limit = _number(time_limit, "the time limit")
 
     names = Names(graph)
-    exclude = tuple(names.find(name, "switches.exclude") for name in settings.switches.exclude)
-    switches = settings.switches.model_copy(update={"exclude": exclude})
-    settings = settings.model_copy(update={"switches": switches})
+    settings = _resolved(settings, names)
     fabric = _fabric(graph, names, settings, weight)
     demand = _demand(table, fabric, names, settings)
     problem = configured(settings, fabric, demand, _current(current, names, settings))
@@ -106,6 +104,21 @@ def _one_chain(vnfs: Any, table: FlowTable) -> Config:
     return _settings({"chains": [{"name": name, "vnfs": _listed(vnfs, "vnfs")}]})
 
 
+def _resolved(settings: Config, names: Names) -> Config:
+    """With every switch under the name that the fabric has for it."""
+    data = settings.model_dump()
+    switches = data["switches"]
+    switches["exclude"] = [names.find(name, "switches.exclude") for name in switches["exclude"]]
+    if isinstance(switches["capacity"], dict):
+        switches["capacity"] = {
+            name if name == "default" else names.find(name, "switches.capacity"): size
+            for name, size in switches["capacity"].items()
+        }
+    for vnf in (vnf for chain in data["chains"] for vnf in chain["vnfs"] if vnf["switches"]):
+        vnf["switches"] = [names.find(name, f"{vnf['name']}.switches") for name in vnf["switches"]]
+    return _settings(data)
+
+
 def _fabric(graph: nx.Graph, names: Names, settings: Config, weight: str) -> Fabric:
     name = {node: name for name, node in names.nodes.items()}
     links = [(name[u], name[v], data) for u, v, data in graph.edges(data=True)]
@@ -135,14 +148,23 @@ def _demand(table: FlowTable, fabric: Fabric, names: Names, settings: Config) ->
         return [index[given] for given in column]
 
     chains = tuple(chain.name for chain in settings.chains)
-    number = {DEFAULT_CHAIN: 0} | {name: i for i, name in enumerate(chains)}
+    number = {name: i for i, name in enumerate(chains)}
+    if len(chains) == 1:
+        number[DEFAULT_CHAIN] = 0
     for row, name in enumerate(table.chain):
+        if name == DEFAULT_CHAIN and name not in number:
+            raise InputError(
+                f"{table.where(row)}: the flow names no chain; add a column `chain` with one of "
+                f"{', '.join(chains)}"
+            )
         if name not in number:
             raise InputError(
                 f"{table.where(row)}: unknown chain {name!r}; the plan is for {', '.join(chains)}"
             )
     chain = [number[name] for name in table.chain]
-    return Demand(fabric, endpoints(table.src), endpoints(table.dst), table.rate, chain, chains)
+    return Demand(
+        fabric, endpoints(table.src), endpoints(table.dst), table.rate, chain, chains, table.reply
+    )
 
 
 def _current(current: Any, names: Names, settings: Config) -> Placement:

@@ -100,13 +100,23 @@ def _staying(problem: Problem, algorithm: str) -> Plan | None:
 
 
 def _place(survey: Survey, problem: Problem, algorithm: str) -> Choice:
-    """This must succeed whatever the traffic, and Algo. 1 takes exactly one flow."""
-    algorithm = "exact" if algorithm == "primal-dual" else algorithm
+    """Algo. 1 takes exactly one flow and none of the paper's knows pins, but this must succeed."""
+    algorithm = "exact" if algorithm == "primal-dual" or problem.pinned else algorithm
     limit = survey.config.planner.time_limit
-    if len(problem.demand):
+    idle = [chain for chain in problem.chains if chain.name not in problem.demand.chains]
+    if not idle:
         return Choice(
             "place", "placed for the measured traffic", solve(problem, algorithm, limit), None
         )
-    guess = solve(replace(problem, demand=survey.even_demand(problem.fabric)), algorithm, limit)
+    # No copy can pay without traffic.
+    chains = tuple(
+        chain.model_copy(update={"replicas": 1})
+        if chain in idle and not problem.replicas_of(chain)
+        else chain
+        for chain in problem.chains
+    )
+    demand = survey.demand(problem.fabric, guess_for=idle)
+    guess = solve(replace(problem, chains=chains, demand=demand), algorithm, limit)
     plan = replace(evaluate(problem, guess.placement, algorithm), seconds=guess.seconds)
-    return Choice("place", "no traffic yet, so placed for an even load", plan, None)
+    which = f" in {', '.join(chain.name for chain in idle)}" if len(problem.demand) else ""
+    return Choice("place", f"no traffic yet{which}, so placed for an even load", plan, None)

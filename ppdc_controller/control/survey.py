@@ -79,18 +79,16 @@ class Survey:
 
     def problem(self, mu: float | None = None) -> Problem:
         fabric = self.fabric()
-        ends = fabric.endpoint_index
-        flows = (flow for flow in self.flows() if flow.src in ends and flow.dst in ends)
-        demand = Demand.of(fabric, flows)
+        demand = self.demand(fabric)
         return configured(self.config, fabric, demand, self.current, mu, self._state_bytes)
 
-    def even_demand(self, fabric: Fabric) -> Demand:
-        """A trickle at each edge switch. With no traffic at all, every placement would tie."""
+    def demand(self, fabric: Fabric, guess_for: Sequence[Chain] = ()) -> Demand:
+        """Chains in `guess_for` get a trickle at each edge switch, or all placements would tie."""
+        ends = fabric.endpoint_index
+        flows = [flow for flow in self.flows() if flow.src in ends and flow.dst in ends]
         edges = [switch for switch in fabric.switches if switch in self._edges]
-        return Demand.of(
-            fabric,
-            (Flow(edge, edge, 1e-3, chain.name) for edge in edges for chain in self.config.chains),
-        )
+        flows += (Flow(edge, edge, 1e-3, chain.name) for chain in guess_for for edge in edges)
+        return Demand.of(fabric, flows)
 
     def narrowed(self, chains: Sequence[Chain]) -> "Survey":
         """As if these were the only chains."""

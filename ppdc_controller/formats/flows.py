@@ -20,6 +20,7 @@ from ppdc_controller.model.demand import Flow
 from ppdc_controller.model.errors import InputError
 
 _REQUIRED = ("src", "dst", "rate")
+_COLUMNS = (*_REQUIRED, "chain", "reply")
 _SYNONYMS = {"source": "src", "destination": "dst", "target": "dst"}
 _TITLE_LINES = 100
 
@@ -31,13 +32,14 @@ class FlowTable(NamedTuple):
     dst: list[str]
     rate: list[float]
     chain: list[str]
+    reply: list[bool]
     where: Callable[[int], str]
 
 
 def read_flows(path: str | Path) -> list[Flow]:
     """The flows of a CSV or JSON file. Raises InputError, which names the line at fault."""
     table = read_table(path)
-    return list(map(Flow, table.src, table.dst, table.rate, table.chain))
+    return list(map(Flow, table.src, table.dst, table.rate, table.chain, table.reply))
 
 
 def read_table(path: str | Path) -> FlowTable:
@@ -52,15 +54,15 @@ def read_table(path: str | Path) -> FlowTable:
 
 
 def tabulate(flows: Iterable[Any], prefix: str = "") -> FlowTable:
-    """A table of (src, dst, rate[, chain]) tuples, or of mappings with those keys."""
-    table = FlowTable([], [], [], [], lambda i: f"{prefix}flow {i + 1}")
+    """A table of (src, dst, rate[, chain[, reply]]) tuples, or of mappings with those keys."""
+    table = FlowTable([], [], [], [], [], lambda i: f"{prefix}flow {i + 1}")
     for i, flow in enumerate(flows):
         try:
             if isinstance(flow, Mapping):
                 src, dst, rate = (flow[key] for key in _REQUIRED)
-                chain = flow.get("chain")
+                chain, reply = flow.get("chain"), flow.get("reply")
             else:
-                src, dst, rate, chain = flow if len(flow) == 4 else (*flow, None)
+                src, dst, rate, chain, reply = [*flow] + [None] * min(2, 5 - len(flow))
             if isinstance(flow, str) or isinstance(rate, bool):
                 raise TypeError
             table.rate.append(float(rate))
@@ -72,7 +74,15 @@ def tabulate(flows: Iterable[Any], prefix: str = "") -> FlowTable:
         table.src.append(name_of(src))
         table.dst.append(name_of(dst))
         table.chain.append(str(chain or DEFAULT_CHAIN))
+        table.reply.append(_is_reply(str(reply), table.where(i)) if reply else False)
     return _checked(table)
+
+
+def _is_reply(cell: str, where: str) -> bool:
+    word = cell.strip().lower()
+    if word not in ("true", "yes", "1", "false", "no", "0", ""):
+        raise InputError(f"{where}: reply must be true or false, not {cell!r}")
+    return word in ("true", "yes", "1")
 
 
 def _checked(table: FlowTable) -> FlowTable:
@@ -93,8 +103,8 @@ def _header(stream: Iterable[str], path: str | Path) -> tuple[int, str, list[str
             names = [w if _SYNONYMS.get(w) in words else _SYNONYMS.get(w, w) for w in words]
             missing = [name for name in _REQUIRED if name not in names]
             # A title may well have these words in it, among others.
-            if not missing and (delimiter != " " or set(names) <= {*_REQUIRED, "chain", ""}):
-                for name in (*_REQUIRED, "chain"):
+            if not missing and (delimiter != " " or set(names) <= {*_COLUMNS, ""}):
+                for name in _COLUMNS:
                     if names.count(name) > 1:
                         raise InputError(f"{path}:{number}: two columns are named {name}")
                 return number, delimiter, names
@@ -109,10 +119,10 @@ def _csv(text: str, path: str | Path) -> FlowTable:
     stream = io.StringIO(text)
     offset, delimiter, names = _header(stream, path)
     src_at, dst_at, rate_at = map(names.index, _REQUIRED)
-    chain_at = names.index("chain") if "chain" in names else None
+    chain_at, reply_at = (names.index(name) if name in names else None for name in _COLUMNS[3:])
     width = max(i for i, name in enumerate(names) if name) + 1
     lines = array("L")
-    table = FlowTable([], [], [], [], lambda i: f"{path}:{lines[i]}")
+    table = FlowTable([], [], [], [], [], lambda i: f"{path}:{lines[i]}")
     rates = []
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     line, odd_quotes = offset, text.count('"') % 2
@@ -140,6 +150,7 @@ def _csv(text: str, path: str | Path) -> FlowTable:
             table.dst.append(sys.intern(dst))
             chain = "" if chain_at is None else sys.intern(row[chain_at].strip())
             table.chain.append(chain or DEFAULT_CHAIN)
+            table.reply.append(reply_at is not None and _is_reply(row[reply_at], f"{path}:{first}"))
             rates.append(rate)
             lines.append(first)
     except csv.Error as error:

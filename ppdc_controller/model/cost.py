@@ -1,11 +1,11 @@
 """The cost model: Eq. 1 and Eq. 8 of the paper."""
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.fabric import Fabric, Floats, Indices
 
@@ -15,40 +15,38 @@ class Load(NamedTuple):
 
     `ingress[s]` is the cost of bringing every flow to switch s and `egress[s]` of delivering
     every flow from it: infinite where some flow, even an idle one, is cut off from s.
-    `rate` is the sum of the rates, Λ.
+    `legs` is the traffic from each VNF to the next: the paper's Λ, scaled by the traffic ratios.
     """
 
     ingress: Floats
     egress: Floats
-    rate: float
+    legs: Floats
 
 
-def aggregate(demand: Demand, chain: str) -> Load:
+def aggregate(demand: Demand, chain: Chain) -> Load:
     """Sum the flows of one chain, in time linear in their number."""
-    number = demand.chains.index(chain) if chain in demand.chains else -1
-    chosen = demand.chain == number
-    rate = demand.rate[chosen]
+    client, server, rate, reply = demand.of_chain(chain.name)
+    forward, back = np.array(chain.volumes()), np.array(chain.volumes(reply=True))
     return Load(
-        _access_cost(demand.fabric, demand.src[chosen], rate),
-        _access_cost(demand.fabric, demand.dst[chosen], rate),
-        float(rate.sum()),
+        _access_cost(demand.fabric, client, rate * np.where(reply, back[0], forward[0])),
+        _access_cost(demand.fabric, server, rate * np.where(reply, back[-1], forward[-1])),
+        (rate[~reply].sum() * forward + rate[reply].sum() * back)[1:-1],
     )
 
 
 def communication_cost(fabric: Fabric, load: Load, switches: Sequence[int]) -> float:
     """C_a of Eq. 1 for a chain on `switches`."""
-    length = sum(fabric.distance[a, b] for a, b in itertools.pairwise(switches))
-    return float(load.ingress[switches[0]] + load.rate * length + load.egress[switches[-1]])
+    lengths = fabric.distance[switches[:-1], switches[1:]]
+    return float(load.ingress[switches[0]] + load.legs @ lengths + load.egress[switches[-1]])
 
 
-def migration_costs(fabric: Fabric, origin: int | None, mu: float) -> Floats:
-    """One VNF's term of C_b in Eq. 8, for each switch that it might move to.
+def migration_costs(fabric: Fabric, origins: Sequence[int], mu: float) -> Floats:
+    """One VNF's term of C_b in Eq. 8 for each switch, coming from the nearest of `origins`.
 
-    A VNF that has no origin, or is cut off from it, starts afresh: nothing is carried.
+    A VNF that has no origin, or is cut off from them, starts afresh: nothing is carried.
     """
-    if origin is None:
-        return np.zeros(len(fabric.switches))
-    carried: Floats = np.nan_to_num(fabric.distance[origin], posinf=0.0)
+    nearest = fabric.distance[list(origins)].min(axis=0, initial=np.inf)
+    carried: Floats = np.where(np.isfinite(nearest), nearest, 0.0)
     return mu * carried
 
 

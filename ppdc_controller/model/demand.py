@@ -32,6 +32,7 @@ class Demand:
         rate: ArrayLike,
         chain: ArrayLike | None = None,
         chains: tuple[str, ...] = (DEFAULT_CHAIN,),
+        reply: ArrayLike | None = None,
     ) -> None:
         self.fabric = fabric
         self.chains = chains
@@ -45,6 +46,7 @@ class Demand:
         self.src = self._column("src", src, len(fabric.endpoints))
         self.dst = self._column("dst", dst, len(fabric.endpoints))
         self.chain = self._column("chain", chain, len(chains))
+        self.reply = np.zeros(len(self.rate), bool) if reply is None else np.array(reply, bool)
         bad = np.flatnonzero(~(np.isfinite(self.rate) & (self.rate >= 0)))
         if bad.size:
             flow = self.flow(int(bad[0]))
@@ -57,7 +59,7 @@ class Demand:
     def of(cls, fabric: Fabric, flows: Iterable[Flow]) -> "Demand":
         index = fabric.endpoint_index
         chains: dict[str, int] = {}
-        src, dst, rate, chain = [], [], [], []
+        src, dst, rate, chain, reply = [], [], [], [], []
         for flow in flows:
             try:
                 src.append(index[flow.src])
@@ -66,14 +68,25 @@ class Demand:
                 raise InputError(f"flow {flow.src} -> {flow.dst}: unknown node {error}") from None
             rate.append(flow.rate)
             chain.append(chains.setdefault(flow.chain, len(chains)))
-        return cls(fabric, src, dst, rate, chain, tuple(chains))
+            reply.append(flow.reply)
+        return cls(fabric, src, dst, rate, chain, tuple(chains), reply)
 
     def __len__(self) -> int:
         return len(self.rate)
 
+    def of_chain(self, name: str) -> tuple[Indices, Indices, Floats, np.ndarray]:
+        """One chain's flows as client, server, rate and reply; a reply goes from its server."""
+        chosen = self.chain == (self.chains.index(name) if name in self.chains else -1)
+        src, dst, reply = self.src[chosen], self.dst[chosen], self.reply[chosen]
+        if reply.any():
+            src, dst = np.where(reply, dst, src), np.where(reply, src, dst)
+        return src, dst, self.rate[chosen], reply
+
     def flow(self, i: int) -> Flow:
         names, chain = self.fabric.endpoints, self.chains[self.chain[i]]
-        return Flow(names[self.src[i]], names[self.dst[i]], float(self.rate[i]), chain)
+        return Flow(
+            names[self.src[i]], names[self.dst[i]], float(self.rate[i]), chain, bool(self.reply[i])
+        )
 
     def _column(self, name: str, values: ArrayLike, limit: int) -> Indices:
         given = np.asarray(values)

@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ppdc_controller.model.fabric import Floats, Indices
+from ppdc_controller.model.pairs import Pairs
 from ppdc_controller.planner.instance import Instance
+
+_PAIR_WORK = 10**7
 
 
 class Tails(NamedTuple):
     """`best[j, s]` is a cost that VNFs j, j+1, ... cannot beat with VNF j on s.
 
-    The walk with that cost goes on to `successor[j, s]`; `second[j, s]` holds for any that goes
+    The walk with that cost leaves s for `successor[j, s]`; `second[j, s]` holds for any that goes
     on elsewhere.
     """
 
@@ -20,30 +23,75 @@ class Tails(NamedTuple):
     successor: Indices
 
 
-def tails(unary: Floats, legs: Floats, distance: Floats) -> Tails:
-    """The cheapest walks through the layers that never stay (a, a) or turn back (a, b, a).
+def tails(unary: Floats, legs: Floats, distance: Floats, capacity: Indices) -> Tails:
+    """The cheapest walks through the layers that obey the capacities as far as they can see.
 
-    Every placement is such a walk. Keeping each switch's two cheapest ways on is enough, since
-    the step before can rule out only one of them. O(n S²).
+    A walk stays on a switch no longer than its capacity allows, and never turns straight back
+    (a, b, a) to one that holds a single VNF. Every placement is such a walk. Keeping each
+    switch's two cheapest ways on is enough, since the step before can rule out only one of them.
+    O(n S²).
     """
-    switches = np.arange(len(distance))
-    best, second = unary.copy(), unary.copy()
-    successor = np.tile(switches, (len(unary), 1))
+    n, switches = len(unary), np.arange(len(distance))
+    single, longest = capacity <= 1, int(capacity.max().clip(1, n))
+    arriving = Tails(np.empty_like(unary), np.empty_like(unary), np.empty(unary.shape, np.intp))
     step = np.empty_like(distance)  # [from, to]
-    for j in reversed(range(len(legs))):
-        np.multiply(distance, legs[j], out=step)
-        step += best[j + 1]
-        back = successor[j + 1]
-        step[back, switches] = second[j + 1] + legs[j] * distance[back, switches]
-        np.fill_diagonal(step, np.inf)
-        successor[j] = step.argmin(axis=1)
-        best[j] += step[switches, successor[j]]
-        step[switches, successor[j]] = np.inf
-        second[j] += step.min(axis=1)
-    return Tails(best, second, successor)
+    stays: list[Tails] = []  # the walks that have 1, 2, ... VNFs on this switch and then leave
+    for j in reversed(range(n)):
+        leaving = Tails(np.zeros(len(switches)), np.zeros(len(switches)), switches)
+        if j < n - 1:
+            best, second, back = (table[j + 1] for table in arriving)
+            np.multiply(distance, legs[j], out=step)
+            step += best
+            step[back, switches] = (
+                np.where(single[back], second, best) + legs[j] * distance[back, switches]
+            )
+            np.fill_diagonal(step, np.inf)
+            successor = step.argmin(axis=1)
+            cheapest = step[switches, successor]
+            step[switches, successor] = np.inf
+            leaving = Tails(cheapest, step.min(axis=1), successor)
+        stays = [Tails(a + unary[j], b + unary[j], to) for a, b, to in (leaving, *stays)[:longest]]
+        walks = stays[0]
+        for length, longer in enumerate(stays[1:], 2):
+            walks = _merge(walks, longer, np.where(capacity < length, np.inf, 0.0))
+        arriving.best[j], arriving.second[j], arriving.successor[j] = walks
+    return arriving
+
+
+def _merge(a: Tails, b: Tails, barred: Floats) -> Tails:
+    b = Tails(b.best + barred, b.second + barred, b.successor)
+    successor = np.where(b.best < a.best, b.successor, a.successor)
+    seconds = [np.where(each.successor == successor, each.second, each.best) for each in (a, b)]
+    return Tails(np.minimum(a.best, b.best), np.minimum(*seconds), successor)
 
 
 def bound_by_egress(instance: Instance) -> Floats:
     """For each switch, a cost that no placement ending there can beat."""
-    bounds: Floats = tails(instance.unary[::-1], instance.legs[::-1], instance.distance).best[0]
+    reverse = tails(instance.unary[::-1], instance.legs[::-1], instance.distance, instance.capacity)
+    bounds: Floats = reverse.best[0]
     return bounds
+
+
+def ideal_costs(pairs: Pairs, limits: Floats, instance: Instance) -> Floats:
+    """For each pair, a cost that it could not beat even with a replica to itself.
+
+    Between its first and last switch a replica is no shorter than the shortest chain anywhere,
+    nor than the way between the two. On a large fabric only the former is used.
+    """
+    distance, reach, total = instance.distance, pairs.reach, np.zeros(len(pairs))
+    for rates, reply in zip(pairs.rates, pairs.chain.directions, strict=True):
+        volumes = np.array(pairs.chain.volumes(reply))
+        shortest = tails(limits, volumes[1:-1], distance, instance.capacity).best[0]
+        first, last = volumes[0] * reach.T + limits[0], volumes[-1] * reach.T + limits[-1]
+        if reach.size * len(distance) > _PAIR_WORK:
+            each = (first + shortest).min(axis=1)[pairs.client] + last.min(axis=1)[pairs.server]
+        else:
+            inner = np.maximum(shortest[:, None], volumes.min() * distance)
+            if len(limits) == 1:
+                inner[~np.eye(len(inner), dtype=bool)] = np.inf
+            else:
+                np.fill_diagonal(inner, np.where(instance.capacity > 1, shortest, np.inf))
+            ends = [(last + (row[:, None] + inner).min(axis=0)).min(axis=1) for row in first]
+            each = np.array(ends).reshape(len(first), len(last))[pairs.client, pairs.server]
+        total += rates * each
+    return total

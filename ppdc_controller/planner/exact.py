@@ -8,7 +8,7 @@ import numpy as np
 
 from ppdc_controller.model.fabric import Floats
 from ppdc_controller.planner.bound import tails
-from ppdc_controller.planner.instance import NOWHERE, TOLERANCE, Answer, Instance
+from ppdc_controller.planner.instance import NOWHERE, TOLERANCE, Answer, Instance, match_switches
 
 _ROUNDS = (1 / 8, 1 / 4, 1 / 2, 1)  # of the first gap
 _LESSONS = 64  # kept for each VNF and switch
@@ -35,9 +35,11 @@ def exact(instance: Instance, deadline: float) -> Answer:
     brings. Exponential at worst, as the problem is NP-hard.
     """
     search = _Search(instance, deadline)
-    if instance.feasible(instance.current):
-        search.offer(instance.current.tolist())  # first, so that it wins a tie
-    search.offer(search.dive())
+    for start in (instance.current, np.array(search.dive())):  # the first wins a tie
+        if instance.feasible(start):
+            search.offer(start.tolist())
+    if math.isinf(search.cost):
+        search.offer(match_switches(search.unary, instance.capacity).tolist())
     bound = root = float(search.tails.best[0].min())
     gap = search.cost - root
     # Low ceilings first: they find good placements early and raise the bound as they fail.
@@ -54,7 +56,11 @@ class _Search:
     def __init__(self, instance: Instance, deadline: float) -> None:
         self.instance, self.deadline = instance, deadline
         self.unary = instance.unary
-        self.tails = tails(self.unary, instance.legs, instance.distance)
+        self.tails = tails(self.unary, instance.legs, instance.distance, instance.capacity)
+        # A switch has `width` bits in a bit set, and bit i says that it holds more than i VNFs.
+        room = instance.capacity.clip(1, len(self.unary))
+        self.width = int(room.max())
+        self.full = (np.arange(len(room)) * self.width + room - 1).tolist()
         self.path = [NOWHERE] * len(self.unary)
         self.best = list(self.path)
         self.cost = self.ceiling = math.inf
@@ -71,7 +77,7 @@ class _Search:
         path: list[int] = []
         for vnf in range(len(self.path)):
             bounds = self._options(vnf, path[-1] if path else NOWHERE)[0]
-            bounds[path] = np.inf
+            bounds[[s for s in path if path.count(s) >= self.instance.capacity[s]]] = np.inf
             path.append(int(bounds.argmin()))
         return path
 
@@ -91,7 +97,7 @@ class _Search:
                 if child is children[-1]:
                     self._list_more(vnf, here)
                 continue
-            if taken >> switch & 1:
+            if taken >> self.full[switch] & 1:
                 blocked.append(child)
                 continue
             self.path[vnf] = switch
@@ -101,18 +107,22 @@ class _Search:
                 break
             lesson = _recall(lessons.get(switch), taken, self.ceiling - spent - step)
             if lesson is None:
-                why, rest = self.visit(vnf + 1, switch, taken | 1 << switch, spent + step)
-                lesson = why & taken, rest
+                one = 1 << switch * self.width
+                own = (one << self.width) - one
+                why, rest = self.visit(
+                    vnf + 1, switch, taken | (taken & own) << 1 | one, spent + step
+                )
+                lesson = why & ~own | (why & own) >> 1 & own, rest  # less this VNF's own place
                 lessons[switch] = _learn(lessons.get(switch, []), lesson)
             blame |= lesson[0]
             value = min(value, step + lesson[1])
         # A taken switch is to blame only if going there might have helped.
         for bound, step, switch in blocked:
-            if bound < value and not blame >> switch & 1:
+            if bound < value and not blame >> self.full[switch] & 1:
                 if lesson := _recall(lessons.get(switch), blame, self.ceiling - spent - step):
                     value = min(value, step + lesson[1])
                 else:
-                    blame |= 1 << switch
+                    blame |= 1 << self.full[switch]
         return blame, value
 
     def _options(self, vnf: int, here: int) -> tuple[Floats, Floats]:
@@ -120,8 +130,11 @@ class _Search:
         if here == NOWHERE:
             return best[0].copy(), self.unary[0]
         hop = self.instance.legs[vnf - 1] * self.instance.distance[here]
-        hop[here] = np.inf
-        return hop + np.where(successor[vnf] == here, second[vnf], best[vnf]), hop + self.unary[vnf]
+        rest = best[vnf]
+        if self.instance.capacity[here] <= 1:
+            hop[here] = np.inf
+            rest = np.where(successor[vnf] == here, second[vnf], rest)
+        return hop + rest, hop + self.unary[vnf]
 
     def _list_more(self, vnf: int, here: int) -> list[_Child]:
         """Children are listed cheapest first and in batches, as most are never looked at."""

@@ -1,11 +1,14 @@
 """A problem reduced to arrays: all that an algorithm sees."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
+from ppdc_controller.model.errors import InfeasibleError
 from ppdc_controller.model.fabric import Floats, Indices
 
 TOLERANCE = 1e-12
@@ -22,11 +25,12 @@ class Answer(NamedTuple):
 
 @dataclass(frozen=True)
 class Instance:
-    """Choose distinct switches m[0..n-1], out of S connected candidates, to minimise
+    """Choose m[0..n-1] out of S connected switches, each at most `capacity` times, to minimise
 
         sum of unary[j, m[j]]  +  sum of legs[j] * distance[m[j], m[j + 1]]
 
-    `unary` is `access` (the flows' way to the first VNF and from the last) plus `migration`.
+    `unary` is `access` (the flows' way to the first VNF and from the last) plus `migration`,
+    and infinite where a VNF may not go.
     `route(j, s)` is the shortest path from VNF j's present switch to s. In it and in `current`,
     NOWHERE stands for a switch that is no candidate. `placed` says every VNF has a route.
     """
@@ -35,6 +39,7 @@ class Instance:
     migration: Floats
     legs: Floats
     distance: Floats
+    capacity: Indices
     current: Indices
     placed: bool
     route: Callable[[int, int], Indices]
@@ -50,9 +55,9 @@ class Instance:
         return total
 
     def feasible(self, placements: Indices) -> Any:
-        """For one placement or each row of many: whether every VNF has a switch of its own."""
-        ordered = np.sort(placements)
-        return (ordered[..., 0] != NOWHERE) & np.diff(ordered).all(axis=-1)
+        """For one placement or each row of many: whether every VNF has a switch with room."""
+        sharing = (placements[..., None] == placements[..., None, :]).sum(axis=-1)
+        return ((placements != NOWHERE) & (sharing <= self.capacity[placements])).all(axis=-1)
 
     def stay_where_free(self, placement: Indices) -> Indices:
         """`placement`, less the moves that gain nothing."""
@@ -71,3 +76,15 @@ class Instance:
         costs = self.cost(feasible)
         best: Indices = feasible[np.argmax(costs <= costs.min() * (1 + TOLERANCE))]
         return best
+
+
+def match_switches(costs: Floats, capacity: Indices) -> Indices:
+    """A switch with room for each row of `costs`, at the least sum. It ignores the legs."""
+    places = np.repeat(np.arange(len(capacity)), np.minimum(capacity, len(costs)))
+    with contextlib.suppress(ValueError):  # SciPy's word for no matching at a finite cost
+        if len(places) >= len(costs):
+            chosen: Indices = places[linear_sum_assignment(costs[:, places])[1]]
+            return chosen
+    raise InfeasibleError(
+        f"{len(costs)} VNFs do not fit in the capacity of the switches that they may use"
+    )

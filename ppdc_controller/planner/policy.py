@@ -18,7 +18,7 @@ def verdict(cost_before: float, plan: Plan, min_gain: float) -> Verdict:
     """
     if cost_before <= 0:
         return Verdict(False, "no traffic")
-    if not plan.moves or plan.communication_cost >= cost_before * (1 - TOLERANCE):
+    if plan.communication_cost >= cost_before * (1 - TOLERANCE):
         return Verdict(False, "already the best placement found")
     gain = 1 - plan.total_cost / cost_before
     if gain <= TOLERANCE:

@@ -1,15 +1,17 @@
 """What the planner is asked."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.model.fabric import Fabric
-from ppdc_controller.model.placement import Placement, Slot
+from ppdc_controller.model.fabric import Fabric, Indices
+from ppdc_controller.model.placement import Placement
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,9 @@ class Problem:
 
     A slot missing from `current` is placed at no migration cost. `mu` is each VNF's migration
     coefficient μ, by chain name and VNF name, and 0 where absent. No VNF goes on a switch in
-    `exclude`, which may name switches that are not in the fabric now.
+    `exclude`, which may name switches that are not in the fabric now. `capacity` is the VNFs that
+    a switch can hold, for all or by name with the key "default" for the rest. The VNFs of a chain
+    in `pinned` stay where they are, and it neither gains nor loses replicas.
     """
 
     fabric: Fabric
@@ -28,25 +32,48 @@ class Problem:
     mu: Mapping[tuple[str, str], float] = field(default_factory=dict)
     exclude: frozenset[str] = frozenset()
     pinned: frozenset[str] = frozenset()
+    capacity: int | Mapping[str, int] = 1
 
     def __post_init__(self) -> None:
-        if len(self.chains) != 1:
-            raise InputError(f"the planner places one chain, not {len(self.chains)}")
         if self.demand.fabric is not self.fabric:
             raise InputError("the demand was built for another fabric")
-        known = {chain.name for chain in self.chains}
-        for name in self.demand.chains:
+        known = {chain.name: chain for chain in self.chains}
+        for number, name in enumerate(self.demand.chains):
             if name not in known and len(self.demand):
                 raise InputError(f"a flow names the unknown chain {name!r}")
+            if self.demand.reply[self.demand.chain == number].any() and not known[name].symmetric:
+                raise InputError(f"a flow is a reply in chain {name!r}, which is not symmetric")
         for switch in self.current.values():
             self.fabric.locate(switch)
         for (_, vnf), mu in self.mu.items():
             if not 0 <= mu < math.inf:
                 raise InputError(f"mu of {vnf} must be a finite number >= 0, not {mu}")
 
-    @property
-    def slots(self) -> list[Slot]:
-        return [slot for chain in self.chains for slot in chain.slots()]
+    def capacities(self) -> Indices:
+        """For each switch, with 0 for an excluded one."""
+        sizes = self.capacity if isinstance(self.capacity, Mapping) else {"default": self.capacity}
+        rest = sizes.get("default", 1)
+        names = self.fabric.switches
+        return np.array([sizes.get(n, rest) * (n not in self.exclude) for n in names], np.intp)
+
+    def replicas_of(self, chain: Chain) -> list[int]:
+        """The numbers of the replicas that exist, in whole or part."""
+        numbers = {slot.replica for slot in self.current if slot.chain == chain.name}
+        return sorted(number for number in numbers if number < chain.replicas)
+
+
+def require_fit(algorithm: str, chains: Sequence[Chain], capacity: int | Mapping[str, int]) -> None:
+    """The paper's algorithms know only the paper's problem."""
+    sizes = capacity.values() if isinstance(capacity, Mapping) else [capacity]
+    features = {
+        "several chains": len(chains) > 1,
+        "replicas": any(chain.replicas > 1 for chain in chains),
+        "a capacity above 1": any(size > 1 for size in sizes),
+        "VNFs limited to some switches": any(v.switches for c in chains for v in c.vnfs),
+    }
+    for feature, used in features.items():
+        if used and algorithm != "exact":
+            raise InputError(f"the algorithm {algorithm} cannot plan for {feature}; use exact")
 
 
 def configured(
@@ -64,4 +91,12 @@ def configured(
             own = config.planner.mu_of(vnf, (state_bytes or {}).get((chain.name, vnf.name), 0))
             coefficients[chain.name, vnf.name] = own if mu is None else mu
     exclude = frozenset(config.switches.exclude)
-    return Problem(fabric, config.chains, demand, current, coefficients, exclude)
+    return Problem(
+        fabric,
+        config.chains,
+        demand,
+        current,
+        coefficients,
+        exclude,
+        capacity=config.switches.capacity,
+    )

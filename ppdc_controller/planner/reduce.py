@@ -1,9 +1,12 @@
 """From a problem to the instances that algorithms solve."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.cost import Load, aggregate, migration_costs
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InfeasibleError, InputError
@@ -21,27 +24,20 @@ class Region(NamedTuple):
 
 class Reduction(NamedTuple):
     load: Load
-    migration: Floats  # VNFs x all switches
     regions: list[Region]
 
 
-def reduce(problem: Problem) -> Reduction:
-    """Find the components that every flow reaches and that have room for the chain.
+def reduce(problem: Problem, chain: Chain) -> Reduction:
+    """One replica of one chain, in each component that every flow reaches and that has room.
 
     There are several only with no flows or with multi-homed hosts. The one to prefer on a tie
     comes first: that with most of the VNFs now, then the largest.
     """
-    fabric, slots = problem.fabric, problem.slots
-    origins = [fabric.index[problem.current[s]] if s in problem.current else None for s in slots]
+    fabric, slots = problem.fabric, chain.slots()
     try:
         with np.errstate(over="raise"):
-            load = aggregate(problem.demand, problem.chains[0].name)
-            migration = np.array(
-                [
-                    migration_costs(fabric, origin, problem.mu.get((slot.chain, slot.vnf), 0.0))
-                    for slot, origin in zip(slots, origins, strict=True)
-                ]
-            )
+            load = aggregate(problem.demand, chain)
+            migration = migration_of(problem, chain, 0)
             reached = np.isfinite(load.ingress + load.egress)
             _require_headroom(problem, load, migration, reached)
     except FloatingPointError:
@@ -49,22 +45,94 @@ def reduce(problem: Problem) -> Reduction:
     if len(problem.demand) and not reached.any():
         raise InfeasibleError(_why_cut_off(problem.demand))
 
-    usable = reached & np.array([name not in problem.exclude for name in fabric.switches], bool)
-    room = np.bincount(fabric.component[usable], minlength=1)
+    capacity = problem.capacities() * reached
+    room = np.bincount(fabric.component, capacity, minlength=1)
     if room.max() < len(slots):
         raise InfeasibleError(
-            f"{len(slots)} VNFs need a switch each, but only {room.max()} of the "
-            f"{len(fabric.switches)} switches are connected to the traffic and not excluded"
+            f"{len(slots)} VNFs need a place each, but there is room for only {room.max():.0f} "
+            f"on those of the {len(fabric.switches)} switches that are connected to the traffic "
+            "and not excluded"
         )
-    homes = [fabric.component[origin] for origin in origins if origin is not None]
-    regions = []
+    limits = barred(problem, chain, 0)
+    homes = [
+        fabric.component[fabric.index[at]]
+        for s, at in problem.current.items()
+        if s.chain == chain.name
+    ]
+    regions, stranded = [], ""
     for part in sorted(
         np.flatnonzero(room >= len(slots)), key=lambda c: (-homes.count(c), -room[c])
     ):
-        switches = np.flatnonzero(usable & (fabric.component == part))
-        placed = homes.count(part) == len(slots)
-        regions.append(Region(switches, _instance(problem, load, migration, switches, placed)))
-    return Reduction(load, migration, regions)
+        switches = np.flatnonzero((capacity > 0) & (fabric.component == part))
+        if (stuck := np.isinf(limits[:, switches]).all(axis=1)).any():
+            stranded = slots[stuck.argmax()].vnf
+            continue
+        instance = Instance(
+            access=access_of(load)[:, switches] + limits[:, switches],
+            migration=migration[:, switches],
+            legs=load.legs,
+            distance=_between(problem, switches),
+            capacity=capacity[switches],
+            current=origins_of(problem, chain, 0, switches),
+            placed=homes.count(part) == len(slots),
+            route=partial(_route, problem, chain, switches),
+        )
+        regions.append(Region(switches, instance))
+    if not regions:
+        raise InfeasibleError(f"none of the switches that {stranded} is limited to is available")
+    return Reduction(load, regions)
+
+
+def access_of(load: Load) -> Floats:
+    access = np.zeros((len(load.legs) + 1, len(load.ingress)))
+    access[0] += load.ingress
+    access[-1] += load.egress
+    return access
+
+
+def migration_of(problem: Problem, chain: Chain, replica: int) -> Floats:
+    """[VNF, switch]. A new copy costs what moving it from the nearest existing one would."""
+    fabric, current, existing = problem.fabric, problem.current, problem.replicas_of(chain)
+    rows = []
+    for slot in chain.slots(replica):
+        sources = [slot] if slot in current else [slot._replace(replica=n) for n in existing]
+        origins = [fabric.index[current[source]] for source in sources if source in current]
+        rows.append(migration_costs(fabric, origins, problem.mu.get((chain.name, slot.vnf), 0.0)))
+    return np.array(rows)
+
+
+def barred(problem: Problem, chain: Chain, replica: int) -> Floats:
+    """[VNF, switch]: infinite where a VNF's own limits or a pin keep it away, else 0."""
+    index = problem.fabric.index
+    limits = np.zeros((len(chain.vnfs), len(index)))
+    for row, vnf, slot in zip(limits, chain.vnfs, chain.slots(replica), strict=True):
+        pin = problem.current.get(slot) if chain.name in problem.pinned else None
+        for names in filter(None, (vnf.switches, pin and [pin])):
+            row[np.isin(range(len(row)), [index.get(name, -1) for name in names], invert=True)] = (
+                np.inf
+            )
+    return limits
+
+
+def origins_of(problem: Problem, chain: Chain, replica: int, switches: Indices) -> Indices:
+    return _positions(problem, switches, [problem.current.get(s) for s in chain.slots(replica)])
+
+
+def _positions(problem: Problem, switches: Indices, names: Sequence[str | None]) -> Indices:
+    wanted = [NOWHERE if name is None else problem.fabric.index[name] for name in names]
+    found = np.searchsorted(switches, wanted).clip(max=len(switches) - 1)
+    return np.where(switches[found] == wanted, found, NOWHERE)
+
+
+def _route(problem: Problem, chain: Chain, switches: Indices, vnf: int, target: int) -> Indices:
+    fabric = problem.fabric
+    path = fabric.path(problem.current[chain.slots()[vnf]], fabric.switches[switches[target]])
+    return _positions(problem, switches, path)
+
+
+def _between(problem: Problem, switches: Indices) -> Floats:
+    distance = problem.fabric.distance
+    return distance if len(switches) == len(distance) else distance[np.ix_(switches, switches)]
 
 
 def _require_headroom(problem: Problem, load: Load, migration: Floats, reached: np.ndarray) -> None:
@@ -72,32 +140,8 @@ def _require_headroom(problem: Problem, load: Load, migration: Floats, reached: 
     distance = problem.fabric.distance
     diameter = distance.max(initial=0.0, where=np.isfinite(distance))
     access = load.ingress[reached].max(initial=0.0) + load.egress[reached].max(initial=0.0)
-    np.multiply(access + load.rate * diameter + migration.max(initial=0.0), len(migration))
-
-
-def _instance(
-    problem: Problem, load: Load, migration: Floats, switches: Indices, placed: bool
-) -> Instance:
-    fabric, slots = problem.fabric, problem.slots
-    names = [fabric.switches[s] for s in switches]
-    local: dict[str | None, int] = {name: i for i, name in enumerate(names)}
-
-    def route(vnf: int, target: int) -> Indices:
-        path = fabric.path(problem.current[slots[vnf]], names[target])
-        return np.array([local.get(name, NOWHERE) for name in path], dtype=np.intp)
-
-    access = np.zeros((len(slots), len(switches)))
-    access[0] += load.ingress[switches]
-    access[-1] += load.egress[switches]
-    whole = len(switches) == len(fabric.switches)
-    return Instance(
-        access=access,
-        migration=migration[:, switches],
-        legs=np.full(len(slots) - 1, load.rate),
-        distance=fabric.distance if whole else fabric.distance[np.ix_(switches, switches)],
-        current=np.array([local.get(problem.current.get(s), NOWHERE) for s in slots], np.intp),
-        placed=placed,
-        route=route,
+    np.multiply(
+        access + load.legs.max(initial=0.0) * diameter + migration.max(initial=0.0), len(migration)
     )
 
 

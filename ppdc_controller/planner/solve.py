@@ -3,11 +3,10 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
-import numpy as np
-
-from ppdc_controller.model.cost import communication_cost
-from ppdc_controller.model.errors import InfeasibleError, InputError
+from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Indices
 from ppdc_controller.model.placement import Placement
 from ppdc_controller.planner.baselines import greedy, steering
@@ -16,11 +15,14 @@ from ppdc_controller.planner.dp import dp
 from ppdc_controller.planner.exact import exact
 from ppdc_controller.planner.exhaustive import exhaustive
 from ppdc_controller.planner.instance import TOLERANCE, Answer, Instance
+from ppdc_controller.planner.joint import joint
 from ppdc_controller.planner.mpareto import mpareto
 from ppdc_controller.planner.plan import Frontier, Move, Plan
+from ppdc_controller.planner.pricing import locate, price
 from ppdc_controller.planner.primal_dual import primal_dual, require_one_flow
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import Problem, require_fit
 from ppdc_controller.planner.reduce import Reduction, reduce
+from ppdc_controller.planner.tenant import Tenant
 
 Algorithm = Callable[[Instance, float], Answer]
 
@@ -58,9 +60,10 @@ ALGORITHMS: dict[str, Algorithm] = {
 
 
 def solve(problem: Problem, algorithm: str = "exact", time_limit: float | None = None) -> Plan:
-    """Place the chain with one of ALGORITHMS. Raises InfeasibleError if nothing fits.
+    """Place the chains with one of ALGORITHMS. Raises InfeasibleError if nothing fits.
 
-    `exact` stops after `time_limit` seconds with its best so far. `dp` is Algo. 3, which ignores
+    `exact` stops after `time_limit` seconds with its best so far, and alone goes beyond one
+    chain with one VNF a switch. `dp` is Algo. 3, which ignores
     migration but is charged for it. `mpareto` is Algo. 5, or Algo. 3 while some VNF has no
     switch. `exhaustive` is Algo. 4 and 6. `primal-dual` is Algo. 1, for one flow, and also heeds
     `time_limit`. It and the baselines `steering` and `greedy` treat migration as `dp` does.
@@ -69,72 +72,62 @@ def solve(problem: Problem, algorithm: str = "exact", time_limit: float | None =
         raise InputError(f"unknown algorithm {algorithm!r}; use one of {', '.join(ALGORITHMS)}")
     if time_limit is not None and not time_limit >= 0:
         raise InputError(f"the time limit must be a number of seconds >= 0, not {time_limit}")
+    require_fit(algorithm, problem.chains, problem.capacity)
     if algorithm == "primal-dual":
         require_one_flow(problem.demand)
-    reduction = reduce(problem)
+    reductions = [reduce(problem, chain) for chain in problem.chains]
+    alone = [chain.replicas for chain in problem.chains] == [1]
+    tenants = [] if alone else list(map(partial(Tenant, problem), problem.chains, reductions))
     started = time.perf_counter()
     deadline = math.inf if time_limit is None else started + time_limit
-    answers, bound = [], math.inf
-    for switches, instance in reduction.regions:
-        answer = ALGORITHMS[algorithm](instance, deadline)
-        rows = [switches[row].tolist() for row in (answer.switches, *answer.frontiers)]
-        answers.append((instance.cost(answer.switches[None])[0], rows))
-        bound = min(bound, answer.bound)
-    _, (best, *frontiers) = min(answers, key=lambda answer: answer[0])
-    return _plan(problem, reduction, best, algorithm, started, bound, frontiers)
+    if alone:
+        (best, *frontiers), bound = _one_chain(reductions[0], ALGORITHMS[algorithm], deadline)
+        seconds = time.perf_counter() - started
+        priced = [price(problem, reductions, [{0: row}]) for row in (best, *frontiers)]
+    else:
+        layout, bound = joint(tenants, problem.capacities(), deadline) if tenants else ([], 0.0)
+        seconds = time.perf_counter() - started
+        located = [
+            {number: tenant.switches[list(tour)].tolist() for number, tour in tours.items()}
+            for tenant, tours in zip(tenants, layout, strict=True)
+        ]
+        priced = [price(problem, reductions, located)]
+    return _plan(problem, algorithm, priced, bound, seconds)
 
 
 def evaluate(problem: Problem, placement: Placement, algorithm: str = "manual") -> Plan:
-    """The plan that goes to `placement`, which must be complete and feasible."""
-    switches = _locate(problem, placement)
-    reduction = reduce(problem)
-    if not any(np.isin(switches, region.switches).all() for region in reduction.regions):
-        names = ", ".join(placement[slot] for slot in problem.slots)
-        raise InfeasibleError(f"the placement on {names} is not all connected to the traffic")
+    """The plan that goes to `placement`, which must be complete and feasible. Pins do not bind."""
+    problem = replace(problem, pinned=frozenset())
+    located = locate(problem, placement)
+    reductions = [reduce(problem, chain) for chain in problem.chains]
+    priced = price(problem, reductions, located)
     started = time.perf_counter()
-    bound = min(_bound(region.instance) for region in reduction.regions)
-    return _plan(problem, reduction, switches, algorithm, started, bound)
-
-
-def _locate(problem: Problem, placement: Placement) -> list[int]:
-    slots = problem.slots
-    for slot in placement:
-        if slot not in slots:
-            raise InputError(f"no VNF {slot.vnf!r} in chain {slot.chain!r}, replica {slot.replica}")
-    taken: dict[int, str] = {}
-    for slot in slots:
-        if slot not in placement:
-            raise InputError(f"the placement gives no switch for {slot.vnf}")
-        name = placement[slot]
-        switch = problem.fabric.locate(name)
-        if name in problem.exclude:
-            raise InputError(f"{slot.vnf} cannot go on {name}, which is excluded")
-        if switch in taken:
-            raise InputError(f"{taken[switch]} and {slot.vnf} cannot share the switch {name}")
-        taken[switch] = slot.vnf
-    return list(taken)
-
-
-def _priced(problem: Problem, reduction: Reduction, switches: list[int]) -> Frontier:
-    fabric = problem.fabric
-    return Frontier(
-        {slot: fabric.switches[s] for slot, s in zip(problem.slots, switches, strict=True)},
-        float(reduction.migration[np.arange(len(switches)), switches].sum()),
-        communication_cost(fabric, reduction.load, switches),
+    bound = sum(
+        min(_bound(region.instance) for region in reduction.regions)
+        for chain, reduction in zip(problem.chains, reductions, strict=True)
+        if chain.replicas == 1
     )
+    return _plan(problem, algorithm, [priced], bound, time.perf_counter() - started)
+
+
+def _one_chain(
+    reduction: Reduction, algorithm: Algorithm, deadline: float
+) -> tuple[list[list[int]], float]:
+    """The chosen switches followed by any frontiers, and the bound."""
+    answers, bound = [], math.inf
+    for switches, instance in reduction.regions:
+        answer = algorithm(instance, deadline)
+        rows = [switches[row].tolist() for row in (answer.switches, *answer.frontiers)]
+        answers.append((instance.cost(answer.switches[None])[0], rows))
+        bound = min(bound, answer.bound)
+    return min(answers, key=lambda answer: answer[0])[1], bound
 
 
 def _plan(
-    problem: Problem,
-    reduction: Reduction,
-    switches: list[int],
-    algorithm: str,
-    started: float,
-    bound: float,
-    frontiers: Sequence[list[int]] = (),
+    problem: Problem, algorithm: str, priced: Sequence[Frontier], bound: float, seconds: float
 ) -> Plan:
     current = problem.current
-    placement, migration, communication = _priced(problem, reduction, switches)
+    (placement, migration, communication), *frontiers = priced
     total = communication + migration
     optimal = bound >= total * (1 - TOLERANCE)
     return Plan(
@@ -146,8 +139,8 @@ def _plan(
         communication_cost=communication,
         migration_cost=migration,
         total_cost=total,
-        lower_bound=total if optimal else bound,
-        optimal=optimal,
-        seconds=time.perf_counter() - started,
-        frontiers=tuple(_priced(problem, reduction, row) for row in frontiers),
+        lower_bound=total if optimal else float(bound),
+        optimal=bool(optimal),
+        seconds=seconds,
+        frontiers=tuple(frontiers),
     )

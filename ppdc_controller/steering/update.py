@@ -27,7 +27,6 @@ _ADDED_IN = {
     Stage.PASSIVE: "passive",
     Stage.ROUTE: "route",
     Stage.ENTRY: "enter",
-    Stage.LANE: "enter",
 }
 
 

@@ -39,7 +39,7 @@ def problems(k, lengths, counts, weighted, seed=0, time_limit=None):
 
 
 def arrays(problem):
-    instance = reduce(problem).regions[0].instance
+    instance = reduce(problem, problem.chains[0]).regions[0].instance
     return instance.unary, instance.legs, instance.distance
 
 
@@ -115,7 +115,7 @@ def more_flows(report, weighted, label):
     many = type(few)(fabric, *(np.tile(a, 10) for a in (few.src, few.dst, few.rate)))
 
     def seconds(demand):
-        summing = timed(lambda: aggregate(demand, "default"))[1]
+        summing = timed(lambda: aggregate(demand, waypoints(13)))[1]
         return summing, solve(Problem(fabric, (waypoints(13),), demand)).seconds
 
     best = np.min([[seconds(few), seconds(many)] for _ in range(15)], axis=0)

@@ -57,7 +57,7 @@ def test_the_configuration_sets_weights_exclusions_and_algorithm():
         ({"graph": nx.empty_graph(2), "flows": [(0, 1, 1)]}, "0 cannot reach 1"),
         ({"graph": nx.path_graph([1, "1"])}, "same name"),
         ({"graph": read_topology("fattree:8"), "vnfs": 9, "algorithm": "exhaustive"}, "exhaustive"),
-        ({"vnfs": 6}, "6 VNFs need a switch each"),
+        ({"vnfs": 6}, "6 VNFs need a place each"),
         ({"vnfs": 0}, "from 1 to"),
         ({"vnfs": None}, "either"),
         ({"vnfs": None, "config": {"links": [{"between": ["s1", "s3"], "weight": 1}]}}, "s1-s3"),

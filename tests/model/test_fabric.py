@@ -5,6 +5,7 @@ import math
 import networkx as nx
 import pytest
 
+from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.cost import aggregate
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import InputError
@@ -64,8 +65,8 @@ def test_hosts_carry_no_transit():
     assert fabric.distance[0, 1] == math.inf
     with pytest.raises(InputError, match="no path from a to b"):
         fabric.path("a", "b")
-    load = aggregate(Demand.of(fabric, [Flow("h", "b", 2), Flow("h", "a", 9, "web")]), "default")
-    assert (load.ingress.tolist(), load.egress.tolist(), load.rate) == ([2, 2], [math.inf, 0], 2)
+    load = aggregate(Demand.of(fabric, [Flow("h", "b", 2), Flow("h", "a", 9, "web")]), waypoints(2))
+    assert (load.ingress.tolist(), load.egress.tolist(), *load.legs) == ([2, 2], [math.inf, 0], 2)
 
 
 @pytest.mark.parametrize("value", [-1, math.nan, math.inf, "far", None])

@@ -26,7 +26,7 @@ def test_each_vnf_takes_the_free_switch_with_the_least_score(baseline, neighbour
     if neighbours:
         chosen = list(solve(problem, baseline.__name__).placement.values())
     else:
-        found = baseline(reduce(problem).regions[0].instance, neighbours=False)
+        found = baseline(reduce(problem, problem.chains[0]).regions[0].instance, neighbours=False)
         chosen = [problem.fabric.switches[s] for s in found]
     for j, switch in enumerate(chosen):
         free, before = set(oracle.switches) - set(chosen[:j]), chosen[:j] if neighbours else []

@@ -38,7 +38,7 @@ def highs_optimum(graph, flows, current, mu):
         return np.array([oracle.distance(node, s) if node else 0 for s in oracle.switches], float)
 
     unary = np.array([m * reach(old) for old, m in zip(current, mu, strict=True)])
-    for src, dst, rate, _ in flows:
+    for src, dst, rate, *_ in flows:
         unary[0] += rate * reach(src)
         unary[-1] += rate * reach(dst)
     legs = [sum(flow.rate for flow in flows)] * (len(current) - 1)

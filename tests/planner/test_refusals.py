@@ -52,9 +52,9 @@ def test_without_traffic_a_new_chain_is_compact_and_an_old_one_stays():
     [
         (problem(split(), [("h1", "h2", 0)]), "h1 cannot reach h2"),
         (problem(split(), [("h1", "s2", 1), ("h2", "s3", 1)]), "network is split"),
-        (problem(split(), [("h1", "h1", 1)], n=3), "3 VNFs .* only 2 of the 5"),
-        (problem(linear(2), exclude=frozenset({"s1"})), "only 1 of the 2"),
-        (problem(nx.Graph()), "only 0 of the 0"),
+        (problem(split(), [("h1", "h1", 1)], n=3), "3 VNFs .* only 2 on those of the 5"),
+        (problem(linear(2), exclude=frozenset({"s1"})), "only 1 on those of the 2"),
+        (problem(nx.Graph()), "only 0 on those of the 0"),
     ],
 )
 def test_infeasible_problems_say_why(impossible, message):

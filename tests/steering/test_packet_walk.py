@@ -141,7 +141,7 @@ def settled_visits(site, placement, tables):
     oracle, fabric = Oracle(site.graph), Fabric(site.graph)
     for flight in site.departures():
         src, dst = flight.packet.ipv4_src, flight.packet.ipv4_dst
-        load = aggregate(Demand.of(fabric, [Flow(src, dst, 1)]), site.chain.name)
+        load = aggregate(Demand.of(fabric, [Flow(src, dst, 1)]), site.chain)
         cost = communication_cost(fabric, load, [fabric.index[s] for s in placement])
         assert {2 + length for length in traffic.lengths(flight)} == {cost}  # two host links
         assert cost == oracle.length(src, placement, dst)

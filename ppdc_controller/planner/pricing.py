@@ -1,0 +1,83 @@
+"""Whether a placement is allowed, and what it costs."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ppdc_controller.model.chain import Chain
+from ppdc_controller.model.cost import communication_cost
+from ppdc_controller.model.errors import InfeasibleError, InputError
+from ppdc_controller.model.pairs import Pairs, serve
+from ppdc_controller.model.placement import Placement, Slot
+from ppdc_controller.planner.plan import Frontier
+from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.reduce import Reduction, migration_of
+
+Replicas = Mapping[int, Sequence[int]]
+"""One chain's switches, as fabric indices in chain order, by replica number."""
+
+
+def locate(problem: Problem, placement: Placement) -> list[Replicas]:
+    """For each chain its replicas. Raises InputError unless they are whole and allowed."""
+    vnfs = {(chain.name, vnf.name): (chain, vnf) for chain in problem.chains for vnf in chain.vnfs}
+    numbers: dict[str, set[int]] = {}
+    guests: dict[str, list[str]] = {}
+    capacity = problem.capacities()
+    for slot, name in placement.items():
+        chain, vnf = vnfs.get((slot.chain, slot.vnf), (None, None))
+        if not (chain and vnf and 0 <= slot.replica < chain.replicas):
+            raise InputError(f"no VNF {slot.vnf!r} in chain {slot.chain!r}, replica {slot.replica}")
+        room = capacity[problem.fabric.locate(name)]
+        if not room:
+            raise InputError(f"{slot.vnf} cannot go on {name}, which is excluded")
+        if vnf.switches and name not in vnf.switches:
+            raise InputError(f"{slot.vnf} cannot go on {name}, only on {', '.join(vnf.switches)}")
+        guests.setdefault(name, []).append(slot.vnf)
+        if len(guests[name]) > room:
+            raise InputError(
+                f"{' and '.join(guests[name])} cannot share the switch {name}, "
+                f"whose capacity is {room}"
+            )
+        numbers.setdefault(slot.chain, set()).add(slot.replica)
+    located: list[Replicas] = []
+    for chain in problem.chains:
+        replicas = {number: chain.slots(number) for number in sorted(numbers.get(chain.name, {0}))}
+        for slot in (slot for slots in replicas.values() for slot in slots):
+            if slot not in placement:
+                raise InputError(
+                    f"the placement gives no switch for {slot.vnf} "
+                    f"(chain {slot.chain}, replica {slot.replica})"
+                )
+        index = problem.fabric.index
+        located.append({n: [index[placement[s]] for s in slots] for n, slots in replicas.items()})
+    return located
+
+
+def price(
+    problem: Problem, reductions: Sequence[Reduction], located: Sequence[Replicas]
+) -> Frontier:
+    placement: dict[Slot, str] = {}
+    migration = communication = 0.0
+    for chain, reduction, replicas in zip(problem.chains, reductions, located, strict=True):
+        for number, switches in sorted(replicas.items()):
+            names = (problem.fabric.switches[switch] for switch in switches)
+            placement.update(zip(chain.slots(number), names, strict=True))
+            fees = migration_of(problem, chain, number)
+            migration += float(fees[range(len(switches)), switches].sum())
+        communication += _communication(problem, chain, reduction, replicas)
+    return Frontier(placement, migration, communication)
+
+
+def _communication(
+    problem: Problem, chain: Chain, reduction: Reduction, replicas: Replicas
+) -> float:
+    tours = [replicas[number] for number in sorted(replicas)]
+    used = np.unique(tours)
+    if not any(np.isin(used, region.switches).all() for region in reduction.regions):
+        names = ", ".join(problem.fabric.switches[switch] for switch in used)
+        raise InfeasibleError(f"the placement on {names} is not all connected to the traffic")
+    if len(tours) == 1:
+        return communication_cost(problem.fabric, reduction.load, tours[0])
+    pairs = Pairs(problem.demand, chain, used)
+    offers = [pairs.offer(np.searchsorted(used, tour).tolist()) for tour in tours]
+    return float(serve(offers)[1].sum())
