@@ -80,7 +80,7 @@ class Placer:
             for name, why in unplaced.items():
                 if self.unplaced.get(name) != why:
                     log.error("chain %s cannot be placed, so its traffic is dropped: %s", name, why)
-            self.pinned -= unplaced.keys()
+            self.pinned -= frozenset(unplaced)
             if choice and choice.action != "hold":
                 self._carry_out(trigger, survey, choice)
             else:
