@@ -16,7 +16,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ppdc_controller.steering.pipeline import Stage, Table
+from ppdc_controller.steering.pipeline import Priority, Stage, Table
 from ppdc_controller.steering.rules import Group, Installed, Key, Rule, Tables, stage_of
 
 Change = Rule | Group | Key | int
@@ -61,7 +61,7 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
             if cookie == rule.cookie:
                 continue
             if cookie is None:
-                put(_ADDED_IN[rule.stage], switch, rule)
+                put(_ADDED_IN[rule.stage], switch, rule, _is_usual_entry(key))
             elif rule.table == Table.FORWARD:
                 put("reroute", switch, rule, rule.depth)
             else:
@@ -70,7 +70,7 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
             if key in tables.rules:
                 continue
             if stage_of(cookie) is Stage.ENTRY:
-                put("close", switch, key)
+                put("close", switch, key, not _is_usual_entry(key))
             else:
                 stale[switch].append(key)
         stale[switch].extend(sorted(have.groups - groups.keys()))
@@ -78,6 +78,11 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
         [Phase(_ORDER[at[0]], dict(phases[at])) for at in sorted(phases)],
         {switch: items for switch, items in stale.items() if items},
     )
+
+
+def _is_usual_entry(key: Key) -> bool:
+    """It comes after its exceptions and goes before them, or it would take their pairs."""
+    return key.table == Table.ENTER and key.priority == Priority.LOW
 
 
 def removal(stale: Mapping[int, list[Key | int]]) -> list[Phase]:

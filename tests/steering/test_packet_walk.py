@@ -1,211 +1,170 @@
-"""Packets walked through the compiled tables, at every intermediate state of a move."""
+"""Packets walked through the compiled tables, at rest and at every state of an update."""
 
-import graphlib
 import itertools
 import random
-from typing import NamedTuple
 
-import networkx as nx
 import pytest
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 
-from ppdc_controller.model.chain import waypoints
-from ppdc_controller.model.cost import aggregate, communication_cost
+from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
-from ppdc_controller.steering.compile import compile_tables
-from ppdc_controller.steering.deployment import Deployment, Instance
-from ppdc_controller.steering.pipeline import Table
+from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.solve import evaluate
+from ppdc_controller.steering.deployment import Deployment
+from ppdc_controller.steering.handover import handovers
 from ppdc_controller.steering.rules import Rule, match
-from ppdc_controller.steering.tags import Tags
 from ppdc_controller.steering.update import plan_update, removal
-from ppdc_controller.steering.wiring import Host, Link, Port, Wiring
-from tests.support.oracle import Oracle
+from tests.steering.judge import DROPPED, Judge
+from tests.steering.scenario import EDITS, Site
+from tests.steering.traffic import Traffic
 from tests.support.switch import OFPP_IN_PORT, Network, Packet, Switch
 
 
-class Flight(NamedTuple):
-    """A packet about to enter a port, and the (switch, tag) of each instance it has passed."""
-
-    port: Port
-    packet: Packet
-    visits: tuple = ()
+def sites(count, salt):
+    for seed in range(count):
+        print("seed", seed)  # shown on a failure
+        yield Site(random.Random(f"{salt}{seed}"))
 
 
-class Site:
-    """A random connected network, from a tree to a mesh with parallel links."""
-
-    def __init__(self, rng):
-        self.dpids = rng.sample(range(1, 2**48), rng.randint(1, 8))
-        free = {dpid: rng.sample(range(1, 40), 39) for dpid in self.dpids}
-        pairs = [(dpid, rng.choice(self.dpids[:i])) for i, dpid in enumerate(self.dpids) if i]
-        pairs += [rng.choices(self.dpids, k=2) for _ in range(rng.choice([0, 3, 10]))]
-        weights = rng.choice([[1], [1], [1, 2, 2.5]])
-
-        def port(dpid):
-            return Port(dpid, free[dpid].pop())
-
-        self.links = [Link(port(a), port(b), rng.choice(weights)) for a, b in pairs if a != b]
-        self.hosts = {
-            f"10.0.0.{i}": Host(f"10.0.0.{i}", f"02:00:00:00:00:0{i}", port(dpid))
-            for i, dpid in enumerate(rng.choices(self.dpids, k=rng.randint(2, 4)), start=1)
-        }
-        self.chain = waypoints(rng.randint(1, min(4, len(self.dpids))))
-        self.tags = Tags()
-        self.graph = nx.MultiGraph()
-        self.graph.add_nodes_from(self.hosts, kind="host")
-        self.graph.add_nodes_from(self.dpids)
-        self.graph.add_edges_from((ip, host.port.switch) for ip, host in self.hosts.items())
-        self.graph.add_weighted_edges_from((a.switch, b.switch, w) for a, b, w in self.links)
-
-    def compile(self, placement):
-        instances = dict(zip(self.chain.slots(), map(Instance, placement), strict=False))
-        wiring, deployment = Wiring(self.dpids, self.links), Deployment((self.chain,), instances)
-        return compile_tables(wiring, list(self.hosts.values()), deployment, self.tags)
-
-    def network(self, tables):
-        """Fresh switches loaded with `tables`, without the help of the update under test."""
-        network = Network(self.dpids, self.links)
-        for dpid, wanted in tables.items():
-            for item in (*wanted.groups, *wanted.rules.values()):
-                network.switches[dpid].apply(item)
-        return network
-
-    def departures(self):
-        pairs = itertools.permutations(self.hosts.values(), 2)
-        return [Flight(a.port, Packet(a.mac, b.mac, a.ip, b.ip)) for a, b in pairs]
-
-
-class Traffic:
-    """Every place where a packet may be, however long it has been held up on a link.
-
-    With `may_refuse`, a packet may be dropped at its first switch: the chain is coming or going.
-    """
-
-    def __init__(self, site, network, may_refuse=False):
-        self.site, self.network, self.may_refuse = site, network, may_refuse
-        self.onward = {}  # flight -> {next flight: link weight}, under the present tables
-        self.delivered = set()  # the visits of the packets that arrived
-        self._explore(site.departures())
-
-    def apply(self, phases, rng):
-        for phase in phases:
-            changes = [(dpid, c) for dpid, items in phase.changes.items() for c in items]
-            for dpid, change in rng.sample(changes, len(changes)):
-                self.network.switches[dpid].apply(change)
-                self._explore([flight for flight in self.onward if flight.port.switch == dpid])
-
-    def lengths(self, flight):
-        """The lengths of all the ways from here to the destination's switch."""
-        ways = self.onward[flight].items()
-        return {weight + rest for after, weight in ways for rest in self.lengths(after)} or {0}
-
-    def _explore(self, flights):
-        changed = False
-        while flights:
-            flight = flights.pop()
-            onward = self._step(flight)
-            changed |= onward != self.onward.get(flight)
-            self.onward[flight] = onward
-            flights += [after for after in onward if after not in self.onward]
-        if changed:
-            graphlib.TopologicalSorter(self.onward).prepare()  # raises on a loop
-
-    def _step(self, flight):
-        (dpid, in_port), onward = flight.port, {}
-        first = flight.port not in self.network.cables
-        for sent, hits in self.network.switches[dpid].process(in_port, flight.packet):
-            if not sent and first and self.may_refuse:
-                continue
-            assert len(sent) == 1, f"lost or duplicated: {flight} after {hits[-1:]}"
-            assert sum(rule.table == Table.COUNT for rule, _ in hits) == first, "counted wrongly"
-            stops = [(dpid, p.vlan_vid) for r, p in hits if r.table == Table.STOP and r.actions]
-            visits = (*flight.visits, *stops)
-            assert len(visits) <= len(self.site.chain.vnfs), f"a VNF was repeated: {flight}"
-            number, packet = sent[0]
-            if cable := self.network.cables.get((dpid, number)):
-                onward[Flight(cable[0], packet, visits)] = cable[1]
-            else:
-                assert (dpid, number) == self.site.hosts[packet.ipv4_dst].port, "misdelivered"
-                assert packet == flight.packet._replace(vlan_vid=0)
-                self.delivered.add(visits)
-        return onward
-
-
-def settled_visits(site, placement, tables):
-    """Checks a network at rest, and returns the one sequence of instances that packets pass."""
-    traffic = Traffic(site, site.network(tables))
-    (visits,) = traffic.delivered
-    assert [switch for switch, _ in visits] == placement
-    oracle, fabric = Oracle(site.graph), Fabric(site.graph)
-    for flight in site.departures():
-        src, dst = flight.packet.ipv4_src, flight.packet.ipv4_dst
-        load = aggregate(Demand.of(fabric, [Flow(src, dst, 1)]), site.chain)
-        cost = communication_cost(fabric, load, [fabric.index[s] for s in placement])
-        assert {2 + length for length in traffic.lengths(flight)} == {cost}  # two host links
-        assert cost == oracle.length(src, placement, dst)
-    return visits
-
-
-def update(site, network, tables, rng, may_refuse=False):
-    """Carries out an update under traffic, and returns the visits of the packets that arrived."""
+def update(site, network):
+    """Carries out an update under traffic, and returns all that became of each packet."""
+    tables = site.compile()
     phases, stale = plan_update(network.installed(), tables)
-    before = Traffic(site, network, may_refuse)
-    before.apply(phases, rng)
-    drained = Traffic(site, network, may_refuse)
-    drained.apply(removal(stale), rng)
-    for dpid, wanted in tables.items():
-        switch = network.switches[dpid]
-        assert {k: repr(r.actions) for k, r in switch.rules().items()} == {
-            k: repr(r.actions) for k, r in wanted.rules.items()
-        }
+    during = Traffic(site, network).apply(phases).fates
+    drained = Traffic(site, network).apply(removal(stale)).fates
     assert network.installed() == site.network(tables).installed()
     assert plan_update(network.installed(), tables) == ([], {})
-    return before.delivered | drained.delivered
+    return {packet: during[packet] | drained[packet] for packet in site.packets}
 
 
-def seeded(examples):
-    # Shrinking a seed finds nothing simpler.
-    return settings(
-        max_examples=examples,
-        derandomize=True,
-        deadline=None,
-        database=None,
-        phases=[Phase.generate],
-    )
+def test_at_rest_a_packet_takes_its_cheapest_replica_at_the_planners_cost():
+    for site in sites(60, "rest"):
+        if site.rng.random() < 0.3:
+            site.edit("kill")
+        judge, traffic = Judge(site), Traffic(site, site.network(site.compile()))
+        flows, cost = [], 0
+        for packet in site.packets:
+            assert traffic.fates[packet] == judge.fates(packet)
+            if DROPPED in traffic.fates[packet]:
+                continue
+            src, dst = packet.ipv4_src, packet.ipv4_dst
+            length = judge.distance[src][dst]
+            if judge.lane(packet):
+                chain, number, reply = judge.choice(packet)
+                length = judge.cost(chain, number, reply, src, dst, scaled=False)
+                flows.append(Flow(src, dst, site.rng.randint(1, 99), chain.name, reply))
+                cost += flows[-1].rate * judge.cost(chain, number, reply, src, dst)
+            assert traffic.lengths(traffic.departure(packet)) == {length - 2}  # two host links
+        fabric = Fabric(site.graph())
+        problem = Problem(fabric, judge.chains, Demand.of(fabric, flows), capacity=99)
+        placement = {slot: str(each.switch) for slot, each in judge.instances.items()}
+        assert evaluate(problem, placement).communication_cost == pytest.approx(cost)
 
 
-@seeded(60)
-@given(st.integers(0, 2**32))
-def test_no_move_loops_loses_or_skips(seed):
-    rng = random.Random(seed)
-    site = Site(rng)
-    n = len(site.chain.vnfs)
-    placement = rng.sample(site.dpids, n)
-    tables = site.compile(placement)
-    network, old = site.network(tables), settled_visits(site, placement, tables)
-    for _ in range(3):
-        swap = n > 1 and rng.random() < 0.4
-        placement = rng.sample(placement if swap else site.dpids, n)
-        tables = site.compile(placement)
-        new = settled_visits(site, placement, tables)
-        mixes = set(itertools.product(*zip(old, new, strict=True)))
-        assert {old, new} <= update(site, network, tables, rng) <= mixes
-        old = new
+def test_a_reply_returns_through_the_replica_of_its_request():
+    web = {"protocol": "tcp", "dst_port": 80}
+    vnfs = [{"name": "a", "traffic_ratio": 0.25}, "b"]
+    for site in sites(25, "reply"):
+        site.deploy([Chain(match=web, vnfs=vnfs, symmetric=True, replicas=3)])
+        requests = [p._replace(ip_proto=6, ports=(9, 80), fragment=False) for p in site.packets]
+        replies = [
+            Packet(p.eth_dst, p.eth_src, p.ipv4_dst, p.ipv4_src, ip_proto=6, ports=(80, 9))
+            for p in requests
+        ]
+        site.packets = requests + replies
+        fates = Traffic(site, site.network(site.compile())).fates
+        for request, reply in zip(requests, replies, strict=True):
+            ((there,), (back,)) = fates[request], fates[reply]
+            assert there == back[::-1] != ()
 
 
-@seeded(30)
-@given(st.integers(0, 2**32))
-def test_a_chain_that_comes_and_goes_is_never_bypassed(seed):
-    rng = random.Random(seed)
-    site = Site(rng)
-    placement = rng.sample(site.dpids, len(site.chain.vnfs))
-    network, tables = Network(site.dpids, site.links), site.compile(placement)
-    visits = settled_visits(site, placement, tables)
-    assert update(site, network, tables, rng, may_refuse=True) == {visits}
-    assert update(site, network, site.compile([]), rng, may_refuse=True) == {visits}
-    assert not Traffic(site, network, may_refuse=True).delivered
+def test_a_fragment_never_slips_past_the_chain_of_its_whole_packet():
+    for site in sites(40, "fragment"):
+        site.packets = [packet._replace(fragment=True) for packet in site.packets]
+        judge, traffic = Judge(site), Traffic(site, site.network(site.compile()))
+        for packet in site.packets:
+            if (whole := judge.lane(packet._replace(fragment=False))) and (
+                traffic.fates[packet] != {DROPPED}
+            ):
+                assert judge.lane(packet)[0] is whole[0]
+                assert traffic.fates[packet] == judge.fates(packet)
+
+
+def test_both_directions_of_a_pair_share_a_stateful_replica():
+    for site in sites(100, "pair"):
+        for chain in (chain for chain in site.deployment.chains if chain.stateful):
+            assignment = site.deployment.assignment(chain, site.dpids)
+            assert (assignment == assignment.T).all()
+
+
+MATCH_AND_VNFS = pytest.param(
+    "both", marks=pytest.mark.xfail(strict=True, reason="old and new definitions share a lane id")
+)
+
+
+@pytest.mark.parametrize("kind", [*EDITS, MATCH_AND_VNFS])
+def test_in_an_update_a_packet_passes_the_old_chain_or_the_new(kind):
+    for site in sites(8, kind):
+        network = site.network(site.compile())
+        for edit in (kind, site.rng.choice(EDITS)):
+            old = Judge(site)
+            site.edit(edit)
+            new = Judge(site)
+            for packet, fates in update(site, network).items():
+                assert old.fates(packet) | new.fates(packet) <= fates
+                assert fates <= old.fates(packet, new) | new.fates(packet, old), (edit, packet)
+
+
+def test_a_chain_that_comes_and_goes_is_never_bypassed():
+    for site in sites(12, "unplaced"):
+        judge, network = Judge(site), Network(site.dpids, site.links)
+        for deployment in (site.deployment, Deployment(site.deployment.chains)):
+            site.deployment = deployment
+            for packet, fates in update(site, network).items():
+                assert fates - {DROPPED} == judge.fates(packet) - {DROPPED}
+        for packet, fates in Traffic(site, network).fates.items():
+            assert fates == ({DROPPED} if judge.lane(packet) else {()})
+
+
+def test_a_link_change_loses_nothing_and_never_loops():
+    for site in sites(25, "link"):
+        judge, network = Judge(site), site.network(site.compile())
+        for _ in range(2):
+            site.rewire()
+            network.cables = Network(site.dpids, site.links).cables
+            tables = site.compile()
+            phases, stale = plan_update(network.installed(), tables)
+            # Unlike a move, a reroute counts on a packet crossing a link within one phase.
+            for phase in (*phases, *removal(stale)):
+                for packet, fates in Traffic(site, network).apply([phase]).fates.items():
+                    assert fates == judge.fates(packet)
+            assert network.installed() == site.network(tables).installed()
+
+
+def test_state_follows_every_pair_whose_instance_changes():
+    checked = 0
+    for site in sites(300, "state"):
+        if site.rng.random() < 0.2:
+            site.edit("kill")
+        before, old = site.deployment, Judge(site)
+        site.edit(site.rng.choice(["move", "replicas", "vnfs"]))
+        new = Judge(site)
+        found = handovers(before, site.deployment, list(site.hosts.values()), site.dead)
+        assert not any(each.source in (each.target, *site.dead) for each in found)
+        for was, now in zip(old.chains, new.chains, strict=True):
+            for (a, b), vnf in itertools.product(itertools.permutations(site.hosts, 2), now.vnfs):
+                source = old.instances.get((was.name, old.replica(was, a, b), vnf.name))
+                target = new.instances[now.name, new.replica(now, a, b), vnf.name]
+                if source and source.ports and target.ports:
+                    carried = any(
+                        pairs is None
+                        or any((a in x and b in y) or (b in x and a in y) for x, y in pairs)
+                        for *ends, pairs in found
+                        if ends == [source.id, target.id]
+                    )
+                    assert carried == (source.id not in (target.id, *site.dead))
+                    checked += carried
+    assert checked > 500
 
 
 def test_the_model_switch_has_the_traps_of_a_real_one():

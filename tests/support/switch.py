@@ -5,12 +5,14 @@ would refuse, or leave undefined, fails an assertion.
 """
 
 from collections import defaultdict
+from functools import cache
 from typing import NamedTuple
 
 from ppdc_controller.steering.rules import Group, Installed, Key, Rule
 
 OFPP_IN_PORT = 0xFFFFFFF8
 OFPVID_PRESENT = 0x1000
+_TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
 
 
 class Packet(NamedTuple):
@@ -20,6 +22,9 @@ class Packet(NamedTuple):
     ipv4_dst: str
     eth_type: int = 0x0800
     vlan_vid: int = 0
+    ip_proto: int = 1
+    ports: tuple[int, int] = (0, 0)
+    fragment: bool = False
 
 
 class Outcome(NamedTuple):
@@ -29,6 +34,7 @@ class Outcome(NamedTuple):
     hits: tuple[tuple[Rule, Packet], ...] = ()
 
 
+@cache
 def _number(value):
     if not isinstance(value, str):
         return value
@@ -39,6 +45,8 @@ def _number(value):
 
 def _matches(rule, fields):
     for name, wanted in rule.match:
+        if name not in fields:
+            return False
         if isinstance(wanted, tuple):
             value, mask = map(_number, wanted)
             if _number(fields[name]) & mask != value:
@@ -99,8 +107,12 @@ class Switch:
 
     def _lookup(self, table, in_port, metadata, packet):
         fields = {**packet._asdict(), "in_port": in_port, "metadata": metadata}
+        if transport := _TRANSPORTS.get(packet.ip_proto):
+            ports = (0, 0) if packet.fragment else packet.ports
+            fields[f"{transport}_src"], fields[f"{transport}_dst"] = ports
         found = [rule for rule in self.tables[table].values() if _matches(rule, fields)]
-        assert len({rule.priority for rule in found}) == len(found), f"rules overlap: {found}"
+        effects = {(rule.priority, rule.actions, rule.goto, rule.metadata) for rule in found}
+        assert len({rule.priority for rule in found}) == len(effects), f"rules overlap: {found}"
         return max(found, key=lambda rule: rule.priority, default=None)
 
     @staticmethod

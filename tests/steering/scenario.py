@@ -1,0 +1,147 @@
+"""Random networks, chains and changes to them."""
+
+import itertools
+
+import networkx as nx
+
+from ppdc_controller.model.chain import Chain, Vnf
+from ppdc_controller.model.match import Match
+from ppdc_controller.steering.compile import compile_tables
+from ppdc_controller.steering.deployment import Deployment, Instance
+from ppdc_controller.steering.tags import Tags
+from ppdc_controller.steering.wiring import Host, Link, Port, Wiring
+from tests.support.switch import Network, Packet
+
+PREFIXES = [None] * 5 + ["10.0.0.0/30", "10.0.0.2/31", "10.0.0.4/30", "10.0.0.1"]
+RANGES = [None, None, 80, "79-82", "0-80", "81-65535"]
+PORTS = [78, 79, 80, 80, 81, 82, 83, 65535]
+EDITS = ("move", "replicas", "add", "delete", "reorder", "match", "vnfs", "kill")
+
+
+class Site:
+    """A connected network, from a tree to a mesh with parallel links, and what runs on it."""
+
+    def __init__(self, rng):
+        self.rng, self.tags, self.dead = rng, Tags(), frozenset()
+        self._serial = itertools.count(100, 2)
+        self.dpids = rng.sample(range(1, 2**48), rng.randint(1, 7))
+        self._free = {dpid: rng.sample(range(1, 60), 59) for dpid in self.dpids}
+        pairs = [(dpid, rng.choice(self.dpids[:i])) for i, dpid in enumerate(self.dpids) if i]
+        pairs += [rng.choices(self.dpids, k=2) for _ in range(rng.choice([0, 3, 8]))]
+        weights = rng.choice([[1], [1], [1, 2, 2.5]])
+        self.links = [self._link(a, b, rng.choice(weights)) for a, b in pairs if a != b]
+        self.hosts = {
+            f"10.0.0.{i}": Host(f"10.0.0.{i}", f"02:00:00:00:00:0{i}", self._port(dpid))
+            for i, dpid in enumerate(rng.choices(self.dpids, k=rng.randint(2, 4)), start=1)
+        }
+        self.packets = [
+            Packet(a.mac, b.mac, a.ip, b.ip)._replace(
+                ip_proto=rng.choice([6, 6, 6, 17, 1]),
+                ports=tuple(rng.choices(PORTS, k=2)),
+                fragment=rng.random() < 0.25,
+            )
+            for a, b in itertools.permutations(self.hosts.values(), 2)
+            for _ in range(2)
+        ]
+        self.plugs = {}  # a running VNF's port -> its other port and its id
+        self.deployment = Deployment(())
+        self.deploy([self._chain() for _ in range(rng.randint(1, 3))])
+
+    def graph(self):
+        graph = nx.MultiGraph()
+        graph.add_nodes_from(self.hosts, kind="host")
+        graph.add_nodes_from(map(str, self.dpids))
+        graph.add_edges_from((ip, str(host.port.switch)) for ip, host in self.hosts.items())
+        graph.add_weighted_edges_from((str(a.switch), str(b.switch), w) for a, b, w in self.links)
+        return graph
+
+    def compile(self):
+        wiring, hosts = Wiring(self.dpids, self.links), list(self.hosts.values())
+        return compile_tables(wiring, hosts, self.deployment, self.tags, self.dead)
+
+    def network(self, tables):
+        """Fresh switches loaded with `tables`, without the help of the update under test."""
+        network = Network(self.dpids, self.links)
+        for dpid, wanted in tables.items():
+            for item in (*wanted.groups, *wanted.rules.values()):
+                network.switches[dpid].apply(item)
+        return network
+
+    def rewire(self):
+        """Adds a link, or gives one another weight."""
+        rng, weight = self.rng, self.rng.choice([0.5, 1, 4, 20])
+        if self.links and rng.random() < 0.6:
+            self.links.append(
+                self.links.pop(rng.randrange(len(self.links)))._replace(weight=weight)
+            )
+        elif self.links:
+            self.links.append(self._link(*rng.sample(self.dpids, 2), weight))
+
+    def edit(self, kind):
+        rng, chains = self.rng, list(self.deployment.chains)
+        if kind == "kill":
+            running = [each.id for each in self.deployment.instances.values() if each.ports]
+            self.dead |= set(rng.sample(running, min(2, len(running))))
+            return
+        at = rng.randrange(len(chains) or 1)
+        if kind == "add" or not chains:
+            chains.insert(rng.randint(0, len(chains)), self._chain())
+        elif kind == "delete":
+            del chains[at]
+        elif kind == "reorder":
+            rng.shuffle(chains)
+        elif kind in ("match", "vnfs", "both"):
+            other = self._chain()
+            keys = {"match": ["match", "symmetric"], "vnfs": ["vnfs"], "both": ["match", "vnfs"]}
+            chains[at] = chains[at].model_copy(update={k: getattr(other, k) for k in keys[kind]})
+        self.deploy(chains, moving=0.5 * (kind == "move"), recount=kind == "replicas")
+
+    def deploy(self, chains, moving=0, recount=False):
+        rng, old, instances = self.rng, self.deployment, {}
+        shapes = {chain.name: chain.shape for chain in old.chains}
+        for chain in chains:
+            numbers = [] if recount else sorted({n for c, n, _ in old.instances if c == chain.name})
+            for number in numbers or rng.sample(range(3), rng.randint(1, 3)):
+                switch = rng.choice(self.dpids)
+                for slot, vnf in zip(chain.slots(number), chain.vnfs, strict=True):
+                    stays = shapes.get(chain.name) == chain.shape and rng.random() >= moving
+                    switch = switch if rng.random() < 0.3 else rng.choice(self.dpids)
+                    kept = stays and old.instances.get(slot)
+                    instances[slot] = kept or self._start(vnf, switch)
+        self.deployment = Deployment(tuple(chains), instances, Wiring(self.dpids, self.links))
+
+    def _start(self, vnf, switch):
+        if vnf.type == "waypoint":
+            return Instance(switch)
+        number = next(self._serial)
+        name, ports = f"i{number}", (number, number + 1)
+        if self.rng.random() < 0.04:
+            return Instance(switch, name)  # it failed to start
+        self.plugs[switch, number] = Port(switch, number + 1), f"{name}>"
+        self.plugs[switch, number + 1] = Port(switch, number), f"{name}<"
+        return Instance(switch, name, ports)
+
+    def _chain(self):
+        rng = self.rng
+        fields = {key: rng.choice(PREFIXES) for key in ("src", "dst")}
+        fields["protocol"] = rng.choice([None, None, "tcp", "tcp", "tcp", "udp", "icmp"])
+        if fields["protocol"] in ("tcp", "udp"):
+            fields |= {"src_port": rng.choice(RANGES[:4]), "dst_port": rng.choice(RANGES)}
+        types = rng.choice([["waypoint"], ["waypoint", "monitor"], ["monitor"]])
+        vnfs = [
+            Vnf(
+                name=name,
+                type=rng.choice(types),
+                on_failure=rng.choice(["drop", "bypass"]),
+                traffic_ratio=rng.choice([1, 1, 0.25, 2]),
+            )
+            for name in rng.sample("abcd", rng.randint(1, 3))
+        ]
+        name, symmetric = f"c{next(self._serial)}", rng.random() < 0.5
+        return Chain(name=name, match=Match(**fields), vnfs=vnfs, symmetric=symmetric, replicas=3)
+
+    def _port(self, dpid):
+        return Port(dpid, self._free[dpid].pop())
+
+    def _link(self, a, b, weight):
+        return Link(self._port(a), self._port(b), weight)

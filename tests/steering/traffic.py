@@ -1,0 +1,79 @@
+"""Packets walked through model switches while their tables change."""
+
+import graphlib
+from collections import defaultdict
+from typing import NamedTuple
+
+from ppdc_controller.steering.pipeline import Table
+from ppdc_controller.steering.wiring import Port
+from tests.steering.judge import DROPPED, condensed
+from tests.support.switch import Packet
+
+
+class Flight(NamedTuple):
+    """A packet about to enter a port, and the stops that it has made."""
+
+    port: Port
+    packet: Packet
+    trail: tuple = ()
+
+
+class Traffic:
+    """Every place where a packet may be, however long it has been held up on a link or in a VNF."""
+
+    def __init__(self, site, network):
+        self.site, self.network = site, network
+        self.onward = {}  # flight -> {next flight: link weight}, under the present tables
+        self.fates = defaultdict(set)  # packet -> its trails, or DROPPED
+        self._explore([self.departure(packet) for packet in site.packets])
+
+    def departure(self, packet):
+        return Flight(self.site.hosts[packet.ipv4_src].port, packet)
+
+    def apply(self, phases):
+        for phase in phases:
+            changes = [(dpid, c) for dpid, items in phase.changes.items() for c in items]
+            for dpid, change in self.site.rng.sample(changes, len(changes)):
+                self.network.switches[dpid].apply(change)
+                self._explore([flight for flight in self.onward if flight.port.switch == dpid])
+        return self
+
+    def lengths(self, flight):
+        """The lengths of all the ways from here to the destination's switch."""
+        ways = self.onward[flight].items()
+        return {weight + rest for after, weight in ways for rest in self.lengths(after)} or {0}
+
+    def _explore(self, flights):
+        changed = False
+        while flights:
+            flight = flights.pop()
+            onward = self._step(flight)
+            changed |= onward != self.onward.get(flight)
+            self.onward[flight] = onward
+            flights += [after for after in onward if after not in self.onward]
+        if changed:
+            graphlib.TopologicalSorter(self.onward).prepare()  # raises on a loop
+
+    def _step(self, flight):
+        (dpid, in_port), onward = flight.port, {}
+        original = flight.packet._replace(vlan_vid=0)
+        for sent, hits in self.network.switches[dpid].process(in_port, flight.packet):
+            if not sent:
+                self.fates[original].add(DROPPED)
+                continue
+            ((number, packet),) = sent
+            tables = [rule.table for rule, _ in hits]
+            assert (Table.COUNT in tables) == (Table.ENTER in tables), "counted wrongly"
+            stops = [(dpid, "") for rule, _ in hits if rule.table == Table.STOP and rule.actions]
+            trail = condensed((*flight.trail, *stops))
+            assert len(trail) <= 3, f"a VNF was repeated: {flight}"
+            if cable := self.network.cables.get((dpid, number)):
+                onward[Flight(cable[0], packet, trail)] = cable[1]
+                continue
+            assert packet == original, "left the fabric tagged or altered"
+            if plug := self.site.plugs.get((dpid, number)):
+                onward[Flight(plug[0], packet, condensed((*trail, (dpid, plug[1]))))] = 0
+            else:
+                assert (dpid, number) == self.site.hosts[packet.ipv4_dst].port, "misdelivered"
+                self.fates[original].add(trail)
+        return onward
