@@ -23,11 +23,15 @@ class Policy(NamedTuple):
 
     file: Config
     amendments: tuple[Amendment, ...] = ()
+    # Where a chain went depended on the others at the time, so a replay might reorder them.
+    order: tuple[str, ...] = ()
 
     def config(self) -> Config:
         chains = list(self.file.chains)
         for amendment in self.amendments:
             _amend(chains, amendment)
+        if self.order:
+            chains.sort(key=lambda chain: self.order.index(chain.name))
         return self.file.with_chains(chains)
 
     def put(self, chain: Chain, before: str | None) -> "Policy":
@@ -40,20 +44,28 @@ class Policy(NamedTuple):
             at = names.index(chain.name)  # a chain that is replaced keeps its place
             amendment = amendment._replace(before=self.amendments[at].before)
             return self._replace(
-                amendments=(*self.amendments[:at], amendment, *self.amendments[at + 1 :])
+                amendments=(*self.amendments[:at], amendment, *self.amendments[at + 1 :]),
+                order=_names(chains),
             )
-        return self._replace(amendments=(*self._others(chain.name), amendment))
+        _amend(amended := list(chains), amendment)
+        return Policy(self.file, (*self._others(chain.name), amendment), _names(amended))
 
     def delete(self, name: str) -> "Policy":
-        if not _named(self.config().chains, name):
+        chains = self.config().chains
+        if not _named(chains, name):
             raise NotFoundError(f"there is no chain named {name!r}")
         in_file = _named(self.file.chains, name)
         deletion = [Amendment(name, None, None, in_file)] if in_file else []
-        return self._replace(amendments=(*self._others(name), *deletion))
+        order = _names(chain for chain in chains if chain.name != name)
+        return Policy(self.file, (*self._others(name), *deletion), order)
 
     def with_file(self, file: Config) -> "Policy":
         kept = (each for each in self.amendments if _named(file.chains, each.name) == each.replaced)
-        return Policy(file, tuple(kept))
+        policy = Policy(file, tuple(kept))
+        same_list = _names(file.chains) == _names(self.file.chains)
+        if same_list and policy.amendments == self.amendments:
+            return policy._replace(order=self.order)
+        return policy
 
     def _others(self, name: str) -> list[Amendment]:
         return [each for each in self.amendments if each.name != name]
@@ -67,6 +79,10 @@ def require_runnable(config: Config, edge_switches: int) -> None:
             f"out of VLAN tags: these chains need {needed} and there are {TAG_COUNT}; each VNF "
             "takes one a replica and direction, and each edge switch one"
         )
+
+
+def _names(chains: Iterable[Chain]) -> tuple[str, ...]:
+    return tuple(chain.name for chain in chains)
 
 
 def _named(chains: Iterable[Chain], name: str | None) -> Chain | None:
