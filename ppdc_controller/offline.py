@@ -38,7 +38,7 @@ def plan(
     time_limit: float | EllipsisType | None = ...,
     weight: str = "weight",
 ) -> Plan:
-    """Place chains on `graph`, or migrate it from `current`. Bad input raises InputError.
+    """Place chains on `graph`, or migrate them from `current`. Bad input raises InputError.
 
     `flows` are (src, dst, rate[, chain[, reply]]) tuples or a flow file. Give either `vnfs`, a
     count or names, or `config`, a configuration file or its content. `current` is the switches in
@@ -148,6 +148,8 @@ def _demand(table: FlowTable, fabric: Fabric, names: Names, settings: Config) ->
         return [index[given] for given in column]
 
     chains = tuple(chain.name for chain in settings.chains)
+    if table.chain and not chains:
+        raise InputError("there are flows, but the configuration has no chains")
     number = {name: i for i, name in enumerate(chains)}
     if len(chains) == 1:
         number[DEFAULT_CHAIN] = 0

@@ -83,6 +83,20 @@ def reduce(problem: Problem, chain: Chain) -> Reduction:
     return Reduction(load, regions)
 
 
+def spread(problem: Problem, reductions: Sequence[Reduction]) -> list[Reduction]:
+    """A chain with a choice of components puts first one where the others leave it room."""
+    component, result = problem.fabric.component, list(reductions)
+    room = np.bincount(component, problem.capacities())
+    urgency = [(len(each.regions), not each.regions[0].instance.placed) for each in reductions]
+    for i in sorted(range(len(result)), key=urgency.__getitem__):
+        size, (load, regions) = len(problem.chains[i].vnfs), result[i]
+        full = [room[component[region.switches[0]]] < size for region in regions]
+        at = int(np.argmin(full))
+        room[component[regions[at].switches[0]]] -= size
+        result[i] = Reduction(load, [regions[at], *regions[:at], *regions[at + 1 :]])
+    return result
+
+
 def access_of(load: Load) -> Floats:
     access = np.zeros((len(load.legs) + 1, len(load.ingress)))
     access[0] += load.ingress

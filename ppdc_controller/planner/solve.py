@@ -21,7 +21,7 @@ from ppdc_controller.planner.plan import Frontier, Move, Plan
 from ppdc_controller.planner.pricing import locate, price
 from ppdc_controller.planner.primal_dual import primal_dual, require_one_flow
 from ppdc_controller.planner.problem import Problem, require_fit
-from ppdc_controller.planner.reduce import Reduction, reduce
+from ppdc_controller.planner.reduce import Reduction, reduce, spread
 from ppdc_controller.planner.tenant import Tenant
 
 Algorithm = Callable[[Instance, float], Answer]
@@ -75,7 +75,7 @@ def solve(problem: Problem, algorithm: str = "exact", time_limit: float | None =
     require_fit(algorithm, problem.chains, problem.capacity)
     if algorithm == "primal-dual":
         require_one_flow(problem.demand)
-    reductions = [reduce(problem, chain) for chain in problem.chains]
+    reductions = spread(problem, [reduce(problem, chain) for chain in problem.chains])
     alone = [chain.replicas for chain in problem.chains] == [1]
     tenants = [] if alone else list(map(partial(Tenant, problem), problem.chains, reductions))
     started = time.perf_counter()
