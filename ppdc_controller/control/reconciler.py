@@ -82,9 +82,12 @@ class Reconciler:
                 self._sync(all_or_nothing=False)
                 raise UnavailableError(failure)
 
-    def drain(self) -> None:
-        """Returns once packets on the old paths have arrived and those paths are gone."""
-        if self._stale:
+    def drain(self, *, always: bool = False) -> None:
+        """Returns once packets on the old paths have arrived and those paths are gone.
+
+        A pair that changes replica may leave no stale rule, and then it takes `always` to wait.
+        """
+        if self._stale or always:
             green.sleep(DRAIN)
             self.step()
 
