@@ -1,7 +1,10 @@
 """Drive a real controller and a real network, and judge them from outside."""
 
+import json
 import os
 import random
+import re
+import signal
 import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from ppdc_controller.lab.controller import ControllerProcess
-from ppdc_controller.lab.system import check_machine
+from ppdc_controller.lab.system import check_machine, wait_until
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.system import run
 from tests.support.osken import manager_command
@@ -56,6 +59,27 @@ class Controller(ControllerProcess):
         records = self.api.get("/placement")["placement"]
         placement = [{**old, "switch": new} for old, new in zip(records, switches, strict=True)]
         return self.api.request("PUT", "/placement", {"placement": placement})
+
+    def place(self, chain, replicas):
+        """Pin a chain to these replicas, each a list of switches, by number."""
+        vnfs = next(c["vnfs"] for c in self.api.get("/chains")["chains"] if c["name"] == chain)
+        placement = [
+            {"chain": chain, "replica": replica, "vnf": vnf["name"], "switch": switch}
+            for replica, switches in replicas.items()
+            for vnf, switch in zip(vnfs, switches, strict=True)
+        ]
+        decision = self.api.request("PUT", "/placement", {"placement": placement})
+        assert not decision["failure"], decision["failure"]
+        return decision
+
+    def reload(self, config):
+        """Rewrite the file, with a mapping or with text, send SIGHUP, and give the log's answer."""
+        seen = len(self.log)
+        text = config if isinstance(config, str) else json.dumps(config)
+        (self.directory / "ppdc.yaml").write_text(text)
+        self.process.send_signal(signal.SIGHUP)
+        answer = re.compile(r"reload(ed| refused).*")
+        return wait_until(lambda: answer.search(self.log, seen), "the reload")[0]
 
     def migrations(self):
         """Decisions that moved something, newest first."""

@@ -6,6 +6,7 @@ import socket
 import struct
 from collections import defaultdict
 from contextlib import ExitStack, suppress
+from typing import NamedTuple
 
 import networkx as nx
 
@@ -14,6 +15,7 @@ from ppdc_controller.lab.traffic import LABEL
 
 ETH_P_ALL = 3
 SOL_PACKET, PACKET_STATISTICS = 263, 6
+FRAGMENT = 1480  # bytes after the IP header
 
 
 class Wire:
@@ -23,6 +25,7 @@ class Wire:
         self._hosts = set(lab.hosts)
         self._ports = {name: (switch, peer) for name, switch, peer in lab.ports()}
         self._crossings = defaultdict(lambda: defaultdict(list))
+        self.vnf_ports = defaultdict(list)  # by (mark, number), as of the last `crossings`
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_ALL))
         self._socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 28)
         self._socket.setblocking(False)
@@ -38,8 +41,12 @@ class Wire:
         with suppress(BlockingIOError):
             while True:
                 frame, (interface, _, direction, *_) = self._socket.recvfrom(128)
-                if interface in self._ports and (label := _label(frame)):
+                if not (label := _label(frame)):
+                    continue
+                if interface in self._ports:
                     self._record(label, *self._ports[interface], direction)
+                else:
+                    self.vnf_ports[label].append(interface)
         _, dropped = struct.unpack("II", self._socket.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8))
         assert not dropped, f"the capture missed {dropped} frames"
         return dict(self._crossings[mark])
@@ -80,6 +87,39 @@ def probe(lab, pairs):
                     raise AssertionError(f"{src} to {dst} was lost after {links}") from None
         crossings = wire.crossings(mark)
     return [crossings[number] for number in range(len(pairs))]
+
+
+class Journey(NamedTuple):
+    arrived: bool
+    walks: list  # the links that each fragment crossed
+    vnf_ports: list  # the interfaces by which the first fragment entered and left real VNFs
+
+
+def send(lab, src, dst, src_port=0, dst_port=0, fragments=1, patience=5):
+    """Follow one UDP datagram, whose fragments are each labelled as if they were packets."""
+    mark = os.urandom(8)
+    labels = [LABEL.pack(mark, number) for number in range(fragments)]
+    payload = b"".join(label.ljust(FRAGMENT) for label in labels[:-1]) + labels[-1].ljust(64)
+    with Wire(lab) as wire, lab.open_socket(src) as sender, lab.open_socket(dst) as receiver:
+        sender.bind((lab.ip(src), src_port))
+        receiver.bind((lab.ip(dst), dst_port))
+        receiver.settimeout(patience)
+        sender.sendto(payload, receiver.getsockname())
+        arrived = False
+        with suppress(TimeoutError):
+            arrived = receiver.recv(1 << 16) == payload
+        crossings = wire.crossings(mark)
+    walks = [crossings.get(number, []) for number in range(fragments)]
+    return Journey(arrived, walks, wire.vnf_ports[mark, 0])
+
+
+def check_journey(lab, stops, **how):
+    """A datagram from the first stop arrives at the last, and all of it passed those between."""
+    journey = send(lab, stops[0], stops[-1], **how)
+    assert journey.arrived, f"expected {stops}, lost after {journey.walks}"
+    for links in journey.walks:
+        assert follows(lab.graph, links, stops), f"expected {stops}, captured {links}"
+    return journey
 
 
 def cost(graph, stops):
