@@ -27,9 +27,13 @@ class Choice(NamedTuple):
 
 
 def choose(
-    survey: Survey, pinned: frozenset[str], mu: float | None = None, algorithm: str | None = None
+    survey: Survey,
+    pinned: frozenset[str],
+    mu: float | None = None,
+    algorithm: str | None = None,
+    binding: frozenset[str] = frozenset(),
 ) -> Choice:
-    """`pinned` names the chains whose VNFs stay where they are, as far as they can."""
+    """The chains in `pinned` stay where they are if they can; those in `binding` must."""
     algorithm = algorithm or survey.config.planner.algorithm
     problem = replace(survey.problem(mu), pinned=pinned)
     # Better a doubtful switch, and then a moved pin, than a chain with no place.
@@ -38,7 +42,7 @@ def choose(
             with contextlib.suppress(InfeasibleError):
                 wary = replace(problem, exclude=problem.exclude | attempt[0])
                 return _choose(survey, wary, algorithm)
-    return _choose(survey, replace(problem, pinned=frozenset()), algorithm)
+    return _choose(survey, replace(problem, pinned=binding), algorithm)
 
 
 def salvage(survey: Survey, pinned: frozenset[str]) -> tuple[Choice | None, dict[str, str]]:

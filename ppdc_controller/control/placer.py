@@ -114,7 +114,9 @@ class Placer:
                 unchanged = frozenset(c.name for c in config.chains if c in self.config.chains)
                 hopeless = self.unplaced.keys() & unchanged
                 scope = survey.narrowed([c for c in config.chains if c.name not in hopeless])
-                choice = green.off_loop(choose, scope, self.pinned | unchanged)
+                choice = green.off_loop(
+                    choose, scope, self.pinned | unchanged, None, None, self.pinned & unchanged
+                )
                 choice = choice._replace(action="place", reason="the configuration changed")
                 unplaced = {name: self.unplaced[name] for name in hopeless}
                 decision = self._carry_out(trigger, survey, choice, forced=False)

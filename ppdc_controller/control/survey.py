@@ -58,10 +58,12 @@ class Survey:
 
     def flows(self) -> list[Flow]:
         """The measured flows between known hosts, fastest first."""
+        # A chain that is being redefined is planned for the traffic that it has had.
+        ways = {chain.name: chain.directions for chain in self.config.chains}
         known = {
-            lane_id(chain.name, reply): (chain.name, reply)
-            for chain in self.config.chains
-            for reply in chain.directions
+            lane_id(chain, reply): (chain.name, reply)
+            for chain in self._deployment.chains
+            for reply in ways.get(chain.name, ())
         }
         hosts = set(self.graph)
         flows = [

@@ -23,21 +23,21 @@ class Classifier(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def lane_id(chain: str, reply: bool) -> int:
-    """The metadata of a packet in this lane."""
-    return digest((chain, reply), 48)
+def lane_id(chain: Chain, reply: bool) -> int:
+    """The metadata of a packet in this lane. A packet must not meet another shape's entries."""
+    return digest((chain.name, chain.shape, reply), 48)
 
 
 @lru_cache(maxsize=4)
 def classifier(chains: tuple[Chain, ...]) -> Classifier:
     order = lanes(chains)
-    version = digest([(lane.chain.name, lane.reply, lane.match.model_dump()) for lane in order], 48)
+    version = digest([(lane_id(c, reply), m.model_dump()) for c, reply, m in order], 48)
     rules = []
     for position, lane in enumerate(order):
         priority = _TOP - 3 * position
         effect: dict[str, Any] = {
             "goto": Table.COUNT,
-            "metadata": lane_id(lane.chain.name, lane.reply),
+            "metadata": lane_id(lane.chain, lane.reply),
         }
         for fields in _fields(lane.match, version):
             rules.append(Rule(Table.CLASSIFY, priority, fields, **effect))

@@ -66,9 +66,7 @@ def compile_tables(
             assignment = deployment.assignment(chain, list(edges))
             for reply in chain.directions:
                 entry = {r: tag[tours[chain.name, r, reply][0].name] for r in replicas}
-                build.entries(
-                    lane_id(chain.name, reply), assignment.T if reply else assignment, entry
-                )
+                build.entries(lane_id(chain, reply), assignment.T if reply else assignment, entry)
     return build.tables
 
 
@@ -105,7 +103,7 @@ class _Builder:
 
     def edges(self, chains: tuple[Chain, ...]) -> None:
         version, rules, leaves_some = classifier(chains)
-        reports = [fixed.new_flows(lane_id(lane.chain.name, lane.reply)) for lane in lanes(chains)]
+        reports = [fixed.new_flows(lane_id(lane.chain, lane.reply)) for lane in lanes(chains)]
         for host in self.hosts:
             self.tables[host.port.switch].add(fixed.admit(host, version))
             self.tables[host.port.switch].add(fixed.deliver(host))

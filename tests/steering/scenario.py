@@ -15,7 +15,7 @@ from tests.support.switch import Network, Packet
 PREFIXES = [None] * 5 + ["10.0.0.0/30", "10.0.0.2/31", "10.0.0.4/30", "10.0.0.1"]
 RANGES = [None, None, 80, "79-82", "0-80", "81-65535"]
 PORTS = [78, 79, 80, 80, 81, 82, 83, 65535]
-EDITS = ("move", "replicas", "add", "delete", "reorder", "match", "vnfs", "kill")
+EDITS = ("move", "replicas", "add", "delete", "reorder", "match", "vnfs", "both", "kill")
 
 
 class Site:

@@ -97,12 +97,7 @@ def test_both_directions_of_a_pair_share_a_stateful_replica():
             assert (assignment == assignment.T).all()
 
 
-MATCH_AND_VNFS = pytest.param(
-    "both", marks=pytest.mark.xfail(strict=True, reason="old and new definitions share a lane id")
-)
-
-
-@pytest.mark.parametrize("kind", [*EDITS, MATCH_AND_VNFS])
+@pytest.mark.parametrize("kind", EDITS)
 def test_in_an_update_a_packet_passes_the_old_chain_or_the_new(kind):
     for site in sites(8, kind):
         network = site.network(site.compile())
