@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import os
 import urllib.error
 import urllib.parse
 import urllib.request
@@ -9,17 +10,23 @@ from typing import Any
 
 from ppdc_controller.model.errors import InputError, UnavailableError
 
+TOKEN_VARIABLE = "PPDC_TOKEN"
 DEFAULT_URL = "http://127.0.0.1:8080"
 
 
 class Client:
     """Raises InputError for a refused request and UnavailableError for any other failure."""
 
-    def __init__(self, url: str = DEFAULT_URL, timeout: float = 60) -> None:
+    def __init__(
+        self, url: str = DEFAULT_URL, timeout: float = 60, token: str | None = None
+    ) -> None:
         if not url.startswith(("http://", "https://")):
             raise InputError(f"the controller's address must look like {DEFAULT_URL}, not {url!r}")
         self.url = url.rstrip("/")
         self._timeout = timeout
+        self._headers = {"Content-Type": "application/json"}
+        if token := token or os.environ.get(TOKEN_VARIABLE, "").strip():
+            self._headers["Authorization"] = f"Bearer {token}"
         # A proxy named in the environment cannot reach a controller on loopback.
         self._opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -33,7 +40,7 @@ class Client:
             request = urllib.request.Request(
                 f"{self.url}/api/v1{route}",
                 data,
-                {"Content-Type": "application/json"},
+                self._headers,
                 method=method,
             )
             with self._opener.open(request, timeout=self._timeout) as response:

@@ -17,6 +17,9 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.match import Match
 
+MAX_NESTING = 16
+_TOO_DEEP = f"the body is nested more than {MAX_NESTING} deep"
+
 Json = dict[str, Any]
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -25,7 +28,7 @@ def routes(controller: Controller) -> Blueprint:
     api = Blueprint("api", __name__, url_prefix="/api/v1")
 
     def require_fabric() -> None:
-        if not controller.settled:
+        if not controller.schedule.settled:
             raise UnavailableError(f"not ready: {controller.why_not_ready()}")
 
     @api.get("/status")
@@ -95,7 +98,7 @@ def routes(controller: Controller) -> Blueprint:
         decision = controller.amend("chains", change)
         return {
             **get_chains(),
-            "warnings": controller.shadowed,
+            "warnings": controller.warnings(),
             "decision": decision.to_json() if decision else None,
         }
 
@@ -105,9 +108,18 @@ def routes(controller: Controller) -> Blueprint:
 def _json() -> Any:
     """Read as JSON whatever the content type, since curl -d declares a form."""
     try:
-        return json.loads(request.get_data().strip() or b"{}")
-    except (ValueError, RecursionError) as error:
+        data = json.loads(request.get_data().strip() or b"{}")
+    except ValueError as error:
         raise InputError(f"the body is not JSON: {error}") from None
+    except RecursionError:
+        raise InputError(_TOO_DEEP) from None
+    level = [data]
+    for _ in range(MAX_NESTING):
+        nested = (each for each in level if isinstance(each, dict | list))
+        level = [x for each in nested for x in (each.values() if isinstance(each, dict) else each)]
+    if level:
+        raise InputError(_TOO_DEEP)
+    return data
 
 
 def _validate(model: type[Model], data: Any) -> Model:

@@ -4,15 +4,19 @@ import logging
 import socket
 
 from eventlet import wsgi
-from flask import Flask
+from flask import Flask, request
 from flask.json.provider import DefaultJSONProvider
-from werkzeug.exceptions import HTTPException
+from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 
+from ppdc_controller.api.access import Access
 from ppdc_controller.api.routes import routes
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.model.errors import InputError, NotFoundError, UnavailableError
 
 log = logging.getLogger("ppdc")
+
+MAX_BODY = 2**20
+_IDLE_SECONDS = 30
 
 Answer = tuple[dict[str, str], int]
 
@@ -21,10 +25,18 @@ class _Json(DefaultJSONProvider):
     sort_keys = False
 
 
-def create_app(controller: Controller) -> Flask:
+def create_app(controller: Controller, access: Access) -> Flask:
     app = Flask(__name__, static_folder=None)
     app.json = _Json(app)
     app.register_blueprint(routes(controller))
+    app.config["MAX_CONTENT_LENGTH"] = MAX_BODY
+
+    @app.before_request
+    def admit() -> None:
+        # eventlet ends a chunked body itself, but Flask would read it as empty unless told so.
+        if request.content_length is None:
+            request.environ["wsgi.input_terminated"] = True
+        access.check(public=False)
 
     @app.errorhandler(Exception)
     def on_error(error: Exception) -> Answer:
@@ -32,6 +44,8 @@ def create_app(controller: Controller) -> Flask:
             return {"error": str(error)}, 404 if isinstance(error, NotFoundError) else 400
         if isinstance(error, UnavailableError):
             return {"error": str(error)}, 503
+        if isinstance(error, RequestEntityTooLarge):
+            return {"error": f"the body is larger than {MAX_BODY} bytes"}, 413
         if isinstance(error, HTTPException):
             return {"error": str(error.description)}, error.code or 400
         log.error("internal error while answering a request", exc_info=error)
@@ -43,4 +57,7 @@ def create_app(controller: Controller) -> Flask:
 def serve(controller: Controller, listener: socket.socket) -> None:
     quiet = logging.getLogger("ppdc.http")
     quiet.setLevel(logging.WARNING)
-    wsgi.server(listener, create_app(controller), log=quiet, log_output=False, debug=False)
+    app = create_app(controller, Access.of(controller.config.api, listener.getsockname()[0]))
+    wsgi.server(
+        listener, app, log=quiet, log_output=False, debug=False, socket_timeout=_IDLE_SECONDS
+    )

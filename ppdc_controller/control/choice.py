@@ -14,6 +14,8 @@ from ppdc_controller.planner.policy import verdict
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate, solve
 
+_HURRY = 0.5  # seconds to plan in while traffic is being dropped
+
 
 class Choice(NamedTuple):
     action: Action
@@ -76,7 +78,13 @@ def _choose(survey: Survey, problem: Problem, algorithm: str) -> Choice:
     planner = survey.config.planner
     staying = _staying(problem, algorithm)
     if staying is None:
-        return _place(survey, problem, algorithm)
+        choice = _place(survey, problem, algorithm)
+        losses = [
+            f"{slot.vnf} lost its switch {switch}"
+            + " and moves despite its pin" * (slot.chain in problem.pinned)
+            for slot, switch in survey.lost.items()
+        ]
+        return choice._replace(reason="; ".join(losses) or choice.reason)
     if survey.down:
         names = ", ".join(slot.vnf for slot in survey.down)
         return Choice("place", f"a new instance of {names}", staying, staying)
@@ -107,6 +115,8 @@ def _place(survey: Survey, problem: Problem, algorithm: str) -> Choice:
     """Algo. 1 takes exactly one flow and none of the paper's knows pins, but this must succeed."""
     algorithm = "exact" if algorithm == "primal-dual" or problem.pinned else algorithm
     limit = survey.config.planner.time_limit
+    if survey.lost:
+        limit = min(limit, _HURRY)
     idle = [chain for chain in problem.chains if chain.name not in problem.demand.chains]
     if not idle:
         return Choice(

@@ -2,35 +2,38 @@
 
 import logging
 import secrets
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable
 
-from ppdc_controller.control import frames
+from ppdc_controller.control import frames, green
 from ppdc_controller.control.network import Network
 from ppdc_controller.control.switch import Switch
-from ppdc_controller.steering.wiring import Port
+from ppdc_controller.control.throttle import Warnings
+from ppdc_controller.steering.wiring import Host, Port
 
 log = logging.getLogger("ppdc")
 
 _PROBES_A_SECOND = 1000
 _MISSED_PROBES = 3.5
+_FLAPS, _FLAP_SECONDS, _HOLD_DOWN = 3, 10.0, 5.0
 
 
 class Discovery:
-    def __init__(self, network: Network) -> None:
-        self._network = network
+    def __init__(self, network: Network, doubt: Callable[[Host, float], None]) -> None:
+        self._network, self._doubt = network, doubt
+        self._downs: dict[Port, list[float]] = {}  # recent failures of each port's link
+        self._warn = Warnings()
         self.secret = secrets.token_bytes(32)
         self.interval = 1.0
 
     def switch_up(self, switch: Switch) -> None:
-        self._network.switches[switch.dpid] = switch
-        self._network.rewired()
+        self._network.add_switch(switch)
         self.probe(switch)
 
     def switch_down(self, switch: Switch) -> None:
         log.warning("switch %s disconnected", self._network.name(switch.dpid))
-        del self._network.switches[switch.dpid]
-        self._forget(lambda port: port.switch == switch.dpid)
-        self._network.rewired()
+        self._forget(Port(switch.dpid, number) for number in switch.ports)
+        self._network.remove_switch(switch.dpid)
 
     def port_changed(self, switch: Switch, number: int) -> None:
         port = Port(switch.dpid, number)
@@ -39,7 +42,9 @@ class Discovery:
         else:
             if number not in switch.ports:
                 self._network.vnf_ports.discard(port)
-            self._report(self._forget(port.__eq__), "a port went down")
+            if self._is_flapping(port, now := time.monotonic()):
+                self._downs[port] = [*self._downs[port][1:], now]  # it must stay up to be trusted
+            self._report(self._forget([port]), "a port went down")
 
     def probe(self, switch: Switch) -> None:
         for number, state in switch.ports.items():
@@ -50,36 +55,57 @@ class Discovery:
         network = self._network
         if origin.switch == port.switch or not (network.is_up(port) and network.is_up(origin)):
             return
+        if hosts := network.hosts_on(port) or network.hosts_on(origin):
+            # Two hosts can relay LLDP. If this is a link after all, they will fail to answer.
+            self._warn("ignoring LLDP by way of %s, which has a host", network.where(hosts[0].port))
+            for host in hosts:
+                self._doubt(host, now)
+            return
+        if self._is_flapping(port, now) or self._is_flapping(origin, now):
+            return
         before = network.links.peer(port)
-        if not network.links.hear(port, origin, now):
+        if not network.links.hear(port, origin, green.calm.now):
             return
         if network.links.peer(port) is None:
             self._probe(port)  # the other direction need not wait for the next round
         if network.links.peer(port) != before:
-            log.debug("link %s to %s", network.where(port), network.where(origin))
+            level = logging.INFO if port in self._downs else logging.DEBUG
+            log.log(level, "link %s to %s is up", network.where(port), network.where(origin))
             network.rewired()
 
-    def tick(self, now: float) -> None:
+    def tick(self) -> None:
         network = self._network
         ports = sum(len(switch.ports) for switch in network.switches.values())
-        self.interval = max(1.0, ports / _PROBES_A_SECOND)
-        if silent := network.links.silent(now - _MISSED_PROBES * self.interval):
-            self._report(network.links.drop(silent.__contains__), "it stopped carrying LLDP")
+        # It shrinks slowly, as links were last probed at the old pace.
+        self.interval = max(1.0, ports / _PROBES_A_SECOND, self.interval - 0.01)
+        if silent := network.links.silent(green.calm.now - _MISSED_PROBES * self.interval):
+            self._report(network.links.drop(silent), "it stopped carrying LLDP")
+
+    def _is_flapping(self, port: Port, now: float) -> bool:
+        downs = self._downs.get(port, [])
+        rapid = len(downs) == _FLAPS and downs[-1] - downs[0] <= _FLAP_SECONDS
+        return rapid and now - downs[-1] < _HOLD_DOWN
 
     def _probe(self, port: Port) -> None:
-        self._network.switches[port.switch].emit(frames.lldp(port, self.secret), [port.number])
+        if port not in self._network.vnf_ports:
+            self._network.switches[port.switch].emit(frames.lldp(port, self.secret), [port.number])
 
-    def _forget(self, gone: Callable[[Port], bool]) -> list[tuple[Port, Port]]:
-        network = self._network
-        for host in [host for host in network.hosts.values() if gone(host.port)]:
-            del network.hosts[host.ip]
-            network.touch()
+    def _forget(self, ports: Iterable[Port]) -> list[tuple[Port, Port]]:
+        network, gone = self._network, list(ports)
+        for host in [host for port in gone for host in network.hosts_on(port)]:
+            network.remove_host(host)
         return network.links.drop(gone)
 
     def _report(self, ended: list[tuple[Port, Port]], why: str) -> None:
+        now = time.monotonic()
         for a, b in ended:
-            log.warning(
-                "link %s to %s is down: %s", self._network.where(a), self._network.where(b), why
-            )
+            for port in (a, b):
+                self._downs[port] = [*self._downs.get(port, []), now][-_FLAPS:]
+            ends = self._network.where(a), self._network.where(b)
+            log.warning("link %s to %s is down: %s", *ends, why)
+            if self._is_flapping(a, now):
+                log.warning(
+                    "link %s to %s is flapping; unused until steady for %g s", *ends, _HOLD_DOWN
+                )
         if ended:
             self._network.rewired()

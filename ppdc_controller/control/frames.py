@@ -7,6 +7,7 @@ loop.
 import hmac
 import socket
 import struct
+from functools import lru_cache
 from typing import NamedTuple
 
 from ppdc_controller.steering.pipeline import ETH_ARP, ETH_IP, ETH_LLDP
@@ -72,6 +73,7 @@ def is_host_mac(mac: str) -> bool:
     return not int(mac[:2], 16) & 1 and mac not in (CONTROLLER_MAC, "00:00:00:00:00:00")
 
 
+@lru_cache(maxsize=65536)
 def lldp(origin: Port, secret: bytes) -> bytes:
     def tlv(kind: int, length: int) -> int:
         return kind << 9 | length
@@ -120,5 +122,6 @@ def _octets(mac: str) -> bytes:
     return bytes.fromhex(mac.replace(":", ""))
 
 
+@lru_cache(maxsize=65536)
 def _signature(origin: Port, secret: bytes) -> bytes:
     return hmac.digest(secret, b"%x:%x" % origin, "sha256")[:16].hex().encode()

@@ -1,7 +1,10 @@
 """Concurrency. Green threads switch only while they wait, so shared state needs no locks."""
 
+import gc
 import logging
 import signal
+import sys
+import time
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
@@ -9,7 +12,18 @@ import eventlet
 from eventlet import tpool
 from eventlet.green.threading import Event, Lock
 
-__all__ = ["Event", "Lock", "each", "every", "off_loop", "on_signal", "sleep", "spawn"]
+__all__ = [
+    "Event",
+    "Lock",
+    "calm",
+    "each",
+    "every",
+    "favour_the_loop",
+    "off_loop",
+    "on_signal",
+    "sleep",
+    "spawn",
+]
 
 log = logging.getLogger("ppdc")
 
@@ -24,6 +38,14 @@ tpool.QUIET = True
 def off_loop(work: Callable[..., T], *args: Any) -> T:
     """Runs pure, slow work in a native thread, so that switches and clients are still answered."""
     return cast(T, tpool.execute(work, *args))
+
+
+def favour_the_loop() -> None:
+    """The loop gives up the interpreter at every read and write, and must get it back soon."""
+    sys.setswitchinterval(0.0001)
+    # A collection stops every thread. Little here is cyclic, so it can be rare and small.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 100)
 
 
 def each(step: Callable[[T], None], items: Iterable[T]) -> None:
@@ -57,3 +79,27 @@ def on_signal(number: int, step: Callable[[], object]) -> None:
         notes.clear()
 
     every(step, wait)
+
+
+class CalmClock:
+    """Seconds that all but stand still while this process is behind with its work.
+
+    Timeouts run on it, so that our own backlog is never taken for a switch's or a link's silence.
+    """
+
+    _TICK = 0.05
+
+    def __init__(self) -> None:
+        self.now = 0.0
+
+    def start(self, backlog: Callable[[], int]) -> None:
+        def tick() -> None:
+            started = time.monotonic()
+            sleep(self._TICK)
+            passed = min(time.monotonic() - started, 2 * self._TICK)
+            self.now += passed / 10 if backlog() > 32 else passed
+
+        every(tick, lambda: None)
+
+
+calm = CalmClock()

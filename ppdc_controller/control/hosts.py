@@ -1,12 +1,14 @@
 """Finds hosts, answers ARP for them, and holds packets until their ends are known."""
 
 import logging
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ppdc_controller.control import frames
 from ppdc_controller.control.network import Network
+from ppdc_controller.control.throttle import Bucket, Warnings
 from ppdc_controller.steering.wiring import Host, Port
 
 log = logging.getLogger("ppdc")
@@ -14,6 +16,9 @@ log = logging.getLogger("ppdc")
 _HOLD_SECONDS = 3.0
 _HOLD_PACKETS = 4096
 _SEARCH_EVERY = 0.5
+_PROBES_A_SECOND = 3000
+_CHALLENGE_SECONDS = 0.8
+HOSTS_A_PORT = 256
 
 
 class _Held(NamedTuple):
@@ -21,9 +26,23 @@ class _Held(NamedTuple):
     attempt: Callable[[], bool]
 
 
+@dataclass
+class _Challenge:
+    """A host is asked whether it is still there; if not, `claimant` gets its address."""
+
+    host: Host
+    claimant: Host | None
+    since: float
+
+
 class Hosts:
-    def __init__(self, network: Network) -> None:
-        self._network = network
+    def __init__(
+        self, network: Network, limit: int, is_flooded: Callable[[int, float], bool]
+    ) -> None:
+        self._network, self._limit, self._is_flooded = network, limit, is_flooded
+        self._challenges: dict[str, _Challenge] = {}
+        self._search_budget = Bucket(_PROBES_A_SECOND, 10 * _PROBES_A_SECOND)
+        self._warn = Warnings()
         self.live: Mapping[str, Host] = {}  # those that the switches have rules for
         self._held: deque[_Held] = deque(maxlen=_HOLD_PACKETS)
         self._searched: dict[str, float] = {}
@@ -31,7 +50,7 @@ class Hosts:
     def on_arp(self, port: Port, arp: frames.Arp, now: float) -> None:
         if not (self._network.may_have_host(port) and frames.is_host_mac(arp.mac)):
             return
-        self._learn(Host(arp.ip, arp.mac, port))
+        self._learn(Host(arp.ip, arp.mac, port), now)
         if not arp.request or arp.target == arp.ip:
             return
 
@@ -48,7 +67,7 @@ class Hosts:
         if not (self._network.may_have_host(port) and frames.is_host_mac(packet.mac)):
             return
         sender = Host(packet.src, packet.mac, port)
-        self._learn(sender)
+        self._learn(sender, now)
 
         def enter() -> bool:
             switch = self._network.switches.get(port.switch)
@@ -71,6 +90,10 @@ class Hosts:
         self._when_possible(deliver, now)
         self._search(packet.dst, now)
 
+    def doubt(self, host: Host, now: float, claimant: Host | None = None) -> None:
+        if host.ip not in self._challenges:
+            self._challenges[host.ip] = _Challenge(host, claimant, now)
+
     def now_live(self, hosts: Mapping[str, Host]) -> None:
         self.live = hosts
         self._held = deque((held for held in self._held if not held.attempt()), _HOLD_PACKETS)
@@ -79,13 +102,66 @@ class Hosts:
         while self._held and self._held[0].until < now:
             self._held.popleft()
         self._searched = {ip: at for ip, at in self._searched.items() if now - at < _SEARCH_EVERY}
+        for challenge in list(self._challenges.values()):
+            self._pursue(challenge, now)
 
-    def _learn(self, host: Host) -> None:
-        network = self._network
-        if frames.is_host_address(host.ip) and network.hosts.get(host.ip) != host:
+    def _learn(self, host: Host, now: float) -> None:
+        network, known = self._network, self._network.hosts.get(host.ip)
+        if not (frames.is_host_address(host.ip) and network.is_up(host.port)):
+            return
+        if known is None:
+            self._make_room(host.port)
             log.debug("host %s (%s) is on %s", host.ip, host.mac, network.where(host.port))
-            network.hosts[host.ip] = host
-            network.touch()
+            network.add_host(host)
+        elif known != host:
+            self.doubt(known, now, host)
+        elif (challenge := self._challenges.pop(host.ip, None)) and challenge.claimant:
+            self._warn(
+                "duplicate IP: refused %s for %s, since %s on %s has it and answers",
+                *(
+                    host.ip,
+                    network.where(challenge.claimant.port),
+                    host.mac,
+                    network.where(host.port),
+                ),
+            )
+
+    def _pursue(self, challenge: _Challenge, now: float) -> None:
+        network, host, claimant = self._network, challenge.host, challenge.claimant
+        if network.hosts.get(host.ip) != host:
+            del self._challenges[host.ip]
+            return
+        if self._is_flooded(host.port.switch, challenge.since):
+            challenge.since = now  # its answer may have been dropped, which a thief could arrange
+        if now - challenge.since < _CHALLENGE_SECONDS:
+            self._emit(frames.arp_probe(host.ip, host.mac), host.port)
+            return
+        del self._challenges[host.ip]
+        network.remove_host(host)
+        if claimant:
+            log.info(
+                "host %s moved from %s on %s to %s on %s",
+                *(
+                    host.ip,
+                    host.mac,
+                    network.where(host.port),
+                    claimant.mac,
+                    network.where(claimant.port),
+                ),
+            )
+            self._learn(claimant, now)
+
+    def _make_room(self, port: Port) -> None:
+        """The busiest port gives way, so a host that makes up addresses displaces only its own."""
+        network = self._network
+        if len(network.hosts_on(port)) < HOSTS_A_PORT:
+            if len(network.hosts) < self._limit:
+                return
+            crowds = Counter(host.port for host in network.hosts.values())
+            port = max(crowds, key=lambda each: crowds[each] + (each == port))
+        self._warn("too many hosts (limits.hosts, or %d a port): forgetting old ones", HOSTS_A_PORT)
+        # The first address on a port is most likely its real one.
+        network.remove_host(network.hosts_on(port)[:2][-1])
 
     def _when_possible(self, attempt: Callable[[], bool], now: float) -> None:
         if not attempt():
@@ -94,6 +170,8 @@ class Hosts:
     def _search(self, ip: str, now: float) -> None:
         """Asks on host ports only, so the fabric never carries a broadcast."""
         if ip in self._network.hosts or ip in self._searched or not frames.is_host_address(ip):
+            return
+        if not self._search_budget.take(now, len(self._network.switches)):
             return
         self._searched[ip] = now
         probe = frames.arp_probe(ip)

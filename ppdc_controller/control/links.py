@@ -1,6 +1,6 @@
 """Links, from the LLDP frames that cross them."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 
 from ppdc_controller.steering.wiring import Port
 
@@ -10,6 +10,10 @@ class Links:
 
     def __init__(self) -> None:
         self._heard: dict[Port, tuple[Port, float]] = {}
+        self._pairs: dict[Port, Port] = {}  # both ways round
+
+    def __len__(self) -> int:
+        return len(self._pairs) // 2
 
     def __contains__(self, port: Port) -> bool:
         """Whether a switch has been heard on this port, even one way."""
@@ -18,24 +22,34 @@ class Links:
     def hear(self, port: Port, origin: Port, now: float) -> bool:
         """True if that is news."""
         known = self._heard.get(port)
+        news = known is None or known[0] != origin
+        if news:
+            self._unpair(port)
+            if origin in self._heard and self._heard[origin][0] == port:
+                self._pairs[port], self._pairs[origin] = origin, port
         self._heard[port] = origin, now
-        return known is None or known[0] != origin
+        return news
 
     def peer(self, port: Port) -> Port | None:
-        there = self._heard.get(port)
-        back = there and self._heard.get(there[0])
-        return there[0] if there and back and back[0] == port else None
+        return self._pairs.get(port)
 
     def pairs(self) -> list[tuple[Port, Port]]:
-        return [(a, b) for a in self._heard if (b := self.peer(a)) and a < b]
+        return [(a, b) for a, b in self._pairs.items() if a < b]
 
-    def silent(self, since: float) -> set[Port]:
-        return {port for port, (_, time) in self._heard.items() if time < since}
+    def silent(self, since: float) -> list[Port]:
+        return [port for port, (_, time) in self._heard.items() if time < since]
 
-    def drop(self, gone: Callable[[Port], bool]) -> list[tuple[Port, Port]]:
-        """Forgets whatever was heard at or from these ports; gives the links that ended."""
-        ended = [(a, b) for a, b in self.pairs() if gone(a) or gone(b)]
-        self._heard = {
-            port: heard for port, heard in self._heard.items() if not (gone(port) or gone(heard[0]))
-        }
+    def drop(self, ports: Iterable[Port]) -> list[tuple[Port, Port]]:
+        """Forgets what was heard at these ports and at their peers; gives the links that ended."""
+        ended = []
+        for port in ports:
+            self._heard.pop(port, None)
+            if peer := self._unpair(port):
+                del self._heard[peer]
+                ended.append((min(port, peer), max(port, peer)))
         return ended
+
+    def _unpair(self, port: Port) -> Port | None:
+        if peer := self._pairs.pop(port, None):
+            del self._pairs[peer]
+        return peer

@@ -17,7 +17,9 @@ class Network:
         self.switches: dict[int, Switch] = {}
         self.links = Links()
         self.hosts: dict[str, Host] = {}
+        self._residents: dict[int, dict[int, dict[str, Host]]] = {}  # by switch and port
         self.vnf_ports: set[Port] = set()
+        self._former_names: dict[int, str] = {}  # of disconnected switches, for messages
         self.version = 0  # of switches and links; hosts come and go without it
         self.changed_at = time.monotonic()
         self.touch = on_change
@@ -26,20 +28,55 @@ class Network:
         self.weigh(weights)
 
     def weigh(self, links: Iterable[LinkConfig]) -> None:
-        self._weights = {frozenset(link.between): link.weight for link in links}
+        self._weights = {link.between[::way]: link.weight for link in links for way in (1, -1)}
         self._wiring = None
 
     def rewired(self) -> None:
         """Call after any change to the switches or links."""
         self.version += 1
         self.changed_at = time.monotonic()
-        self._wiring = self._names = None
+        self._wiring = None
         self.touch()
+
+    def add_switch(self, switch: Switch) -> None:
+        self.switches[switch.dpid], self._names = switch, None
+        self.rewired()
+
+    def remove_switch(self, dpid: int) -> None:
+        self._former_names[dpid] = self.name(dpid)
+        del self.switches[dpid]
+        self._names = None
+        self.rewired()
+
+    def add_host(self, host: Host) -> None:
+        if earlier := self.hosts.get(host.ip):
+            self.remove_host(earlier)
+        self.hosts[host.ip] = host
+        self._residents.setdefault(host.port.switch, {}).setdefault(host.port.number, {})[
+            host.ip
+        ] = host
+        self.touch()
+
+    def remove_host(self, host: Host) -> None:
+        del self.hosts[host.ip]
+        ports = self._residents[host.port.switch]
+        del ports[host.port.number][host.ip]
+        if not ports[host.port.number]:
+            del ports[host.port.number]
+        self.touch()
+
+    def hosts_on(self, port: Port) -> list[Host]:
+        """Oldest first."""
+        return list(self._residents.get(port.switch, {}).get(port.number, {}).values())
+
+    def has_hosts(self, dpid: int) -> bool:
+        return bool(self._residents.get(dpid))
 
     def wiring(self) -> Wiring:
         if self._wiring is None:
+            names = self.names()
             links = (
-                Link(a, b, self._weight(self.name(a.switch), self.name(b.switch)))
+                Link(a, b, self._weight(names[a.switch], names[b.switch]))
                 for a, b in self.links.pairs()
             )
             self._wiring = Wiring(self.switches, links)
@@ -57,7 +94,7 @@ class Network:
         return self._names
 
     def name(self, dpid: int) -> str:
-        return self.names().get(dpid) or _hex(dpid)
+        return self.names().get(dpid) or self._former_names.get(dpid) or _hex(dpid)
 
     def where(self, port: Port) -> str:
         return f"{self.name(port.switch)} port {port.number}"
@@ -74,6 +111,11 @@ class Network:
             return parts[0] if parts else frozenset()
         hosts = Counter(host.port.switch for host in self.hosts.values())
         return max(parts, key=lambda part: (sum(hosts[dpid] for dpid in part), len(part)))
+
+    def partition(self) -> str | None:
+        if cut_off := sorted(map(self.name, self.switches.keys() - self.served())):
+            return f"the fabric is partitioned; no chain can be reached from {' '.join(cut_off)}"
+        return None
 
     def may_have_host(self, port: Port) -> bool:
         return port not in self.links and port not in self.vnf_ports
@@ -104,7 +146,7 @@ class Network:
         return {name for dpid, name in self.names().items() if self.host_ports(dpid)}
 
     def _weight(self, a: str, b: str) -> float:
-        return self._weights.get(frozenset((a, b)), 1.0)
+        return self._weights.get((a, b), 1.0)
 
 
 def _hex(dpid: int) -> str:

@@ -1,15 +1,18 @@
 """Takes placement decisions, one at a time, and carries them out."""
 
+import contextlib
+import itertools
 import logging
 import time
 from collections import deque
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 from ppdc_controller.control import green
 from ppdc_controller.control.choice import Choice, choose, manual, salvage
 from ppdc_controller.control.decision import Decision
 from ppdc_controller.control.fleet import Fleet
+from ppdc_controller.control.guard import Guard
 from ppdc_controller.control.move import Move, Outcome
 from ppdc_controller.control.network import Network
 from ppdc_controller.control.policy import Policy, require_runnable
@@ -24,6 +27,8 @@ log = logging.getLogger("ppdc")
 
 HISTORY = 200
 
+T = TypeVar("T")
+
 
 class Placer:
     def __init__(
@@ -34,9 +39,19 @@ class Placer:
         self.pinned: frozenset[str] = frozenset()  # chains
         self.unplaced: dict[str, str] = {}  # why, for each chain that has no placement
         self.failure: str | None = None  # of the last move
-        self.lock = green.Lock()
+        self.save: Callable[[], None] = lambda: None
+        self._lock, self._guard = green.Lock(), Guard()
         self._network, self._rates = network, rates
         self._reconciler, self._fleet = reconciler, fleet
+
+    def restore(
+        self, policy: Policy, pins: Iterable[str], history: Iterable[dict[str, Any]]
+    ) -> None:
+        self.policy = policy.with_file(self.policy.file)
+        self.config = self.policy.config()
+        require_runnable(self.config, 0)
+        self.pinned = frozenset(pins) & {chain.name for chain in self.config.chains}
+        self.history.extend(itertools.islice(history, HISTORY))
 
     def survey(self, config: Config | None = None) -> Survey:
         deployment, rates = self._reconciler.deployment, self._rates.active()
@@ -50,18 +65,18 @@ class Placer:
         algorithm: str | None = None,
         dry_run: bool = False,
     ) -> Decision:
-        with self.lock:
+        with self._turn():
             survey = self.survey()
-            choice = green.off_loop(choose, survey, self.pinned, mu, algorithm)
+            choice = self._think(choose, survey, self.pinned, mu, algorithm)
             if dry_run:
                 return _decision(None, trigger, survey, choice, Outcome())
             return self._carry_out(trigger, survey, choice)
 
     def review(self) -> None:
         """The periodic TOM. An idle network is not worth a decision."""
-        with self.lock:
+        with self._turn():
             survey = self.survey()
-            choice = green.off_loop(choose, survey, self.pinned)
+            choice = self._think(choose, survey, self.pinned)
             if choice.action != "hold" or choice.cost_before:
                 self._carry_out("period", survey, choice)
             deployment, wiring = self._reconciler.deployment, self._network.wiring()
@@ -74,49 +89,54 @@ class Placer:
 
     def repair(self, trigger: str) -> None:
         """Places and starts whatever needs it. A chain that does not fit drops its traffic."""
-        with self.lock:
+        with self._turn():
             survey = self.survey()
-            choice, unplaced = green.off_loop(salvage, survey, self.pinned)
+            try:
+                choice, unplaced = self._think(salvage, survey, self.pinned)
+                kept = choice.plan.placement if choice else {}
+                self.pinned -= frozenset(unplaced)
+            except UnavailableError as error:  # the planner's own fault: what stands, stays
+                choice, kept = None, survey.current
+                chains = [c for c in survey.config.chains if not survey.is_whole(c)]
+                unplaced = dict.fromkeys((chain.name for chain in chains), str(error))
             for name, why in unplaced.items():
                 if self.unplaced.get(name) != why:
                     log.error("chain %s cannot be placed, so its traffic is dropped: %s", name, why)
-            self.pinned -= frozenset(unplaced)
             if choice and choice.action != "hold":
                 self._carry_out(trigger, survey, choice)
             else:
-                self._move(survey, choice.plan.placement if choice else {}, forced=True)
+                self._move(survey, kept, forced=True)
             self.unplaced = unplaced
 
     def pin(self, placement: Placement) -> Decision:
-        with self.lock:
+        with self._turn():
             survey = self.survey()
-            decision = self._carry_out("rest", survey, green.off_loop(manual, survey, placement))
+            decision = self._carry_out("rest", survey, self._think(manual, survey, placement))
             if not decision.outcome.undone:
                 self.pinned |= {slot.chain for slot in placement}
             return decision
 
     def unpin(self) -> None:
-        with self.lock:
+        with self._turn():
             if self.pinned:
                 log.info("pins removed; the planner places the VNFs again")
             self.pinned = frozenset()
 
     def amend(
-        self, trigger: str, change: Callable[[Policy], Policy], live: bool
+        self, trigger: str, change: Callable[[Policy], Policy], live: Callable[[], bool]
     ) -> Decision | None:
         """Changes the configuration whole, or raises and changes nothing."""
-        with self.lock:
+        with self._turn():
             policy = change(self.policy)
             config, decision = policy.config(), None
             require_runnable(config, len(self._network.edge_switches()))
-            if live:
+            if live():
                 survey = self.survey(config)
                 unchanged = frozenset(c.name for c in config.chains if c in self.config.chains)
                 hopeless = self.unplaced.keys() & unchanged
                 scope = survey.narrowed([c for c in config.chains if c.name not in hopeless])
-                choice = green.off_loop(
-                    choose, scope, self.pinned | unchanged, None, None, self.pinned & unchanged
-                )
+                binding = self.pinned & unchanged
+                choice = self._think(choose, scope, self.pinned | unchanged, None, None, binding)
                 choice = choice._replace(action="place", reason="the configuration changed")
                 unplaced = {name: self.unplaced[name] for name in hopeless}
                 decision = self._carry_out(trigger, survey, choice, forced=False)
@@ -126,6 +146,16 @@ class Placer:
             self.policy, self.config = policy, config
             self.pinned &= {chain.name for chain in config.chains}
             return decision
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Whatever a caller is told has been done is on disk by then."""
+        with self._lock:
+            yield
+            self.save()
+
+    def _think(self, work: Callable[..., T], *args: Any) -> T:
+        return self._guard.run(self.config.planner.time_limit, work, *args)
 
     def _move(self, survey: Survey, placement: Placement, *, forced: bool) -> Outcome:
         parts = self._network, self._fleet, self._reconciler

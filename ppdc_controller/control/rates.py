@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from ppdc_controller.control.switch import FlowKey
 
@@ -40,6 +41,15 @@ class Rates:
 
     def __init__(self) -> None:
         self._counters: dict[int, dict[FlowKey, _Counter]] = defaultdict(dict)
+        self._active: dict[int, dict[FlowKey, float]] = {}
+        self._count = 0
+
+    def __len__(self) -> int:
+        """The flows that have a counter, idle ones too."""
+        return self._count
+
+    def knows(self, switch: int, flow: FlowKey) -> bool:
+        return flow in self._counters[switch]
 
     def track(self, switch: int, flow: FlowKey, size: int, now: float) -> bool:
         """Counts a packet that met no counter rule. True if the flow is new, and so needs one."""
@@ -47,6 +57,7 @@ class Rates:
         is_new = flow not in counters
         if is_new:
             counters[flow] = _Counter(now, 0, is_new=True)
+            self._count += 1
         counters[flow].reported += size
         return is_new
 
@@ -55,6 +66,7 @@ class Rates:
     ) -> None:
         """Takes all of a switch's counters, as requested at the time `asked`."""
         counters = self._counters[switch]
+        self._count -= len(counters)
         for flow in [f for f, c in counters.items() if f not in readings and c.since < asked]:
             del counters[flow]
         for flow, reading in readings.items():
@@ -62,14 +74,39 @@ class Rates:
                 counters[flow].update(now, reading)
             else:  # a counter from before this connection: its bytes are of unknown age
                 counters[flow] = _Counter(now, reading, is_new=False)
+        self._count += len(counters)
+        self._active[switch] = {flow: each.rate for flow, each in counters.items() if each.rate}
+
+    def retire_aggregates(self, switch: int, before: float) -> list[FlowKey]:
+        """Stops tracking the aggregates that began before this time, and gives them."""
+        counters = self._counters[switch]
+        retired = [flow for flow, each in counters.items() if not flow.dst and each.since < before]
+        for flow in retired:
+            del counters[flow]
+        self._count -= len(retired)
+        return retired
 
     def forget(self, switch: int) -> None:
-        self._counters.pop(switch, None)
+        self._count -= len(self._counters.pop(switch, ()))
+        self._active.pop(switch, None)
 
-    def active(self) -> dict[FlowKey, float]:
+    def active(self) -> "Active":
+        return Active(tuple(self._active.values()))
+
+
+class Active(NamedTuple):
+    """The flows with traffic, a part for each switch. Cheap to take, and it never changes."""
+
+    parts: tuple[Mapping[FlowKey, float], ...]
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.parts))
+
+    def merged(self) -> dict[FlowKey, float]:
+        """A flow is in two parts for a moment after its host has moved."""
         rates: dict[FlowKey, float] = {}
-        for counters in self._counters.values():
-            for flow, counter in counters.items():
-                if counter.rate:
-                    rates[flow] = rates.get(flow, 0.0) + counter.rate
+        for part in self.parts:
+            for flow, rate in part.items():
+                rates[flow] = rates.get(flow, 0.0) + rate
         return rates

@@ -25,16 +25,17 @@ _RETRY = 1.0
 
 
 class Reconciler:
-    def __init__(
-        self, network: Network, deployment: Deployment, on_live: Callable[[dict[str, Host]], None]
-    ) -> None:
+    def __init__(self, network: Network, deployment: Deployment) -> None:
         self.deployment = deployment
         self.tags = Tags()
         self.dead: frozenset[str] = frozenset()  # instances that must get no traffic
         self.live_version: int | None = None  # the network's version that the rules are for
         self.failure: str | None = None
         self._network = network
-        self._on_live = on_live
+        self.acting = False  # whether the fabric is known well enough to change its rules
+        self.on_live: Callable[[dict[str, Host]], None] = lambda _: None
+        self.save: Callable[[], None] = lambda: None
+        self._changes = 0
         self._installed: dict[Switch, Installed] = {}
         self._stale: dict[tuple[Switch, Key | int], float] = {}
         self._lock = green.Lock()
@@ -53,7 +54,25 @@ class Reconciler:
         }
         if failure := _apply(switch, installed, changes):
             raise SwitchError(failure)
-        self._installed[switch] = installed
+        if switch.connected:
+            self._installed[switch] = installed
+
+    def audit(self, switch: Switch) -> None:
+        """Notices rules that went without our doing, as when somebody flushes the tables."""
+        if self._lock.locked():
+            return
+        changes, count = self._changes, switch.count_rules()
+        if (
+            changes == self._changes
+            and switch in self._installed
+            and count != len(self._installed[switch].rules)
+        ):
+            with self._lock:
+                log.warning(
+                    "switch %s has lost rules; restoring them", self._network.name(switch.dpid)
+                )
+                self.adopt(switch)
+            self._network.touch()
 
     def release(self, switch: Switch) -> None:
         self._installed.pop(switch, None)
@@ -94,6 +113,7 @@ class Reconciler:
     def _sync(self, all_or_nothing: bool) -> None:
         network = self._network
         self._dirty = False
+        self._changes += 1
         version, wiring, hosts = network.version, network.wiring(), dict(network.hosts)
         switches = dict(network.switches)
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
@@ -107,6 +127,7 @@ class Reconciler:
         except InfeasibleError as error:
             self._failed(str(error))
             return
+        self.save()  # first, so that after a crash the next controller knows these tags
         failures: dict[int, str] = {}
         unsettled = False
         for phase in update.phases:
@@ -124,7 +145,7 @@ class Reconciler:
             for dpid, items in update.stale.items()
             for item in items
         }
-        self._on_live({ip: host for ip, host in hosts.items() if host.port.switch not in failures})
+        self.on_live({ip: host for ip, host in hosts.items() if host.port.switch not in failures})
         if failures:
             dpid, why = next(iter(failures.items()))
             self._failed(f"switch {network.name(dpid)} {why}")
@@ -148,6 +169,7 @@ class Reconciler:
                 due.setdefault(switch.dpid, []).append(item)
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
         for phase in removal(due):
+            self._changes += 1
             for dpid, why in _run(phase, switches, installed).items():
                 self._failed(f"switch {self._network.name(dpid)} {why}")
 

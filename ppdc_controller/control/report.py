@@ -11,13 +11,12 @@ log = logging.getLogger("ppdc")
 
 
 def log_fabric(network: Network, config: Config) -> None:
-    size = f"{len(network.switches)} switches, {len(network.wiring().links)} links"
-    cut_off = sorted(map(network.name, network.switches.keys() - network.served()))
+    size = f"{len(network.switches)} switches, {len(network.links)} links"
     graph = network.graph()
     shape = green.off_loop(recognise, graph, network.edge_switches())
     log.info("fabric: %s%s", size, f"; {shape.describe()}" if shape else "")
-    if cut_off:
-        log.warning("the fabric is partitioned; no chain can be reached from %s", " ".join(cut_off))
+    if partition := network.partition():
+        log.warning("%s", partition)
     absent = [f"switch {name}" for name in config.switches.exclude if name not in graph]
     absent += [
         f"link {a}-{b}" for a, b in (x.between for x in config.links) if not graph.has_edge(a, b)

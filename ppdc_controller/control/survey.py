@@ -1,13 +1,13 @@
 """One moment of the network and its traffic, as a problem for the planner."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import networkx as nx
 
 from ppdc_controller.control.fleet import Fleet
 from ppdc_controller.control.network import Network
-from ppdc_controller.control.switch import FlowKey
+from ppdc_controller.control.rates import Active
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand, Flow
@@ -25,7 +25,7 @@ class Survey:
     def __init__(
         self,
         network: Network,
-        rates: Mapping[FlowKey, float],
+        rates: Active,
         deployment: Deployment,
         fleet: Fleet,
         config: Config,
@@ -47,6 +47,11 @@ class Survey:
             if names.get(instance.switch) in self._served
             and slot.replica < wanted.get((slot.chain, slot.vnf), 0)
         }
+        self.lost = {
+            slot: network.name(instance.switch)
+            for slot, instance in deployment.instances.items()
+            if names.get(instance.switch) not in self._served
+        }
         self.down = [slot for slot in fleet.down() if slot in self.current]
         # What runs well on an avoided switch may stay there.
         staying = set(self.current.values()) - {self.current[slot] for slot in self.down}
@@ -57,7 +62,7 @@ class Survey:
         }
 
     def flows(self) -> list[Flow]:
-        """The measured flows between known hosts, fastest first."""
+        """The flows between known hosts, fastest first. An aggregate ends at its source."""
         # A chain that is being redefined is planned for the traffic that it has had.
         ways = {chain.name: chain.directions for chain in self.config.chains}
         known = {
@@ -67,9 +72,9 @@ class Survey:
         }
         hosts = set(self.graph)
         flows = [
-            Flow(src, dst, rate, *known[lane])
-            for (lane, src, dst), rate in self._rates.items()
-            if lane in known and src in hosts and dst in hosts
+            Flow(src, dst or src, rate, *known[lane])
+            for (lane, src, dst), rate in self._rates.merged().items()
+            if lane in known and src in hosts and (dst or src) in hosts
         ]
         return sorted(flows, key=lambda flow: -flow.rate)
 
@@ -91,6 +96,11 @@ class Survey:
         edges = [switch for switch in fabric.switches if switch in self._edges]
         flows += (Flow(edge, edge, 1e-3, chain.name) for chain in guess_for for edge in edges)
         return Demand.of(fabric, flows)
+
+    def is_whole(self, chain: Chain) -> bool:
+        """Whether some replica has all of its switches."""
+        replicas = (chain.slots(number) for number in range(chain.replicas))
+        return any(all(slot in self.current for slot in slots) for slots in replicas)
 
     def narrowed(self, chains: Sequence[Chain]) -> "Survey":
         """As if these were the only chains."""

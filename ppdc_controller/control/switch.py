@@ -21,7 +21,7 @@ class PortState(NamedTuple):
 class FlowKey(NamedTuple):
     lane: int
     src: str
-    dst: str
+    dst: str  # empty for the flows that are counted in aggregate
 
 
 class PacketIn(NamedTuple):
@@ -51,6 +51,15 @@ class Switch(Protocol):
 
     def apply(self, changes: Sequence[Change]) -> dict[int, str]:
         """Makes the changes; gives the switch's error for each position that it rejected."""
+
+    def limit_packet_ins(self, rate: int) -> None:
+        """Sets every Meter to this many packets a second, if the switch has meters."""
+
+    def answers(self) -> bool:
+        """Asks; a switch that does not answer is closed."""
+
+    def count_rules(self) -> int:
+        """Ours, but for the counters."""
 
     def read_tables(self) -> Installed: ...
 

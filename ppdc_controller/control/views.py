@@ -17,11 +17,11 @@ def status(controller: Controller) -> dict[str, Any]:
         "ready": reason is None,
         "reason": reason,
         "switches": len(network.switches),
-        "links": len(network.wiring().links),
-        "hosts": len(controller.hosts.live.keys() & network.hosts.keys()),
-        "flows": len(controller.rates.active()),
+        "links": len(network.links),
+        "hosts": len(controller.sessions.hosts.live.keys() & network.hosts.keys()),
+        "flows": controller.rates.active().size,
         "pinned": bool(controller.placer.pinned),
-        "warnings": [*controller.shadowed, *filter(None, [controller.fleet.trouble])],
+        "warnings": controller.warnings(),
     }
 
 

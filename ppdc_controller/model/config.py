@@ -46,6 +46,16 @@ class LinkConfig(Strict):
     weight: float = Field(ge=1e-3, le=1e6)
 
 
+class LimitsConfig(Strict):
+    hosts: int = Field(default=16_384, ge=2, le=10**6, strict=True)
+    flows: int = Field(default=200_000, ge=1, le=10**7, strict=True)
+    packet_ins: int = Field(default=500, ge=10, le=10**6, strict=True)  # a second, for each switch
+
+
+class ApiConfig(Strict):
+    token: str | None = Field(default=None, pattern=r"^[!-~]+$", repr=False)
+
+
 class Config(Strict):
     chains: tuple[Chain, ...] = Field(default=(waypoints(3),), max_length=MAX_CHAINS)
     planner: PlannerConfig = PlannerConfig()
@@ -53,6 +63,9 @@ class Config(Strict):
     links: tuple[LinkConfig, ...] = ()
     agent: FileName | None = None
     agent_timeout: Seconds = 10.0
+    state: FileName | None = None
+    limits: LimitsConfig = LimitsConfig()
+    api: ApiConfig = ApiConfig()
 
     @field_validator("chains")
     @classmethod

@@ -9,13 +9,14 @@ from typing import Any
 from ppdc_controller.api.server import serve
 from ppdc_controller.control import green
 from ppdc_controller.control.controller import Controller
-from ppdc_controller.control.switch import PacketIn
-from ppdc_controller.openflow import options
+from ppdc_controller.control.throttle import Warnings
+from ppdc_controller.openflow import decode, options
 from ppdc_controller.openflow.connection import Connection
 from ppdc_controller.openflow.framework import App, handler, ofp_event, ofproto
 
 _MAIN = handler.MAIN_DISPATCHER
 _REPLIES = [
+    ofp_event.EventOFPAggregateStatsReply,
     ofp_event.EventOFPBarrierReply,
     ofp_event.EventOFPFlowStatsReply,
     ofp_event.EventOFPGroupDescStatsReply,
@@ -29,10 +30,15 @@ class PpdcController(App):
         super().__init__(*args, **kwargs)
         self._options = options.current()
         self._controller = Controller(self._options.config, self._options.config_path)
+        self._sessions = self._controller.sessions
+        self._warn = Warnings()
+        decode.install()
         self._connections: dict[Any, Connection] = {}
 
     def start(self) -> None:
         super().start()
+        green.favour_the_loop()
+        green.calm.start(self.events.qsize)
         self._controller.start()
         green.on_signal(signal.SIGHUP, self._controller.reload)
         green.spawn(serve, self._controller, self._options.rest_socket)
@@ -40,32 +46,33 @@ class PpdcController(App):
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
     def _on_state(self, event: Any) -> None:
         if event.state == _MAIN:
-            connection = Connection(event.datapath, self._controller.switch_down)
+            connection = Connection(event.datapath, self._sessions.switch_down)
             self._connections[event.datapath] = connection
-            self._controller.switch_up(connection)
+            self._sessions.switch_up(connection)
         elif closed := self._connections.pop(event.datapath, None):
             closed.close()
+
+    @handler.set_ev_cls(ofp_event.EventOFPHello, handler.HANDSHAKE_DISPATCHER)
+    def _on_hello(self, event: Any) -> None:
+        if event.msg.version < ofproto.OFP_VERSION:
+            self._warn(
+                "a switch at %s speaks only OpenFlow 1.%d and is not used; it needs OpenFlow 1.3 "
+                "(ovs-vsctl set bridge NAME protocols=OpenFlow13)",
+                *(event.msg.datapath.address[0], event.msg.version - 1),
+            )
 
     @handler.set_ev_cls(ofp_event.EventOFPPortStatus, _MAIN)
     def _on_port(self, event: Any) -> None:
         message = event.msg
         if connection := self._connections.get(message.datapath):
             connection.on_port(message.desc, exists=message.reason != ofproto.OFPPR_DELETE)
-            self._controller.port_changed(connection, message.desc.port_no)
+            self._sessions.port_changed(connection, message.desc.port_no)
 
     @handler.set_ev_cls(ofp_event.EventOFPPacketIn, _MAIN)
     def _on_packet(self, event: Any) -> None:
         message = event.msg
         if connection := self._connections.get(message.datapath):
-            fields = dict(message.match.items())
-            packet = PacketIn(
-                message.table_id,
-                fields.get("in_port", 0),
-                fields.get("metadata", 0),
-                message.total_len,
-                bytes(message.data),
-            )
-            self._controller.packet_in(connection, packet)
+            self._sessions.packet_in(connection, decode.packet_in(message))
 
     @handler.set_ev_cls(_REPLIES, _MAIN)
     def _on_reply(self, event: Any) -> None:

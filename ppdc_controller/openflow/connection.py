@@ -1,30 +1,42 @@
 """One switch's OpenFlow session, with requests matched to their replies and errors."""
 
 import contextlib
-import logging
 import socket
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from ppdc_controller.control import green
 from ppdc_controller.control.switch import FlowKey, PortState, SwitchError
-from ppdc_controller.openflow import encode
+from ppdc_controller.control.throttle import Warnings
+from ppdc_controller.openflow import decode, encode
 from ppdc_controller.openflow.encode import DATAPATH
 from ppdc_controller.openflow.framework import ofproto, parser
-from ppdc_controller.steering.pipeline import Table
-from ppdc_controller.steering.rules import Installed, Key, Rule, match
+from ppdc_controller.steering.pipeline import Meter, Table
+from ppdc_controller.steering.rules import MANAGED, Installed, Key, Rule, match
 from ppdc_controller.steering.update import Change
 
-log = logging.getLogger("ppdc")
+_warn = Warnings()
 
-_TIMEOUT = 5.0
+_TIMEOUT = 3.0
 _BATCH = 200  # changes between barriers, so the timeout need not grow with an update
 
 _BARRIER = encode.serialize(parser.OFPBarrierRequest(DATAPATH))
 _RULES = encode.serialize(parser.OFPFlowStatsRequest(DATAPATH))
 _COUNTERS = encode.serialize(parser.OFPFlowStatsRequest(DATAPATH, table_id=Table.COUNT))
+_RULE_COUNT = encode.serialize(
+    parser.OFPAggregateStatsRequest(
+        DATAPATH,
+        0,
+        ofproto.OFPTT_ALL,
+        ofproto.OFPP_ANY,
+        ofproto.OFPG_ANY,
+        *MANAGED,
+        parser.OFPMatch(),
+    )
+)
+# The classifier relies on fragments having no ports.
+_NORMAL_FRAGMENTS = encode.serialize(parser.OFPSetConfig(DATAPATH, ofproto.OFPC_FRAG_NORMAL, 128))
 _GROUPS = encode.serialize(parser.OFPGroupDescStatsRequest(DATAPATH))
 
 
@@ -48,6 +60,9 @@ class Connection:
         self._requests: dict[int, _Request] = {}
         self._errors: dict[int, str | None] = {}  # by xid, of the changes under way
         self._outbox: list[bytes] = []
+        self._metered = False
+        datapath.ppdc_counter_xids = set()
+        self._send(_NORMAL_FRAGMENTS)
         for description in datapath.ports.values():
             self.on_port(description, exists=True)
 
@@ -58,19 +73,29 @@ class Connection:
         self._send(encode.packet_out(frame, [ofproto.OFPP_TABLE], in_port))
 
     def write(self, rule: Rule) -> None:
-        self._send(encode.change(rule, self.dpid))
+        self._send(encode.change(rule, self.dpid, self._metered))
 
     def apply(self, changes: Sequence[Change]) -> dict[int, str]:
         rejected = {}
         for start in range(0, len(changes), _BATCH):
             batch = changes[start : start + _BATCH]
-            xids = [self._send(encode.change(change, self.dpid)) for change in batch]
-            self._errors.update(dict.fromkeys(xids))
-            self._ask(_BARRIER, "a barrier")
-            for position, xid in enumerate(xids, start):
-                if error := self._errors.pop(xid):
-                    rejected[position] = error
+            errors = self._confirm([encode.change(c, self.dpid, self._metered) for c in batch])
+            rejected.update({at: error for at, error in enumerate(errors, start) if error})
         return rejected
+
+    def limit_packet_ins(self, rate: int) -> None:
+        # Adding fails where the meter is already there, and then modifying succeeds.
+        commands = ofproto.OFPMC_ADD, ofproto.OFPMC_MODIFY
+        errors = self._confirm([encode.meter(c, meter, rate) for c in commands for meter in Meter])
+        self._metered = not any(errors[len(Meter) :])
+
+    def answers(self) -> bool:
+        with contextlib.suppress(SwitchError):
+            self._confirm([])
+        return self.connected
+
+    def count_rules(self) -> int:
+        return int(self._ask(_RULE_COUNT, "a statistics request")[0].body.flow_count)
 
     def read_tables(self) -> Installed:
         rules = {
@@ -80,13 +105,10 @@ class Connection:
         return Installed(rules, {group.group_id for group in self._entries(_GROUPS)})
 
     def read_counters(self) -> dict[FlowKey, int]:
-        counters = {}
-        for entry in self._entries(_COUNTERS):
-            fields = dict(entry.match.items())
-            if "ipv4_dst" in fields:
-                flow = FlowKey(fields["metadata"], fields["ipv4_src"], fields["ipv4_dst"])
-                counters[flow] = entry.byte_count
-        return counters
+        found: dict[FlowKey, int] = {}
+        for part in self._ask(_COUNTERS, "a statistics request"):
+            found.update(decode.readings(bytes(part.buf)))
+        return found
 
     def close(self) -> None:
         if not self.connected:
@@ -131,10 +153,17 @@ class Connection:
             request.error = f"refused a request ({error})"
             request.done.set()
         else:
-            log.warning("switch %s reports the error %s", self._name(), error)
+            _warn("switch %s reports the error %s", self._name(), error)
 
     def _name(self) -> str:
         return self.bridge or f"{self.dpid:016x}"
+
+    def _confirm(self, messages: Sequence[bytes]) -> list[str | None]:
+        """Each message's error, once the switch has dealt with them all."""
+        xids = [self._send(message) for message in messages]
+        self._errors.update(dict.fromkeys(xids))
+        self._ask(_BARRIER, "a barrier")
+        return [self._errors.pop(xid) for xid in xids]
 
     def _entries(self, request: bytes) -> list[Any]:
         return [entry for part in self._ask(request, "a statistics request") for entry in part.body]
@@ -144,29 +173,29 @@ class Connection:
             raise SwitchError("disconnected")
         xid = self._send(message)
         request = self._requests[xid] = _Request()
+        if message is _COUNTERS:
+            self._datapath.ppdc_counter_xids.add(xid)
         try:
             if not self._wait(request):
-                log.error("switch %s did not answer %s; hanging up", self._name(), what)
+                _warn("switch %s did not answer %s; hanging up", self._name(), what)
                 self.close()
                 raise SwitchError(f"did not answer {what}")
         finally:
             del self._requests[xid]
+            self._datapath.ppdc_counter_xids.discard(xid)
         if request.error:
             raise SwitchError(request.error)
         return request.parts
 
     @staticmethod
     def _wait(request: _Request) -> bool:
-        # Counted in slices, so that a stall of this process is not blamed on the switch.
-        waited = 0.0
-        while waited < _TIMEOUT:
-            started, parts = time.monotonic(), len(request.parts)
-            if request.done.wait(0.5):
-                return True
-            waited = (
-                waited + min(0.5, time.monotonic() - started) if parts == len(request.parts) else 0
-            )
-        return False
+        parts, deadline = 0, green.calm.now + _TIMEOUT
+        while not request.done.wait(0.25):
+            if parts < len(request.parts):
+                parts, deadline = len(request.parts), green.calm.now + _TIMEOUT
+            elif green.calm.now > deadline:
+                return False
+        return True
 
     def _send(self, message: bytes) -> int:
         """Never blocks: Ryu's own queue does when a switch stops reading."""

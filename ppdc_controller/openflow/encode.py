@@ -21,9 +21,9 @@ def serialize(message: Any) -> bytes:
     return bytes(message.buf)
 
 
-def change(item: Change, dpid: int) -> bytes:
+def change(item: Change, dpid: int, metered: bool) -> bytes:
     if isinstance(item, Rule):
-        return _write(item)
+        return _write(item, metered)
     if isinstance(item, Key):
         return _delete(item)
     if isinstance(item, Group):
@@ -31,14 +31,29 @@ def change(item: Change, dpid: int) -> bytes:
     return serialize(parser.OFPGroupMod(DATAPATH, ofproto.OFPGC_DELETE, group_id=item))
 
 
+def meter(command: int, number: int, rate: int) -> bytes:
+    flags = ofproto.OFPMF_PKTPS | ofproto.OFPMF_BURST
+    band = parser.OFPMeterBandDrop(rate, 2 * rate)
+    return serialize(parser.OFPMeterMod(DATAPATH, command, flags, number, [band]))
+
+
 def packet_out(frame: bytes, ports: Sequence[int], in_port: int = ofproto.OFPP_CONTROLLER) -> bytes:
+    head = _packet_out_head(tuple(ports), in_port)
+    frame = frame[: 0xFFFF - len(head)]
+    return head[:2] + (len(head) + len(frame)).to_bytes(2, "big") + head[4:] + frame
+
+
+@lru_cache(maxsize=4096)
+def _packet_out_head(ports: tuple[int, ...], in_port: int) -> bytes:
     actions = [parser.OFPActionOutput(port) for port in ports]
-    return serialize(parser.OFPPacketOut(DATAPATH, ofproto.OFP_NO_BUFFER, in_port, actions, frame))
+    return serialize(parser.OFPPacketOut(DATAPATH, ofproto.OFP_NO_BUFFER, in_port, actions, b""))
 
 
 @lru_cache(maxsize=16384)
-def _write(rule: Rule) -> bytes:
+def _write(rule: Rule, metered: bool) -> bytes:
     instructions = []
+    if rule.meter and metered:
+        instructions.append(parser.OFPInstructionMeter(rule.meter))
     if rule.actions:
         actions = [_action(action) for action in rule.actions]
         instructions.append(parser.OFPInstructionActions(ofproto.OFPIT_APPLY_ACTIONS, actions))

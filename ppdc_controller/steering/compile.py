@@ -1,5 +1,6 @@
 """From wiring, hosts and a deployment to the tables that every switch should hold."""
 
+import itertools
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from functools import lru_cache
@@ -95,11 +96,9 @@ class _Builder:
         self, wiring: Wiring, hosts: Collection[Host], tag: dict[str, int], edge_tag: dict[int, int]
     ) -> None:
         self.wiring, self.hosts, self.tag, self.edge_tag = wiring, hosts, tag, edge_tag
-        self.tables = {switch: Tables() for switch in wiring.switches}
+        transit = _transit(wiring, tuple(edge_tag.items()))
+        self.tables = {s: Tables(dict(t.rules), set(t.groups)) for s, t in transit.items()}
         self._routing: set[int] = set()
-        for switch, tables in self.tables.items():
-            for rule in (*fixed.BASE, *map(fixed.fabric_port, wiring.ports[switch])):
-                tables.add(rule)
 
     def edges(self, chains: tuple[Chain, ...]) -> None:
         version, rules, leaves_some = classifier(chains)
@@ -107,15 +106,12 @@ class _Builder:
         for host in self.hosts:
             self.tables[host.port.switch].add(fixed.admit(host, version))
             self.tables[host.port.switch].add(fixed.deliver(host))
-        for switch, tag in self.edge_tag.items():
+        for switch in self.edge_tag:
             tables = self.tables[switch]
             for rule in (*rules, *reports):
                 tables.add(rule)
             if leaves_some:
                 self._routes(switch)
-            arrived = match(vlan_vid=TAGGED | tag)
-            tables.add(Rule(Table.FORWARD, Priority.NORMAL, arrived, (POP,), Table.DELIVER))
-            self._paths(tag, switch)
 
     def entries(self, lane: int, assignment: Indices, entry: Mapping[int, int]) -> None:
         """Each edge switch sends to its most used replica, with exceptions by destination."""
@@ -130,7 +126,7 @@ class _Builder:
     def tour(self, stops: Sequence[_Stop]) -> None:
         for at, stop in enumerate(stops):
             if stop.switch in self.wiring:
-                self._paths(self.tag[stop.name], stop.switch)
+                _paths(self.tables, self.wiring, self.tag[stop.name], stop.switch)
                 self._visit(stop, stops[at:])
 
     def _visit(self, stop: _Stop, ahead: Sequence[_Stop]) -> None:
@@ -167,10 +163,6 @@ class _Builder:
             for host in self.hosts:
                 self.tables[switch].add(_route(host.ip, self.edge_tag[host.port.switch]))
 
-    def _paths(self, tag: int, target: int) -> None:
-        for switch, hop in self.wiring.toward(target).items():
-            self.tables[switch].add(_forward(tag, hop, None))
-
     def _turn(self, switch: int, tag: int, target: int) -> None:
         """A packet that changes its tag here may have to leave the way it came.
 
@@ -180,6 +172,25 @@ class _Builder:
         if hop := self.wiring.toward(target).get(switch):
             for port in self.wiring.ports[switch]:
                 self.tables[switch].add(_forward(tag, hop, port))
+
+
+@lru_cache(maxsize=1)
+def _transit(wiring: Wiring, edge_tags: tuple[tuple[int, int], ...]) -> dict[int, Tables]:
+    """The bulk of the rules, which neither a move nor one more host in a rack changes."""
+    tables = {switch: Tables() for switch in wiring.switches}
+    for switch, own in tables.items():
+        for rule in itertools.chain(fixed.BASE, *map(fixed.fabric_port, wiring.ports[switch])):
+            own.add(rule)
+    for switch, tag in edge_tags:
+        arrived = match(vlan_vid=TAGGED | tag)
+        tables[switch].add(Rule(Table.FORWARD, Priority.NORMAL, arrived, (POP,), Table.DELIVER))
+        _paths(tables, wiring, tag, switch)
+    return tables
+
+
+def _paths(tables: Mapping[int, Tables], wiring: Wiring, tag: int, target: int) -> None:
+    for switch, hop in wiring.toward(target).items():
+        tables[switch].add(_forward(tag, hop, None))
 
 
 @lru_cache(maxsize=65536)

@@ -11,6 +11,7 @@ from ppdc_controller.steering.pipeline import (
     TAGGED,
     UNTAGGED,
     WHOLE_PACKET,
+    Meter,
     Priority,
     Stage,
     Table,
@@ -22,26 +23,32 @@ _MULTICAST = ("01:00:00:00:00:00", "01:00:00:00:00:00")
 _PUNT = (("controller", WHOLE_PACKET),)
 
 
-def _untagged(priority: int, eth_type: int) -> Rule:
-    return Rule(Table.ADMIT, priority, match(vlan_vid=UNTAGGED, eth_type=eth_type), _PUNT)
+def _untagged(priority: int, eth_type: int, meter: Meter = Meter.HOSTS) -> Rule:
+    fields = match(vlan_vid=UNTAGGED, eth_type=eth_type)
+    return Rule(Table.ADMIT, priority, fields, _PUNT, meter=meter)
 
 
 BASE = (
-    _untagged(Priority.DISCOVERY, ETH_LLDP),
+    _untagged(Priority.DISCOVERY, ETH_LLDP, Meter.DISCOVERY),
     _untagged(Priority.LOW, ETH_ARP),
     _untagged(Priority.LOW, ETH_IP),
     Rule(Table.ADMIT, Priority.HIGH, match(vlan_vid=UNTAGGED, eth_type=ETH_IP, eth_dst=_MULTICAST)),
     Rule(Table.STOP, Priority.MISS, goto=Table.FORWARD),
-    Rule(Table.ROUTE, Priority.MISS, actions=_PUNT),
+    Rule(Table.ROUTE, Priority.MISS, actions=_PUNT, meter=Meter.HOSTS),
     *(Rule(table, Priority.MISS) for table in Table if table not in (Table.STOP, Table.ROUTE)),
 )
 """On every switch from the moment it connects: enough to discover the network, and to drop."""
 
 
 @lru_cache(maxsize=4096)
-def fabric_port(number: int) -> Rule:
-    fields = match(in_port=number, vlan_vid=(TAGGED, TAGGED))
-    return Rule(Table.ADMIT, Priority.NORMAL, fields, goto=Table.STOP)
+def fabric_port(number: int) -> tuple[Rule, Rule]:
+    """Tagged packets may enter, and LLDP passes no meter that a host could exhaust."""
+    tagged = match(in_port=number, vlan_vid=(TAGGED, TAGGED))
+    lldp = match(in_port=number, vlan_vid=UNTAGGED, eth_type=ETH_LLDP)
+    return (
+        Rule(Table.ADMIT, Priority.NORMAL, tagged, goto=Table.STOP),
+        Rule(Table.ADMIT, Priority.LINK, lldp, _PUNT),
+    )
 
 
 @lru_cache(maxsize=65536)
@@ -78,11 +85,13 @@ def new_flows(lane: int) -> Rule:
     return Rule(Table.COUNT, Priority.LOW, match(metadata=lane), report, Table.ENTER)
 
 
-def counter(metadata: int, src: str, dst: str) -> Rule:
+def counter(lane: int, src: str, dst: str) -> Rule:
+    """With no `dst`, it counts together all of the source's flows that have no counter."""
+    fields = {"metadata": lane, "eth_type": ETH_IP, "ipv4_src": src}
     return Rule(
         Table.COUNT,
-        Priority.HIGH,
-        match(metadata=metadata, eth_type=ETH_IP, ipv4_src=src, ipv4_dst=dst),
+        Priority.HIGH if dst else Priority.NORMAL,
+        match(**fields, ipv4_dst=dst) if dst else match(**fields),
         goto=Table.ENTER,
         idle_timeout=COUNTER_IDLE_SECONDS,
         stage=Stage.COUNTER,

@@ -27,6 +27,13 @@ class Stage(IntEnum):
     COUNTER = 4  # added on a flow's first packet, expires by itself
 
 
+class Meter(IntEnum):
+    """Limits on what a switch sends to the controller, where the switch has meters."""
+
+    HOSTS = 1
+    DISCOVERY = 2
+
+
 class Priority(IntEnum):
     MISS = 0
     LOW = 100
@@ -34,6 +41,7 @@ class Priority(IntEnum):
     VNF = 250
     HIGH = 300
     DISCOVERY = 60000
+    LINK = 60001
 
 
 ETH_IP = 0x0800

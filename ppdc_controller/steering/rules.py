@@ -5,7 +5,7 @@ import random
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ppdc_controller.steering.pipeline import TAGGED, Stage
+from ppdc_controller.steering.pipeline import TAGGED, Meter, Stage
 
 Match = tuple[tuple[str, Any], ...]
 """OXM fields sorted by name; a masked value is a (value, mask) pair."""
@@ -78,6 +78,7 @@ class Rule:
     actions: tuple[Action, ...] = ()
     goto: int | None = None
     metadata: int | None = None
+    meter: Meter | None = None
     idle_timeout: int = 0
     stage: Stage = Stage.PASSIVE
     depth: int = 0  # hops left to the tag's switch: reroutes go nearest first
@@ -86,8 +87,14 @@ class Rule:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "key", Key(int(self.table), int(self.priority), self.match))
-        effect = digest((self.actions, int(self.goto or 0), self.metadata), 52)
+        effect = digest(
+            (self.actions, int(self.goto or 0), self.metadata, int(self.meter or 0)), 52
+        )
         object.__setattr__(self, "cookie", _MARK << 56 | self.stage << 52 | effect)
+
+
+MANAGED = _MARK << 56, 0xFF << 56 | Stage.COUNTER << 52
+"""A cookie and mask that select our rules but the counters."""
 
 
 def stage_of(cookie: int) -> Stage | None:

@@ -17,6 +17,7 @@ class Tags:
 
     def __init__(self, known: Mapping[str, int] | None = None) -> None:
         self.known = dict(known or {})
+        self.snapshot = dict(self.known)  # safe to read while another thread assigns
         self._previous: set[str] = set()
 
     def assign(self, stops: Iterable[str]) -> dict[str, int]:
@@ -40,5 +41,5 @@ class Tags:
                     tag = tag % TAG_COUNT + 1
             taken.add(tag)
             self.known[stop] = tag
-        self._previous = set(wanted)
+        self._previous, self.snapshot = set(wanted), dict(self.known)
         return {stop: self.known[stop] for stop in wanted}

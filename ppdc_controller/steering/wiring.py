@@ -40,20 +40,20 @@ class Wiring:
         self.links = tuple(sorted(links))
         self._index = {switch: i for i, switch in enumerate(self.switches)}
         self.ports: dict[int, list[int]] = {switch: [] for switch in self.switches}
-        self._arcs = sorted(
-            arc for a, b, weight in self.links for arc in (Link(a, b, weight), Link(b, a, weight))
-        )
-        lightest: dict[tuple[int, int], float] = {}
-        for a, b, weight in self._arcs:
-            self.ports[a.switch].append(a.number)
-            ends = self._index[a.switch], self._index[b.switch]
-            lightest[ends] = min(weight, lightest.get(ends, weight))
-        rows, columns = np.array(list(lightest), dtype=np.int32).reshape(-1, 2).T
+        arcs = sorted([*self.links, *((b, a, weight) for a, b, weight in self.links)])
+        self._exits = [port for port, _, _ in arcs]
+        for switch, number in self._exits:
+            self.ports[switch].append(number)
+        self._tail = np.array([self._index[a[0]] for a, _, _ in arcs], dtype=np.int32)
+        self._head = np.array([self._index[b[0]] for _, b, _ in arcs], dtype=np.int32)
+        self._weight = np.array([weight for _, _, weight in arcs])
         size = max(1, len(self.switches))
-        self._matrix = csr_matrix((list(lightest.values()), (rows, columns)), shape=(size, size))
-        self._tail = np.array([self._index[arc.a.switch] for arc in self._arcs], dtype=int)
-        self._head = np.array([self._index[arc.b.switch] for arc in self._arcs], dtype=int)
-        self._weight = np.array([arc.weight for arc in self._arcs])
+        # Of parallel links the matrix must have just the lightest.
+        lightest = self._weight.argsort(kind="stable")
+        codes = self._tail.astype(int) * size + self._head
+        once = lightest[np.unique(codes[lightest], return_index=True)[1]]
+        ends = self._tail[once], self._head[once]
+        self._matrix = csr_matrix((self._weight[once], ends), shape=(size, size))
         self._hops: dict[int, dict[int, Hop]] = {}
         self._distances: dict[int, Floats] = {}
         parts: dict[int, list[int]] = {}
@@ -91,7 +91,7 @@ class Wiring:
             np.maximum.at(depth, tail, depth[head] + 1)
         ports: dict[int, list[int]] = {}
         for i in shortest.tolist():
-            port = self._arcs[i].a
+            port = self._exits[i]
             ports.setdefault(port.switch, []).append(port.number)
         return {
             switch: Hop(tuple(numbers), int(depth[self._index[switch]]))

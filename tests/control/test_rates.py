@@ -11,7 +11,7 @@ def poll(rates, readings, start=1):
     seen = []
     for second, reading in enumerate(readings, start):
         rates.update(1, {FLOW: reading}, second, second)
-        seen.append(rates.active().get(FLOW, 0))
+        seen.append(rates.active().merged().get(FLOW, 0))
     return seen
 
 
@@ -28,7 +28,7 @@ def test_each_byte_of_a_burst_counts_once(rates):
     seen = poll(rates, [5000] * 12)
     assert sum(seen) == pytest.approx(6000)
     assert max(seen) == pytest.approx(6000 / WINDOW)
-    assert rates.active() == {}
+    assert rates.active().merged() == {}
 
 
 def test_lagging_counters_stay_within_a_tenth(rates):

@@ -1,0 +1,66 @@
+"""Who may use the REST interface."""
+
+import contextlib
+import hmac
+import ipaddress
+import logging
+import os
+import secrets
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+from flask import request
+from werkzeug.exceptions import Forbidden, Unauthorized
+
+from ppdc_controller.api.client import TOKEN_VARIABLE
+from ppdc_controller.model.config import ApiConfig
+
+log = logging.getLogger("ppdc")
+
+
+@dataclass(frozen=True)
+class Access:
+    token: str | None
+    loopback: bool
+
+    @classmethod
+    def of(cls, config: ApiConfig, address: str) -> "Access":
+        loopback = _is_loopback(address)
+        token = os.environ.get(TOKEN_VARIABLE, "").strip() or config.token
+        if not (token or loopback):
+            token = secrets.token_urlsafe(24)
+            log.warning(
+                "REST is open beyond this machine, so it needs `Authorization: Bearer %s`; "
+                "choose your own token with %s or api.token",
+                *(token, TOKEN_VARIABLE),
+            )
+        return cls(token, loopback)
+
+    def check(self, *, public: bool) -> None:
+        """A web page can make a browser call loopback, by its address or by a rebound name."""
+        host, origin = request.headers.get("Host", ""), request.headers.get("Origin")
+        if self.loopback and host and not _is_loopback(_split(f"//{host}")[0]):
+            raise Forbidden("this interface answers only to localhost; refused the Host header")
+        if origin is not None and (not host or _split(origin)[1] != host.lower()):
+            raise Forbidden("requests from other web pages are refused (Origin header)")
+        if self.token and not public:
+            scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+            matches = hmac.compare_digest(
+                given.strip().encode(errors="replace"), self.token.encode(errors="replace")
+            )
+            if scheme.lower() != "bearer" or not matches:
+                raise Unauthorized("send the token as `Authorization: Bearer TOKEN`")
+
+
+def _split(url: str) -> tuple[str, str]:
+    """The host name, and that with its port."""
+    with contextlib.suppress(ValueError):
+        parts = urlsplit(url)
+        return parts.hostname or "", parts.netloc.lower()
+    return "", ""
+
+
+def _is_loopback(host: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"

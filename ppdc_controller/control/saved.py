@@ -1,0 +1,61 @@
+"""What a controller hands to the next one. Each field is a section of the state file."""
+
+from typing import Annotated
+
+from pydantic import Field, model_validator
+
+from ppdc_controller.control.policy import Amendment
+from ppdc_controller.model.chain import Chain
+from ppdc_controller.model.placement import Slot
+from ppdc_controller.model.schema import Strict
+from ppdc_controller.steering.deployment import Deployment, Instance
+from ppdc_controller.steering.tags import TAG_COUNT
+from ppdc_controller.steering.wiring import Host, Link, Port, Wiring
+
+
+class SavedWiring(Strict):
+    switches: tuple[int, ...] = ()
+    links: tuple[Link, ...] = ()
+
+    @classmethod
+    def of(cls, wiring: Wiring) -> "SavedWiring":
+        return cls.model_construct(switches=wiring.switches, links=wiring.links)
+
+    @model_validator(mode="after")
+    def _closed(self) -> "SavedWiring":
+        if not {port.switch for link in self.links for port in link[:2]} <= set(self.switches):
+            raise ValueError("a link ends at an unknown switch")
+        return self
+
+
+class Saved(Strict):
+    chains: tuple[Chain, ...] = ()  # as deployed
+    instances: tuple[tuple[Slot, Instance], ...] = ()
+    deployed_on: SavedWiring = SavedWiring()
+    fabric: SavedWiring = SavedWiring()
+    tags: dict[str, Annotated[int, Field(ge=1, le=TAG_COUNT)]] = Field(default_factory=dict)
+    pins: tuple[str, ...] = ()
+    file_chains: tuple[Chain, ...] = ()
+    amendments: tuple[Amendment, ...] = ()
+    order: tuple[str, ...] = ()
+    hosts: tuple[Host, ...] = ()
+    # A port's own MAC address tells it from one with the same number in another network.
+    ports: tuple[tuple[Port, str], ...] = ()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Saved":
+        vnfs = {(chain.name, vnf.name) for chain in self.chains for vnf in chain.vnfs}
+        if any((slot.chain, slot.vnf) not in vnfs for slot, _ in self.instances):
+            raise ValueError("an instance belongs to no chain")
+        if len(set(self.tags.values())) < len(self.tags):
+            raise ValueError("two stops have one tag")
+        named = {each.name for each in self.file_chains}
+        for amendment in self.amendments:
+            (named.add if amendment.chain else named.discard)(amendment.name)
+        if self.order and named - set(self.order):
+            raise ValueError("a chain has no place in the order")
+        return self
+
+    def deployment(self) -> Deployment:
+        wiring = Wiring(self.deployed_on.switches, self.deployed_on.links)
+        return Deployment(self.chains, dict(self.instances), wiring)

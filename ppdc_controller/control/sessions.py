@@ -1,0 +1,142 @@
+"""Switches as they connect, speak and leave."""
+
+import contextlib
+import logging
+import random
+import time
+from collections import Counter
+from collections.abc import Callable
+
+from ppdc_controller.control import frames, green
+from ppdc_controller.control.counters import Counters
+from ppdc_controller.control.discovery import Discovery
+from ppdc_controller.control.hosts import Hosts
+from ppdc_controller.control.memory import Memory
+from ppdc_controller.control.network import Network
+from ppdc_controller.control.rates import Rates
+from ppdc_controller.control.reconciler import Reconciler
+from ppdc_controller.control.switch import FlowKey, PacketIn, Switch, SwitchError
+from ppdc_controller.control.throttle import Bucket, Warnings
+from ppdc_controller.model.config import LimitsConfig
+from ppdc_controller.steering.pipeline import Table
+from ppdc_controller.steering.wiring import Port
+
+log = logging.getLogger("ppdc")
+
+
+class Sessions:
+    def __init__(
+        self,
+        network: Network,
+        rates: Rates,
+        reconciler: Reconciler,
+        memory: Memory,
+        limits: LimitsConfig,
+    ) -> None:
+        self._network, self._rates, self._reconciler = network, rates, reconciler
+        self._memory, self._limits = memory, limits
+        self._budgets: dict[int, Bucket] = {}
+        self._warn = Warnings()
+        self.tally: Counter[str] = Counter()
+        self.hosts = Hosts(network, limits.hosts, self._is_flooded)
+        self.discovery = Discovery(network, self.hosts.doubt)
+        self.counters = Counters(network, rates, limits.flows)
+
+    def switch_up(self, switch: Switch) -> None:
+        green.spawn(self._join, switch)
+
+    def switch_down(self, switch: Switch) -> None:
+        self._reconciler.release(switch)
+        if self._is_member(switch):
+            self._memory.switch_down(switch)
+            self.discovery.switch_down(switch)
+            self._rates.forget(switch.dpid)
+            del self._budgets[switch.dpid]
+
+    def port_changed(self, switch: Switch, number: int) -> None:
+        if self._is_member(switch):
+            self.discovery.port_changed(switch, number)
+            if number not in switch.ports:
+                self._memory.forget_port(Port(switch.dpid, number))
+
+    def packet_in(self, switch: Switch, packet_in: PacketIn) -> None:
+        if not self._is_member(switch):
+            return
+        table, port, metadata, size, frame = packet_in
+        now, at = time.monotonic(), Port(switch.dpid, port)
+        packet = frames.decode(frame, self.discovery.secret)
+        # A flood from the hosts must not make the links look dead.
+        on_link = isinstance(packet, frames.Lldp) and at in self._network.links
+        flood = not (on_link or self._budgets[switch.dpid].take(now))
+        self.tally["packet_ins"] += 1
+        if flood:
+            self.tally["packet_ins_refused"] += 1
+            self._warn(
+                "switch %s sends over %d packet-ins a second (limits.packet_ins); ignoring more",
+                *(self._network.name(switch.dpid), self._limits.packet_ins),
+            )
+        match table, packet:
+            case Table.COUNT, frames.Ipv4(_, src, dst):
+                if (host := self._network.hosts.get(src)) and host.port == at:
+                    self.counters.on_uncounted(
+                        switch, FlowKey(metadata, src, dst), size, flood, now
+                    )
+            case _ if flood:
+                pass
+            case Table.ADMIT, frames.Lldp(origin):
+                self.discovery.hear(at, origin, now)
+            case Table.ADMIT, frames.Arp() as arp:
+                self.hosts.on_arp(at, arp, now)
+            case Table.ADMIT, frames.Ipv4() as ipv4:
+                self.hosts.on_unknown_source(at, ipv4, frame, now)
+            case Table.ROUTE, frames.Ipv4() as ipv4:
+                self.hosts.on_unknown_destination(ipv4, frame, now)
+
+    def tick(self) -> None:
+        self.discovery.tick()
+        self.hosts.tick(time.monotonic())
+
+    def _is_member(self, switch: Switch) -> bool:
+        return self._network.switches.get(switch.dpid) is switch
+
+    def _is_flooded(self, dpid: int, since: float) -> bool:
+        return dpid in self._budgets and self._budgets[dpid].refused_at >= since
+
+    def _join(self, switch: Switch) -> None:
+        try:
+            self._require_own_dpid(switch)
+            switch.limit_packet_ins(2 * self._limits.packet_ins)
+            self._reconciler.adopt(switch)
+            self._require_own_dpid(switch)  # a twin may have joined in the meantime
+        except SwitchError as error:
+            self._warn(
+                "switch %s (dpid %016x) is not used: it %s", switch.bridge, switch.dpid, error
+            )
+            switch.close()
+        if not switch.connected:
+            self._reconciler.release(switch)
+            return
+        self._budgets[switch.dpid] = Bucket(self._limits.packet_ins, 2 * self._limits.packet_ins)
+        self.discovery.switch_up(switch)
+        self._memory.switch_up(switch)
+        self._attend(switch, self.discovery.probe, lambda: self.discovery.interval)
+        self._attend(switch, self._reconciler.audit, lambda: self.discovery.interval)
+        self._attend(switch, self.counters.poll, self.counters.interval)
+
+    def _require_own_dpid(self, switch: Switch) -> None:
+        """The earlier holder keeps the dpid if it answers; if not, this is it reconnecting."""
+        while earlier := self._network.switches.get(switch.dpid):
+            if earlier.answers():
+                raise SwitchError(f"has the duplicate dpid of {self._network.name(switch.dpid)}")
+
+    def _attend(
+        self, switch: Switch, job: Callable[[Switch], None], interval: Callable[[], float]
+    ) -> None:
+        def loop() -> None:
+            green.sleep(random.random() * interval())  # so that switches take turns
+            while self._is_member(switch):
+                with contextlib.suppress(SwitchError):  # a lost switch is reported as it closes
+                    job(switch)
+                green.sleep(interval())
+
+        green.spawn(loop)

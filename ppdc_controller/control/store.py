@@ -1,0 +1,87 @@
+"""The state file: SQLite, with a format version, owned by one controller at a time."""
+
+import fcntl
+import json
+import os
+import sqlite3
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ppdc_controller.model.errors import InputError
+
+FORMAT = 1
+_APPLICATION = int.from_bytes(b"ppdc", "big")
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE state (section TEXT PRIMARY KEY, json TEXT NOT NULL);
+CREATE TABLE decisions (id INTEGER PRIMARY KEY, json TEXT NOT NULL);
+PRAGMA application_id = {_APPLICATION};
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+class Store:
+    """A file that cannot be used raises InputError and is left as it was."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._claim()
+        try:
+            self._db = sqlite3.connect(path, timeout=1, check_same_thread=False)
+            if not self._db.execute("PRAGMA page_count").fetchone()[0]:
+                self._db.executescript(_SCHEMA)
+            if (verdict := self._db.execute("PRAGMA integrity_check").fetchone()[0]) != "ok":
+                raise sqlite3.DatabaseError(verdict)
+            self._written = dict(self._db.execute("SELECT section, json FROM state"))
+            self.sections = {name: json.loads(text) for name, text in self._written.items()}
+            rows = self._db.execute("SELECT json FROM decisions ORDER BY id DESC")
+            self.decisions = [json.loads(text) for (text,) in rows]
+            self._last_decision = max((int(each["id"]) for each in self.decisions), default=0)
+        except (sqlite3.Error, ValueError, TypeError, KeyError) as error:
+            raise self.corrupt(str(error)) from None
+
+    def corrupt(self, why: str) -> InputError:
+        why = " ".join(why.split())[:200]
+        return InputError(f"the state file {self.path} is corrupt ({why}); restore or remove it")
+
+    def save(self, sections: Mapping[str, Any], decisions: Sequence[Mapping[str, Any]]) -> None:
+        """Writes what has changed, all or nothing. `decisions` is all to keep, newest first."""
+        texts = {name: json.dumps(value) for name, value in sections.items()}
+        changed = [each for each in texts.items() if self._written.get(each[0]) != each[1]]
+        new = [
+            (each["id"], json.dumps(each)) for each in decisions if each["id"] > self._last_decision
+        ]
+        if not (changed or new):
+            return
+        with self._db:
+            self._db.executemany("REPLACE INTO state VALUES (?, ?)", changed)
+            self._db.executemany("REPLACE INTO decisions VALUES (?, ?)", new)
+            if new:
+                self._db.execute("DELETE FROM decisions WHERE id < ?", (decisions[-1]["id"],))
+        self._written = texts
+        self._last_decision = new[0][0] if new else self._last_decision
+
+    def _claim(self) -> None:
+        """Judges the header before SQLite sees the file, since opening one can change it."""
+        path = self.path
+        try:
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)  # open until exit: the lock
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            header = os.pread(descriptor, 100, 0)
+        except BlockingIOError:
+            raise InputError(f"the state file {path} is in use by another controller") from None
+        except OSError as error:
+            raise InputError(f"cannot open the state file {path}: {error.strerror}") from None
+        if not header:
+            return
+        if len(header) < 100 or not header.startswith(b"SQLite format 3\0"):
+            raise self.corrupt("not an SQLite database")
+        if int.from_bytes(header[68:72], "big") != _APPLICATION:
+            raise InputError(f"{path} is not a state file of ppdc_controller")
+        if (version := int.from_bytes(header[60:64], "big")) > FORMAT:
+            raise InputError(
+                f"the state file {path} has format {version}, newer than this controller's "
+                f"{FORMAT}; upgrade ppdc_controller"
+            )

@@ -1,0 +1,95 @@
+"""Reads the two busy messages, packet-ins and counter replies, straight from their bytes.
+
+Ryu builds objects for every field and instruction, which at 50,000 flows takes longer than the
+time between polls.
+"""
+
+import socket
+import struct
+from functools import lru_cache
+from typing import Any
+
+from ppdc_controller.control.switch import FlowKey, PacketIn
+from ppdc_controller.openflow.framework import ofproto, parser
+
+_ENTRY = struct.Struct("!H38xQ2xH")  # length, byte count, length of the match
+_PACKET_IN = struct.Struct("!8xIHBBQ2xH")
+_MATCH_AT = _PACKET_IN.size - 4
+
+
+class OFPPacketIn(parser.OFPPacketIn):  # type: ignore[misc]
+    """Parses its match only if another app asks. Ryu finds the event by this class's name."""
+
+    @property
+    def match(self) -> Any:
+        return parser.OFPMatch.parser(self.buf, _MATCH_AT)
+
+    @match.setter
+    def match(self, _: Any) -> None:
+        pass
+
+
+def install() -> None:
+    """Replies are spared only for the xids in a datapath's `ppdc_counter_xids`."""
+    parse = parser._MSG_PARSERS[ofproto.OFPT_MULTIPART_REPLY]
+
+    def multipart(datapath: Any, version: int, kind: int, size: int, xid: int, buf: Any) -> Any:
+        if xid not in getattr(datapath, "ppdc_counter_xids", ()):
+            return parse(datapath, version, kind, size, xid, buf)
+        message = parser.OFPFlowStatsReply(datapath)
+        message.set_headers(version, kind, size, xid)
+        message.set_buf(bytes(buf))
+        message.body, message.flags = [], int.from_bytes(buf[10:12], "big")
+        return message
+
+    def arrival(datapath: Any, version: int, kind: int, size: int, xid: int, buf: Any) -> Any:
+        *fields, match_length = _PACKET_IN.unpack_from(buf)
+        frame = bytes(buf[_MATCH_AT + (match_length + 7) // 8 * 8 + 2 :])
+        message = OFPPacketIn(datapath, *fields, data=frame[: fields[1]])
+        message.set_headers(version, kind, size, xid)
+        message.set_buf(bytes(buf))
+        return message
+
+    parser._MSG_PARSERS[ofproto.OFPT_MULTIPART_REPLY] = multipart
+    parser._MSG_PARSERS[ofproto.OFPT_PACKET_IN] = arrival
+
+
+def packet_in(message: Any) -> PacketIn:
+    match_length = _PACKET_IN.unpack_from(message.buf)[-1]
+    fields = _fields(bytes(message.buf[_PACKET_IN.size : _MATCH_AT + match_length]))
+    port, metadata = (
+        int.from_bytes(fields.get(field, b""), "big")
+        for field in (ofproto.OXM_OF_IN_PORT, ofproto.OXM_OF_METADATA)
+    )
+    return PacketIn(message.table_id, port, metadata, message.total_len, message.data)
+
+
+def readings(reply: bytes) -> dict[FlowKey, int]:
+    found = {}
+    offset = ofproto.OFP_MULTIPART_REPLY_SIZE
+    while offset + _ENTRY.size <= len(reply):
+        length, byte_count, match_length = _ENTRY.unpack_from(reply, offset)
+        start = offset + _ENTRY.size
+        if flow := _flow(reply[start : start + match_length - 4]):
+            found[flow] = byte_count
+        offset += max(length, _ENTRY.size)
+    return found
+
+
+@lru_cache(maxsize=2**18)
+def _flow(match: bytes) -> FlowKey | None:
+    fields = _fields(match)
+    src, dst = (fields.get(f, b"") for f in (ofproto.OXM_OF_IPV4_SRC, ofproto.OXM_OF_IPV4_DST))
+    if not src:
+        return None
+    lane = int.from_bytes(fields.get(ofproto.OXM_OF_METADATA, b""), "big")
+    return FlowKey(lane, socket.inet_ntoa(src), socket.inet_ntoa(dst) if dst else "")
+
+
+def _fields(match: bytes) -> dict[int, bytes]:
+    """By OXM header, which includes the length."""
+    fields = {}
+    while len(match) >= 4 and len(match) >= (end := 4 + match[3]):
+        fields[int.from_bytes(match[:4], "big")] = match[4:end]
+        match = match[end:]
+    return fields

@@ -1,0 +1,138 @@
+"""A real controller on 320 simulated switches and 1,024 hosts, with 5,000 and then 50,000 flows."""
+
+import contextlib
+import itertools
+import os
+import random
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from ppdc_controller.lab.controller import wait_ready
+from ppdc_controller.lab.system import wait_until
+from ppdc_controller.model.topologies import fat_tree
+from tests.benchmarks.report import Report, timed
+from tests.support.network import Controller, require_private_network
+from tests.support.simulated import FLOW_MOD, GROUP_MOD, Simulation
+
+WATCH = 30  # seconds
+
+
+def usage(pid):
+    """CPU seconds so far, and resident megabytes now and at their peak."""
+    ticks = Path(f"/proc/{pid}/stat").read_text().split()[13:15]
+    status = dict(line.split(":") for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    megabytes = [int(status[key].split()[0]) / 1024 for key in ("VmRSS", "VmHWM")]
+    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"), *megabytes
+
+
+@contextlib.contextmanager
+def watching(network, controller, answers):
+    """Sends an echo and asks for the status, twenty times a second."""
+    switches, running = itertools.cycle(network.switches.values()), True
+
+    def watch():
+        while running:
+            network.do(next(switches).echo)
+            answers.append(timed(lambda: controller.api.get("/status"))[1])
+            time.sleep(0.05)
+
+    with ThreadPoolExecutor(1) as pool:
+        watcher = pool.submit(watch)
+        yield
+        running = False
+        watcher.result()
+
+
+def load(network, controller, pairs):
+    counted = sum(switch.counters() for switch in network.switches.values())
+    for at in range(0, len(pairs), 1000):
+        network.start_flows(pairs[at : at + 1000])
+        counted += len(pairs[at : at + 1000])
+        wait_until(
+            lambda n=counted: sum(s.counters() for s in network.switches.values()) >= n, "counters"
+        )
+    wait_until(lambda: controller.api.get("/status")["flows"] >= counted, "the rates")
+
+
+def quiet_cpu(network, controller):
+    """CPU seconds for each round of polls, with the periodic planner held off by a long period."""
+    edge = next(iter(network.hosts.values()))[0]
+    polls, cpu, started = edge.polls, usage(controller.process.pid)[0], time.monotonic()
+    time.sleep(15)
+    return (usage(controller.process.pid)[0] - cpu) / (time.monotonic() - started), (
+        edge.polls - polls
+    ) / 15
+
+
+def main(report):
+    graph, chance = fat_tree(16), random.Random(0)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Controller(Path(folder), {"planner": {"period": "1h"}, "state": "state.db"}) as controller,
+        Simulation(graph) as network,
+    ):
+        started, pid = time.monotonic(), controller.process.pid
+        wait_ready(controller.api, 120, **network.size)
+        network.announce()
+        wait_ready(controller.api, 120, hosts=1024)
+        rules = sum(len(switch.rules) for switch in network.switches.values())
+        report.row(
+            "start",
+            f"ready with 1,024 hosts and {rules:,} rules in {time.monotonic() - started:.0f} s",
+        )
+        controller.move(["s1", "s65", "s2"])
+        pairs = chance.sample(list(itertools.permutations(network.hosts, 2)), 50_000)
+        idle_cpu, idle_memory = quiet_cpu(network, controller)[0], usage(pid)[1]
+        costs, answers = [], []
+        for batch in (pairs[:5000], pairs[5000:]):
+            load(network, controller, batch)
+            cpu, polls = quiet_cpu(network, controller)
+            memory = usage(pid)[1] - idle_memory
+            with watching(network, controller, answers):
+                sent = network.total(FLOW_MOD) + network.total(GROUP_MOD)
+                seconds = timed(lambda: controller.move(["s3", "s81", "s4"]))[1]
+                sent = network.total(FLOW_MOD) + network.total(GROUP_MOD) - sent
+                controller.move(["s1", "s65", "s2"])
+                controller.api.request("DELETE", "/pins")
+                until = time.monotonic() + WATCH
+                while time.monotonic() < until:
+                    controller.api.request("POST", "/replan", {"mu": 0, "dry_run": True})
+            costs.append(((cpu - idle_cpu) / polls, memory, sent))
+            flows = controller.api.get("/status")["flows"]
+            report.row(
+                f"{flows:,} flows",
+                f"{costs[-1][0] * 1e3:.0f} ms of CPU a poll and {memory:.0f} MB beyond an idle "
+                f"fabric's; a move sends {sent:,} changes in {seconds:.1f} s",
+            )
+        echo = max(max(switch.echoes, default=0) for switch in network.switches.values())
+        lost, peak = (
+            sum(switch.disconnections for switch in network.switches.values()),
+            usage(pid)[2],
+        )
+        links_lost = controller.log.count("is down")
+        report.row(
+            "disconnects, links lost", f"{lost}, {links_lost}", "none", not lost + links_lost
+        )
+        report.row(
+            f"slowest of {len(answers)} while polling, planning and moving",
+            f"echo {echo * 1e3:.0f} ms, /status {max(answers) * 1e3:.0f} ms",
+            "250 ms",
+            max(echo, *answers) <= 0.25,
+        )
+        report.row("peak memory", f"{peak:.0f} MB", "1 GB", peak < 1000)
+        (poll, memory, sent), (more_poll, more_memory, more_sent) = costs
+        report.row("a move's changes", f"{sent} and {more_sent}", "the same", sent == more_sent)
+        report.row(
+            "ten times the flows",
+            f"poll x{more_poll / poll:.1f}, memory x{more_memory / memory:.1f}",
+            "x10",
+            0 < more_poll / poll <= 10 and 0 < more_memory / memory <= 10,
+        )
+
+
+if __name__ == "__main__":
+    require_private_network()
+    main(report := Report())
+    report.exit()

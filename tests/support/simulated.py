@@ -1,0 +1,266 @@
+"""Light switches that speak real OpenFlow 1.3 over loopback TCP, with none of the product's code.
+
+They keep their tables, pass LLDP to their neighbours, answer ARP for their hosts and count bytes
+at a made-up rate. They forward no traffic.
+"""
+
+import asyncio
+import contextlib
+import socket
+import struct
+import threading
+import time
+from collections import Counter
+
+HELLO, ERROR, ECHO, ECHO_REPLY, FEATURES, PACKET_IN, PACKET_OUT = 0, 1, 2, 3, 5, 10, 13
+FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER = 14, 15, 18, 20
+CLASSIFY, COUNT = 1, 2
+LOCAL = 0xFFFFFFFE
+IPV4_SRC, IPV4_DST = bytes.fromhex("80001604"), bytes.fromhex("80001804")
+
+
+def padded(data):
+    return data + bytes(-len(data) % 8)
+
+
+class Switch(asyncio.Protocol):
+    """Set `version`, `ignores` (message types) or `rejects` (a table) to make it misbehave."""
+
+    def __init__(self, name, dpid):
+        self.name, self.dpid = name, dpid
+        self.version, self.ignores, self.rejects = 4, set(), None
+        self.peers, self.hosts = {}, {}  # by port: (switch, port) and (MAC, IP)
+        self.rules, self.groups = {}, set()  # (table, priority, match): (cookie, since, rest)
+        self.rate = lambda src, dst: 1000
+        self.received, self.echoes = Counter(), []
+        self.transport = None
+        self.connections = self.disconnections = self.polls = 0
+
+    def connection_made(self, transport):
+        self.transport, self.buffer = transport, b""
+        self.connections += 1
+        self.send(HELLO, 0)
+
+    def connection_lost(self, _):
+        self.transport = None
+        self.disconnections += 1
+
+    def data_received(self, data):
+        buffer, at = self.buffer + data, 0
+        while len(buffer) - at >= 8:
+            _, kind, length, xid = struct.unpack_from("!BBHI", buffer, at)
+            if len(buffer) - at < length:
+                break
+            self.received[kind] += 1
+            if kind not in self.ignores:
+                self.handle(kind, xid, buffer[at + 8 : at + length])
+            at += length
+        self.buffer = buffer[at:]
+
+    def send(self, kind, xid, body=b""):
+        if self.transport and not self.transport.is_closing():
+            self.transport.write(
+                struct.pack("!BBHI", self.version, kind, 8 + len(body), xid) + body
+            )
+
+    def echo(self):
+        self.send(ECHO, 0, struct.pack("!d", time.monotonic()))
+
+    def packet_in(self, port, frame, table=0, metadata=0):
+        fields = struct.pack("!IIIQ", 0x80000004, port, 0x80000408, metadata)
+        match = padded(struct.pack("!HH", 1, 4 + len(fields)) + fields)
+        head = struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, table, 0)
+        self.send(PACKET_IN, 0, head + match + bytes(2) + frame)
+
+    def announce(self, port, operation=1):
+        mac, ip = self.hosts[port]
+        arp = (
+            bytes.fromhex("000108000604") + struct.pack("!H", operation) + mac + ip + bytes(6) + ip
+        )
+        self.packet_in(port, b"\xff" * 6 + mac + b"\x08\x06" + arp)
+
+    def first_packet(self, port, dst):
+        """What the switch reports when a host starts a flow in the last chain."""
+        mac, src = self.hosts[port]
+        rest = min((k[1], v[2]) for k, v in self.rules.items() if k[0] == CLASSIFY)[1]
+        header = b"\x45" + bytes(11) + src + dst
+        self.packet_in(
+            port, bytes(6) + mac + b"\x08\x00" + header, COUNT, int.from_bytes(rest[8:16], "big")
+        )
+
+    def counters(self):
+        return sum(key[0] == COUNT and IPV4_DST in key[2] for key in list(self.rules))
+
+    def handle(self, kind, xid, body):
+        if kind in (ECHO, BARRIER):
+            self.send(kind + 1, xid, body)
+        elif kind == ECHO_REPLY:
+            self.echoes.append(time.monotonic() - struct.unpack("!d", body)[0])
+        elif kind == FEATURES:
+            self.send(kind + 1, xid, struct.pack("!QIBB2xII", self.dpid, 0, 254, 0, 0, 0))
+        elif kind == FLOW_MOD:
+            self.flow_mod(xid, body)
+        elif kind == GROUP_MOD:
+            command, group = struct.unpack_from("!H2xI", body)
+            (self.groups.discard if command == 2 else self.groups.add)(group)
+        elif kind == PACKET_OUT:
+            self.packet_out(body)
+        elif kind == MULTIPART:
+            self.reply(xid, body[:2], self.statistics(int.from_bytes(body[:2], "big"), body[8:]))
+
+    def flow_mod(self, xid, body):
+        cookie, table, command, priority, length = struct.unpack_from("!Q8xBB4xH18xH", body)
+        match = padded(body[40 : 40 + length])
+        if command:
+            self.rules.pop((table, priority, match), None)
+        elif table == self.rejects:
+            header = struct.pack("!BBHI", 4, FLOW_MOD, 8 + len(body), xid)
+            self.send(ERROR, xid, struct.pack("!HH", 5, 1) + header + body)  # the table is full
+        else:
+            self.rules[table, priority, match] = cookie, time.monotonic(), body[40 + len(match) :]
+
+    def packet_out(self, body):
+        end = 16 + int.from_bytes(body[8:10], "big")
+        frame = body[end:]
+        for at in range(16, end, 16):
+            port = int.from_bytes(body[at + 4 : at + 8], "big")
+            if port in self.peers:
+                peer, there = self.peers[port]
+                peer.packet_in(there, frame)
+            elif port in self.hosts and (frame[12:14], frame[21], frame[38:42]) == (
+                b"\x08\x06",
+                1,
+                self.hosts[port][1],
+            ):
+                self.announce(port, operation=2)
+
+    def statistics(self, kind, request):
+        if kind == 13:
+            names = {port: f"eth{port}" for port in (*self.peers, *self.hosts)} | {LOCAL: self.name}
+            return [
+                struct.pack(
+                    "!I4xBHBH2x16s32x", port, 2, self.dpid % 2**16, 0, port % 2**16, name.encode()
+                )
+                for port, name in names.items()
+            ]
+        if kind == 7:
+            return [struct.pack("!HBxI", 8, 1, group) for group in self.groups]
+        table, cookie, mask = struct.unpack_from("!B15xQQ", request)
+        self.polls += table == COUNT
+        chosen = [
+            (k, v) for k, v in self.rules.items() if table in (255, k[0]) and v[0] & mask == cookie
+        ]
+        if kind == 2:
+            return [struct.pack("!QQI4x", 0, 0, len(chosen))]
+        return [self.entry(*key, *value) for key, value in chosen]
+
+    def entry(self, table, priority, match, cookie, since, rest):
+        age, sent = time.monotonic() - since, 0
+        if table == COUNT and IPV4_DST in match:
+            ends = (match.partition(field)[2][:4] for field in (IPV4_SRC, IPV4_DST))
+            sent = int(self.rate(*ends) * age)
+        length = 48 + len(match) + len(rest)
+        return (
+            struct.pack("!HBxIIH10xQQQ", length, table, int(age), 0, priority, cookie, 0, sent)
+            + match
+            + rest
+        )
+
+    def reply(self, xid, kind, entries):
+        parts = [entries[at : at + 400] for at in range(0, len(entries), 400)] or [[]]
+        for part in parts:
+            self.send(
+                MULTIPART + 1,
+                xid,
+                kind + struct.pack("!H4x", part is not parts[-1]) + b"".join(part),
+            )
+
+
+class Simulation:
+    """A graph's switches on a thread of their own. They reconnect when hung up on."""
+
+    def __init__(self, graph, port=6653):
+        self.port, self.switches, self.hosts = port, {}, {}
+        for node, kind in graph.nodes(data="kind"):
+            if kind != "host":
+                self.switches[node] = Switch(node, len(self.switches) + 1)
+        for ends in graph.edges:
+            near, far = sorted(ends, key=lambda node: node not in self.switches)
+            switch = self.switches[near]
+            number = len(switch.peers) + len(switch.hosts) + 1
+            if peer := self.switches.get(far):
+                there = len(peer.peers) + len(peer.hosts) + 1
+                switch.peers[number], peer.peers[there] = (peer, there), (switch, number)
+            else:
+                address = (0x0A000000 + len(self.hosts) + 1).to_bytes(4, "big")
+                switch.hosts[number] = b"\x02\x01" + address, address
+                self.hosts[far] = switch, number
+        links = sum(len(switch.peers) for switch in self.switches.values()) // 2
+        self.size = {"switches": len(self.switches), "links": links}
+
+    def __enter__(self):
+        self.loop = asyncio.new_event_loop()
+        self.thread = threading.Thread(target=self.loop.run_forever, daemon=True)
+        self.thread.start()
+        self.tasks = []
+        for switch in self.switches.values():
+            self.connect(switch)
+        return self
+
+    def __exit__(self, *_):
+        async def stop():
+            for task in self.tasks:
+                task.cancel()
+            await asyncio.gather(*self.tasks, return_exceptions=True)
+            await asyncio.sleep(0)
+
+        asyncio.run_coroutine_threadsafe(stop(), self.loop).result(10)
+        self.loop.call_soon_threadsafe(self.loop.stop)
+        self.thread.join()
+        self.loop.close()
+
+    def do(self, work, *args):
+        """Runs `work` on the switches' thread, and gives its result."""
+
+        async def call():
+            return work(*args)
+
+        return asyncio.run_coroutine_threadsafe(call(), self.loop).result(60)
+
+    def connect(self, switch):
+        """Gives a task; cancel it, through `do`, to take the switch away."""
+
+        async def keep_connected():
+            try:
+                while True:
+                    if switch.transport is None:
+                        with contextlib.suppress(OSError):
+                            await self.loop.create_connection(
+                                lambda: switch, "127.0.0.1", self.port
+                            )
+                    await asyncio.sleep(0.5)
+            finally:
+                if switch.transport:
+                    switch.transport.abort()
+
+        switch.task = self.do(lambda: self.loop.create_task(keep_connected()))
+        self.tasks.append(switch.task)
+        return switch.task
+
+    def ip(self, host):
+        switch, port = self.hosts[host]
+        return socket.inet_ntoa(switch.hosts[port][1])
+
+    def announce(self):
+        self.do(lambda: [switch.announce(port) for switch, port in self.hosts.values()])
+
+    def start_flows(self, pairs):
+        def start():
+            for src, dst in pairs:
+                switch, port = self.hosts[src]
+                switch.first_packet(port, socket.inet_aton(self.ip(dst)))
+
+        self.do(start)
+
+    def total(self, kind):
+        return sum(switch.received[kind] for switch in self.switches.values())
