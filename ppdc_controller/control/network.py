@@ -22,10 +22,15 @@ class Network:
         self._former_names: dict[int, str] = {}  # of disconnected switches, for messages
         self.version = 0  # of switches and links; hosts come and go without it
         self.changed_at = time.monotonic()
-        self.touch = on_change
+        self._on_change = on_change
         self._wiring: Wiring | None = None
+        self._graph: nx.Graph | None = None
         self._names: dict[int, str] | None = None
         self.weigh(weights)
+
+    def touch(self) -> None:
+        self._graph = None
+        self._on_change()
 
     def weigh(self, links: Iterable[LinkConfig]) -> None:
         self._weights = {link.between[::way]: link.weight for link in links for way in (1, -1)}
@@ -129,9 +134,11 @@ class Network:
         ]
 
     def graph(self) -> nx.Graph:
-        """Switches by name and hosts by IP address."""
+        """Switches by name and hosts by IP address. Shared, so never change it."""
+        if self._graph is not None:
+            return self._graph
         names = self.names()
-        graph = nx.Graph()
+        graph = self._graph = nx.Graph()
         for dpid, name in names.items():
             graph.add_node(name, kind="switch", dpid=_hex(dpid))
         for a, b, weight in self.wiring().links:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import lru_cache
 
 import networkx as nx
 
@@ -36,7 +37,7 @@ class Survey:
         self._edges = network.edge_switches()
         names = network.names()
         self._dpids = {name: dpid for dpid, name in names.items()}
-        self._served = {names[dpid] for dpid in network.served()}
+        self._served = frozenset(names[dpid] for dpid in network.served())
         self._deployment = deployment
         wanted = {
             (chain.name, vnf.name): chain.replicas for chain in config.chains for vnf in chain.vnfs
@@ -62,7 +63,7 @@ class Survey:
         }
 
     def flows(self) -> list[Flow]:
-        """The flows between known hosts, fastest first. An aggregate ends at its source."""
+        """The flows between known hosts. An aggregate ends at its source."""
         # A chain that is being redefined is planned for the traffic that it has had.
         ways = {chain.name: chain.directions for chain in self.config.chains}
         known = {
@@ -71,18 +72,16 @@ class Survey:
             for reply in ways.get(chain.name, ())
         }
         hosts = set(self.graph)
-        flows = [
+        return [
             Flow(src, dst or src, rate, *known[lane])
             for (lane, src, dst), rate in self._rates.merged().items()
             if lane in known and src in hosts and (dst or src) in hosts
         ]
-        return sorted(flows, key=lambda flow: -flow.rate)
 
     def fabric(self) -> Fabric:
         if not self._served:
             raise UnavailableError("no switch has connected")
-        reachable = nx.node_connected_component(self.graph, next(iter(self._served)))
-        return Fabric(self.graph.subgraph([n for n in self.graph if n in reachable]).copy())
+        return _fabric(self.graph, min(self._served))
 
     def problem(self, mu: float | None = None) -> Problem:
         fabric = self.fabric()
@@ -122,3 +121,12 @@ class Survey:
 
     def dpids(self, placement: Placement) -> dict[Slot, int]:
         return {slot: self._dpids[switch] for slot, switch in placement.items()}
+
+
+@lru_cache(maxsize=1)
+def _fabric(graph: nx.Graph, switch: str) -> Fabric:
+    """The part of the network that this switch is in."""
+    reachable = nx.node_connected_component(graph, switch)
+    part = graph.copy()
+    part.remove_nodes_from(set(graph) - reachable)
+    return Fabric(part)

@@ -39,7 +39,7 @@ def topology(survey: Survey) -> dict[str, Any]:
 
 
 def flows(survey: Survey) -> dict[str, Any]:
-    return {"flows": [flow._asdict() for flow in survey.flows()]}
+    return {"flows": [flow._asdict() for flow in sorted(survey.flows(), key=lambda f: -f.rate)]}
 
 
 def placement(survey: Survey) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from ppdc_controller.steering.update import Change
 
 _warn = Warnings()
 
-_TIMEOUT = 3.0
+_BARRIER_SECONDS, _STATISTICS_SECONDS = 5.0, 10.0
 _BATCH = 200  # changes between barriers, so the timeout need not grow with an update
 
 _BARRIER = encode.serialize(parser.OFPBarrierRequest(DATAPATH))
@@ -95,7 +95,7 @@ class Connection:
         return self.connected
 
     def count_rules(self) -> int:
-        return int(self._ask(_RULE_COUNT, "a statistics request")[0].body.flow_count)
+        return int(self._ask(_RULE_COUNT)[0].body.flow_count)
 
     def read_tables(self) -> Installed:
         rules = {
@@ -106,7 +106,7 @@ class Connection:
 
     def read_counters(self) -> dict[FlowKey, int]:
         found: dict[FlowKey, int] = {}
-        for part in self._ask(_COUNTERS, "a statistics request"):
+        for part in self._ask(_COUNTERS):
             found.update(decode.readings(bytes(part.buf)))
         return found
 
@@ -162,13 +162,16 @@ class Connection:
         """Each message's error, once the switch has dealt with them all."""
         xids = [self._send(message) for message in messages]
         self._errors.update(dict.fromkeys(xids))
-        self._ask(_BARRIER, "a barrier")
+        self._ask(_BARRIER)
         return [self._errors.pop(xid) for xid in xids]
 
     def _entries(self, request: bytes) -> list[Any]:
-        return [entry for part in self._ask(request, "a statistics request") for entry in part.body]
+        return [entry for part in self._ask(request) for entry in part.body]
 
-    def _ask(self, message: bytes, what: str) -> list[Any]:
+    def _ask(self, message: bytes) -> list[Any]:
+        what, patience = "a statistics request", _STATISTICS_SECONDS
+        if message is _BARRIER:
+            what, patience = "a barrier", _BARRIER_SECONDS
         if not self.connected:
             raise SwitchError("disconnected")
         xid = self._send(message)
@@ -176,7 +179,7 @@ class Connection:
         if message is _COUNTERS:
             self._datapath.ppdc_counter_xids.add(xid)
         try:
-            if not self._wait(request):
+            if not self._wait(request, patience):
                 _warn("switch %s did not answer %s; hanging up", self._name(), what)
                 self.close()
                 raise SwitchError(f"did not answer {what}")
@@ -188,11 +191,11 @@ class Connection:
         return request.parts
 
     @staticmethod
-    def _wait(request: _Request) -> bool:
-        parts, deadline = 0, green.calm.now + _TIMEOUT
+    def _wait(request: _Request, patience: float) -> bool:
+        parts, deadline = 0, green.calm.now + patience
         while not request.done.wait(0.25):
             if parts < len(request.parts):
-                parts, deadline = len(request.parts), green.calm.now + _TIMEOUT
+                parts, deadline = len(request.parts), green.calm.now + patience
             elif green.calm.now > deadline:
                 return False
         return True
