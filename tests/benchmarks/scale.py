@@ -46,14 +46,12 @@ def watching(network, controller, answers):
 
 
 def load(network, controller, pairs):
-    counted = sum(switch.counters() for switch in network.switches.values())
-    for at in range(0, len(pairs), 2500):
-        network.start_flows(pairs[at : at + 2500])
-        counted += len(pairs[at : at + 2500])
-        wait_until(
-            lambda n=counted: sum(s.counters() for s in network.switches.values()) >= n, "counters"
-        )
-    wait_until(lambda: controller.api.get("/status")["flows"] >= counted, "the rates")
+    flows = controller.api.get("/status")["flows"] + len(pairs)
+    for at in range(0, len(pairs), 200):
+        expected = network.total(FLOW_MOD) + len(batch := pairs[at : at + 200])
+        network.start_flows(batch)
+        wait_until(lambda n=expected: network.total(FLOW_MOD) >= n, "the counter rules")
+    wait_until(lambda: controller.api.get("/status")["flows"] >= flows, "the rates")
 
 
 def quiet_cpu(network, controller):
