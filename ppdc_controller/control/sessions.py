@@ -5,7 +5,7 @@ import logging
 import random
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from ppdc_controller.control import frames, green
 from ppdc_controller.control.counters import Counters
@@ -105,8 +105,9 @@ class Sessions:
     def _join(self, switch: Switch) -> None:
         try:
             self._require_own_dpid(switch)
-            switch.limit_packet_ins(2 * self._limits.packet_ins)
-            self._reconciler.adopt(switch)
+            with self._distrusting(switch):
+                switch.limit_packet_ins(2 * self._limits.packet_ins)
+                self._reconciler.adopt(switch)
             self._require_own_dpid(switch)  # a twin may have joined in the meantime
         except SwitchError as error:
             self._warn(
@@ -129,13 +130,26 @@ class Sessions:
             if earlier.answers():
                 raise SwitchError(f"has the duplicate dpid of {self._network.name(switch.dpid)}")
 
+    @contextlib.contextmanager
+    def _distrusting(self, switch: Switch) -> Iterator[None]:
+        """A well-formed answer may still be to another question. Then start afresh."""
+        try:
+            yield
+        except SwitchError:
+            raise
+        except Exception as error:
+            self._warn("cannot use an answer of switch %s (%r); hanging up", switch.bridge, error)
+            log.debug("the failure", exc_info=error)
+            switch.close()
+
     def _attend(
         self, switch: Switch, job: Callable[[Switch], None], interval: Callable[[], float]
     ) -> None:
         def loop() -> None:
             green.sleep(random.random() * interval())  # so that switches take turns
             while self._is_member(switch):
-                with contextlib.suppress(SwitchError):  # a lost switch is reported as it closes
+                # A lost switch is reported as it closes.
+                with contextlib.suppress(SwitchError), self._distrusting(switch):
                     job(switch)
                 green.sleep(interval())
 

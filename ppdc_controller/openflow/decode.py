@@ -9,6 +9,7 @@ import struct
 from functools import lru_cache
 from typing import Any
 
+from ppdc_controller.control.screen import screen
 from ppdc_controller.control.switch import FlowKey, PacketIn
 from ppdc_controller.openflow.framework import ofproto, parser
 
@@ -52,6 +53,7 @@ def install() -> None:
 
     parser._MSG_PARSERS[ofproto.OFPT_MULTIPART_REPLY] = multipart
     parser._MSG_PARSERS[ofproto.OFPT_PACKET_IN] = arrival
+    screen(parser.ofproto_parser)
 
 
 def packet_in(message: Any) -> PacketIn:
