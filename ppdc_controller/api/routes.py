@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from flask import Blueprint, request
 from pydantic import BaseModel, ValidationError
+from werkzeug.exceptions import RequestEntityTooLarge
 
 from ppdc_controller.api.requests import PlacementRequest, ReplanRequest
 from ppdc_controller.control import green, views
@@ -17,6 +18,7 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.match import Match
 
+MAX_BODY = 2**20
 MAX_NESTING = 16
 _TOO_DEEP = f"the body is nested more than {MAX_NESTING} deep"
 
@@ -107,8 +109,10 @@ def routes(controller: Controller) -> Blueprint:
 
 def _json() -> Any:
     """Read as JSON whatever the content type, since curl -d declares a form."""
+    if len(body := request.get_data()) > MAX_BODY:
+        raise RequestEntityTooLarge
     try:
-        data = json.loads(request.get_data().strip() or b"{}")
+        data = json.loads(body.strip() or b"{}")
     except ValueError as error:
         raise InputError(f"the body is not JSON: {error}") from None
     except RecursionError:

@@ -9,13 +9,12 @@ from flask.json.provider import DefaultJSONProvider
 from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 
 from ppdc_controller.api.access import Access
-from ppdc_controller.api.routes import routes
+from ppdc_controller.api.routes import MAX_BODY, routes
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.model.errors import InputError, NotFoundError, UnavailableError
 
 log = logging.getLogger("ppdc")
 
-MAX_BODY = 2**20
 _IDLE_SECONDS = 30
 
 Answer = tuple[dict[str, str], int]
@@ -29,14 +28,17 @@ def create_app(controller: Controller, access: Access) -> Flask:
     app = Flask(__name__, static_folder=None)
     app.json = _Json(app)
     app.register_blueprint(routes(controller))
-    app.config["MAX_CONTENT_LENGTH"] = MAX_BODY
+    # Flask cuts a chunked body short in silence; the extra byte gives that away.
+    app.config["MAX_CONTENT_LENGTH"] = MAX_BODY + 1
 
     @app.before_request
     def admit() -> None:
-        # eventlet ends a chunked body itself, but Flask would read it as empty unless told so.
-        if request.content_length is None:
-            request.environ["wsgi.input_terminated"] = True
         access.check(public=False)
+        if encoding := request.headers.get("Transfer-Encoding"):
+            if encoding != "chunked":
+                raise InputError("the only Transfer-Encoding understood is `chunked`")
+            # eventlet ends a chunked body itself, but Flask would read it as empty unless told so.
+            request.environ["wsgi.input_terminated"] = True
 
     @app.errorhandler(Exception)
     def on_error(error: Exception) -> Answer:
