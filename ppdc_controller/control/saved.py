@@ -1,5 +1,7 @@
 """What a controller hands to the next one. Each field is a section of the state file."""
 
+import re
+from ipaddress import IPv4Address
 from typing import Annotated
 
 from pydantic import Field, model_validator
@@ -47,6 +49,10 @@ class Saved(Strict):
         vnfs = {(chain.name, vnf.name) for chain in self.chains for vnf in chain.vnfs}
         if any((slot.chain, slot.vnf) not in vnfs for slot, _ in self.instances):
             raise ValueError("an instance belongs to no chain")
+        for host in self.hosts:
+            IPv4Address(host.ip)
+            if not re.fullmatch(r"[0-9a-f]{2}(:[0-9a-f]{2}){5}", host.mac):
+                raise ValueError(f"{host.mac!r} is not a MAC address")
         if len(set(self.tags.values())) < len(self.tags):
             raise ValueError("two stops have one tag")
         named = {each.name for each in self.file_chains}

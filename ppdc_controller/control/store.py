@@ -5,6 +5,7 @@ import json
 import os
 import sqlite3
 from collections.abc import Mapping, Sequence
+from operator import index
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +39,8 @@ class Store:
             self.sections = {name: json.loads(text) for name, text in self._written.items()}
             rows = self._db.execute("SELECT json FROM decisions ORDER BY id DESC")
             self.decisions = [json.loads(text) for (text,) in rows]
-            self._last_decision = max((int(each["id"]) for each in self.decisions), default=0)
-        except (sqlite3.Error, ValueError, TypeError, KeyError) as error:
+            self._last_decision = max((index(each["id"]) for each in self.decisions), default=0)
+        except (sqlite3.Error, ValueError, TypeError, KeyError, RecursionError) as error:
             raise self.corrupt(str(error)) from None
 
     def corrupt(self, why: str) -> InputError:
@@ -74,6 +75,10 @@ class Store:
             raise InputError(f"the state file {path} is in use by another controller") from None
         except OSError as error:
             raise InputError(f"cannot open the state file {path}: {error.strerror}") from None
+        if not path.is_file():
+            raise InputError(f"cannot open the state file {path}: not a regular file")
+        if not os.access(path.resolve().parent, os.W_OK):  # SQLite keeps its journal there
+            raise InputError(f"cannot write the state file {path}: its folder is read-only")
         if not header:
             return
         if len(header) < 100 or not header.startswith(b"SQLite format 3\0"):
@@ -85,3 +90,5 @@ class Store:
                 f"the state file {path} has format {version}, newer than this controller's "
                 f"{FORMAT}; upgrade ppdc_controller"
             )
+        if not version:
+            raise self.corrupt("it has no format version")
