@@ -15,6 +15,8 @@ log = logging.getLogger("ppdc")
 
 _PROBES_A_SECOND = 1000
 _MISSED_PROBES = 3.5
+_TOGETHER = 0.5  # switches that leave within this of each other share a line of the log
+_NAMED = 20
 _FLAPS, _FLAP_SECONDS, _HOLD_DOWN = 3, 10.0, 5.0
 
 
@@ -22,6 +24,8 @@ class Discovery:
     def __init__(self, network: Network, doubt: Callable[[Host, float], None]) -> None:
         self._network, self._doubt = network, doubt
         self._downs: dict[Port, list[float]] = {}  # recent failures of each port's link
+        self._left: list[str] = []  # switches that disconnected, each soon after the one before
+        self._left_at = 0.0
         self._warn = Warnings()
         self.secret = secrets.token_bytes(32)
         self.interval = 1.0
@@ -31,7 +35,10 @@ class Discovery:
         self.probe(switch)
 
     def switch_down(self, switch: Switch) -> None:
-        log.warning("switch %s disconnected", self._network.name(switch.dpid))
+        self._left.append(self._network.name(switch.dpid))
+        self._left_at = time.monotonic()
+        if len(self._left) == 1:
+            log.warning("switch %s disconnected", *self._left)
         self._forget(Port(switch.dpid, number) for number in switch.ports)
         self._network.remove_switch(switch.dpid)
 
@@ -75,6 +82,10 @@ class Discovery:
 
     def tick(self) -> None:
         network = self._network
+        if self._left and (time.monotonic() - self._left_at >= _TOGETHER or not network.switches):
+            if others := self._left[1:]:
+                log.warning("disconnected as well: %s", _some(others))
+            self._left = []
         ports = sum(len(switch.ports) for switch in network.switches.values())
         # It shrinks slowly, as links were last probed at the old pace.
         self.interval = max(1.0, ports / _PROBES_A_SECOND, self.interval - 0.01)
@@ -109,3 +120,8 @@ class Discovery:
                 )
         if ended:
             self._network.rewired()
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+    return " ".join(names[:_NAMED]) + more

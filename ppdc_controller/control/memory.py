@@ -2,6 +2,7 @@
 
 import logging
 import sqlite3
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +21,8 @@ from ppdc_controller.steering.tags import Tags
 from ppdc_controller.steering.wiring import Host, Port
 
 log = logging.getLogger("ppdc")
+
+_JUST_NOW = 1.0
 
 
 class Memory:
@@ -45,12 +48,14 @@ class Memory:
             )
         self._fabric = saved.fabric
         self._macs = dict(saved.ports)
+        self._left_at: dict[int, float] = {}  # of the switches that are disconnected
         self._absent: dict[int, list[Host]] = {}
         for host in saved.hosts:
             self._absent.setdefault(host.port.switch, []).append(host)
 
     def switch_up(self, switch: Switch) -> None:
         network = self._network
+        self._left_at.pop(switch.dpid, None)
         for host in self._absent.pop(switch.dpid, ()):
             if (
                 self._is_same(host.port)
@@ -65,6 +70,12 @@ class Memory:
             host for host in self._network.hosts.values() if host.port.switch == switch.dpid
         ]
         self._note_ports(switch)
+        self._left_at[switch.dpid] = time.monotonic()
+
+    def just_left(self) -> int:
+        """How many switches have disconnected in the last moment."""
+        since = time.monotonic() - _JUST_NOW
+        return sum(at > since for at in self._left_at.values())
 
     def missing(self) -> int:
         """How many switches and links of the last fabric are not back yet."""
@@ -98,7 +109,9 @@ class Memory:
         network, placer = self._network, self._placer
         with self._lock:
             if fabric_known and network.switches:
-                self._fabric = SavedWiring.of(network.wiring())
+                # If the rest follow, it is the whole fabric that must be waited for.
+                if not self.just_left():
+                    self._fabric = SavedWiring.of(network.wiring())
                 for switch in network.switches.values():
                     self._note_ports(switch)
             if self._store is None:

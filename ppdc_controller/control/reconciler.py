@@ -147,13 +147,17 @@ class Reconciler:
         }
         self.on_live({ip: host for ip, host in hosts.items() if host.port.switch not in failures})
         if failures:
-            dpid, why = next(iter(failures.items()))
-            self._failed(f"switch {network.name(dpid)} {why}")
+            dpid = max(failures, key=lambda each: switches[each].connected)
+            self._failed_on(switches[dpid], failures[dpid])
         else:
             self.failure, self.live_version = None, version
 
-    def _failed(self, why: str) -> None:
-        if why != self.failure:
+    def _failed_on(self, switch: Switch, why: str) -> None:
+        """A switch that has gone was reported as it went."""
+        self._failed(f"switch {self._network.name(switch.dpid)} {why}", news=switch.connected)
+
+    def _failed(self, why: str, *, news: bool = True) -> None:
+        if news and why != self.failure:
             log.error("rules are not up to date: %s", why)
         self.failure, self._retry_at = why, time.monotonic() + _RETRY
         self._stale = {}  # a switch that missed the flip still uses the old paths
@@ -171,7 +175,7 @@ class Reconciler:
         for phase in removal(due):
             self._changes += 1
             for dpid, why in _run(phase, switches, installed).items():
-                self._failed(f"switch {self._network.name(dpid)} {why}")
+                self._failed_on(switches[dpid], why)
 
 
 def _run(

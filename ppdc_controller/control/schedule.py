@@ -18,6 +18,7 @@ log = logging.getLogger("ppdc")
 _QUIET = 1.2  # a new fabric counts as known once it outlasts a round of LLDP unchanged
 _GRACE = 15.0  # Open vSwitch waits up to 8 s between attempts to reconnect
 _LULL, _LONGEST_LULL = 0.3, 1.0  # a fault is often several events, and one repair serves them all
+_LONGEST_EXODUS = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
 
 
@@ -58,8 +59,9 @@ class Schedule:
                 and not self._fleet.down()
             ):
                 self._review(now)
-        if self.settled and now - network.changed_at >= _QUIET:
+        if self.settled and now - network.changed_at >= _QUIET and self._logged != network.version:
             self._log_fabric()
+            self._memory.save(fabric_known=self._reconciler.acting)
 
     def _is_known(self, now: float) -> bool:
         quiet = now - self._network.changed_at >= _QUIET
@@ -85,6 +87,9 @@ class Schedule:
     def _repair(self, now: float) -> None:
         network, homeless = self._network, self.homeless()
         self._broken_since = min(now, self._broken_since)
+        # While switches leave one after another, as when a lab stops, no place is safe to go to.
+        if self._memory.just_left() > 1 and now - self._broken_since < _LONGEST_EXODUS:
+            return
         news = network.version != self._tried
         lull = now - network.changed_at >= _LULL or now - self._broken_since >= _LONGEST_LULL
         if (lull or not homeless) and (news or now >= self._retry_at):

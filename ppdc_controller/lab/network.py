@@ -156,7 +156,9 @@ class Lab:
 
     def _remove_bridges(self) -> None:
         names = [switch.name for switch in self.net.switches]
-        vsctl(*(word for name in names for word in ("--", "--if-exists", "del-br", name)))
+        # Bridges go one by one, which a controller would take for faults; sessions end at once.
+        for command in ("clear Bridge {} controller", "del-br {}"):
+            vsctl(*" ".join(f"-- --if-exists {command.format(name)}" for name in names).split())
 
     def _remove_links(self) -> None:
         # Deleting one end of a veth pair deletes the other.
