@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from ppdc_controller.lab.controller import wait_ready
+from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.model.topologies import fat_tree
 from tests.benchmarks.report import Report
 from tests.support import faults
@@ -59,7 +59,7 @@ class Soak:
         first = [stream.sent - PACKETS // 10 for stream in self.streams]  # some are under way
         with self.rig.logs() as expect:
             kind(expect)
-        wait_ready(self.controller.api, hosts=len(self.lab.hosts), **self.lab.size)
+        introduce(self.lab, self.controller.api)  # a silent host is forgotten with its port
         for stream in self.streams:
             flows(stream)
         for excused, start, stream in zip(self.excused, first, self.streams, strict=True):
@@ -95,7 +95,6 @@ class Soak:
     def restarted_switch(self, expect, among=None):
         with faults.switch_off(self.lab, self.random.choice(among or self.lab.switches)):
             self.serves(switches=len(self.lab.switches) - 1)
-        self.lab.announce()  # as hosts do when their link returns
 
     def lost_vnf_switch(self, expect):
         self.restarted_switch(expect, self.controller.switches())

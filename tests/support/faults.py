@@ -19,6 +19,7 @@ from tests.support.vnfs import Proxy, configuration, firewall
 from tests.support.wire import Wire
 
 NOBODY = "tcp:127.0.0.1:1"
+WAYS = "ingress", "egress"
 
 
 def _interfaces(lab, links):
@@ -113,7 +114,7 @@ class Witness(Wire):
         super().__init__(lab)
         self.delivered, self.skipped = 0, []
         self._lab, self._owners = lab, {}
-        self._expected = [(vnf, way) for vnf in vnfs for way in ("in", "out")]
+        self._expected = [(vnf, way) for vnf in vnfs for way in WAYS]
         self._error = None
         proxy.faults["start"] = self._note_ports
         self._stopping = threading.Event()
@@ -132,8 +133,8 @@ class Witness(Wire):
         nodes = self._lab.graph.nodes
         switch = next(s for s in self._lab.switches if nodes[s]["dpid"] == int(request["dpid"], 16))
         names = dict(re.findall(r"(\d+)\((\S+)\):", ofctl("dump-ports-desc", switch)))
-        for number, way in zip(answer.get("ports", ()), ("in", "out"), strict=False):
-            self._owners[names.get(str(number))] = request["vnf"]["name"], way
+        for way in WAYS:
+            self._owners[names.get(str(answer.get(way)))] = request["vnf"]["name"], way
         return answer
 
     def _run(self):
