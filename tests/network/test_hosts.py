@@ -96,7 +96,7 @@ def test_lldp_from_hosts_makes_no_link(lab, controller):
         for _ in range(3):  # rounds of probes, which outlast the question whether h1 is there
             heard = one.recv(200), other.recv(200)
             for port, relayed, replayed in (one, *heard[::-1]), (other, *heard):
-                for frame in relayed, replayed, of_a_real_link, frames.lldp(Port(1, 1), b"guess"):
+                for frame in frames.lldp(Port(1, 1), b"guess"), replayed, of_a_real_link, relayed:
                     port.send(frame)
             assert links(controller) == before
     says(controller, "ignoring LLDP by way of s3 port 3, which has a host")
