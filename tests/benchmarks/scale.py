@@ -40,8 +40,10 @@ def watching(network, controller, answers):
 
     with ThreadPoolExecutor(1) as pool:
         watcher = pool.submit(watch)
-        yield
-        running = False
+        try:
+            yield
+        finally:
+            running = False
         watcher.result()
 
 
