@@ -15,7 +15,7 @@ from ppdc_controller.steering.pipeline import Stage
 from ppdc_controller.steering.rules import Installed, Key, stage_of
 from ppdc_controller.steering.tags import Tags
 from ppdc_controller.steering.update import Change, Phase, Update, plan_update, record, removal
-from ppdc_controller.steering.wiring import Host
+from ppdc_controller.steering.wiring import Host, Link
 
 log = logging.getLogger("ppdc")
 
@@ -36,6 +36,7 @@ class Reconciler:
         self.on_live: Callable[[dict[str, Host]], None] = lambda _: None
         self.save: Callable[[], None] = lambda: None
         self._changes = 0
+        self._links: frozenset[Link] = frozenset()  # that the rules were last compiled for
         self._installed: dict[Switch, Installed] = {}
         self._stale: dict[tuple[Switch, Key | int], float] = {}
         self._lock = green.Lock()
@@ -129,9 +130,14 @@ class Reconciler:
             return
         self.save()  # first, so that after a crash the next controller knows these tags
         failures: dict[int, str] = {}
+        # A packet on the old path can meet a new rule that points back, and is dropped. Waiting
+        # between reroutes prevents that, and is worth it unless a lost link is dropping more.
+        unhurried = self._links.issubset(wiring.links)
+        self._links = frozenset(wiring.links)
         unsettled = False
         for phase in update.phases:
-            if unsettled and phase.turns_traffic:
+            careful = phase.name == "reroute" and unhurried and version == network.version
+            if unsettled and (phase.turns_traffic or careful):
                 green.sleep(SETTLE)
             unsettled = not phase.turns_traffic
             # A switch that missed a phase gets no later one: it could admit traffic unclassified.
