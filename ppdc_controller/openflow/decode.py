@@ -9,9 +9,9 @@ import struct
 from functools import lru_cache
 from typing import Any
 
-from ppdc_controller.control.screen import screen
 from ppdc_controller.control.switch import FlowKey, PacketIn
 from ppdc_controller.openflow.framework import ofproto, parser
+from ppdc_controller.openflow.screen import screen
 
 _ENTRY = struct.Struct("!H38xQ2xH")  # length, byte count, length of the match
 _PACKET_IN = struct.Struct("!8xIHBBQ2xH")
