@@ -38,6 +38,7 @@ class Reconciler:
         self._changes = 0
         self._links: frozenset[Link] = frozenset()  # that the rules were last compiled for
         self._installed: dict[Switch, Installed] = {}
+        self._doubted: set[Switch] = set()  # rejected a change, so may not hold what we think
         self._stale: dict[tuple[Switch, Key | int], float] = {}
         self._lock = green.Lock()
         self._dirty = False
@@ -62,6 +63,11 @@ class Reconciler:
         """Notices rules that went without our doing, as when somebody flushes the tables."""
         if self._lock.locked():
             return
+        if switch in self._doubted:
+            self._doubted.discard(switch)
+            with self._lock:
+                self.adopt(switch)  # a group may have gone, which no count of rules shows
+            return
         changes, count = self._changes, switch.count_rules()
         if (
             changes == self._changes
@@ -77,6 +83,7 @@ class Reconciler:
 
     def release(self, switch: Switch) -> None:
         self._installed.pop(switch, None)
+        self._doubted.discard(switch)
 
     def touch(self) -> None:
         self._dirty = True
@@ -153,6 +160,7 @@ class Reconciler:
         }
         self.on_live({ip: host for ip, host in hosts.items() if host.port.switch not in failures})
         if failures:
+            self._doubted.update(switches[each] for each in failures if switches[each].connected)
             dpid = max(failures, key=lambda each: switches[each].connected)
             self._failed_on(switches[dpid], failures[dpid])
         else:

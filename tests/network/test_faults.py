@@ -25,6 +25,7 @@ def udp(rig):
     delivered = rig.witness.delivered
     with rig.stream("h1", "h4") as stream:
         flows(stream)
+        sends(stream, 60)  # what the last test left has drained by then
         yield stream
         rig.whole()
         flows(stream)
@@ -81,7 +82,8 @@ def test_flushed_tables_are_restored(rig, udp, expect, switch):
     expect(f"switch {switch} has lost rules; restoring them")
     flows(udp)
     rig.whole()
-    assert faults.steering(rig.lab) == before and rig.controller.switches() == HOME
+    wait_until(lambda: faults.steering(rig.lab) == before, "the same rules")
+    assert rig.controller.switches() == HOME
 
 
 def test_a_switch_restarts_with_empty_tables(rig, udp, expect):

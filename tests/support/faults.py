@@ -149,7 +149,10 @@ class Witness(Wire):
         if peer in self._hosts and direction == socket.PACKET_OUTGOING:
             passed = [self._owners.get(name, name) for name in self.vnf_ports.pop(label, ())]
             self.delivered += 1
-            if passed != self._expected:
+            # The ports of a killed instance can be gone, and so nameless, by the time we look.
+            if len(passed) != len(self._expected) or any(
+                seen not in (due, "") for seen, due in zip(passed, self._expected, strict=True)
+            ):
                 self.skipped.append((label, passed))
 
 
