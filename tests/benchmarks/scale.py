@@ -49,8 +49,8 @@ def watching(network, controller, answers):
 
 def load(network, controller, pairs):
     flows = controller.api.get("/status")["flows"] + len(pairs)
-    for at in range(0, len(pairs), 200):
-        expected = network.total(FLOW_MOD) + len(batch := pairs[at : at + 200])
+    for at in range(0, len(pairs), 1000):
+        expected = network.total(FLOW_MOD) + len(batch := pairs[at : at + 1000])
         network.start_flows(batch)
         wait_until(lambda n=expected: network.total(FLOW_MOD) >= n, "the counter rules")
     wait_until(lambda: controller.api.get("/status")["flows"] >= flows, "the rates")
