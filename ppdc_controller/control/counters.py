@@ -8,7 +8,7 @@ from ppdc_controller.control.switch import FlowKey, Switch
 from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.steering import fixed
 
-_COUNTERS_A_SECOND = 20_000
+_COUNTERS_A_SECOND = 10_000
 _AGGREGATE_SECONDS = 5.0
 
 

@@ -29,6 +29,7 @@ class Discovery:
         self._warn = Warnings()
         self.secret = secrets.token_bytes(32)
         self.interval = 1.0
+        self._swept = 0.0
 
     def switch_up(self, switch: Switch) -> None:
         self._network.add_switch(switch)
@@ -89,6 +90,9 @@ class Discovery:
         ports = sum(len(switch.ports) for switch in network.switches.values())
         # It shrinks slowly, as links were last probed at the old pace.
         self.interval = max(1.0, ports / _PROBES_A_SECOND, self.interval - 0.01)
+        if green.calm.now - self._swept < self.interval / 5:
+            return
+        self._swept = green.calm.now
         if silent := network.links.silent(green.calm.now - _MISSED_PROBES * self.interval):
             self._report(network.links.drop(silent), "it stopped carrying LLDP")
 

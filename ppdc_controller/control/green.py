@@ -23,6 +23,7 @@ __all__ = [
     "on_signal",
     "sleep",
     "spawn",
+    "take_turn",
 ]
 
 log = logging.getLogger("ppdc")
@@ -33,6 +34,7 @@ sleep = eventlet.sleep
 spawn = eventlet.spawn
 
 tpool.QUIET = True
+_turn = Lock()
 
 
 def off_loop(work: Callable[..., T], *args: Any) -> T:
@@ -46,6 +48,12 @@ def favour_the_loop() -> None:
     # A collection stops every thread. Little here is cyclic, so it can be rare and small.
     gc.freeze()
     gc.set_threshold(20_000, 20, 100)
+
+
+def take_turn() -> None:
+    """Call before some milliseconds of work. Callers go one at a time, with I/O in between."""
+    with _turn:
+        sleep(0.001)
 
 
 def each(step: Callable[[T], None], items: Iterable[T]) -> None:

@@ -5,6 +5,7 @@ import sqlite3
 import time
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -35,6 +36,7 @@ class Memory:
         self._network, self._reconciler, self._placer = network, reconciler, placer
         self._lock = green.Lock()
         self._store = Store(path) if path else None
+        self._written: Saved | None = None
         saved = Saved()
         if self._store:
             try:
@@ -132,12 +134,18 @@ class Memory:
             )
             store, history = self._store, list(placer.history)
             try:
-                green.off_loop(lambda: store.save(saved.model_dump(mode="json"), history))
+                green.off_loop(self._write, store, saved, history)
                 self.trouble = None
             except sqlite3.Error as error:
                 if self.trouble is None:
                     log.error("cannot write the state file %s: %s", store.path, error)
                 self.trouble = f"cannot write the state file {store.path}: {error}"
+
+    def _write(self, store: Store, saved: Saved, history: list[dict[str, Any]]) -> None:
+        # Dumping a large fabric holds the interpreter for long, and it seldom changes.
+        changed = {name for name, value in saved if value != getattr(self._written, name, None)}
+        store.save(saved.model_dump(mode="json", include=changed), history)
+        self._written = saved
 
     def _note_ports(self, switch: Switch) -> None:
         for number, state in switch.ports.items():

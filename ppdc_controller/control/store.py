@@ -61,7 +61,7 @@ class Store:
             self._db.executemany("REPLACE INTO decisions VALUES (?, ?)", new)
             if new:
                 self._db.execute("DELETE FROM decisions WHERE id < ?", (decisions[-1]["id"],))
-        self._written = texts
+        self._written |= texts
         self._last_decision = new[0][0] if new else self._last_decision
 
     def _claim(self) -> None:

@@ -19,6 +19,7 @@ from ppdc_controller.steering.update import Change
 _warn = Warnings()
 
 _BARRIER_SECONDS, _STATISTICS_SECONDS = 5.0, 10.0
+_SMALL_REPLY = 8192
 _BATCH = 200  # changes between barriers, so the timeout need not grow with an update
 
 _BARRIER = encode.serialize(parser.OFPBarrierRequest(DATAPATH))
@@ -107,6 +108,8 @@ class Connection:
     def read_counters(self) -> dict[FlowKey, int]:
         found: dict[FlowKey, int] = {}
         for part in self._ask(_COUNTERS):
+            if len(part.buf) > _SMALL_REPLY:
+                green.take_turn()
             found.update(decode.readings(bytes(part.buf)))
         return found
 
