@@ -88,9 +88,9 @@ def lldp(origin: Port, secret: bytes) -> bytes:
     )
 
 
-def arp_probe(ip: str, mac: str = BROADCAST) -> bytes:
+def arp_probe(ip: str) -> bytes:
     """Asks who has `ip` with no sender address (RFC 5227), so no ARP cache learns from it."""
-    return _arp(_REQUEST, CONTROLLER_MAC, NO_ADDRESS, mac, ip)
+    return _arp(_REQUEST, CONTROLLER_MAC, NO_ADDRESS, BROADCAST, ip)
 
 
 def arp_reply(owner: Host, question: Arp) -> bytes:

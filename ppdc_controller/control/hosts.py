@@ -134,7 +134,7 @@ class Hosts:
         if self._is_flooded(host.port.switch, challenge.since):
             challenge.since = now  # its answer may have been dropped, which a thief could arrange
         if now - challenge.since < _CHALLENGE_SECONDS:
-            self._emit(frames.arp_probe(host.ip, host.mac), host.port)
+            self._emit(frames.arp_probe(host.ip), host.port)
             return
         del self._challenges[host.ip]
         network.remove_host(host)

@@ -51,8 +51,10 @@ class Reconciler:
         # A rule from another writer could let packets skip their chain.
         changes: list[Change] = [key for key, stage in stages.items() if stage is None]
         changes += [rule for rule in fixed.BASE if installed.rules.get(rule.key) != rule.cookie]
+        if fixed.ARP_REFRESH.key not in installed.rules:
+            switch.apply([fixed.ARP_REFRESH])
         installed.rules = {
-            key: cookie for key, cookie in installed.rules.items() if stages[key] != Stage.COUNTER
+            key: cookie for key, cookie in installed.rules.items() if stages[key] != Stage.LOOSE
         }
         if failure := _apply(switch, installed, changes):
             raise SwitchError(failure)

@@ -59,7 +59,7 @@ class Switch(Protocol):
         """Asks; a switch that does not answer is closed."""
 
     def count_rules(self) -> int:
-        """Ours, but for the counters."""
+        """Ours, but for the loose ones."""
 
     def read_tables(self) -> Installed: ...
 

@@ -119,4 +119,6 @@ def _action(action: Action) -> Any:
             return parser.OFPActionPopVlan()
         case ("set", field, value):
             return parser.OFPActionSetField(**{field: value})
+        case ("move", source, target, bits):
+            return parser.NXActionRegMove(source, target, bits)
     raise ValueError(f"unknown action {action}")

@@ -8,6 +8,7 @@ from ppdc_controller.steering.pipeline import (
     ETH_IP,
     ETH_LLDP,
     HEADERS_ONLY,
+    IN_PORT,
     TAGGED,
     UNTAGGED,
     WHOLE_PACKET,
@@ -20,6 +21,7 @@ from ppdc_controller.steering.rules import Rule, match
 from ppdc_controller.steering.wiring import Host
 
 _MULTICAST = ("01:00:00:00:00:00", "01:00:00:00:00:00")
+_UNICAST = ("00:00:00:00:00:00", "01:00:00:00:00:00")
 _PUNT = (("controller", WHOLE_PACKET),)
 
 
@@ -38,6 +40,31 @@ BASE = (
     *(Rule(table, Priority.MISS) for table in Table if table not in (Table.STOP, Table.ROUTE)),
 )
 """On every switch from the moment it connects: enough to discover the network, and to drop."""
+
+
+ARP_REFRESH = Rule(
+    Table.ADMIT,
+    Priority.NORMAL,
+    match(vlan_vid=UNTAGGED, eth_type=ETH_ARP, eth_dst=_UNICAST, arp_op=1),
+    (
+        ("move", "eth_dst", "xreg0", 48),
+        ("move", "arp_tpa", "reg2", 32),
+        ("move", "eth_src", "eth_dst", 48),
+        ("move", "arp_sha", "arp_tha", 48),
+        ("move", "arp_spa", "arp_tpa", 32),
+        ("move", "xreg0", "eth_src", 48),
+        ("move", "xreg0", "arp_sha", 48),
+        ("move", "reg2", "arp_spa", 32),
+        ("set", "arp_op", 2),
+        ("output", IN_PORT),
+    ),
+    stage=Stage.LOOSE,
+)
+"""The switch itself tells a host that its ARP entry still holds, so flows outlast the controller.
+
+That is safe even if the entry is stale, as packets are delivered by IP address. Moving fields is
+an extension of Open vSwitch; other switches refuse the rule and do without.
+"""
 
 
 @lru_cache(maxsize=4096)
@@ -94,5 +121,5 @@ def counter(lane: int, src: str, dst: str) -> Rule:
         match(**fields, ipv4_dst=dst) if dst else match(**fields),
         goto=Table.ENTER,
         idle_timeout=COUNTER_IDLE_SECONDS,
-        stage=Stage.COUNTER,
+        stage=Stage.LOOSE,
     )

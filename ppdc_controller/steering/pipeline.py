@@ -24,7 +24,7 @@ class Stage(IntEnum):
     PASSIVE = 1  # unreachable until some other rule points at it
     ROUTE = 2  # takes traffic as soon as it exists, and needs the passive rules
     ENTRY = 3  # takes traffic as soon as it exists, and needs the routes
-    COUNTER = 4  # added on a flow's first packet, expires by itself
+    LOOSE = 4  # outside the compiled tables, as a flow's counter is: traffic is right without it
 
 
 class Meter(IntEnum):

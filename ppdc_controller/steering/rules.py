@@ -46,8 +46,8 @@ class Group(NamedTuple):
 
 
 Action = tuple[Any, ...]
-"""("output", port), ("group", Group), ("controller", bytes), ("push",), ("pop",) or
-("set", field, value)."""
+"""("output", port), ("group", Group), ("controller", bytes), ("push",), ("pop",),
+("set", field, value) or ("move", source field, target field, bits)."""
 
 POP: Action = ("pop",)
 
@@ -93,8 +93,8 @@ class Rule:
         object.__setattr__(self, "cookie", _MARK << 56 | self.stage << 52 | effect)
 
 
-MANAGED = _MARK << 56, 0xFF << 56 | Stage.COUNTER << 52
-"""A cookie and mask that select our rules but the counters."""
+MANAGED = _MARK << 56, 0xFF << 56 | Stage.LOOSE << 52
+"""A cookie and mask that select our rules but the loose ones."""
 
 
 def stage_of(cookie: int) -> Stage | None:

@@ -184,3 +184,16 @@ def test_weights_and_exclusions_steer_both_the_planner_and_the_packets(lab, cont
         assert all(stop in nodes for stop in [*chain, dst]), walk
     preview = controller.api.request("POST", "/replan", {"algorithm": "dp", "dry_run": True})
     assert preview["algorithm"] == "dp"
+
+
+def test_a_flow_outlasts_its_arp_entry_while_the_controller_is_away(lab, control):
+    controller = control()
+    timers = "base_reachable_time_ms=100", "delay_first_probe_time=0", "retrans_time_ms=100"
+    lab.net["h3"].cmd(
+        "ip neigh flush all; sysctl", *(f"net.ipv4.neigh.h3-eth0.{t}" for t in timers)
+    )
+    with Stream(lab, "h3", "h14", rate=10_000, size=100) as stream:
+        wait_until(lambda: stream.arrivals, "the flow")
+        controller.kill()
+        wait_until(lambda sent=stream.sent: stream.sent > sent + 200, "many expiries")
+    assert stream.stop().lost == 0

@@ -42,7 +42,7 @@ def memory(controller):
 class TestKill:
     @pytest.fixture(scope="class")
     def rig(self, tmp_path_factory):
-        # Hosts that had to ask ARP while there is no controller would get no answer.
+        # A pair's first ARP request, a broadcast, needs the controller.
         folder = tmp_path_factory.mktemp("rig")
         with faults.Rig(leaf_spine(2, 4, 1), folder, static_arp=True) as rig:
             yield rig
