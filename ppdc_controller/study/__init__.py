@@ -1,0 +1,1 @@
+"""Simulation: workloads, policies, and what they cost over time."""

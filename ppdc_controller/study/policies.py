@@ -1,0 +1,169 @@
+"""Policies that place VNFs, with the controller's own planner and its own test of a move."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ppdc_controller.model.chain import MAX_REPLICAS, Chain
+from ppdc_controller.model.config import PlannerConfig
+from ppdc_controller.model.demand import Demand
+from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.placement import Placement
+from ppdc_controller.planner.plan import Plan
+from ppdc_controller.planner.policy import verdict
+from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.solve import evaluate, solve
+from ppdc_controller.study.simulation import Result, follow
+from ppdc_controller.study.workloads import Workload
+
+_DEFAULTS = PlannerConfig()
+STARTS = {"even": "no rates", "random": "no rates", "first": "the first step", "all": "the future"}
+"""What the first placement, which is free, is made for; and what making it has to see."""
+
+
+@dataclass(frozen=True)
+class Stay:
+    """NoMigration. With `start="all"` it is the best fixed placement in hindsight."""
+
+    name: str = "stay"
+    start: str = "first"
+    algorithm: str = "exact"
+    replicas: int = 1
+    capacity: int = 1
+    time_limit: float | None = _DEFAULTS.time_limit
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.start not in STARTS:
+            raise InputError(f"start must be one of {', '.join(STARTS)}, not {self.start!r}")
+        if not (1 <= self.replicas <= MAX_REPLICAS and 1 <= self.capacity <= 10**6):
+            raise InputError(f"replicas must be 1 to {MAX_REPLICAS}, and capacity 1 to 1,000,000")
+
+    @property
+    def sees(self) -> str:
+        return STARTS[self.start]
+
+    def run(self, workload: Workload, chain: Chain, mu: float) -> Result:
+        if self.replicas > 1:
+            chain = chain.model_copy(update={"replicas": self.replicas})
+        coefficients = {(chain.name, vnf.name): mu for vnf in chain.vnfs}
+        base = Problem(
+            workload.fabric, (chain,), workload.demand(0), mu=coefficients, capacity=self.capacity
+        )
+        searches: list[Plan] = []
+
+        def search(problem: Problem) -> Plan:
+            searches.append(solve(problem, self.algorithm, self.time_limit))
+            return searches[-1]
+
+        def step(number: int, current: Placement) -> Plan:
+            now = replace(base, demand=workload.demand(number), current=current)
+            return evaluate(now, self._decide(workload, number, now, search))
+
+        result = follow(workload, self._first(workload, base, search), step)
+        return replace(
+            result, unproved=sum(p.algorithm == "exact" and not p.optimal for p in searches)
+        )
+
+    def _decide(
+        self, workload: Workload, step: int, now: Problem, search: Callable[[Problem], Plan]
+    ) -> Placement:
+        return now.current
+
+    def _first(
+        self, workload: Workload, base: Problem, search: Callable[[Problem], Plan]
+    ) -> Placement:
+        fabric, (chain,) = workload.fabric, base.chains
+        if self.start == "first":
+            busy = int(workload.rates.any(axis=1).argmax())
+            return search(replace(base, demand=workload.demand(busy))).placement
+        if self.start == "all":  # cost is linear in the rates
+            total = Demand(fabric, workload.src, workload.dst, workload.rates.sum(axis=0))
+            return search(replace(base, demand=total)).placement
+        # As the controller does before it has seen traffic: one replica, for an even load.
+        ends = np.union1d(workload.src, workload.dst)
+        even = Demand(fabric, ends, ends, np.ones(len(ends)))
+        single = chain.model_copy(update={"replicas": 1})
+        blind = replace(base, chains=(single,), demand=even)
+        if self.start == "even":
+            return search(blind).placement
+        some = next(iter(solve(blind, time_limit=0).placement.values()))
+        usable = np.flatnonzero(fabric.component == fabric.component[fabric.index[some]])
+        places = np.repeat(usable, min(self.capacity, len(chain.vnfs)))
+        drawn = np.random.default_rng(self.seed).choice(places, len(chain.vnfs), replace=False)
+        return dict(zip(chain.slots(), (fabric.switches[s] for s in drawn), strict=True))
+
+
+@dataclass(frozen=True)
+class Live(Stay):
+    """The controller: before each step it plans for the rates of the step before."""
+
+    name: str = "live"
+    start: str = "even"
+    min_gain: float = _DEFAULTS.min_gain
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.min_gain < 1:
+            raise InputError(f"min_gain must be at least 0 and under 1, not {self.min_gain}")
+
+    @property
+    def sees(self) -> str:
+        also = {"first": " and the first step", "all": " and the future"}
+        return "the past" + also.get(self.start, "")
+
+    def _decide(
+        self, workload: Workload, step: int, now: Problem, search: Callable[[Problem], Plan]
+    ) -> Placement:
+        if not step:
+            return now.current
+        return self._replan(replace(now, demand=workload.demand(step - 1)), search)
+
+    def _replan(self, seen: Problem, search: Callable[[Problem], Plan]) -> Placement:
+        if not seen.demand.rate.any():
+            return seen.current
+        plan, before = search(seen), evaluate(seen, seen.current).communication_cost
+        return plan.placement if verdict(before, plan, self.min_gain).move else seen.current
+
+
+@dataclass(frozen=True)
+class Present(Live):
+    """The paper's setting: it knows each step's rates in advance, and takes any gain."""
+
+    name: str = "present"
+    start: str = "first"
+    min_gain: float = 0.0
+
+    @property
+    def sees(self) -> str:
+        return "the future" if self.start == "all" else "the present"
+
+    def _decide(
+        self, workload: Workload, step: int, now: Problem, search: Callable[[Problem], Plan]
+    ) -> Placement:
+        return self._replan(now, search)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Own(Stay):
+    """A user's algorithm: `choose(demand, switches)` gives the next switches, in chain order."""
+
+    choose: Callable[[Demand, list[str]], Sequence[str]]
+    sees_present: bool = False
+    start: str = "even"
+
+    @property
+    def sees(self) -> str:
+        return "the present" if self.sees_present else "the past"
+
+    def _decide(
+        self, workload: Workload, step: int, now: Problem, search: Callable[[Problem], Plan]
+    ) -> Placement:
+        seen = step if self.sees_present else step - 1
+        if seen < 0:
+            return now.current
+        switches = self.choose(workload.demand(seen), list(now.current.values()))
+        if len(switches) != len(now.current):
+            raise InputError(f"it gave {len(switches)} switches for {len(now.current)} VNFs")
+        return dict(zip(now.current, switches, strict=True))
