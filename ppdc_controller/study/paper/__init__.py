@@ -1,0 +1,1 @@
+"""The evaluation of Section VI of the paper, run again."""

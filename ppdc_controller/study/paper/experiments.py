@@ -1,0 +1,207 @@
+"""One seeded run of each figure. A run depends on its number alone, not on who computes it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from ppdc_controller.model.chain import Chain, Vnf
+from ppdc_controller.model.fabric import Fabric
+from ppdc_controller.model.topologies import fat_tree
+from ppdc_controller.planner.baselines import greedy, steering
+from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.reduce import reduce
+from ppdc_controller.planner.solve import solve
+from ppdc_controller.study import workloads
+from ppdc_controller.study.policies import Present, Stay
+from ppdc_controller.study.simulation import Result
+from ppdc_controller.study.vm_migration import Mcf, Plan
+
+TIME_LIMIT = 60.0  # for one search of `exact`
+VNFS = 6  # the only n that the paper states, for Fig. 6(b)
+MUS = {"μ=10⁴": 1e4, "μ=10⁵": 1e5}
+MU = MUS["μ=10⁴"]
+VM_MUS = {"VM μ=10⁴": MU, "VM μ=10³": 1e3, "VM μ=10²": 1e2}
+STARTS = {"random": "abcd", "first": "efgh"}  # and their panels of Fig. 11
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The last of `flows` is the l of the panels that do not vary it."""
+
+    runs: int = 20
+    small_k: int = 8
+    large_k: int = 16
+    flows: tuple[int, ...] = (100, 400, 700, 1000)
+    lengths: tuple[int, ...] = tuple(range(3, 14))
+    day_lengths: tuple[int, ...] = (3, 6, 8, 11, 13)
+
+
+FULL = Scale()
+QUICK = Scale(3, 4, 8, (50, 100), (3, 6, 9), (3, 6))
+
+
+class Sample(NamedTuple):
+    figure: str
+    panel: str
+    series: str
+    x: float
+    value: float
+
+
+@dataclass
+class Outcome:
+    """`unproved` counts the searches of `exact` that stopped at the time limit."""
+
+    samples: list[Sample] = field(default_factory=list)
+    unproved: int = 0
+
+    def add(self, figure: str, panel: str, x: float, values: dict[str, float]) -> None:
+        self.samples += [Sample(figure, panel, name, x, float(v)) for name, v in values.items()]
+
+    def optimum(self, problem: Problem) -> float:
+        plan = solve(problem, "exact", TIME_LIMIT)
+        self.unproved += not plan.optimal
+        return plan.total_cost
+
+
+def tasks(scale: Scale) -> list[Callable[[], Outcome]]:
+    """The slowest come first, so that the workers finish together."""
+    days = [partial(migration, start=start) for start in STARTS]
+    experiments: list[Callable[[Scale, int], Outcome]] = [*days, placement, frontier, stroll, rates]
+    return [partial(each, scale, run) for each in experiments for run in range(scale.runs)]
+
+
+def frontier(scale: Scale, run: int) -> Outcome:
+    """Fig. 6(b): mPareto's stops on the way from a random placement."""
+    rng, fabric, chain = np.random.default_rng([6, run]), _fabric(scale.large_k), _chain(VNFS)
+    demand = workloads.draw_flows(fabric, scale.flows[-1], rng)
+    start = rng.choice(fabric.switches, VNFS, replace=False).tolist()
+    mu = {(chain.name, vnf.name): 200.0 for vnf in chain.vnfs}
+    problem = Problem(fabric, (chain,), demand, dict(zip(chain.slots(), start, strict=True)), mu)
+    found = Outcome()
+    for stop in solve(problem, "mpareto").frontiers:
+        found.add("6b", "a", stop.migration_cost, {f"run {run + 1}": stop.communication_cost})
+    return found
+
+
+def stroll(scale: Scale, run: int) -> Outcome:
+    """Fig. 7: one flow."""
+    fabric, found = _fabric(scale.small_k), Outcome()
+    demand = workloads.draw_flows(fabric, 1, np.random.default_rng([7, run]))
+    for n in scale.lengths:
+        problem = Problem(fabric, (_chain(n),), demand)
+        best = found.optimum(problem)
+        costs = {
+            "Optimal": best,
+            "DP-Stroll": solve(problem, "dp").total_cost,
+            "PrimalDual": solve(problem, "primal-dual").total_cost,
+            "2 × Optimal": 2 * best,
+        }
+        found.add("7", "a", n, costs)
+    return found
+
+
+def rates(scale: Scale, run: int) -> Outcome:
+    """Fig. 8: the traffic that Fig. 11 runs on."""
+    found = Outcome()
+    for panel, floor in (("a", False), ("b", True)):
+        for hour, row in enumerate(_day(scale, run, scale.flows[-1], floor).rates):
+            east, west = np.array_split(row, [len(row) // 2])
+            found.add("8", panel, hour, {"East": east.mean(), "West": west.mean()})
+    return found
+
+
+def placement(scale: Scale, run: int) -> Outcome:
+    """Fig. 9, and Fig. 10 for both readings of its delays."""
+    narrow = workloads.with_delays(_graph(scale.small_k), np.random.default_rng([10, run]))
+    wide = narrow.copy()
+    for *_, link in wide.edges(data=True):
+        link["weight"] = 1.5 + (link["weight"] - 1.5) * math.sqrt(6)  # variance 1/12 becomes 1/2
+    found = Outcome()
+    for figure, (by_flows, by_length), fabric in (
+        ("9", "ab", _fabric(scale.small_k)),
+        ("10", "ab", Fabric(narrow)),
+        ("10", "cd", Fabric(wide)),
+    ):
+        for flows in scale.flows:
+            demand = workloads.draw_flows(fabric, flows, np.random.default_rng([9, run]))
+            problem = Problem(fabric, (_chain(VNFS),), demand)
+            found.add(figure, by_flows, flows, _placers(problem, found))
+        for n in scale.lengths:
+            found.add(figure, by_length, n, _placers(Problem(fabric, (_chain(n),), demand), found))
+    return found
+
+
+def migration(scale: Scale, run: int, start: str) -> Outcome:
+    """Fig. 11: a day in which every method starts from the same placement."""
+    cost, moves, by_flows, by_length = STARTS[start]
+    found, most, day_of = Outcome(), scale.flows[-1], cache(partial(_day, scale, run))
+
+    @cache
+    def day(algorithm: str | None, flows: int, n: int, mu: float, floor: bool) -> Result:
+        policy = Stay(start=start, seed=run, time_limit=TIME_LIMIT)
+        if algorithm:
+            policy = Present(start=start, seed=run, time_limit=TIME_LIMIT, algorithm=algorithm)
+        result = policy.run(day_of(flows, floor), _chain(n), mu)
+        found.unproved += result.unproved
+        return result
+
+    def trio(flows: int, floor: bool = False) -> dict[str, Result]:
+        names = {"Optimal": "exact", "mPareto": "mpareto", "NoMigration": None}
+        return {name: day(algorithm, flows, VNFS, MU, floor) for name, algorithm in names.items()}
+
+    hourly = trio(most)
+    switches = list(hourly["NoMigration"].placements[0].values())
+    for label, mu in VM_MUS.items():
+        for name, method in (("PLAN", Plan), ("MCF", Mcf)):
+            baseline = method(mu=mu, switches=switches)
+            hourly[f"{name}, {label}"] = baseline.run(day_of(most, False), _chain(VNFS), MU)
+    for name, result in hourly.items():
+        for hour, moved in enumerate(result.moves.cumsum()):
+            found.add("11", cost, hour, {name: result.communication[hour] + result.migration[hour]})
+            found.add("11", moves, hour, {name: moved})
+    for flows in scale.flows:
+        for label, mu in MUS.items():
+            for name, algorithm in (("Optimal", "exact"), ("mPareto", "mpareto")):
+                total = day(algorithm, flows, VNFS, mu, False).total
+                found.add("11", by_flows, flows, {f"{name}, {label}": total})
+        found.add("11", by_flows, flows, {"NoMigration": trio(flows)["NoMigration"].total})
+    for n in scale.day_lengths:
+        for name, method_name in (("mPareto", "mpareto"), ("NoMigration", None)):
+            found.add("11", by_length, n, {name: day(method_name, most, n, MU, False).total})
+    floored = {name: result.total for name, result in trio(most, floor=True).items()}
+    found.add("11", f"{by_length}-floor", VNFS, floored)
+    return found
+
+
+def _placers(problem: Problem, found: Outcome) -> dict[str, float]:
+    costs = {"Optimal": found.optimum(problem), "DP": solve(problem, "dp").total_cost}
+    instance = reduce(problem, problem.chains[0]).regions[0].instance
+    for reading, neighbours in (("alone", False), ("neighbour-aware", True)):
+        for name, place in (("Steering", steering), ("Greedy", greedy)):
+            switches = place(instance, neighbours=neighbours)
+            costs[f"{name}, {reading}"] = instance.cost(switches[None])[0]
+    return costs
+
+
+def _day(scale: Scale, run: int, flows: int, floor: bool) -> workloads.Workload:
+    return workloads.paper(_graph(scale.large_k), np.random.default_rng([11, run]), flows, floor)
+
+
+def _chain(n: int) -> Chain:
+    return Chain(vnfs=tuple(Vnf(name=f"f{j + 1}") for j in range(n)))
+
+
+@cache
+def _graph(k: int) -> nx.Graph:
+    return fat_tree(k)
+
+
+@cache
+def _fabric(k: int) -> Fabric:
+    return Fabric(_graph(k))
