@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-__all__ = ["Flow", "InputError", "Plan", "plan", "read_flows", "read_topology"]
+__all__ = ["Flow", "InputError", "Plan", "plan", "read_flows", "read_topology", "simulate"]
 
 if TYPE_CHECKING:
     from ppdc_controller.formats.flows import read_flows
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ppdc_controller.model.errors import InputError
     from ppdc_controller.offline import plan
     from ppdc_controller.planner.plan import Plan
+    from ppdc_controller.study.compare import simulate
 else:
     # Loaded on first use: the launcher must patch the standard library before NumPy is imported.
     _HOMES = {
@@ -21,6 +22,7 @@ else:
         "plan": "offline",
         "read_flows": "formats.flows",
         "read_topology": "formats.topology",
+        "simulate": "study.compare",
     }
 
     def __getattr__(name: str) -> object:

@@ -53,13 +53,13 @@ def plan(
     if isinstance(flows, str | Path):
         table = read_table(flows)
     else:
-        table = tabulate(_listed(flows, "flows"))
-    settings = _one_chain(vnfs, table) if config is None else _settings(config)
+        table = tabulate(as_list(flows, "flows"))
+    settings = one_chain(vnfs, table.chain[:1]) if config is None else _settings(config)
     if time_limit is ...:
         chosen = "time_limit" in settings.planner.model_fields_set
         time_limit = settings.planner.time_limit if chosen else TIME_LIMIT
     elif time_limit is not None:
-        time_limit = _number(time_limit, "the time limit")
+        time_limit = as_number(time_limit, "the time limit")
 
     names = Names(graph)
     settings = _resolved(settings, names)
@@ -72,13 +72,13 @@ def plan(
     return _in_terms_of(answer, names.nodes)
 
 
-def _listed(values: Any, what: str) -> list[Any]:
+def as_list(values: Any, what: str) -> list[Any]:
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"{what} must be a list, not {type(values).__name__}")
     return list(values)
 
 
-def _number(value: Any, what: str) -> float:
+def as_number(value: Any, what: str) -> float:
     try:
         return float(value)
     except (TypeError, ValueError, OverflowError):
@@ -94,14 +94,14 @@ def _settings(config: str | Path | Mapping[str, Any]) -> Config:
         raise InputError(explain(error, Config)) from None
 
 
-def _one_chain(vnfs: Any, table: FlowTable) -> Config:
+def one_chain(vnfs: Any, named: Iterable[str] = ()) -> Config:
     """The chain takes its name from the flows, so that a controller's own can be fed in."""
     if isinstance(vnfs, numbers.Real):
         if not 1 <= float(vnfs) <= MAX_VNFS or vnfs % 1:
             raise InputError(f"the number of VNFs must be from 1 to {MAX_VNFS}, not {vnfs}")
         vnfs = waypoints(int(float(vnfs))).vnfs
-    name = table.chain[0] if table.chain else DEFAULT_CHAIN
-    return _settings({"chains": [{"name": name, "vnfs": _listed(vnfs, "vnfs")}]})
+    name = next(iter(named), DEFAULT_CHAIN)
+    return _settings({"chains": [{"name": name, "vnfs": as_list(vnfs, "vnfs")}]})
 
 
 def _resolved(settings: Config, names: Names) -> Config:
@@ -119,7 +119,8 @@ def _resolved(settings: Config, names: Names) -> Config:
     return _settings(data)
 
 
-def _fabric(graph: nx.Graph, names: Names, settings: Config, weight: str) -> Fabric:
+def named_graph(graph: nx.Graph, names: Names, weight: str) -> nx.MultiGraph:
+    """A copy under the planner's names, with each link's weight as `weight`."""
     name = {node: name for name, node in names.nodes.items()}
     links = [(name[u], name[v], data) for u, v, data in graph.edges(data=True)]
     if weight != "weight" and not any(weight in data for *_, data in links):
@@ -127,8 +128,13 @@ def _fabric(graph: nx.Graph, names: Names, settings: Config, weight: str) -> Fab
         raise InputError(f"no link has the attribute {weight!r}; they have: {present}")
     network = nx.MultiGraph()
     for node, data in graph.nodes(data=True):
-        network.add_node(name[node], kind=kind_of(node, data))
+        network.add_node(name[node], kind=kind_of(node, data), pod=data.get("pod"))
     network.add_weighted_edges_from((u, v, data.get(weight, 1)) for u, v, data in links)
+    return network
+
+
+def _fabric(graph: nx.Graph, names: Names, settings: Config, weight: str) -> Fabric:
+    network = named_graph(graph, names, weight)
     for link in settings.links:
         a, b = (names.find(end, "links in the configuration") for end in link.between)
         if not network.has_edge(a, b):
@@ -138,7 +144,8 @@ def _fabric(graph: nx.Graph, names: Names, settings: Config, weight: str) -> Fab
     return Fabric(network)
 
 
-def _demand(table: FlowTable, fabric: Fabric, names: Names, settings: Config) -> Demand:
+def endpoints_of(table: FlowTable, fabric: Fabric, names: Names) -> tuple[list[int], list[int]]:
+    """The sources and destinations as indices of `fabric.endpoints`."""
     index = dict(fabric.endpoint_index)
 
     def endpoints(column: list[str]) -> list[int]:
@@ -147,6 +154,10 @@ def _demand(table: FlowTable, fabric: Fabric, names: Names, settings: Config) ->
                 index[given] = index[names.find(given, table.where(row))]
         return [index[given] for given in column]
 
+    return endpoints(table.src), endpoints(table.dst)
+
+
+def _demand(table: FlowTable, fabric: Fabric, names: Names, settings: Config) -> Demand:
     chains = tuple(chain.name for chain in settings.chains)
     if table.chain and not chains:
         raise InputError("there are flows, but the configuration has no chains")
@@ -164,9 +175,8 @@ def _demand(table: FlowTable, fabric: Fabric, names: Names, settings: Config) ->
                 f"{table.where(row)}: unknown chain {name!r}; the plan is for {', '.join(chains)}"
             )
     chain = [number[name] for name in table.chain]
-    return Demand(
-        fabric, endpoints(table.src), endpoints(table.dst), table.rate, chain, chains, table.reply
-    )
+    src, dst = endpoints_of(table, fabric, names)
+    return Demand(fabric, src, dst, table.rate, chain, chains, table.reply)
 
 
 def _current(current: Any, names: Names, settings: Config) -> Placement:
@@ -179,7 +189,7 @@ def _current(current: Any, names: Names, settings: Config) -> Placement:
             if Slot(slot.chain, 0, slot.vnf) not in slots:
                 raise InputError(f"the earlier plan has {slot.chain}/{slot.vnf}; this one does not")
     else:
-        switches = _listed(current, "current")
+        switches = as_list(current, "current")
         if len(switches) != len(slots):
             raise InputError(
                 f"the current placement names {len(switches)} switches for {len(slots)} VNFs"
@@ -190,10 +200,10 @@ def _current(current: Any, names: Names, settings: Config) -> Placement:
 
 def _with_mu(problem: Problem, mu: Any) -> Problem:
     count = len(problem.mu)
-    values = _listed(mu, "mu") if isinstance(mu, Iterable) else [mu] * count
+    values = as_list(mu, "mu") if isinstance(mu, Iterable) else [mu] * count
     if len(values) != count:
         raise InputError(f"mu has {len(values)} values for {count} VNFs")
-    coefficients = {vnf: _number(x, "mu") for vnf, x in zip(problem.mu, values, strict=True)}
+    coefficients = {vnf: as_number(x, "mu") for vnf, x in zip(problem.mu, values, strict=True)}
     return dataclasses.replace(problem, mu=coefficients)
 
 

@@ -8,6 +8,9 @@ from ppdc_controller.cli.agent import agent
 from ppdc_controller.cli.demo import demo
 from ppdc_controller.cli.lab import lab
 from ppdc_controller.cli.plan import plan
+from ppdc_controller.cli.replay import replay
+from ppdc_controller.cli.reproduce import reproduce
+from ppdc_controller.cli.simulate import simulate
 from ppdc_controller.model.errors import InputError, UnavailableError
 
 app = typer.Typer(
@@ -17,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (agent, demo, lab, plan):
+for command in (agent, demo, lab, plan, replay, reproduce, simulate):
     app.command()(command)
 
 

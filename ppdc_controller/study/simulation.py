@@ -17,7 +17,8 @@ from ppdc_controller.study.workloads import Workload
 class Result:
     """One policy's costs, moves and placement at each step.
 
-    `unproved` counts the searches of `exact` that stopped at the time limit.
+    `unproved` counts the searches of `exact` that were not proved optimal, and `sees` says which
+    rates the policy knew.
     """
 
     communication: Floats
@@ -25,6 +26,7 @@ class Result:
     moves: Indices
     placements: tuple[Placement, ...] = ()
     unproved: int = 0
+    sees: str = "the present"
 
     @property
     def total(self) -> float:
@@ -32,6 +34,7 @@ class Result:
 
     def to_json(self) -> dict[str, Any]:
         return {
+            "sees": self.sees,
             "total": self.total,
             "communication": self.communication.tolist(),
             "migration": self.migration.tolist(),

@@ -1,0 +1,92 @@
+"""`ppdc simulate`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ppdc_controller.cli.options import Topology
+from ppdc_controller.model.errors import InputError
+
+Workload = Annotated[
+    str,
+    typer.Option(
+        metavar="W",
+        help="paper, zones, hot-pod or hot-spot, with options as in hot-spot:flows=200,dwell=4; "
+        "or a file: CSV (step, src, dst, rate) or a coflow trace.",
+    ),
+]
+Vnfs = Annotated[int, typer.Option(metavar="N", help="The length of the chain.")]
+Mu = Annotated[
+    float, typer.Option(metavar="X", help="Cost of moving a VNF one unit, in rate x steps.")
+]
+Seed = Annotated[int, typer.Option(metavar="N", help="Seeds all that is random.")]
+Json = Annotated[bool, typer.Option("--json", help="Print every step as JSON.")]
+
+
+def simulate(
+    topology: Topology,
+    workload: Workload = "paper",
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="P",
+            help="live, present, stay, random, fixed, plan or mcf, with options as in "
+            "fixed:replicas=8,capacity=3. Repeat to compare [default: live, present, stay, fixed].",
+        ),
+    ] = None,
+    vnfs: Vnfs = 3,
+    mu: Mu = 1e4,
+    seed: Seed = 0,
+    delays: Annotated[
+        bool, typer.Option("--delays", help="Weigh each link at random from 1 to 2.")
+    ] = False,
+    step_seconds: Annotated[
+        float, typer.Option(metavar="S", help="The length of a step of a coflow trace.")
+    ] = 60,
+    weight: Annotated[
+        str, typer.Option(metavar="ATTR", help="The link attribute that holds the weight.")
+    ] = "weight",
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write simulation.csv and simulation.png.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Compare policies on traffic that changes over time. Needs no network and no root."""
+    from ppdc_controller.cli.plan_table import _columns
+    from ppdc_controller.formats.topology import read_topology
+    from ppdc_controller.study import compare
+
+    results = compare.simulate(
+        read_topology(topology),
+        workload,
+        policy or compare.DEFAULT_POLICIES,
+        vnfs=vnfs,
+        mu=mu,
+        seed=seed,
+        delays=delays,
+        step_seconds=step_seconds,
+        weight=weight,
+    )
+    if as_json:
+        typer.echo(json.dumps({name: each.to_json() for name, each in results.items()}, indent=2))
+    else:
+        first = next(iter(results.values())).total
+        rows = [["Policy", "Sees", "Communication", "Migration", "Moves", "Total", "Against first"]]
+        for name, each in results.items():
+            sums = (each.communication.sum(), each.migration.sum(), each.moves.sum(), each.total)
+            cells = [f"{x:,.0f}" if x >= 1e4 else f"{x:,.5g}" for x in sums]
+            rows.append(
+                [name, each.sees, *cells, f"{each.total / first - 1:+.2%}" if first else ""]
+            )
+        typer.echo(_columns(rows))
+        for name, each in results.items():
+            if each.unproved:
+                typer.echo(f"{name}: searches not proved optimal: {each.unproved}")
+    if out:
+        try:
+            out.mkdir(parents=True, exist_ok=True)
+            compare.save(results, out)
+        except OSError as error:
+            raise InputError(f"cannot write to {out}: {error.strerror}") from None

@@ -1,0 +1,173 @@
+"""`simulate`: the Python API, which `ppdc simulate` also calls."""
+
+import csv
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from ppdc_controller.formats.names import Names
+from ppdc_controller.model.demand import Demand, Flow
+from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.fabric import Fabric
+from ppdc_controller.offline import as_list, as_number, named_graph, one_chain
+from ppdc_controller.study import workloads
+from ppdc_controller.study.policies import Live, Own, Present, Stay
+from ppdc_controller.study.simulation import Policy, Result
+from ppdc_controller.study.traces import COFLOW_STEP, read_workload
+from ppdc_controller.study.vm_migration import Mcf, Plan
+from ppdc_controller.study.workloads import Workload
+
+DEFAULT_POLICIES = ("live", "present", "stay", "fixed")
+MU = 1e4
+
+_WORKLOADS: dict[str, Callable[..., Workload]] = {
+    "paper": workloads.paper,
+    "zones": workloads.zones,
+    "hot-pod": workloads.hot_pod,
+    "hot-spot": workloads.hot_spot,
+}
+_POLICIES: dict[str, Callable[..., Policy]] = {
+    "live": Live,
+    "present": Present,
+    "stay": Stay,
+    "random": partial(Stay, start="random"),
+    "fixed": partial(Stay, start="all"),
+    "plan": Plan,
+    "mcf": Mcf,
+}
+_OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
+    **dict.fromkeys(("flows", "steps", "dwell", "replicas", "capacity"), (int, "a whole number")),
+    **dict.fromkeys(("time_limit", "min_gain", "mu"), (float, "a number")),
+    **dict.fromkeys(("algorithm", "start"), (str, "a name")),
+    "floor": (lambda word: bool(("false", "true").index(word.lower())), "true or false"),
+}
+
+
+def simulate(
+    graph: nx.Graph,
+    workload: str | Path,
+    policies: Iterable[str | Callable[..., Any]] = DEFAULT_POLICIES,
+    *,
+    vnfs: int | Iterable[str] = 3,
+    mu: float = MU,
+    seed: int = 0,
+    delays: bool = False,
+    step_seconds: float = COFLOW_STEP,
+    weight: str = "weight",
+) -> dict[str, Result]:
+    """Each policy's result on one workload, by its name. Bad input raises InputError.
+
+    `workload` is a name such as "hot-spot:flows=500", or a file. A policy is a name such as
+    "live:algorithm=mpareto", or a function from the previous step's flows and the chain's
+    switches to its next switches. One with the attribute `sees_present = True` gets this step's.
+    """
+    traffic, names = load(graph, workload, seed, delays, step_seconds, weight)
+    (chain,) = one_chain(vnfs).chains
+    mu = as_number(mu, "mu")
+    if not 0 <= mu < math.inf:
+        raise InputError(f"mu must be a finite number >= 0, not {mu}")
+    chosen: dict[str, Policy] = {}
+    for given in as_list(policies, "policies"):
+        policy = _own(given, names) if callable(given) else _named(str(given), seed)
+        name = policy.name if callable(given) else given
+        if chosen.setdefault(name, policy) is not policy:
+            raise InputError(f"two policies are named {name}")
+    results = {}
+    for name, policy in chosen.items():
+        try:
+            result = policy.run(traffic, chain, mu)
+        except InputError as error:
+            raise InputError(f"policy {name}: {error}") from None
+        own = tuple({s: names.nodes[at] for s, at in each.items()} for each in result.placements)
+        results[name] = replace(result, placements=own, sees=getattr(policy, "sees", result.sees))
+    return results
+
+
+def load(
+    graph: nx.Graph,
+    workload: str | Path,
+    seed: int = 0,
+    delays: bool = False,
+    step_seconds: float = COFLOW_STEP,
+    weight: str = "weight",
+) -> tuple[Workload, Names]:
+    if not isinstance(graph, nx.Graph):
+        raise InputError("graph must be a NetworkX graph; read_topology makes one from a file")
+    if not isinstance(workload, str | Path):
+        raise InputError(f"the workload must be a name or a file, not {type(workload).__name__}")
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise InputError(f"the seed must be a whole number >= 0, not {seed!r}")
+    names = Names(graph)
+    network = named_graph(graph, names, weight)
+    if delays:  # a stream of their own, so that the flows are the same with and without
+        network = workloads.with_delays(network, np.random.default_rng([seed, 1]))
+    if isinstance(workload, str) and (make := _WORKLOADS.get(workload.partition(":")[0])):
+        return make(network, np.random.default_rng(seed), **_options(workload, make)), names
+    with suppress(OSError):
+        if not Path(workload).exists():
+            raise InputError(
+                f"the workload {workload} is no file, nor one of {', '.join(_WORKLOADS)}"
+            )
+    seconds = as_number(step_seconds, "step_seconds")
+    return read_workload(workload, Fabric(network), names, seconds), names
+
+
+def save(results: Mapping[str, Result], directory: Path) -> None:
+    """Write simulation.csv, with a row for each policy and step, and simulation.png."""
+    from ppdc_controller.study.plots import over_time  # Matplotlib is slow to load
+
+    with (directory / "simulation.csv").open("w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file)
+        table.writerow(["policy", "sees", "step", "communication", "migration", "moves"])
+        for name, result in results.items():
+            steps = zip(result.communication, result.migration, result.moves, strict=True)
+            table.writerows([name, result.sees, step, *row] for step, row in enumerate(steps))
+    labelled = {f"{name} (sees {result.sees})": result for name, result in results.items()}
+    over_time(labelled, directory / "simulation.png")
+
+
+def _options(spec: str, make: Callable[..., Any]) -> dict[str, Any]:
+    """The keywords in `name:key=value,key=value`."""
+    known = [key for key in inspect.signature(make).parameters if key in _OPTIONS]
+    options = {}
+    for part in filter(None, spec.partition(":")[2].split(",")):
+        key, _, value = (word.strip() for word in part.partition("="))
+        if key not in known:
+            raise InputError(f"{spec}: unknown option {key!r}; use {', '.join(known)}")
+        if key in options:
+            raise InputError(f"{spec}: {key} is given twice")
+        convert, kind = _OPTIONS[key]
+        try:
+            options[key] = convert(value)
+        except ValueError:
+            raise InputError(f"{spec}: {key} must be {kind}, not {value!r}") from None
+    return options
+
+
+def _named(spec: str, seed: int) -> Policy:
+    make = _POLICIES.get(spec.partition(":")[0])
+    if make is None:
+        raise InputError(f"unknown policy {spec!r}; use one of {', '.join(_POLICIES)}")
+    policy = make(**_options(spec, make))
+    return replace(policy, seed=seed) if isinstance(policy, Stay) else policy
+
+
+def _own(function: Callable[..., Any], names: Names) -> Policy:
+    def choose(demand: Demand, switches: list[str]) -> list[str]:
+        node = [names.nodes[name] for name in demand.fabric.endpoints]
+        rows = zip(demand.src.tolist(), demand.dst.tolist(), demand.rate.tolist(), strict=True)
+        flows = [Flow(node[src], node[dst], rate) for src, dst, rate in rows]
+        answer = function(flows, [names.nodes[switch] for switch in switches])
+        return [names.find(switch, "its answer") for switch in as_list(answer, "its answer")]
+
+    name = getattr(function, "__name__", type(function).__name__)
+    return Own(name, choose=choose, sees_present=getattr(function, "sees_present", False))

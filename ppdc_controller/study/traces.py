@@ -1,0 +1,70 @@
+"""Workloads from recorded traffic."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppdc_controller.formats.coflow import is_coflow, parse_coflows
+from ppdc_controller.formats.names import Names
+from ppdc_controller.formats.series import parse_series
+from ppdc_controller.formats.text import read_text
+from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.fabric import Fabric
+from ppdc_controller.offline import endpoints_of
+from ppdc_controller.study.workloads import Workload, racks_of, require_size
+
+COFLOW_STEP = 60.0
+
+
+def read_workload(
+    path: str | Path, fabric: Fabric, names: Names, step_seconds: float = COFLOW_STEP
+) -> Workload:
+    """A CSV time series or a coflow trace, told apart by the first line."""
+    text = read_text(path, legacy=True)
+    if is_coflow(text):
+        return _coflows(text, path, fabric, step_seconds)
+    table, steps = parse_series(text, path)
+    if not steps:
+        raise InputError(f"{path}: the time series has no rows")
+    for row, (chain, reply) in enumerate(zip(table.chain, table.reply, strict=True)):
+        if reply or chain != table.chain[0]:
+            raise InputError(f"{table.where(row)}: a simulation has one chain, and no replies")
+    return _summed(fabric, steps, *endpoints_of(table, fabric, names), table.rate)
+
+
+def _coflows(text: str, path: str | Path, fabric: Fabric, seconds: float) -> Workload:
+    """Megabytes a step, between the racks' first hosts. A coflow counts in the step it arrives."""
+    if not 1e-3 <= seconds < math.inf:
+        raise InputError(f"a step must last at least 0.001 seconds, not {seconds}")
+    count, coflows = parse_coflows(text, path)
+    hosts = np.array([rack[0] for rack in racks_of(fabric)])
+    if count > len(hosts):
+        raise InputError(f"{path}: the trace has {count} racks, the topology only {len(hosts)}")
+    if not coflows:
+        raise InputError(f"{path}: the trace has no coflows")
+    start = min(each.arrival for each in coflows) // seconds
+    require_size(int(min(max(each.arrival for each in coflows) // seconds - start, 1e18)) + 1, 1)
+    parts = [
+        (
+            np.full(len(mappers) * len(reducers), int(arrival // seconds - start)),
+            hosts[np.repeat(mappers, len(reducers))],
+            hosts[np.tile(reducers, len(mappers))],
+            np.tile(megabytes, len(mappers)) / len(mappers),
+        )
+        for arrival, mappers, reducers, megabytes in coflows
+    ]
+    return _summed(fabric, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _summed(
+    fabric: Fabric, step: ArrayLike, src: ArrayLike, dst: ArrayLike, rate: ArrayLike
+) -> Workload:
+    """One flow a pair. Rows of one pair and step add up, and a pair with no row is idle."""
+    size, step = len(fabric.endpoints), np.asarray(step)
+    pairs, flow = np.unique(np.asarray(src) * size + np.asarray(dst), return_inverse=True)
+    require_size(int(step.max()) + 1, len(pairs))
+    rates = np.zeros((step.max() + 1, len(pairs)))
+    np.add.at(rates, (step, flow), rate)
+    return Workload(fabric, pairs // size, pairs % size, rates)
