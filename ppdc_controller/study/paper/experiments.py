@@ -26,7 +26,7 @@ VNFS = 6  # the only n that the paper states, for Fig. 6(b)
 MUS = {"μ=10⁴": 1e4, "μ=10⁵": 1e5}
 MU = MUS["μ=10⁴"]
 VM_MUS = {"VM μ=10⁴": MU, "VM μ=10³": 1e3, "VM μ=10²": 1e2}
-STARTS = {"random": "abcd", "first": "efgh"}  # and their panels of Fig. 11
+STARTS = {"random": tuple("abcd"), "first": tuple("efgh")}  # and their panels of Fig. 11
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ def write(figures: Figures, scale: Scale, out: Path) -> None:
                 axes.set_ylim(-0.2, 2 * axes.get_ylim()[1])
             else:
                 axes.set_ylim(bottom=0)
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
             axes.legend(
                 loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, handlelength=3.5
             ).set_frame_on(False)
