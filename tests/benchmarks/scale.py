@@ -98,7 +98,8 @@ def main(report):
                 controller.api.request("DELETE", "/pins")
                 until = time.monotonic() + WATCH
                 while time.monotonic() < until:
-                    controller.api.request("POST", "/replan", {"mu": 0, "dry_run": True})
+                    plan = controller.api.request("POST", "/replan", {"mu": 0, "dry_run": True})
+                    assert plan["cost_before"] > 1000 * len(batch), "it planned without the flows"
             costs.append((cpu / polls, memory, sent))
             flows = controller.api.get("/status")["flows"]
             report.row(

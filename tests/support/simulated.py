@@ -82,7 +82,7 @@ class Switch(asyncio.Protocol):
     def first_packet(self, port, dst):
         """What the switch reports when a host starts a flow in the last chain."""
         mac, src = self.hosts[port]
-        rest = min((k[1], v[2]) for k, v in self.rules.items() if k[0] == CLASSIFY)[1]
+        rest = min((k[1], v[2]) for k, v in self.rules.items() if k[0] == CLASSIFY and k[1])[1]
         header = b"\x45" + bytes(11) + src + dst
         self.packet_in(
             port, bytes(6) + mac + b"\x08\x00" + header, COUNT, int.from_bytes(rest[8:16], "big")
