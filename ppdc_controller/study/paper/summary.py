@@ -34,6 +34,7 @@ def _claims(figures: Figures) -> Iterator[tuple[str, str, dict[str, str]]]:
     yield "Fig. 6(b): C_a falls at every frontier", "yes", {"runs": f"{falling} of {len(fronts)}"}
     one = figures["7"]["a"]
     found = {name: _span(_excess(one, name, "Optimal")) for name in ("DP-Stroll", "PrimalDual")}
+    found["DP-Stroll, mean over n"] = _span([float(np.mean(_excess(one, "DP-Stroll", "Optimal")))])
     yield "Fig. 7: DP-Stroll above Optimal", "8%", found
 
     networks = {
