@@ -45,7 +45,8 @@ def exact(instance: Instance, deadline: float) -> Answer:
     # Low ceilings first: they find good placements early and raise the bound as they fail.
     with contextlib.suppress(_OutOfTimeError):
         for share in _ROUNDS:
-            search.ceiling = min(root + share * gap, search.cost * (1 - TOLERANCE))
+            # Just under, since rounding would scatter costs that equal it to both sides.
+            search.ceiling = min(root + share * gap, search.cost) * (1 - TOLERANCE)
             if search.ceiling > bound:
                 bound = search.visit(0, NOWHERE, 0, 0.0)[1]
         bound = search.cost

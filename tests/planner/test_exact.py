@@ -88,3 +88,12 @@ def test_ties_stay_put_and_results_repeat():
         assert plan.placement == solve(problem).placement
     idle = problem_of(graph, [], ["s20", None, "s3"], [0] * 3)
     assert not solve(idle).moves
+
+
+@pytest.mark.parametrize("rate", [1, 2100.507662379491, 3999.110652966277])
+def test_rounding_does_not_blind_the_search_to_its_lessons(rate):
+    problem = problem_of(fat_tree(8), [Flow("h89", "h92", rate)], [None] * 13, [0] * 13)
+    with mock.patch("time.perf_counter", itertools.count().__next__):
+        plan = solve(problem, "exact", time_limit=50_000)  # steps
+    assert plan.optimal
+    assert plan.total_cost == pytest.approx(16 * rate)
