@@ -45,9 +45,9 @@ def off_loop(work: Callable[..., T], *args: Any) -> T:
 def favour_the_loop() -> None:
     """The loop gives up the interpreter at every read and write, and must get it back soon."""
     sys.setswitchinterval(0.0001)
-    # A collection stops every thread. Little here is cyclic, so it can be rare and small.
+    # A collection stops every thread, so the young ones stay small and the full ones rare.
     gc.freeze()
-    gc.set_threshold(20_000, 20, 100)
+    gc.set_threshold(2000, 10, 1000)
 
 
 def take_turn() -> None:

@@ -1,7 +1,8 @@
 """One moment of the network and its traffic, as a problem for the planner."""
 
 import copy
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import networkx as nx
@@ -62,7 +63,7 @@ class Survey:
             for slot, instance in deployment.instances.items()
         }
 
-    def flows(self) -> list[Flow]:
+    def flows(self) -> Iterator[Flow]:
         """The flows between known hosts. An aggregate ends at its source."""
         # A chain that is being redefined is planned for the traffic that it has had.
         ways = {chain.name: chain.directions for chain in self.config.chains}
@@ -72,11 +73,9 @@ class Survey:
             for reply in ways.get(chain.name, ())
         }
         hosts = set(self.graph)
-        return [
-            Flow(src, dst or src, rate, *known[lane])
-            for (lane, src, dst), rate in self._rates.merged().items()
-            if lane in known and src in hosts and (dst or src) in hosts
-        ]
+        for (lane, src, dst), rate in self._rates.merged().items():
+            if lane in known and src in hosts and (dst or src) in hosts:
+                yield Flow(src, dst or src, rate, *known[lane])
 
     def fabric(self) -> Fabric:
         if not self._served:
@@ -91,10 +90,10 @@ class Survey:
     def demand(self, fabric: Fabric, guess_for: Sequence[Chain] = ()) -> Demand:
         """Chains in `guess_for` get a trickle at each edge switch, or all placements would tie."""
         ends = fabric.endpoint_index
-        flows = [flow for flow in self.flows() if flow.src in ends and flow.dst in ends]
+        flows = (flow for flow in self.flows() if flow.src in ends and flow.dst in ends)
         edges = [switch for switch in fabric.switches if switch in self._edges]
-        flows += (Flow(edge, edge, 1e-3, chain.name) for chain in guess_for for edge in edges)
-        return Demand.of(fabric, flows)
+        guesses = (Flow(edge, edge, 1e-3, chain.name) for chain in guess_for for edge in edges)
+        return Demand.of(fabric, itertools.chain(flows, guesses))
 
     def is_whole(self, chain: Chain) -> bool:
         """Whether some replica has all of its switches."""
