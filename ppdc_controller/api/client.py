@@ -58,3 +58,14 @@ class Client:
         except (ValueError, KeyError, TypeError):
             return UnavailableError(f"{error.url} answered {error.code} {error.reason}")
         return InputError(message) if error.code < 500 else UnavailableError(message)
+
+
+def route(trace: dict[str, Any]) -> str:
+    """The answer of /trace in short, such as `s7[ids] s5[fw] s8`."""
+    ahead, steps = list(trace["vnfs"]), []
+    for switch in trace["switches"]:
+        here = ""
+        while ahead and ahead[0]["switch"] == switch:
+            here += f"[{ahead.pop(0)['vnf']}]"
+        steps.append(switch + here)
+    return " ".join(steps)

@@ -1,133 +1,114 @@
-"""The routes under /api/v1."""
+"""The routes under /api/v1. Each docstring is the route's summary in OpenAPI."""
 
-import json
 from collections.abc import Callable
-from typing import Any, TypeVar
 
-from flask import Blueprint, request
-from pydantic import BaseModel, ValidationError
-from werkzeug.exceptions import RequestEntityTooLarge
-
-from ppdc_controller.api.requests import PlacementRequest, ReplanRequest
-from ppdc_controller.control import green, views
+from ppdc_controller.api import schemas, views
+from ppdc_controller.api.operations import Json, Operations
+from ppdc_controller.control import green
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.policy import Policy
 from ppdc_controller.control.trace import trace
-from ppdc_controller.formats.config import explain
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.model.match import Match
-
-MAX_BODY = 2**20
-MAX_NESTING = 16
-_TOO_DEEP = f"the body is nested more than {MAX_NESTING} deep"
-
-Json = dict[str, Any]
-Model = TypeVar("Model", bound=BaseModel)
 
 
-def routes(controller: Controller) -> Blueprint:
-    api = Blueprint("api", __name__, url_prefix="/api/v1")
+def routes(controller: Controller) -> Operations:
+    api = Operations()
+    _observing(api, controller)
+    _placing(api, controller)
+    _chains(api, controller)
+    return api
+
+
+def _observing(api: Operations, controller: Controller) -> None:
+    survey = controller.placer.survey
+
+    @api.add("GET", "/status", schemas.Status)
+    def get_status() -> Json:
+        """Whether the rules are live, and why not."""
+        return views.status(controller)
+
+    @api.add("GET", "/topology", schemas.Topology)
+    def get_topology() -> Json:
+        """The network as node-link JSON, which `ppdc plan` reads."""
+        return green.off_loop(views.topology, survey())
+
+    @api.add("GET", "/flows", schemas.Flows)
+    def get_flows() -> Json:
+        """The flows with traffic, fastest first, in bytes a second."""
+        return green.off_loop(views.flows, survey())
+
+    @api.add("GET", "/trace", schemas.Trace, query=schemas.TraceQuery)
+    def get_trace(query: schemas.TraceQuery) -> Json:
+        """The switches and VNFs that a flow passes."""
+        return green.off_loop(trace, survey(), query, query.chain, query.reply)
+
+    @api.add("GET", "/overview", schemas.Overview)
+    def get_overview() -> Json:
+        """All that the dashboard draws."""
+        return views.overview(controller)
+
+
+def _placing(api: Operations, controller: Controller) -> None:
+    placer = controller.placer
 
     def require_fabric() -> None:
         if not controller.schedule.settled:
             raise UnavailableError(f"not ready: {controller.why_not_ready()}")
 
-    @api.get("/status")
-    def get_status() -> Json:
-        return views.status(controller)
-
-    @api.get("/topology")
-    def get_topology() -> Json:
-        return green.off_loop(views.topology, controller.placer.survey())
-
-    @api.get("/flows")
-    def get_flows() -> Json:
-        return green.off_loop(views.flows, controller.placer.survey())
-
-    @api.get("/placement")
+    @api.add("GET", "/placement", schemas.CurrentPlacement)
     def get_placement() -> Json:
-        return green.off_loop(views.placement, controller.placer.survey())
+        """Where the VNFs are, and what the present traffic costs."""
+        return green.off_loop(views.placement, placer.survey())
 
-    @api.put("/placement")
-    def put_placement() -> Json:
-        placement = _validate(PlacementRequest, _json()).to_placement()
+    @api.add("PUT", "/placement", schemas.Decision, schemas.PlacementRequest)
+    def put_placement(body: schemas.PlacementRequest) -> Json:
+        """Move the chains named to this placement and pin them. Answers once that is live."""
+        placement = body.to_placement()
         require_fabric()
-        return controller.placer.pin(placement).to_json()
+        return placer.pin(placement).to_json()
 
-    @api.delete("/pins")
+    @api.add("DELETE", "/pins", schemas.Pins)
     def delete_pins() -> Json:
-        controller.placer.unpin()
+        """Hand the VNFs back to the planner."""
+        placer.unpin()
         return {"pinned": False}
 
-    @api.post("/replan")
-    def post_replan() -> Json:
-        body = _validate(ReplanRequest, _json())
+    @api.add("POST", "/replan", schemas.Decision, schemas.ReplanRequest)
+    def post_replan(body: schemas.ReplanRequest) -> Json:
+        """Plan now. Answers once the decision's rules are live."""
         require_fabric()
-        return controller.placer.replan("rest", **body.model_dump()).to_json()
+        return placer.replan("rest", **body.model_dump()).to_json()
 
-    @api.get("/decisions")
+    @api.add("GET", "/decisions", schemas.Decisions)
     def get_decisions() -> Json:
-        return {"decisions": list(controller.placer.history)}
+        """Recent decisions, newest first."""
+        return {"decisions": list(placer.history)}
 
-    @api.get("/trace")
-    def get_trace() -> Json:
-        query: Json = request.args.to_dict()
-        if not query.get("src") or not query.get("dst"):
-            raise InputError("give the hosts' IP addresses as ?src=...&dst=...")
-        if query.get("protocol", "").isdecimal() and len(query["protocol"]) < 9:
-            query["protocol"] = int(query["protocol"])
-        return green.off_loop(trace, controller.placer.survey(), _validate(Match, query))
 
-    @api.get("/chains")
-    def get_chains() -> Json:
+def _chains(api: Operations, controller: Controller) -> None:
+    def listed() -> Json:
         return {"chains": [views.chain(chain) for chain in controller.config.chains]}
-
-    @api.put("/chains/<name>")
-    def put_chain(name: str) -> Json:
-        data = _json()
-        chain = _validate(Chain, {"name": name, **data} if isinstance(data, dict) else data)
-        if chain.name != name:
-            raise InputError(f"the body names the chain {chain.name!r}, but the URL {name!r}")
-        before = request.args.get("before")
-        return amend(lambda policy: policy.put(chain, before))
-
-    @api.delete("/chains/<name>")
-    def delete_chain(name: str) -> Json:
-        return amend(lambda policy: policy.delete(name))
 
     def amend(change: Callable[[Policy], Policy]) -> Json:
         decision = controller.amend("chains", change)
-        return {
-            **get_chains(),
-            "warnings": controller.warnings(),
-            "decision": decision.to_json() if decision else None,
-        }
+        answer = decision.to_json() if decision else None
+        return {**listed(), "warnings": controller.warnings(), "decision": answer}
 
-    return api
+    @api.add("GET", "/chains", schemas.Chains)
+    def get_chains() -> Json:
+        """The chains, in the order that they are matched."""
+        return listed()
 
+    @api.add("PUT", "/chains/{name}", schemas.ChainsChanged, Chain, schemas.ChainQuery)
+    def put_chain(name: str, body: Chain, query: schemas.ChainQuery) -> Json:
+        """Add or replace a chain. Answers once that is live."""
+        if "name" in body.model_fields_set and body.name != name:
+            raise InputError(f"the body names the chain {body.name!r}, but the URL {name!r}")
+        chain = body.model_copy(update={"name": schemas.chain_name(name)})
+        return amend(lambda policy: policy.put(chain, query.before))
 
-def _json() -> Any:
-    """Read as JSON whatever the content type, since curl -d declares a form."""
-    if len(body := request.get_data()) > MAX_BODY:
-        raise RequestEntityTooLarge
-    try:
-        data = json.loads(body.strip() or b"{}")
-    except ValueError as error:
-        raise InputError(f"the body is not JSON: {error}") from None
-    except RecursionError:
-        raise InputError(_TOO_DEEP) from None
-    level = [data]
-    for _ in range(MAX_NESTING):
-        nested = (each for each in level if isinstance(each, dict | list))
-        level = [x for each in nested for x in (each.values() if isinstance(each, dict) else each)]
-    if level:
-        raise InputError(_TOO_DEEP)
-    return data
-
-
-def _validate(model: type[Model], data: Any) -> Model:
-    try:
-        return model.model_validate(data)
-    except ValidationError as error:
-        raise InputError(explain(error, model)) from None
+    @api.add("DELETE", "/chains/{name}", schemas.ChainsChanged)
+    def delete_chain(name: str) -> Json:
+        """Remove a chain; its traffic goes to the next match, or takes a shortest path."""
+        return amend(lambda policy: policy.delete(name))

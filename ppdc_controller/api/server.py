@@ -2,22 +2,27 @@
 
 import logging
 import socket
+from typing import Any
 
 from eventlet import wsgi
-from flask import Flask, request
+from flask import Flask, Response, request
 from flask.json.provider import DefaultJSONProvider
 from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 
 from ppdc_controller.api.access import Access
-from ppdc_controller.api.routes import MAX_BODY, routes
+from ppdc_controller.api.metrics import Metrics
+from ppdc_controller.api.operations import MAX_BODY
+from ppdc_controller.api.routes import routes
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.model.errors import InputError, NotFoundError, UnavailableError
 
 log = logging.getLogger("ppdc")
 
 _IDLE_SECONDS = 30
+_PUBLIC = ("dashboard", "static", "healthz", "openapi")  # they tell nothing about the network
+_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'"
 
-Answer = tuple[dict[str, str], int]
+Answer = tuple[dict[str, str], int] | tuple[dict[str, str], int, dict[str, str]]
 
 
 class _Json(DefaultJSONProvider):
@@ -25,20 +30,44 @@ class _Json(DefaultJSONProvider):
 
 
 def create_app(controller: Controller, access: Access) -> Flask:
-    app = Flask(__name__, static_folder=None)
+    app = Flask(__name__, static_folder="dashboard", static_url_path="/static")
     app.json = _Json(app)
-    app.register_blueprint(routes(controller))
+    api, metrics = routes(controller), Metrics(controller)
+    app.register_blueprint(api.blueprint)
     # Flask cuts a chunked body short in silence; the extra byte gives that away.
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY + 1
 
     @app.before_request
     def admit() -> None:
-        access.check(public=False)
+        access.check(public=request.endpoint in _PUBLIC)
         if encoding := request.headers.get("Transfer-Encoding"):
             if encoding != "chunked":
                 raise InputError("the only Transfer-Encoding understood is `chunked`")
             # eventlet ends a chunked body itself, but Flask would read it as empty unless told so.
             request.environ["wsgi.input_terminated"] = True
+
+    @app.after_request
+    def harden(response: Response) -> Response:
+        response.headers["Content-Security-Policy"] = _POLICY
+        response.headers["X-Content-Type-Options"] = "nosniff"
+        return response
+
+    @app.get("/")
+    def dashboard() -> Response:
+        return app.send_static_file("index.html")
+
+    @app.get("/healthz")
+    def healthz() -> dict[str, bool]:
+        """Alive, whatever the network does: restarting a controller mends no fabric."""
+        return {"alive": True, "ready": controller.why_not_ready() is None}
+
+    @app.get("/metrics")
+    def prometheus() -> Response:
+        return Response(metrics.text(), content_type="text/plain; version=0.0.4; charset=utf-8")
+
+    @app.get("/openapi.json")
+    def openapi() -> dict[str, Any]:
+        return api.openapi()
 
     @app.errorhandler(Exception)
     def on_error(error: Exception) -> Answer:
@@ -49,7 +78,8 @@ def create_app(controller: Controller, access: Access) -> Flask:
         if isinstance(error, RequestEntityTooLarge):
             return {"error": f"the body is larger than {MAX_BODY} bytes"}, 413
         if isinstance(error, HTTPException):
-            return {"error": str(error.description)}, error.code or 400
+            headers = {name: value for name, value in error.get_headers() if name != "Content-Type"}
+            return {"error": str(error.description)}, error.code or 400, headers
         log.error("internal error while answering a request", exc_info=error)
         return {"error": f"internal error: {error}"}, 503
 

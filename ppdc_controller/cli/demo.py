@@ -1,10 +1,18 @@
 """`ppdc demo`."""
 
+from typing import Annotated
 
-def demo() -> None:
+import typer
+
+
+def demo(
+    keep: Annotated[
+        bool, typer.Option("--keep", help="Stay up, with shifting traffic and the dashboard.")
+    ] = False,
+) -> None:
     """Watch a chain with a real firewall follow its traffic across a k=4 fat-tree. Needs root."""
     from ppdc_controller.lab.demo import run_demo
     from ppdc_controller.lab.system import exit_on_signals
 
     exit_on_signals()
-    run_demo()
+    run_demo(keep)

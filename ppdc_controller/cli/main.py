@@ -5,7 +5,10 @@ import sys
 import typer
 
 from ppdc_controller.cli.agent import agent
+from ppdc_controller.cli.check_config import check_config
+from ppdc_controller.cli.client import flows, replan, status, trace
 from ppdc_controller.cli.demo import demo
+from ppdc_controller.cli.doctor import doctor
 from ppdc_controller.cli.lab import lab
 from ppdc_controller.cli.plan import plan
 from ppdc_controller.cli.replay import replay
@@ -20,7 +23,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (agent, demo, lab, plan, replay, reproduce, simulate):
+_LAB = demo, lab, agent, doctor
+_CLIENT = status, flows, replan, trace, check_config
+_STUDY = plan, simulate, replay, reproduce
+for command in (*_LAB, *_CLIENT, *_STUDY):
     app.command()(command)
 
 

@@ -11,3 +11,4 @@ Topology = Annotated[
         help="fattree:K, leafspine:SPINES,LEAVES,HOSTS, linear:N, or a JSON, GraphML or GML file.",
     ),
 ]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from ppdc_controller.cli.options import Topology
+from ppdc_controller.cli.options import AsJson, Topology
 
 
 def plan(
@@ -41,7 +41,7 @@ def plan(
     weight: Annotated[
         str, typer.Option(metavar="ATTR", help="The link attribute that holds the weight.")
     ] = "weight",
-    as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Place or migrate a chain, given a topology and flows. Needs no network and no root."""
     from ppdc_controller import offline

@@ -1,12 +1,8 @@
 """A plan in words and columns."""
 
-import io
-from collections.abc import Iterable, Sequence
-
 import networkx as nx
-from rich.console import Console
-from rich.table import Table
 
+from ppdc_controller.cli.tables import columns
 from ppdc_controller.formats.names import label_of
 from ppdc_controller.planner.plan import Plan
 
@@ -41,7 +37,7 @@ def render(plan: Plan, graph: nx.Graph) -> str:
             ]
             for each in plan.frontiers
         ]
-    return "\n\n".join(map(_columns, tables))
+    return "\n\n".join(map(columns, tables))
 
 
 def _verdict(plan: Plan) -> str:
@@ -53,13 +49,3 @@ def _verdict(plan: Plan) -> str:
 
 def _number(value: float) -> str:
     return f"{value:,.0f}" if 1e9 <= value < 1e18 else f"{value:,.10g}"
-
-
-def _columns(rows: Iterable[Sequence[str]]) -> str:
-    table = Table.grid(padding=(0, 2))
-    for row in rows:
-        table.add_row(*row)
-    # Names are printed whole and as they are, whatever the terminal's width.
-    text = io.StringIO()
-    Console(file=text, width=10_000, markup=False, emoji=False, color_system=None).print(table)
-    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())

@@ -22,7 +22,7 @@ def replay(
     as_json: Json = False,
 ) -> None:
     """Play a workload through Mininet, and compare the links' bytes with the model. Needs root."""
-    from ppdc_controller.cli.plan_table import _columns
+    from ppdc_controller.cli.tables import columns
     from ppdc_controller.formats.topology import read_topology
     from ppdc_controller.lab.replay import replay as play
     from ppdc_controller.lab.system import exit_on_signals
@@ -40,4 +40,4 @@ def replay(
     rows = [["Step", "Chain on", "Packets", "Lost", "Model (bytes)", "Links (bytes)", "Difference"]]
     rows += [[str(i), ", ".join(step.switches), *cells(*step[1:])] for i, step in enumerate(steps)]
     rows.append(["Total", "", *cells(*map(sum, zip(*(step[1:] for step in steps), strict=True)))])
-    typer.echo(_columns(rows))
+    typer.echo(columns(rows))

@@ -54,7 +54,7 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Compare policies on traffic that changes over time. Needs no network and no root."""
-    from ppdc_controller.cli.plan_table import _columns
+    from ppdc_controller.cli.tables import columns
     from ppdc_controller.formats.topology import read_topology
     from ppdc_controller.study import compare
 
@@ -80,7 +80,7 @@ def simulate(
             rows.append(
                 [name, each.sees, *cells, f"{each.total / first - 1:+.2%}" if first else ""]
             )
-        typer.echo(_columns(rows))
+        typer.echo(columns(rows))
         for name, each in results.items():
             if each.unproved:
                 typer.echo(f"{name}: searches not proved optimal: {each.unproved}")

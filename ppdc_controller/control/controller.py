@@ -26,6 +26,7 @@ log = logging.getLogger("ppdc")
 
 _TICK = 0.1
 _HEALTH = 0.5
+_SAMPLE, _FLOWS_A_SECOND = 2.0, 4000
 _FIXED_KEYS = ("agent", "agent_timeout", "state", "limits", "api")
 
 
@@ -45,6 +46,7 @@ class Controller:
         state = folder / config.state if config.state else None
         memory = self.memory = Memory(state, network, reconciler, placer)
         self.sessions = Sessions(network, rates, reconciler, memory, config.limits)
+        self.telemetry = self.sessions.telemetry
         self.schedule = Schedule(network, reconciler, fleet, placer, memory)
         reconciler.on_live = self.sessions.hosts.now_live
         reconciler.save = placer.save = lambda: memory.save(fabric_known=reconciler.acting)
@@ -55,6 +57,7 @@ class Controller:
         green.every(self._reconcile, lambda: self._wake.wait(_TICK))
         green.every(self.sessions.tick, lambda: green.sleep(_TICK))
         green.every(self._check_health, lambda: green.sleep(_HEALTH))
+        green.every(self._sample, lambda: green.sleep(_SAMPLE + len(self.rates) / _FLOWS_A_SECOND))
         green.every(self.schedule.step, lambda: green.sleep(_TICK))
 
     @property
@@ -126,3 +129,7 @@ class Controller:
     def _check_health(self) -> None:
         if self.schedule.settled:
             self.fleet.check()
+
+    def _sample(self) -> None:
+        if self.schedule.settled:
+            self.telemetry.sample(self.placer.survey())

@@ -39,6 +39,7 @@ class Placer:
         self.pinned: frozenset[str] = frozenset()  # chains
         self.unplaced: dict[str, str] = {}  # why, for each chain that has no placement
         self.failure: str | None = None  # of the last move
+        self.on_decision: Callable[[Decision], None] = lambda _: None
         self.save: Callable[[], None] = lambda: None
         self._lock, self._guard = green.Lock(), Guard()
         self._network, self._rates = network, rates
@@ -183,7 +184,9 @@ class Placer:
         number = self.history[0]["id"] + 1 if self.history else 1
         decision = _decision(number, trigger, survey, choice, outcome)
         self.history.appendleft(decision.to_json())
-        log.log(logging.WARNING if outcome.failure else logging.INFO, "%s", decision)
+        level = logging.WARNING if outcome.failure else logging.INFO
+        log.log(level, "%s", decision, extra={"decision": self.history[0]})
+        self.on_decision(decision)
         return decision
 
 

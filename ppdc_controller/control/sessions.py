@@ -16,6 +16,7 @@ from ppdc_controller.control.network import Network
 from ppdc_controller.control.rates import Rates
 from ppdc_controller.control.reconciler import Reconciler
 from ppdc_controller.control.switch import FlowKey, PacketIn, Switch, SwitchError
+from ppdc_controller.control.telemetry import Telemetry
 from ppdc_controller.control.throttle import Bucket, Warnings
 from ppdc_controller.model.config import LimitsConfig
 from ppdc_controller.steering.pipeline import Table
@@ -40,6 +41,7 @@ class Sessions:
         self.tally: Counter[str] = Counter()
         self.hosts = Hosts(network, limits.hosts, self._is_flooded)
         self.discovery = Discovery(network, self.hosts.doubt)
+        self.telemetry = Telemetry()
         self.counters = Counters(network, rates, limits.flows)
 
     def switch_up(self, switch: Switch) -> None:
@@ -123,6 +125,8 @@ class Sessions:
         self._attend(switch, self.discovery.probe, lambda: self.discovery.interval)
         self._attend(switch, self._reconciler.audit, lambda: self.discovery.interval)
         self._attend(switch, self.counters.poll, self.counters.interval)
+        self._attend(switch, self.telemetry.poll_ports, lambda: 2 * self.discovery.interval)
+        self._attend(switch, self.telemetry.poll_drops, lambda: 5 * self.discovery.interval)
 
     def _require_own_dpid(self, switch: Switch) -> None:
         """The earlier holder keeps the dpid if it answers; if not, this is it reconnecting."""

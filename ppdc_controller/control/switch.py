@@ -65,4 +65,10 @@ class Switch(Protocol):
 
     def read_counters(self) -> dict[FlowKey, int]: ...
 
+    def read_ports(self) -> dict[int, int]:
+        """The bytes sent by each port."""
+
+    def read_drops(self) -> dict[str, int]:
+        """Packets refused at the "edge", and those that could not pass their "chain"."""
+
     def close(self) -> None: ...

@@ -10,7 +10,7 @@ from ppdc_controller.model.match import Match
 from ppdc_controller.model.placement import records
 
 
-def trace(survey: Survey, packet: Match) -> dict[str, Any]:
+def trace(survey: Survey, packet: Match, chain: str | None, reply: bool) -> dict[str, Any]:
     """Between two stops this is one shortest path; the switches may hash to another as short."""
     graph, fabric = survey.graph, survey.fabric()
     src, dst = (str(prefix).removesuffix("/32") for prefix in (packet.src, packet.dst))
@@ -20,7 +20,11 @@ def trace(survey: Survey, packet: Match) -> dict[str, Any]:
         if ip not in fabric.endpoint_index:
             raise UnavailableError(f"host {ip} is cut off from the rest of the fabric")
     first, last = next(iter(graph[src])), next(iter(graph[dst]))
-    lane = next((lane for lane in lanes(survey.config.chains) if lane.match.covers(packet)), None)
+    order = lanes(survey.config.chains)
+    if chain is None:
+        lane = next((each for each in order if each.match.covers(packet)), None)
+    elif not (lane := next((e for e in order if (e.chain.name, e.reply) == (chain, reply)), None)):
+        raise InputError(f"there is no {'symmetric ' * reply}chain named {chain!r}")
     visits = {}
     if lane:
         replica = survey.replica(lane.chain, *((last, first) if lane.reply else (first, last)))

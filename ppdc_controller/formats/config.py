@@ -15,6 +15,7 @@ from ruamel.yaml.nodes import MappingNode, SequenceNode
 from ppdc_controller.formats.text import read_text
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.schema import NAME_PATTERN, NAME_RULE
 
 Location = tuple[int | str, ...]
 Model = TypeVar("Model", bound=BaseModel)
@@ -77,6 +78,8 @@ def _first_problem(error: ValidationError, model: type[BaseModel]) -> tuple[Loca
             message = "this key is required"
         elif kind == "value_error":
             message = str(context["error"])
+        elif context.get("pattern") == NAME_PATTERN:
+            message = f"{NAME_RULE}, not {reprlib.repr(value)}"
         elif kind in ("too_short", "too_long"):
             bound = "least {min_length}" if kind == "too_short" else "most {max_length}"
             message = f"the number of entries must be at {bound.format_map(context)}"

@@ -1,6 +1,7 @@
 """The controller as the lab sees it: a child process to run, or an address to attach to."""
 
 import json
+import signal
 import socket
 import subprocess
 import sys
@@ -71,6 +72,11 @@ class ControllerProcess:
                 on_failure.callback(self.stop)
             wait_until(self._answers, "the controller to start", 60)
             on_failure.pop_all()
+
+    def reconfigure(self, config: Mapping[str, Any]) -> None:
+        self.config = config
+        (self.directory / "ppdc.yaml").write_text(json.dumps(config))
+        self.process.send_signal(signal.SIGHUP)
 
     def stop(self) -> None:
         with uninterrupted():

@@ -1,18 +1,21 @@
 """The whole story on a k=4 fat-tree: load one pod, shift the load, and watch the chain follow."""
 
+import itertools
 import re
 import socket
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from ppdc_controller.api.client import Client
+from ppdc_controller.api.client import Client, route
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import ControllerProcess, free_ports, introduce
+from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.network import Lab
-from ppdc_controller.lab.system import check_machine, wait_until
+from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import fat_tree
@@ -20,6 +23,7 @@ from ppdc_controller.model.topologies import fat_tree
 K = 4
 RATE = 200_000
 TELNET = 23
+SHIFT_SECONDS = 40
 FIREWALL = {"name": "fw", "type": "firewall", "deny": [{"protocol": "tcp", "dst_port": TELNET}]}
 CONFIG = {
     "chains": [{"vnfs": ["ids", FIREWALL, "proxy"]}],
@@ -29,13 +33,13 @@ CONFIG = {
 }
 
 
-def run_demo() -> None:
+def run_demo(keep: bool = False) -> None:
     """Tell the story; raise UnavailableError if any step of it does not happen."""
     check_machine()
     with ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-demo-")))
         _say(f"Starting `ryu-manager ppdc_controller`, `ppdc agent` and a k={K} fat-tree")
-        controller = stack.enter_context(ControllerProcess(directory, CONFIG, free_ports(2)))
+        controller = stack.enter_context(ControllerProcess(directory, CONFIG, _ports(keep)))
         agent = AgentProcess(directory / "agent.sock")
         lab = stack.enter_context(Lab(fat_tree(K), controller.address, agent=agent))
         stack.callback(controller.stop)  # or it would replace the instances as they are removed
@@ -50,7 +54,8 @@ def run_demo() -> None:
         occupied = [lab.graph.nodes[switch].get("pod") for switch in switches]
         first, second = sorted(range(K), key=occupied.count)[:2]
         src, dst = _hosts(lab, first)[0], _hosts(lab, second)[0]
-        transfer = stack.enter_context(Connections(lab, src, dst))
+        talking = stack.enter_context(ExitStack())
+        transfer = talking.enter_context(Connections(lab, src, dst))
         _say(f"\nfw is a stateful firewall; a TCP transfer from {src} to {dst} now runs through it")
         _try_telnet(lab, src, dst)
         streams = []
@@ -61,7 +66,22 @@ def run_demo() -> None:
                 _replan(lab, controller, load[0])
             _try_telnet(lab, src, dst)
             streams += load
+        talking.close()
+        _sum_up(streams, transfer)
+        if keep:
+            _keep_shifting(lab, controller, first)
 
+
+def _ports(keep: bool) -> list[int]:
+    """A demo that stays is at the usual address, for the other commands, if that is free."""
+    with suppress(OSError):
+        if keep:
+            socket.create_server(("127.0.0.1", 8080)).close()
+            return [*free_ports(1), 8080]
+    return free_ports(2)
+
+
+def _sum_up(streams: list[Stream], transfer: Connections) -> None:
     sent, lost, duplicated, _ = map(sum, zip(*(stream.stop() for stream in streams), strict=True))
     _say(f"\nAcross both migrations: {sent} packets sent, {lost} lost, {duplicated} duplicated")
     if lost or duplicated:
@@ -72,6 +92,17 @@ def run_demo() -> None:
         f"The TCP transfer kept its one connection: {transfer.echoed:,} bytes echoed intact, "
         f"longest wait {transfer.longest_wait * 1e3:.0f} ms"
     )
+
+
+def _keep_shifting(lab: Lab, controller: ControllerProcess, first: int) -> None:
+    controller.reconfigure({**CONFIG, "planner": {"period": SHIFT_SECONDS / 2}})
+    _say(f"\nDashboard: {controller.api.url}/")
+    _say(f"The load shifts every {SHIFT_SECONDS} s. Press Re-plan, or wait for the planner.")
+    _say("Ctrl-C stops everything.")
+    for pod in itertools.count(first):
+        _say(f"  loading pod {pod % K}")
+        with _load(lab, pod % K):
+            time.sleep(SHIFT_SECONDS)
 
 
 def _say(line: str) -> None:
@@ -143,10 +174,4 @@ def _show_last_decision(controller: ControllerProcess) -> None:
 def _path(lab: Lab, api: Client, stream: Stream) -> str:
     """A flow's path, such as `h1 s7[ids] s5[fw] s8[proxy] h4 (4 hops)`."""
     trace = api.get("/trace", src=lab.ip(stream.src), dst=lab.ip(stream.dst))
-    ahead, steps = trace["vnfs"], []
-    for switch in trace["switches"]:
-        here = ""
-        while ahead and ahead[0]["switch"] == switch:
-            here += f"[{ahead.pop(0)['vnf']}]"
-        steps.append(switch + here)
-    return f"{stream.src} {' '.join(steps)} {stream.dst} ({len(steps) + 1} hops)"
+    return f"{stream.src} {route(trace)} {stream.dst} ({trace['cost']:g} hops)"

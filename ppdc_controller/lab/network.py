@@ -11,9 +11,9 @@ from mininet.log import setLogLevel
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.blueprint import blueprint, nodes_of
 from ppdc_controller.lab.emulator import Emulator, Remote
+from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
 from ppdc_controller.lab.system import (
-    check_machine,
     deepen_packet_queues,
     empty_namespaces,
     interfaces,

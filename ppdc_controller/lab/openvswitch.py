@@ -32,22 +32,26 @@ def vsctl(*arguments: str) -> str:
     return run("ovs-vsctl", "--timeout=120", *arguments)
 
 
-def _answers(daemon: str) -> bool:
+def is_running(daemon: str = "ovs-vswitchd") -> bool:
     return bool(run("ovs-appctl", "--timeout=3", f"--target={daemon}", "version", check=False))
 
 
-@contextmanager
-def open_vswitch() -> Iterator[OpenVSwitch]:
-    """Within the block, the ovs-* commands of this process reach a working Open vSwitch."""
-    if _answers("ovs-vswitchd"):
-        yield OpenVSwitch("kernel" if KERNEL_MODULE.exists() else "user")
-        return
-    # A new ovs-vswitchd would take over a datapath that another one made, and empty it.
+def require_no_stray_datapath() -> None:
+    """A new ovs-vswitchd would take over a datapath that another one made, and empty it."""
     for name in sorted(interfaces() & {"ovs-system", "ovs-netdev"}):
         raise UnavailableError(
             f"the interface {name} belongs to an Open vSwitch that does not answer: "
             "stop the other lab, start that Open vSwitch, or remove the interface if it is stale"
         )
+
+
+@contextmanager
+def open_vswitch() -> Iterator[OpenVSwitch]:
+    """Within the block, the ovs-* commands of this process reach a working Open vSwitch."""
+    if is_running():
+        yield OpenVSwitch("kernel" if KERNEL_MODULE.exists() else "user")
+        return
+    require_no_stray_datapath()
     with ExitStack() as undo:
         directory = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-ovs-")))
         for variable in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"):
@@ -88,7 +92,7 @@ def _start(
             command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
         )
         undo.callback(end, process)
-    wait_until(lambda: process.poll() is not None or _answers(daemon), f"{daemon} to start")
+    wait_until(lambda: process.poll() is not None or is_running(daemon), f"{daemon} to start")
     if process.poll() is not None:
         raise UnavailableError(f"{daemon} did not start: {log.read_text().strip()}")
     return process

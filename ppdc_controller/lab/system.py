@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -14,42 +13,12 @@ from pathlib import Path
 from typing import TypeVar
 
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.vnf.system import run
 
 T = TypeVar("T")
 
-PACKAGES = {
-    "mnexec": "mininet",
-    "ovs-vsctl": "openvswitch-switch",
-    "ovs-vswitchd": "openvswitch-switch",
-    "ip": "iproute2",
-    "ifconfig": "net-tools",
-    "ethtool": "ethtool",
-}
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 SO_RCVBUFFORCE = 33
 SYS_PIDFD_GETFD = 438
-
-
-def check_machine() -> None:
-    """Say what is missing, if this process cannot build a network."""
-    if sys.platform != "linux":
-        raise UnavailableError("the lab needs Linux, for Mininet and Open vSwitch")
-    if os.geteuid() != 0:
-        raise UnavailableError(
-            "the lab needs root to create network namespaces and switches: run it with sudo"
-        )
-    missing = sorted({package for tool, package in PACKAGES.items() if not shutil.which(tool)})
-    if missing:
-        raise UnavailableError(
-            f"the lab needs the system packages {', '.join(missing)}: scripts/setup installs them"
-        )
-    try:
-        run("mnexec", "-n", "true")
-    except UnavailableError as error:
-        raise UnavailableError(
-            f"the lab cannot create a network namespace; a container needs --privileged ({error})"
-        ) from None
 
 
 def end(process: "subprocess.Popen[bytes]") -> None:

@@ -3,9 +3,9 @@
 import operator
 from collections.abc import Iterable
 from itertools import accumulate
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from ppdc_controller.model.match import Match
 from ppdc_controller.model.placement import Slot
@@ -30,11 +30,6 @@ class Vnf(Strict):
     switches: tuple[SwitchName, ...] | None = Field(default=None, min_length=1)  # None: any
     on_failure: Literal["drop", "bypass"] = "drop"
     transfer_state: bool = True
-
-    @model_validator(mode="before")
-    @classmethod
-    def _bare_name(cls, value: Any) -> Any:
-        return {"name": value} if isinstance(value, str) else value
 
     @model_validator(mode="after")
     def _keys_fit_the_type(self) -> "Vnf":
@@ -61,10 +56,17 @@ class Vnf(Strict):
         return self.stateful and self.transfer_state and same
 
 
+def _bare_name(value: Any) -> Any:
+    return {"name": value} if isinstance(value, str) else value
+
+
+_VnfOrName = Annotated[Vnf, BeforeValidator(_bare_name, json_schema_input_type=Vnf | Name)]
+
+
 class Chain(Strict):
     name: Name = DEFAULT_CHAIN
     match: Match = Match()
-    vnfs: tuple[Vnf, ...] = Field(min_length=1, max_length=MAX_VNFS)
+    vnfs: tuple[_VnfOrName, ...] = Field(min_length=1, max_length=MAX_VNFS)
     symmetric: bool = False
     replicas: int = Field(default=1, ge=1, le=MAX_REPLICAS, strict=True)
 

@@ -30,7 +30,9 @@ def _prefix(value: Any) -> str:
 
 
 def _protocol(value: Any) -> int | str:
-    number = PROTOCOLS.get(value.lower()) if isinstance(value, str) else value
+    number = value
+    if isinstance(value, str):
+        number = int(value) if re.fullmatch("[0-9]{1,3}", value) else PROTOCOLS.get(value.lower())
     if type(number) is not int or not 0 <= number <= 255:
         raise ValueError(f"expected {', '.join(PROTOCOLS)} or a number to 255, not {value!r}")
     return next((name for name, known in PROTOCOLS.items() if known == number), number)
@@ -46,16 +48,20 @@ def _ports(value: Any) -> int | str:
     return low if low == high else f"{low}-{high}"
 
 
-_Prefix = Annotated[str, BeforeValidator(_prefix), Field(examples=["10.0.0.0/24"])]
+Prefix = Annotated[str, BeforeValidator(_prefix), Field(examples=["10.0.0.0/24"])]
 _Protocol = Annotated[int | str, BeforeValidator(_protocol), Field(examples=["tcp"])]
-_Ports = Annotated[int | str, BeforeValidator(_ports), Field(examples=[80, "8000-8099"])]
+_Ports = Annotated[
+    int | str,
+    BeforeValidator(_ports, json_schema_input_type=int | str | list[int | str]),
+    Field(examples=[80, "8000-8099"]),
+]
 
 
 class Match(Strict):
     """Every key that is given must hold. Values are normalised, so they are safe in a ruleset."""
 
-    src: _Prefix | None = None
-    dst: _Prefix | None = None
+    src: Prefix | None = None
+    dst: Prefix | None = None
     protocol: _Protocol | None = None
     src_port: _Ports | None = None
     dst_port: _Ports | None = None

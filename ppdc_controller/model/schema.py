@@ -1,7 +1,7 @@
 """Building blocks of the validated models."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
@@ -13,7 +13,7 @@ class Strict(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-def _quantity(units: Mapping[str, float], example: str) -> Callable[[Any], Any]:
+def _quantity(units: Mapping[str, float], example: str) -> BeforeValidator:
     def parse(value: Any) -> Any:
         if isinstance(value, bool):
             raise ValueError(f"expected a value such as {example}")
@@ -24,7 +24,7 @@ def _quantity(units: Mapping[str, float], example: str) -> Callable[[Any], Any]:
             raise ValueError(f"expected a value such as {example}, not {value!r}")
         return float(found[1]) * units.get(found[2], 1)
 
-    return parse
+    return BeforeValidator(parse, json_schema_input_type=float | str)
 
 
 def require_unique(names: Iterable[str], what: str) -> None:
@@ -40,9 +40,12 @@ _BYTES = {"b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20, "
 _BITS = {"kbit": 1e3 / 8, "mbit": 1e6 / 8, "gbit": 1e9 / 8}
 _RATES = {unit + per: size for unit, size in (_BYTES | _BITS).items() for per in ("", "/s")}
 
-Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,62}$")]
+NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,62}$"
+NAME_RULE = "must be up to 63 letters, digits, '_', '.' and '-', not starting with '.' or '-'"
+
+Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 FileName = Annotated[str, Field(pattern=r"^[^\x00]+$")]
 SwitchName = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
-Seconds = Annotated[float, Field(gt=0, le=1e9), BeforeValidator(_quantity(_SECONDS, "10s"))]
-Bytes = Annotated[float, Field(ge=0, le=1e18), BeforeValidator(_quantity(_BYTES, "1MB"))]
-Rate = Annotated[float, Field(ge=1, le=1e10), BeforeValidator(_quantity(_RATES, "1MB/s"))]
+Seconds = Annotated[float, Field(gt=0, le=1e9), _quantity(_SECONDS, "10s")]
+Bytes = Annotated[float, Field(ge=0, le=1e18), _quantity(_BYTES, "1MB")]
+Rate = Annotated[float, Field(ge=1, le=1e10), _quantity(_RATES, "1MB/s")]

@@ -16,6 +16,7 @@ from ppdc_controller.openflow.framework import App, handler, ofp_event, ofproto
 
 _MAIN = handler.MAIN_DISPATCHER
 _REPLIES = [
+    ofp_event.EventOFPPortStatsReply,
     ofp_event.EventOFPAggregateStatsReply,
     ofp_event.EventOFPBarrierReply,
     ofp_event.EventOFPFlowStatsReply,
@@ -82,4 +83,8 @@ class PpdcController(App):
     @handler.set_ev_cls(ofp_event.EventOFPErrorMsg, _MAIN)
     def _on_error(self, event: Any) -> None:
         if connection := self._connections.get(event.msg.datapath):
+            # Adding a meter that is already there fails by design.
+            self._sessions.tally["openflow_errors"] += (
+                event.msg.type != ofproto.OFPET_METER_MOD_FAILED
+            )
             connection.on_error(event.msg)

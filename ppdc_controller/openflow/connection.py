@@ -25,17 +25,10 @@ _BATCH = 200  # changes between barriers, so the timeout need not grow with an u
 _BARRIER = encode.serialize(parser.OFPBarrierRequest(DATAPATH))
 _RULES = encode.serialize(parser.OFPFlowStatsRequest(DATAPATH))
 _COUNTERS = encode.serialize(parser.OFPFlowStatsRequest(DATAPATH, table_id=Table.COUNT))
-_RULE_COUNT = encode.serialize(
-    parser.OFPAggregateStatsRequest(
-        DATAPATH,
-        0,
-        ofproto.OFPTT_ALL,
-        ofproto.OFPP_ANY,
-        ofproto.OFPG_ANY,
-        *MANAGED,
-        parser.OFPMatch(),
-    )
-)
+_PORTS = encode.serialize(parser.OFPPortStatsRequest(DATAPATH, 0, ofproto.OFPP_ANY))
+_RULE_COUNT = encode.totals(ofproto.OFPTT_ALL, *MANAGED)
+# Every rule that drops has the same cookie.
+_DROPS = [encode.totals(t, Rule(0, 0).cookie, 2**64 - 1) for t in (Table.ADMIT, ofproto.OFPTT_ALL)]
 # The classifier relies on fragments having no ports.
 _NORMAL_FRAGMENTS = encode.serialize(parser.OFPSetConfig(DATAPATH, ofproto.OFPC_FRAG_NORMAL, 128))
 _GROUPS = encode.serialize(parser.OFPGroupDescStatsRequest(DATAPATH))
@@ -112,6 +105,13 @@ class Connection:
                 green.take_turn()
             found.update(decode.readings(bytes(part.buf)))
         return found
+
+    def read_ports(self) -> dict[int, int]:
+        return {entry.port_no: entry.tx_bytes for entry in self._entries(_PORTS)}
+
+    def read_drops(self) -> dict[str, int]:
+        edge, everywhere = (int(self._ask(request)[0].body.packet_count) for request in _DROPS)
+        return {"edge": edge, "chain": everywhere - edge}
 
     def close(self) -> None:
         if not self.connected:

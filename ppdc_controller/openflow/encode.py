@@ -31,6 +31,15 @@ def change(item: Change, dpid: int, metered: bool) -> bytes:
     return serialize(parser.OFPGroupMod(DATAPATH, ofproto.OFPGC_DELETE, group_id=item))
 
 
+def totals(table: int, cookie: int, mask: int) -> bytes:
+    anywhere = ofproto.OFPP_ANY, ofproto.OFPG_ANY
+    return serialize(
+        parser.OFPAggregateStatsRequest(
+            DATAPATH, 0, table, *anywhere, cookie, mask, parser.OFPMatch()
+        )
+    )
+
+
 def meter(command: int, number: int, rate: int) -> bytes:
     flags = ofproto.OFPMF_PKTPS | ofproto.OFPMF_BURST
     band = parser.OFPMeterBandDrop(rate, 2 * rate)

@@ -11,7 +11,7 @@ from typing import Any
 import eventlet
 
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.openflow import framework, listeners
+from ppdc_controller.openflow import framework, listeners, logs
 
 LOG = logging.getLogger(__name__)
 
@@ -27,6 +27,9 @@ def run() -> None:
     cfg, log = manager.cfg, manager.log
     flags = cfg.CONF
     flags.register_cli_opt(cfg.StrOpt("ppdc-config", help="YAML file for ppdc_controller"))
+    flags.register_cli_opt(
+        cfg.StrOpt("ppdc-log-format", default="text", choices=[*logs.FORMATS], help="text or json")
+    )
     if not framework.IS_RYU:
         flags.register_cli_opt(cfg.StrOpt("wsapi-host", help="REST listen host"))
         flags.register_cli_opt(cfg.IntOpt("wsapi-port", default=8080, help="REST listen port"))
@@ -86,9 +89,8 @@ def _prepare_app(manager: Any, flags: Any) -> dict[int, socket.socket]:
     _stop_on_signals()
 
     if not flags.log_config_file:
-        timed = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
         for handler in logging.getLogger().handlers:
-            handler.setFormatter(timed)
+            handler.setFormatter(logs.FORMATS[flags.ppdc_log_format])
     LOG.info("ppdc_controller on %s, configuration: %s", framework.NAME, path or "defaults")
     LOG.info("OpenFlow 1.3 on %s", listeners.describe([*switches.values()], "--ofp-listen-host"))
     LOG.info("REST on http://%s", listeners.describe([rest], "--wsapi-host"))

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from ppdc_controller.api.routes import MAX_BODY, MAX_NESTING
+from ppdc_controller.api.operations import MAX_BODY, MAX_NESTING
 from ppdc_controller.control.placer import HISTORY
 
 DRY = b'{"dry_run": true}'

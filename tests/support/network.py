@@ -13,7 +13,8 @@ from pathlib import Path
 import pytest
 
 from ppdc_controller.lab.controller import ControllerProcess
-from ppdc_controller.lab.system import check_machine, wait_until
+from ppdc_controller.lab.machine import check_machine
+from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.system import run
 from tests.support.osken import manager_command

@@ -31,6 +31,7 @@ class Switch(asyncio.Protocol):
         self.version, self.ignores, self.rejects = 4, set(), None
         self.peers, self.hosts = {}, {}  # by port: (switch, port) and (MAC, IP)
         self.rules, self.groups = {}, set()  # (table, priority, match): (cookie, since, rest)
+        self.load = 0  # bytes a second out of port 1, and n times that out of port n
         self.rate = lambda src, dst: 1000
         self.received, self.echoes = Counter(), []
         self.transport = None
@@ -143,6 +144,9 @@ class Switch(asyncio.Protocol):
                 )
                 for port, name in names.items()
             ]
+        if kind == 4:
+            sent = int(self.load * time.monotonic())
+            return [struct.pack("!I28xQ72x", port, sent * port) for port in self.peers]
         if kind == 7:
             return [struct.pack("!HBxI", 8, 1, group) for group in self.groups]
         table, cookie, mask = struct.unpack_from("!B15xQQ", request)

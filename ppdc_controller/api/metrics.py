@@ -1,0 +1,96 @@
+"""Prometheus metrics. A label is a chain's name or one of a fixed few, never a flow or a switch."""
+
+from collections.abc import Iterator
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ppdc_controller.api import views
+from ppdc_controller.control.controller import Controller
+from ppdc_controller.control.decision import Decision
+
+_COUNTS = {
+    "ready": "1 while the rules are live.",
+    "switches": "Connected switches.",
+    "links": "Links between switches.",
+    "hosts": "Hosts that have rules.",
+    "flows": "Flows with traffic.",
+}
+_TALLIES = {
+    "packet_ins": "Packets that switches sent to the controller.",
+    "packet_ins_refused": "Of those, the ones over a switch's rate limit.",
+    "openflow_errors": "Errors that switches reported.",
+}
+
+
+class Metrics(Collector):
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+        registry = self._registry = CollectorRegistry()
+        registry.register(self)
+        self._decisions = Counter("ppdc_decisions", "Decisions.", ["action"], registry=registry)
+        self._migrations = Counter(
+            "ppdc_migrations", "Migrations, done or undone.", ["outcome"], registry=registry
+        )
+        self._moving = Histogram(
+            "ppdc_migration_duration_seconds",
+            "A migration, from its first phase to its last.",
+            buckets=(0.25, 0.5, 0.75, 1, 1.5, 2.5, 5, 10, 30),
+            registry=registry,
+        )
+        self._planning = Histogram(
+            "ppdc_planner_duration_seconds",
+            "The solver's time for a decision.",
+            buckets=(0.001, 0.005, 0.025, 0.1, 0.5, 2, 10),
+            registry=registry,
+        )
+        self._gap = Gauge(
+            "ppdc_optimality_gap_ratio",
+            "The share of the last decision's cost that lies above its lower bound.",
+            registry=registry,
+        )
+        for action in ("place", "migrate", "hold"):
+            self._decisions.labels(action)
+        for outcome in ("done", "undone"):
+            self._migrations.labels(outcome)
+        controller.placer.on_decision = self._observe
+
+    def text(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        controller, status = self._controller, views.status(self._controller)
+        for name, meaning in _COUNTS.items():
+            yield GaugeMetricFamily(f"ppdc_{name}", meaning, float(status[name]))
+        for name, meaning in _TALLIES.items():
+            yield CounterMetricFamily(f"ppdc_{name}", meaning, controller.sessions.tally[name])
+        samples = controller.telemetry.samples
+        cost, chain_rates = samples[-1][1:] if samples else (0.0, {})
+        yield GaugeMetricFamily("ppdc_communication_cost", "Rate times distance, summed.", cost)
+        rates = GaugeMetricFamily(
+            "ppdc_chain_rate_bytes_per_second", "Traffic entering a chain.", labels=["chain"]
+        )
+        for chain in controller.config.chains:
+            rates.add_metric([chain.name], chain_rates.get(chain.name, 0.0))
+        yield rates
+        drops = CounterMetricFamily(
+            "ppdc_dropped_packets",
+            "Packets refused at the edge, or that could not pass their chain.",
+            labels=["where"],
+        )
+        for place in ("edge", "chain"):
+            drops.add_metric([place], controller.telemetry.drops[place])
+        yield drops
+        yield GaugeMetricFamily("ppdc_vnfs_down", "VNFs not running.", len(controller.fleet.down()))
+
+    def _observe(self, decision: Decision) -> None:
+        plan, outcome = decision.plan, decision.outcome
+        self._decisions.labels(decision.action).inc()
+        self._planning.observe(plan.seconds)
+        self._gap.set(1 - plan.lower_bound / plan.total_cost if plan.total_cost else 0)
+        if outcome.undone:
+            self._migrations.labels("undone").inc()
+        elif decision.action == "migrate":
+            self._migrations.labels("done").inc()
+            self._moving.observe(sum(outcome.phases.values()))

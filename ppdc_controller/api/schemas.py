@@ -1,0 +1,189 @@
+"""The shapes of requests, which are validated, and of answers, which OpenAPI describes."""
+
+import re
+from typing import Literal
+
+from pydantic import BaseModel, Field, StrictBool
+
+from ppdc_controller.control.decision import Action
+from ppdc_controller.model.chain import Chain
+from ppdc_controller.model.config import Algorithm
+from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.match import Match, Prefix
+from ppdc_controller.model.placement import Placement, Slot
+from ppdc_controller.model.schema import NAME_PATTERN, NAME_RULE, Strict
+
+
+class ReplanRequest(Strict):
+    dry_run: StrictBool = False
+    mu: float | None = Field(default=None, ge=0, le=1e18, strict=True)
+    algorithm: Algorithm | None = None
+
+
+class PlacementRecord(Strict):
+    chain: str = "default"
+    replica: int = Field(default=0, ge=0, strict=True)
+    vnf: str
+    switch: str
+
+
+class PlacementRequest(Strict):
+    placement: list[PlacementRecord] = Field(min_length=1)
+    # Ignored; accepted so that the answer to GET can be sent back as it is.
+    communication_cost: float | None = None
+
+    def to_placement(self) -> Placement:
+        placement: dict[Slot, str] = {}
+        for record in self.placement:
+            slot = Slot(record.chain, record.replica, record.vnf)
+            if slot in placement:
+                raise InputError(f"the placement names {record.vnf} twice")
+            placement[slot] = record.switch
+        return placement
+
+
+class TraceQuery(Match):
+    """With `chain`, the flow is taken to be in that chain whatever its protocol and ports."""
+
+    src: Prefix
+    dst: Prefix
+    chain: str | None = None
+    reply: bool = False
+
+
+class ChainQuery(Strict):
+    before: str | None = Field(default=None, description="The chain that this one is to precede.")
+
+
+def chain_name(name: str) -> str:
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise InputError(f"name: {NAME_RULE}, not {name!r}")
+    return name
+
+
+class Error(BaseModel):
+    error: str
+
+
+class Status(BaseModel):
+    ready: bool
+    reason: str | None
+    switches: int
+    links: int
+    hosts: int
+    flows: int
+    pinned: bool
+    warnings: list[str]
+
+
+class Node(BaseModel):
+    id: str
+    kind: Literal["switch", "host"]
+
+
+class Edge(BaseModel):
+    source: str
+    target: str
+    weight: float
+
+
+class Topology(BaseModel):
+    nodes: list[Node]
+    links: list[Edge]
+    edges: list[Edge]
+
+
+class Flow(BaseModel):
+    src: str
+    dst: str
+    rate: float
+    chain: str
+    reply: bool
+
+
+class Flows(BaseModel):
+    flows: list[Flow]
+
+
+class Trace(BaseModel):
+    src: str
+    dst: str
+    chain: str | None
+    reply: bool
+    switches: list[str]
+    vnfs: list[PlacementRecord]
+    cost: float
+
+
+class CurrentPlacement(BaseModel):
+    placement: list[PlacementRecord]
+    communication_cost: float
+
+
+class Move(BaseModel):
+    chain: str
+    replica: int
+    vnf: str
+    source: str = Field(alias="from")
+    to: str
+
+
+class Decision(CurrentPlacement):
+    id: int | None = Field(description="Null for a dry run.")
+    time: float = Field(description="Seconds since the Unix epoch.")
+    trigger: str
+    action: Action
+    reason: str
+    cost_before: float
+    algorithm: str
+    moves: list[Move]
+    migration_cost: float
+    total_cost: float
+    lower_bound: float
+    optimal: bool
+    seconds: float
+    phases: dict[str, float]
+    state_bytes: int
+    failure: str | None
+
+
+class Decisions(BaseModel):
+    decisions: list[Decision]
+
+
+class Pins(BaseModel):
+    pinned: bool
+
+
+class Chains(BaseModel):
+    chains: list[Chain]
+
+
+class ChainsChanged(Chains):
+    warnings: list[str]
+    decision: Decision | None
+
+
+class DrawnSwitch(BaseModel):
+    name: str
+    x: float
+    y: float
+    tier: str | None
+    pod: int | None
+    hosts: int
+
+
+class LinkLoad(BaseModel):
+    source: str
+    target: str
+    rate: float
+
+
+class Overview(Decisions, Flows):
+    status: Status
+    shape: str | None
+    switches: list[DrawnSwitch]
+    links: list[LinkLoad]
+    placement: list[PlacementRecord]
+    costs: list[tuple[float, float]] = Field(description="Times and communication costs.")
+    migrations: list[float] = Field(description="Their times.")

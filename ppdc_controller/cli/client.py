@@ -1,0 +1,122 @@
+"""The commands that ask a running controller: `status`, `flows`, `replan` and `trace`."""
+
+import json
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from ppdc_controller.api.client import DEFAULT_URL, TOKEN_VARIABLE, Client, route
+from ppdc_controller.cli.options import AsJson
+from ppdc_controller.cli.tables import columns, per_second
+
+Url = Annotated[str, typer.Option(envvar="PPDC_URL", metavar="URL", help="The controller.")]
+Token = Annotated[
+    str | None, typer.Option(envvar=TOKEN_VARIABLE, metavar="TEXT", help="Its token.")
+]
+Json = dict[str, Any]
+
+
+def status(url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False) -> None:
+    """Show whether the controller is ready, and where the VNFs are."""
+    api = Client(url, token=token)
+
+    def render(found: Json) -> str:
+        rows = [["Ready", "yes" if found["ready"] else f"no: {found['reason']}"]]
+        rows += [[key.title(), str(found[key])] for key in ("switches", "links", "hosts", "flows")]
+        rows += [["Warning", warning] for warning in found["warnings"]]
+        current = api.get("/placement")
+        rows.append(["Cost", f"{current['communication_cost']:,.0f}{', pinned' * found['pinned']}"])
+        return "\n\n".join(filter(None, [columns(rows), _placement(current)]))
+
+    _show(api.get("/status"), as_json, render)
+
+
+def flows(url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False) -> None:
+    """List the measured flows, fastest first."""
+
+    def render(found: Json) -> str:
+        rows = [
+            [f["src"], f["dst"], f["chain"] + " (reply)" * f["reply"], per_second(f["rate"])]
+            for f in found["flows"]
+        ]
+        return (
+            columns([["Source", "Destination", "Chain", "Rate"], *rows]) if rows else "No traffic."
+        )
+
+    _show(Client(url, token=token).get("/flows"), as_json, render)
+
+
+def replan(
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Decide, but move nothing.")] = False,
+    mu: Annotated[
+        float | None, typer.Option(metavar="X", help="0 ignores the cost of moving.")
+    ] = None,
+    algorithm: Annotated[
+        str | None, typer.Option(metavar="NAME", help="For this plan only.")
+    ] = None,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Plan now, and move the VNFs if that pays. Exits 1 if a move fails."""
+
+    def render(found: Json) -> str:
+        rows = [
+            ["Would" if dry_run else f"Decision {found['id']}", found["action"]],
+            ["Reason", found["reason"]],
+            ["Cost", f"{found['cost_before']:,.0f} -> {found['communication_cost']:,.0f}"],
+            ["Migration cost", f"{found['migration_cost']:,.0f}"],
+        ]
+        return f"{columns(rows)}\n\n{_placement(found)}"
+
+    body = {"dry_run": dry_run, "mu": mu, "algorithm": algorithm}
+    decision = Client(url, token=token).request("POST", "/replan", body)
+    _show(decision, as_json, render)
+    if decision["failure"]:
+        raise typer.Exit(1)
+
+
+def trace(
+    src: Annotated[str, typer.Argument(help="The source's IP address.")],
+    dst: Annotated[str, typer.Argument(help="The destination's IP address.")],
+    protocol: Annotated[str | None, typer.Option(metavar="NAME", help="tcp, udp, ...")] = None,
+    src_port: Annotated[int | None, typer.Option(metavar="PORT", help="Needs --protocol.")] = None,
+    dst_port: Annotated[int | None, typer.Option(metavar="PORT", help="Needs --protocol.")] = None,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show the switches and VNFs that a flow passes."""
+
+    def render(found: Json) -> str:
+        chain = (found["chain"] or "none: a shortest path") + ", in reverse" * found["reply"]
+        path = f"{found['src']} {route(found)} {found['dst']}"
+        return columns([["Chain", chain], ["Path", path], ["Cost", f"{found['cost']:g}"]])
+
+    given = {"protocol": protocol, "src_port": src_port, "dst_port": dst_port}
+    query = {key: str(value) for key, value in given.items() if value is not None}
+    _show(Client(url, token=token).get("/trace", src=src, dst=dst, **query), as_json, render)
+
+
+def _placement(answer: Json) -> str:
+    origin = {(m["chain"], m["replica"], m["vnf"]): m["from"] for m in answer.get("moves", ())}
+    rows = [
+        [
+            r["chain"],
+            str(r["replica"]),
+            r["vnf"],
+            r["switch"],
+            origin.get((r["chain"], r["replica"], r["vnf"]), ""),
+        ]
+        for r in answer["placement"]
+    ]
+    return (
+        columns([["Chain", "Replica", "VNF", "Switch", "Moves from" * bool(origin)], *rows])
+        if rows
+        else ""
+    )
+
+
+def _show(answer: Json, as_json: bool, render: Callable[[Json], str]) -> None:
+    typer.echo(json.dumps(answer, indent=2) if as_json else render(answer))

@@ -1,0 +1,21 @@
+"""`ppdc doctor`."""
+
+import json
+
+import typer
+
+from ppdc_controller.cli.options import AsJson
+from ppdc_controller.cli.tables import columns
+
+
+def doctor(as_json: AsJson = False) -> None:
+    """Name whatever keeps the lab from running here. Exits 1 if something does."""
+    from ppdc_controller.lab.machine import examine
+
+    findings = examine()
+    if as_json:
+        typer.echo(json.dumps({"checks": [each._asdict() for each in findings]}, indent=2))
+    else:
+        typer.echo(columns([each.result, each.check, each.detail] for each in findings))
+    if any(each.result == "FAIL" for each in findings):
+        raise typer.Exit(1)

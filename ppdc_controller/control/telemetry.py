@@ -1,0 +1,74 @@
+"""Measurements for people: link loads, drops, and the cost over time. Nothing acts on them."""
+
+import contextlib
+import time
+from collections import Counter, deque
+from typing import NamedTuple
+
+from ppdc_controller.control import green
+from ppdc_controller.control.survey import Survey
+from ppdc_controller.control.switch import Switch
+from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.planner.solve import evaluate
+from ppdc_controller.steering.wiring import Port
+
+_SAMPLES = 300
+_WATCHED_SECONDS = 10.0
+
+
+class Sample(NamedTuple):
+    time: float
+    cost: float
+    chain_rates: dict[str, float]
+
+
+class Telemetry:
+    def __init__(self) -> None:
+        self.samples: deque[Sample] = deque(maxlen=_SAMPLES)
+        self.drops: Counter[str] = Counter()
+        self._drops_seen: dict[int, dict[str, int]] = {}
+        self._sent: dict[int, tuple[float, dict[int, int]]] = {}
+        self._loads: dict[int, dict[int, float]] = {}
+        self._watched_until = 0.0
+
+    def sample(self, survey: Survey) -> None:
+        self.samples.append(green.off_loop(_sample, survey))
+
+    def load(self, port: Port) -> float:
+        """Bytes a second out of a port. Ports are polled only while somebody keeps asking."""
+        self._watched_until = time.monotonic() + _WATCHED_SECONDS
+        return self._loads.get(port.switch, {}).get(port.number, 0.0)
+
+    def poll_ports(self, switch: Switch) -> None:
+        if time.monotonic() > self._watched_until:
+            self._loads.pop(switch.dpid, None)
+            self._sent.pop(switch.dpid, None)
+            return
+        sent, now = switch.read_ports(), time.monotonic()
+        if switch.dpid in self._sent:
+            then, before = self._sent[switch.dpid]
+            self._loads[switch.dpid] = {
+                port: max(0, count - before.get(port, count)) / (now - then)
+                for port, count in sent.items()
+            }
+        self._sent[switch.dpid] = now, sent
+
+    def poll_drops(self, switch: Switch) -> None:
+        counts = switch.read_drops()
+        before = self._drops_seen.get(switch.dpid, counts)
+        for place, count in counts.items():
+            self.drops[place] += max(0, count - before[place])  # less once a rule has gone
+        self._drops_seen[switch.dpid] = counts
+
+
+def communication_cost(survey: Survey) -> float:
+    with contextlib.suppress(InputError, UnavailableError):  # no cost while a VNF has no switch
+        return evaluate(survey.problem(), survey.current).communication_cost
+    return 0.0
+
+
+def _sample(survey: Survey) -> Sample:
+    rates = dict.fromkeys((chain.name for chain in survey.config.chains), 0.0)
+    for flow in survey.flows():
+        rates[flow.chain] += flow.rate
+    return Sample(time.time(), communication_cost(survey) if any(rates.values()) else 0.0, rates)

@@ -1,0 +1,122 @@
+"""Whether this machine can run the lab."""
+
+import importlib.metadata
+import importlib.util
+import os
+import re
+import shutil
+import socket
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from ppdc_controller.lab.openvswitch import KERNEL_MODULE, is_running, require_no_stray_datapath
+from ppdc_controller.lab.system import interfaces
+from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.system import run
+
+PACKAGES = {
+    "mnexec": "mininet",
+    "ovs-vsctl": "openvswitch-switch",
+    "ovs-vswitchd": "openvswitch-switch",
+    "ip": "iproute2",
+    "ifconfig": "net-tools",
+    "ethtool": "ethtool",
+}
+_SYSTEM_PATH = "/usr/local/sbin:/usr/sbin:/sbin"  # which sudo will add
+
+
+class Finding(NamedTuple):
+    check: str
+    result: Literal["ok", "note", "FAIL"]
+    detail: str
+
+
+def check_machine() -> None:
+    """Say what is missing, if this process cannot build a network."""
+    for finding in _essentials():
+        if finding.result == "FAIL":
+            raise UnavailableError(finding.detail)
+
+
+def examine() -> list[Finding]:
+    findings = list(_essentials())
+    if sys.platform == "linux":
+        usable = all(finding.result == "ok" for finding in findings)
+        findings += [_datapath(), *(_open_vswitch() if usable else ()), _firewall(), _leftovers()]
+    return [*findings, _manager(), _port("OpenFlow", 6653), _port("REST", 8080)]
+
+
+def _judge(check: str, fine: bool, good: str, bad: str) -> Finding:
+    return Finding(check, "ok", good) if fine else Finding(check, "FAIL", bad)
+
+
+def _essentials() -> Iterator[Finding]:
+    linux = sys.platform == "linux"
+    yield _judge("system", linux, "Linux", "the lab needs Linux, for Mininet and Open vSwitch")
+    if not linux:
+        return
+    root = os.geteuid() == 0
+    need = "the lab needs root to create network namespaces and switches: run it with sudo"
+    yield _judge("root", root, "yes", need)
+    path = os.environ.get("PATH", "") + ("" if root else f":{_SYSTEM_PATH}")
+    missing = sorted({name for tool, name in PACKAGES.items() if not shutil.which(tool, path=path)})
+    need = f"the lab needs the system packages {', '.join(missing)}: scripts/setup installs them"
+    yield _judge("packages", not missing, ", ".join(sorted(set(PACKAGES.values()))), need)
+    if root and not missing:
+        try:
+            run("mnexec", "-n", "true")
+            yield Finding("namespaces", "ok", "can be created")
+        except UnavailableError as error:
+            need = "the lab cannot create a network namespace; a container needs --privileged"
+            yield Finding("namespaces", "FAIL", f"{need} ({error})")
+
+
+def _datapath() -> Finding:
+    if KERNEL_MODULE.exists():
+        return Finding("datapath", "ok", "kernel")
+    need = "neither the openvswitch module (modprobe openvswitch) nor /dev/net/tun is there"
+    return _judge("datapath", Path("/dev/net/tun").exists(), "userspace", need)
+
+
+def _open_vswitch() -> Iterator[Finding]:
+    if is_running():
+        yield Finding("Open vSwitch", "ok", "running; the lab will use it")
+        return
+    try:
+        require_no_stray_datapath()
+        yield Finding("Open vSwitch", "ok", "not running; the lab will start a private one")
+    except UnavailableError as error:
+        yield Finding("Open vSwitch", "FAIL", str(error))
+
+
+def _firewall() -> Finding:
+    found = shutil.which("nft", path=f"{os.environ.get('PATH', '')}:{_SYSTEM_PATH}")
+    need = "the built-in VNFs, and so the demo, need the system package nftables"
+    return _judge("VNFs", bool(found), "nftables is installed", need)
+
+
+def _leftovers() -> Finding:
+    taken = sorted(name for name in interfaces() if re.fullmatch(r"s\d+(-eth\d+)?", name))
+    need = f"another network has {', '.join(taken[:3])}: stop it, or remove its interfaces"
+    return _judge("interface names", not taken, "free", need)
+
+
+def _manager() -> Finding:
+    framework = "Ryu" if importlib.util.find_spec("ryu") else "os-ken"
+    script = Path(sys.executable).with_name("ryu-manager")
+    if script.exists() and b"ppdc_controller" not in script.read_bytes():
+        need = f"{script} is Ryu's own, which cannot start: install ppdc-controller again"
+        return Finding("ryu-manager", "FAIL", need)
+    return Finding("ryu-manager", "ok", f"on {framework} {importlib.metadata.version(framework)}")
+
+
+def _port(what: str, port: int) -> Finding:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return Finding(
+            f"{what} port", "note", f"{port} is in use, which is fine if by the controller"
+        )
+    return Finding(f"{what} port", "ok", f"{port} is free")
