@@ -7,6 +7,7 @@ import re
 import signal
 import socket
 import sys
+import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -81,6 +82,15 @@ class Controller(ControllerProcess):
         self.process.send_signal(signal.SIGHUP)
         answer = re.compile(r"reload(ed| refused).*")
         return wait_until(lambda: answer.search(self.log, seen), "the reload")[0]
+
+    def page(self, path):
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(self.api.url + path, timeout=30) as response:
+            return response.read().decode()
+
+    def metrics(self):
+        samples = (line.rsplit(" ", 1) for line in self.page("/metrics").splitlines())
+        return {name: float(value) for name, value in samples if not name.startswith("#")}
 
     def migrations(self):
         """Decisions that moved something, newest first."""
