@@ -15,8 +15,9 @@ import numpy as np
 from ppdc_controller.lab.blueprint import blueprint
 from ppdc_controller.lab.controller import ControllerProcess, free_ports, introduce
 from ppdc_controller.lab.counters import link_bytes
+from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.network import Lab
-from ppdc_controller.lab.system import SO_RCVBUFFORCE, check_machine
+from ppdc_controller.lab.system import SO_RCVBUFFORCE
 from ppdc_controller.lab.traffic import FULL_FRAME, HEADERS, LAST_PACKET_WAIT
 from ppdc_controller.model.cost import aggregate, communication_cost
 from ppdc_controller.model.errors import InputError

@@ -35,6 +35,12 @@ def test_status_flows_trace_and_replan(tmp_path):
         assert "s4[f2] s1[f3] s5 10.0.0.6" in ppdc("trace", "10.0.0.5", "10.0.0.6", **url)
         assert "unknown host" in ppdc("trace", "10.0.0.5", "10.9.9.9", status=2, **url)
 
+        for route in ("topology", "flows"):
+            (tmp_path / f"{route}.json").write_text(rig.page(f"/api/v1/{route}"))
+        files = f"--topology={tmp_path}/topology.json", f"--flows={tmp_path}/flows.json"
+        offline = json.loads(ppdc("plan", *files, "--vnfs=3", "--json"))
+        assert "s5" in [record["switch"] for record in offline["placement"]]
+
         assert "Would migrate" in " ".join(ppdc("replan", "--dry-run", "--mu=0", **url).split())
         assert rig.switches() == ["s3", "s4", "s1"]
         decision = json.loads(ppdc("replan", "--mu=0", "--json", **url))
