@@ -8,7 +8,7 @@ from prometheus_client.registry import Collector
 
 from ppdc_controller.api import views
 from ppdc_controller.control.controller import Controller
-from ppdc_controller.control.decision import Decision
+from ppdc_controller.control.decide.decision import Decision
 
 _COUNTS = {
     "ready": "1 while the rules are live.",

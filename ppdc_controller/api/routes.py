@@ -6,8 +6,8 @@ from ppdc_controller.api import schemas, views
 from ppdc_controller.api.operations import Json, Operations
 from ppdc_controller.control import green
 from ppdc_controller.control.controller import Controller
-from ppdc_controller.control.policy import Policy
-from ppdc_controller.control.trace import trace
+from ppdc_controller.control.decide.policy import Policy
+from ppdc_controller.control.decide.trace import trace
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InputError, UnavailableError
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field, StrictBool
 
-from ppdc_controller.control.decision import Action
+from ppdc_controller.control.decide.decision import Action
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Algorithm
 from ppdc_controller.model.errors import InputError

@@ -7,7 +7,7 @@ from typing import Any
 from ppdc_controller.api.layout import layout
 from ppdc_controller.control import green
 from ppdc_controller.control.controller import Controller
-from ppdc_controller.control.survey import Survey
+from ppdc_controller.control.decide.survey import Survey
 from ppdc_controller.control.telemetry import communication_cost
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.placement import records

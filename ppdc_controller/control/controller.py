@@ -5,16 +5,16 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ppdc_controller.control import green
-from ppdc_controller.control.decision import Decision
-from ppdc_controller.control.fleet import Fleet
-from ppdc_controller.control.memory import Memory
-from ppdc_controller.control.network import Network
-from ppdc_controller.control.placer import Placer
-from ppdc_controller.control.policy import Policy, require_runnable
-from ppdc_controller.control.rates import Rates
-from ppdc_controller.control.reconciler import Reconciler
+from ppdc_controller.control.act.fleet import Fleet
+from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.decide.decision import Decision
+from ppdc_controller.control.decide.placer import Placer
+from ppdc_controller.control.decide.policy import Policy, require_runnable
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.rates import Rates
 from ppdc_controller.control.schedule import Schedule
 from ppdc_controller.control.sessions import Sessions
+from ppdc_controller.control.state.memory import Memory
 from ppdc_controller.formats.config import load_config
 from ppdc_controller.model.chain import shadowed
 from ppdc_controller.model.config import Config

@@ -4,12 +4,12 @@ import logging
 import math
 import time
 
-from ppdc_controller.control.fleet import Fleet
-from ppdc_controller.control.memory import Memory
-from ppdc_controller.control.network import Network
-from ppdc_controller.control.placer import Placer
-from ppdc_controller.control.reconciler import Reconciler
-from ppdc_controller.control.report import log_fabric
+from ppdc_controller.control.act.fleet import Fleet
+from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.decide.placer import Placer
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.report import log_fabric
+from ppdc_controller.control.state.memory import Memory
 from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.model.errors import InputError, UnavailableError
 

@@ -7,15 +7,16 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from ppdc_controller.control import frames, green
-from ppdc_controller.control.counters import Counters
-from ppdc_controller.control.discovery import Discovery
-from ppdc_controller.control.hosts import Hosts
-from ppdc_controller.control.memory import Memory
-from ppdc_controller.control.network import Network
-from ppdc_controller.control.rates import Rates
-from ppdc_controller.control.reconciler import Reconciler
-from ppdc_controller.control.switch import FlowKey, PacketIn, Switch, SwitchError
+from ppdc_controller.control import green
+from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.observe import frames
+from ppdc_controller.control.observe.counters import Counters
+from ppdc_controller.control.observe.discovery import Discovery
+from ppdc_controller.control.observe.hosts import Hosts
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.rates import Rates
+from ppdc_controller.control.observe.switch import FlowKey, PacketIn, Switch, SwitchError
+from ppdc_controller.control.state.memory import Memory
 from ppdc_controller.control.telemetry import Telemetry
 from ppdc_controller.control.throttle import Bucket, Warnings
 from ppdc_controller.model.config import LimitsConfig

@@ -6,8 +6,8 @@ from collections import Counter, deque
 from typing import NamedTuple
 
 from ppdc_controller.control import green
-from ppdc_controller.control.survey import Survey
-from ppdc_controller.control.switch import Switch
+from ppdc_controller.control.decide.survey import Survey
+from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.planner.solve import evaluate
 from ppdc_controller.steering.wiring import Port

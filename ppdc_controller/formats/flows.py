@@ -45,7 +45,7 @@ def read_flows(path: str | Path) -> list[Flow]:
 def read_table(path: str | Path) -> FlowTable:
     text = read_text(path, legacy=True)
     if not re.match(r"\s*(\{|\[\s*[\[\]{])", text):
-        return _checked(_csv(text, path))
+        return checked(parse_csv(text, path))
     data = parse_json(text, path)
     flows = data.get("flows") if isinstance(data, dict) else data
     if not isinstance(flows, list):
@@ -75,7 +75,7 @@ def tabulate(flows: Iterable[Any], prefix: str = "") -> FlowTable:
         table.dst.append(name_of(dst))
         table.chain.append(str(chain or DEFAULT_CHAIN))
         table.reply.append(_is_reply(str(reply), table.where(i)) if reply else False)
-    return _checked(table)
+    return checked(table)
 
 
 def _is_reply(cell: str, where: str) -> bool:
@@ -85,14 +85,14 @@ def _is_reply(cell: str, where: str) -> bool:
     return word in ("true", "yes", "1")
 
 
-def _checked(table: FlowTable) -> FlowTable:
+def checked(table: FlowTable) -> FlowTable:
     for i, rate in enumerate(table.rate):
         if not 0 <= rate < math.inf:
             raise InputError(f"{table.where(i)}: the rate must be a finite number >= 0, not {rate}")
     return table
 
 
-def _header(stream: Iterable[str], path: str | Path) -> tuple[int, str, list[str]]:
+def find_header(stream: Iterable[str], path: str | Path) -> tuple[int, str, list[str]]:
     """Read past any title to the header: its line, its delimiter and its column names."""
     nearest: tuple[int, int, list[str]] = (0, 1, [])
     for number, line in enumerate(itertools.islice(stream, _TITLE_LINES), 1):
@@ -115,9 +115,9 @@ def _header(stream: Iterable[str], path: str | Path) -> tuple[int, str, list[str
     raise InputError(f"{path}:{number}: {cause}; a flow table needs the columns src, dst and rate")
 
 
-def _csv(text: str, path: str | Path) -> FlowTable:
+def parse_csv(text: str, path: str | Path) -> FlowTable:
     stream = io.StringIO(text)
-    offset, delimiter, names = _header(stream, path)
+    offset, delimiter, names = find_header(stream, path)
     src_at, dst_at, rate_at = map(names.index, _REQUIRED)
     chain_at, reply_at = (names.index(name) if name in names else None for name in _COLUMNS[3:])
     width = max(i for i, name in enumerate(names) if name) + 1

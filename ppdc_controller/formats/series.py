@@ -7,7 +7,7 @@ from contextlib import suppress
 from datetime import datetime, timezone
 from pathlib import Path
 
-from ppdc_controller.formats.flows import FlowTable, _checked, _csv, _header
+from ppdc_controller.formats.flows import FlowTable, checked, find_header, parse_csv
 from ppdc_controller.model.errors import InputError
 
 _CLOCKS = ("step", "time", "timestamp")
@@ -17,11 +17,11 @@ _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)?")
 def parse_series(text: str, path: str | Path) -> tuple[FlowTable, list[int]]:
     """The rows, and each one's step. Every distinct time is a step, in order of time."""
     stream = io.StringIO(text)
-    line, delimiter, names = _header(stream, path)
+    line, delimiter, names = find_header(stream, path)
     clocks = [name for name in names if name in _CLOCKS]
     if len(clocks) != 1:
         raise InputError(f"{path}:{line}: a time series needs exactly one column step or time")
-    table = _checked(_csv(text, path))
+    table = checked(parse_csv(text, path))
 
     # The flow table says which lines are rows, so titles and comments are skipped in one place.
     column, cells = names.index(clocks[0]), {}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ppdc_controller.control import green
-from ppdc_controller.control.switch import FlowKey, PortState, SwitchError
+from ppdc_controller.control.observe.switch import FlowKey, PortState, SwitchError
 from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.openflow import decode, encode
 from ppdc_controller.openflow.encode import DATAPATH
@@ -42,7 +42,7 @@ class _Request:
 
 
 class Connection:
-    """Implements control.switch.Switch on a Ryu datapath."""
+    """Implements control.observe.switch.Switch on a Ryu datapath."""
 
     def __init__(self, datapath: Any, on_close: Callable[["Connection"], None]) -> None:
         self.dpid: int = datapath.id

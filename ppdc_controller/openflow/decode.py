@@ -9,7 +9,7 @@ import struct
 from functools import lru_cache
 from typing import Any
 
-from ppdc_controller.control.switch import FlowKey, PacketIn
+from ppdc_controller.control.observe.switch import FlowKey, PacketIn
 from ppdc_controller.openflow.framework import ofproto, parser
 from ppdc_controller.openflow.screen import screen
 

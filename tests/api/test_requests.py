@@ -10,7 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from ppdc_controller.api.operations import MAX_BODY, MAX_NESTING
-from ppdc_controller.control.placer import HISTORY
+from ppdc_controller.control.decide.placer import HISTORY
 
 DRY = b'{"dry_run": true}'
 READS = "/status", "/topology", "/flows", "/placement", "/decisions", "/trace", "/chains"

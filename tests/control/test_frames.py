@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ppdc_controller.control import frames
+from ppdc_controller.control.observe import frames
 from ppdc_controller.steering.wiring import Port
 
 SECRET = b"secret"

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from ppdc_controller.control.policy import Policy, require_runnable
+from ppdc_controller.control.decide.policy import Policy, require_runnable
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, NotFoundError

@@ -1,7 +1,7 @@
 import pytest
 
-from ppdc_controller.control.rates import WINDOW, Rates
-from ppdc_controller.control.switch import FlowKey
+from ppdc_controller.control.observe.rates import WINDOW, Rates
+from ppdc_controller.control.observe.switch import FlowKey
 
 FLOW = FlowKey(1, "10.0.0.1", "10.0.0.2")
 

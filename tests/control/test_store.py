@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from ppdc_controller.control.controller import Controller
-from ppdc_controller.control.store import Store
+from ppdc_controller.control.state.store import Store
 from ppdc_controller.lab.controller import MANAGER, free_ports, wait_ready
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError

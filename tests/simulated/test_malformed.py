@@ -7,7 +7,7 @@ import struct
 
 import pytest
 
-from ppdc_controller.control import frames
+from ppdc_controller.control.observe import frames
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.steering.wiring import Port

@@ -17,7 +17,7 @@ class Saboteur:
         if name == "ppdc_controller.openflow.app":
             sys.meta_path.remove(self)
             import eventlet
-            from ppdc_controller.control import placer
+            from ppdc_controller.control.decide import placer
             choose, sleep = placer.choose, eventlet.patcher.original("time").sleep
 
             def faulty(*args):

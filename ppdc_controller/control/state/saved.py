@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import Field, model_validator
 
-from ppdc_controller.control.policy import Amendment
+from ppdc_controller.control.decide.policy import Amendment
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.model.schema import Strict

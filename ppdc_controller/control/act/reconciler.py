@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 
 from ppdc_controller.control import green
-from ppdc_controller.control.network import Network
-from ppdc_controller.control.switch import Switch, SwitchError
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.switch import Switch, SwitchError
 from ppdc_controller.model.errors import InfeasibleError, UnavailableError
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.compile import compile_tables

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ppdc_controller.control import frames
-from ppdc_controller.control.network import Network
+from ppdc_controller.control.observe import frames
+from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.throttle import Bucket, Warnings
 from ppdc_controller.steering.wiring import Host, Port
 

@@ -3,7 +3,7 @@
 from itertools import pairwise
 from typing import Any
 
-from ppdc_controller.control.survey import Survey
+from ppdc_controller.control.decide.survey import Survey
 from ppdc_controller.model.chain import lanes
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.match import Match

@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ppdc_controller.control.switch import FlowKey
+from ppdc_controller.control.observe.switch import FlowKey
 
 WINDOW = 6.0
 """Seconds. Counters lag by up to half a second, which over this window is under 10%."""

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 
 import networkx as nx
 
-from ppdc_controller.control.links import Links
-from ppdc_controller.control.switch import Switch
+from ppdc_controller.control.observe.links import Links
+from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.model.config import LinkConfig
 from ppdc_controller.steering.wiring import Host, Link, Port, Wiring
 

@@ -3,7 +3,7 @@
 import logging
 
 from ppdc_controller.control import green
-from ppdc_controller.control.network import Network
+from ppdc_controller.control.observe.network import Network
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.shape import recognise
 

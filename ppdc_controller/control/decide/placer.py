@@ -9,16 +9,16 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 from ppdc_controller.control import green
-from ppdc_controller.control.choice import Choice, choose, manual, salvage
-from ppdc_controller.control.decision import Decision
-from ppdc_controller.control.fleet import Fleet
-from ppdc_controller.control.guard import Guard
-from ppdc_controller.control.move import Move, Outcome
-from ppdc_controller.control.network import Network
-from ppdc_controller.control.policy import Policy, require_runnable
-from ppdc_controller.control.rates import Rates
-from ppdc_controller.control.reconciler import Reconciler
-from ppdc_controller.control.survey import Survey
+from ppdc_controller.control.act.fleet import Fleet
+from ppdc_controller.control.act.move import Move, Outcome
+from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.decide.choice import Choice, choose, manual, salvage
+from ppdc_controller.control.decide.decision import Decision
+from ppdc_controller.control.decide.guard import Guard
+from ppdc_controller.control.decide.policy import Policy, require_runnable
+from ppdc_controller.control.decide.survey import Survey
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.rates import Rates
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.placement import Placement

@@ -4,8 +4,8 @@ import contextlib
 from dataclasses import replace
 from typing import NamedTuple
 
-from ppdc_controller.control.decision import Action
-from ppdc_controller.control.survey import Survey
+from ppdc_controller.control.decide.decision import Action
+from ppdc_controller.control.decide.survey import Survey
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InfeasibleError, InputError, UnavailableError
 from ppdc_controller.model.placement import Placement

@@ -2,9 +2,9 @@
 
 import time
 
-from ppdc_controller.control.network import Network
-from ppdc_controller.control.rates import Rates
-from ppdc_controller.control.switch import FlowKey, Switch
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.rates import Rates
+from ppdc_controller.control.observe.switch import FlowKey, Switch
 from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.steering import fixed
 

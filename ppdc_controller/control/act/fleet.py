@@ -8,8 +8,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from ppdc_controller.control import green
-from ppdc_controller.control.network import Network
-from ppdc_controller.control.reconciler import Reconciler
+from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.observe.network import Network
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering.deployment import Instance

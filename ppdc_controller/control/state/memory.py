@@ -10,13 +10,13 @@ from typing import Any
 from pydantic import ValidationError
 
 from ppdc_controller.control import green
-from ppdc_controller.control.network import Network
-from ppdc_controller.control.placer import Placer
-from ppdc_controller.control.policy import Policy
-from ppdc_controller.control.reconciler import Reconciler
-from ppdc_controller.control.saved import Saved, SavedWiring
-from ppdc_controller.control.store import Store
-from ppdc_controller.control.switch import Switch
+from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.decide.placer import Placer
+from ppdc_controller.control.decide.policy import Policy
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.switch import Switch
+from ppdc_controller.control.state.saved import Saved, SavedWiring
+from ppdc_controller.control.state.store import Store
 from ppdc_controller.formats.config import explain
 from ppdc_controller.steering.tags import Tags
 from ppdc_controller.steering.wiring import Host, Port

@@ -5,9 +5,10 @@ import secrets
 import time
 from collections.abc import Callable, Iterable
 
-from ppdc_controller.control import frames, green
-from ppdc_controller.control.network import Network
-from ppdc_controller.control.switch import Switch
+from ppdc_controller.control import green
+from ppdc_controller.control.observe import frames
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.steering.wiring import Host, Port
 

@@ -15,9 +15,9 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from ppdc_controller.control import green
-from ppdc_controller.control.fleet import Fleet
-from ppdc_controller.control.network import Network
-from ppdc_controller.control.reconciler import Reconciler
+from ppdc_controller.control.act.fleet import Fleet
+from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.observe.network import Network
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.placement import Slot

@@ -7,9 +7,9 @@ from functools import lru_cache
 
 import networkx as nx
 
-from ppdc_controller.control.fleet import Fleet
-from ppdc_controller.control.network import Network
-from ppdc_controller.control.rates import Active
+from ppdc_controller.control.act.fleet import Fleet
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.rates import Active
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand, Flow

@@ -1,0 +1,1 @@
+"""Changing the network: rules, VNF instances, and the move that takes both."""

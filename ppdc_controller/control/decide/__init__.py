@@ -1,0 +1,1 @@
+"""Where the VNFs should be, and when to ask."""
