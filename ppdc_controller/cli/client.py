@@ -15,6 +15,7 @@ Token = Annotated[
     str | None, typer.Option(envvar=TOKEN_VARIABLE, metavar="TEXT", help="Its token.")
 ]
 Json = dict[str, Any]
+Slot = tuple[str, str, str]
 
 
 def status(url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False) -> None:
@@ -60,6 +61,8 @@ def replan(
     as_json: AsJson = False,
 ) -> None:
     """Plan now, and move the VNFs if that pays. Exits 1 if a move fails."""
+    api = Client(url, token=token)
+    before = api.get("/placement")
 
     def render(found: Json) -> str:
         rows = [
@@ -68,10 +71,10 @@ def replan(
             ["Cost", f"{found['cost_before']:,.0f} -> {found['communication_cost']:,.0f}"],
             ["Migration cost", f"{found['migration_cost']:,.0f}"],
         ]
-        return f"{columns(rows)}\n\n{_placement(found)}"
+        return f"{columns(rows)}\n\n{_placement(found, before)}"
 
     body = {"dry_run": dry_run, "mu": mu, "algorithm": algorithm}
-    decision = Client(url, token=token).request("POST", "/replan", body)
+    decision = api.request("POST", "/replan", body)
     _show(decision, as_json, render)
     if decision["failure"]:
         raise typer.Exit(1)
@@ -99,23 +102,25 @@ def trace(
     _show(Client(url, token=token).get("/trace", src=src, dst=dst, **query), as_json, render)
 
 
-def _placement(answer: Json) -> str:
-    origin = {(m["chain"], m["replica"], m["vnf"]): m["from"] for m in answer.get("moves", ())}
-    rows = [
-        [
-            r["chain"],
-            str(r["replica"]),
-            r["vnf"],
-            r["switch"],
-            origin.get((r["chain"], r["replica"], r["vnf"]), ""),
-        ]
-        for r in answer["placement"]
-    ]
-    return (
-        columns([["Chain", "Replica", "VNF", "Switch", "Moves from" * bool(origin)], *rows])
-        if rows
-        else ""
-    )
+def _placement(answer: Json, before: Json | None = None) -> str:
+    """Where the VNFs are and, given an earlier placement, what is different."""
+    now, was = _by_slot(answer), _by_slot(before or answer)
+
+    def change(slot: Slot) -> str:
+        if slot not in now:
+            return "removed"
+        if slot not in was:
+            return "new"
+        return f"from {was[slot]}" if was[slot] != now[slot] else ""
+
+    shown = now | {slot: switch for slot, switch in was.items() if slot not in now}
+    rows = [[*slot, switch, change(slot)] for slot, switch in shown.items()]
+    heading = ["Chain", "Replica", "VNF", "Switch", "Change" * (now != was)]
+    return columns([heading, *rows]) if rows else ""
+
+
+def _by_slot(answer: Json) -> dict[Slot, str]:
+    return {(r["chain"], str(r["replica"]), r["vnf"]): r["switch"] for r in answer["placement"]}
 
 
 def _show(answer: Json, as_json: bool, render: Callable[[Json], str]) -> None:

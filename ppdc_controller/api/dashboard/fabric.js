@@ -50,7 +50,7 @@ function pods(switches, box) {
 
 function links(all, at, path) {
   const busiest = Math.max(10_000, ...all.map(({ rate }) => rate)); // so that LLDP stays thin
-  byId("scale").textContent = all.length ? `thickest link: ${scaled(busiest, "B/s")}` : "";
+  byId("scale").textContent = all.some(({ rate }) => rate === busiest) ? `thickest link: ${scaled(busiest, "B/s")}` : "";
   const lit = new Set(path.slice(1).flatMap((name, i) => [`${path[i]}\n${name}`, `${name}\n${path[i]}`]));
   const drawn = all.filter(({ source, target }) => at.has(source) && at.has(target)).map((link) => (
     { ...link, lit: lit.has(`${link.source}\n${link.target}`), share: link.rate / busiest }

@@ -22,7 +22,10 @@ async function call(method, route, body) {
 
 async function refresh() {
   try {
-    state.overview = await call("GET", "/overview");
+    const overview = await call("GET", "/overview");
+    // A preview starts from a placement, which the periodic planner may have changed since.
+    if (JSON.stringify(overview.placement) !== JSON.stringify(state.overview?.placement)) state.preview = null;
+    state.overview = overview;
     state.lost = null;
     state.trace = await traceChosen();
   } catch (error) {
@@ -85,7 +88,7 @@ function describePreview(preview) {
   const costs = `cost ${scaled(preview.cost_before)} → ${scaled(preview.communication_cost)}`;
   byId("preview-title").textContent = holds ? "Preview: nothing would move." : `Preview: ${costs}.`;
   byId("preview-reason").textContent = preview.reason;
-  byId("preview-moves").textContent = describeMoves(preview);
+  byId("preview-moves").textContent = describeMoves(preview, state.overview.placement);
   byId("apply").hidden = holds;
 }
 

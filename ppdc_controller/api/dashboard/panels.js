@@ -1,11 +1,21 @@
-import { byId, clock, html, scaled, svg, vnfLabel } from "./dom.js";
+import { byId, clock, html, scaled, slotKey, svg, vnfLabel } from "./dom.js";
 
 export const flowKey = ({ src, dst, chain, reply }) => [src, dst, chain, reply].join(" ");
 
-export function describeMoves({ moves, placement, action }) {
-  const moved = moves.map((move) => `${vnfLabel(move, placement)} ${move.from} → ${move.to}`);
-  const placed = placement.map((record) => `${vnfLabel(record, placement)} on ${record.switch}`);
-  const parts = moved.length ? moved : action === "hold" ? [] : placed;
+// `before` is the placement that the decision found, where that is still known.
+export function describeMoves({ moves, placement, action }, before = []) {
+  if (action === "hold") return "";
+  const label = (record) => vnfLabel(record, [...placement, ...before]);
+  const lacking = (records, others) => {
+    const keys = new Set(others.map(slotKey));
+    return records.filter((record) => !keys.has(slotKey(record)));
+  };
+  const changes = [
+    ...moves.map((move) => `${label(move)} ${move.from} → ${move.to}`),
+    ...(before.length ? lacking(placement, before) : []).map((record) => `new ${label(record)} on ${record.switch}`),
+    ...lacking(before, placement).map((record) => `${label(record)} leaves ${record.switch}`),
+  ];
+  const parts = changes.length ? changes : placement.map((record) => `${label(record)} on ${record.switch}`);
   return parts.length > 8 ? `${parts.slice(0, 8).join(", ")} and ${parts.length - 8} more` : parts.join(", ");
 }
 
@@ -39,7 +49,7 @@ export function drawDecisions(decisions) {
   const shown = decisions.filter((each, i) => each.action !== "hold" || each.reason !== decisions[i - 1]?.reason);
   list.replaceChildren(...shown.map((each) => html("div", { class: "decision" },
     html("span", { class: "note" }, `${clock(each.time)} #${each.id} ${each.trigger} `),
-    html("strong", {}, each.action), ` ${describeMoves(each)}`,
+    html("strong", {}, each.action), ` ${describeMoves(each, decisions[decisions.indexOf(each) + 1]?.placement)}`,
     html("div", { class: "note" }, each.reason))));
   if (!shown.length) list.append(html("p", { class: "note" }, "None yet."));
 }
