@@ -72,6 +72,8 @@ class Agent:
         key = self._key(source, target, pairs)
         carry = self._between(source, target, pairs)
         size = carry.begin()
+        # Or the next plan would take the new instance for empty until it is first measured.
+        carry.target.state_bytes = max(carry.target.state_bytes, size)
         with self._lock:
             earlier, self._carries[key] = self._carries.get(key), carry
         if earlier:

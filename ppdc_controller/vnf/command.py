@@ -67,7 +67,7 @@ class SaveAndRestore(Carry):
             size = state.seek(0, os.SEEK_END)
             os.lseek(state.fileno(), 0, os.SEEK_SET)
             self.target.execute("restore", restore, variables, stdin=state)
-        self.source.state_bytes = self.target.state_bytes = size
+        self.source.state_bytes = size
         return size
 
 

@@ -41,7 +41,8 @@ def memory(controller):
 
 class TestKill:
     @pytest.fixture(scope="class")
-    def rig(self, tmp_path_factory):
+    @classmethod
+    def rig(cls, tmp_path_factory):
         # A pair's first ARP request, a broadcast, needs the controller.
         folder = tmp_path_factory.mktemp("rig")
         with faults.Rig(leaf_spine(2, 4, 1), folder, static_arp=True) as rig:

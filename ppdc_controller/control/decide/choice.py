@@ -39,11 +39,16 @@ def choose(
     algorithm = algorithm or survey.config.planner.algorithm
     problem = replace(survey.problem(mu), pinned=pinned)
     # Better a doubtful switch, and then a moved pin, than a chain with no place.
-    for attempt in dict.fromkeys([(survey.avoided, pinned), (frozenset(), pinned)]):
-        if any(attempt):
-            with contextlib.suppress(InfeasibleError):
-                wary = replace(problem, exclude=problem.exclude | attempt[0])
-                return _choose(survey, wary, algorithm)
+    attempts = [problem] if pinned else []
+    if survey.avoided:
+        stuck = {slot for slot in survey.down if survey.current[slot] in survey.avoided}
+        current = {slot: at for slot, at in problem.current.items() if slot not in stuck}
+        attempts.insert(
+            0, replace(problem, current=current, exclude=problem.exclude | survey.avoided)
+        )
+    for attempt in attempts:
+        with contextlib.suppress(InfeasibleError):
+            return _choose(survey, attempt, algorithm)
     return _choose(survey, replace(problem, pinned=binding), algorithm)
 
 
@@ -83,6 +88,11 @@ def _choose(survey: Survey, problem: Problem, algorithm: str) -> Choice:
             f"{slot.vnf} lost its switch {switch}"
             + " and moves despite its pin" * (slot.chain in problem.pinned)
             for slot, switch in survey.lost.items()
+        ]
+        losses += [
+            f"{slot.vnf} keeps failing to start on {survey.current[slot]}"
+            for slot in survey.down
+            if slot not in problem.current
         ]
         return choice._replace(reason="; ".join(losses) or choice.reason)
     if survey.down:

@@ -59,4 +59,6 @@ class Decision:
         name = f"{slot.chain}/{slot.replica}/{slot.vnf}" if several else slot.vnf
         switch = self.plan.placement[slot]
         before = self.before.get(slot, switch)
+        if self.action == "migrate" and slot not in self.before:
+            name = f"new {name}"
         return f"{name} on {switch}" if before == switch else f"{name} {before} -> {switch}"

@@ -13,7 +13,7 @@ from ppdc_controller.control.act.fleet import Fleet
 from ppdc_controller.control.act.move import Move, Outcome
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.decide.choice import Choice, choose, manual, salvage
-from ppdc_controller.control.decide.decision import Decision
+from ppdc_controller.control.decide.decision import Action, Decision
 from ppdc_controller.control.decide.guard import Guard
 from ppdc_controller.control.decide.policy import Policy, require_runnable
 from ppdc_controller.control.decide.survey import Survey
@@ -138,7 +138,9 @@ class Placer:
                 scope = survey.narrowed([c for c in config.chains if c.name not in hopeless])
                 binding = self.pinned & unchanged
                 choice = self._think(choose, scope, self.pinned | unchanged, None, None, binding)
-                choice = choice._replace(action="place", reason="the configuration changed")
+                same = config.chains == self.config.chains and choice.action == "hold"
+                action: Action = "hold" if same else "place"
+                choice = choice._replace(action=action, reason="the configuration changed")
                 unplaced = {name: self.unplaced[name] for name in hopeless}
                 decision = self._carry_out(trigger, survey, choice, forced=False)
                 if decision.outcome.undone:
