@@ -16,6 +16,8 @@ def silence_eventlet() -> None:
 def repair() -> None:
     """Put back the names that Ryu imports. Call it before importing Ryu."""
     silence_eventlet()
+    # Shown at each start where the installer compiled no bytecode.
+    warnings.filterwarnings("ignore", category=SyntaxWarning, module=".*/ryu/")
     wsgi = importlib.import_module("eventlet.wsgi")
     # An empty body is what eventlet now expects from a handler that took over the socket.
     vars(wsgi).setdefault("ALREADY_HANDLED", [])

@@ -86,6 +86,7 @@ def _prepare_app(manager: Any, flags: Any) -> dict[int, socket.socket]:
     manager.hub.patch = lambda **_: None
     if framework.IS_RYU:
         _move_ryu_web_server(manager.wsgi, flags, rest.getsockname()[1] + 1)
+    _greet_in_ascii(manager.controller.Datapath)
     _stop_on_signals()
 
     if not flags.log_config_file:
@@ -95,6 +96,17 @@ def _prepare_app(manager: Any, flags: Any) -> dict[int, socket.socket]:
     LOG.info("OpenFlow 1.3 on %s", listeners.describe([*switches.values()], "--ofp-listen-host"))
     LOG.info("REST on http://%s", listeners.describe([rest], "--wsapi-host"))
     return switches
+
+
+def _greet_in_ascii(datapath: Any) -> None:
+    """Stock `mn` probes the port with telnet, and crashes on a Hello whose xid is not UTF-8."""
+    serve = datapath.serve
+
+    def serve_from_fixed_xid(self: Any) -> None:
+        self.xid = int.from_bytes(b"ppdc", "big")
+        serve(self)
+
+    datapath.serve = serve_from_fixed_xid
 
 
 def _move_ryu_web_server(wsgi: Any, flags: Any, port: int) -> None:
