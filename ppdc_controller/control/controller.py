@@ -100,7 +100,8 @@ class Controller:
         if down := self.fleet.down():
             why = self.fleet.trouble or self.placer.failure or "replacing it"
             return f"{down[0].vnf} is not running: {why}"
-        if self.schedule.homeless() or self.reconciler.live_version != self.network.version:
+        behind = self.reconciler.live_version != self.network.version
+        if behind or self.schedule.repairing or self.schedule.homeless():
             return "installing rules"
         return None
 

@@ -29,6 +29,7 @@ class Schedule:
         self._network, self._reconciler, self._fleet = network, reconciler, fleet
         self._placer, self._memory = placer, memory
         self.settled = False  # until then the switches keep whatever rules they have
+        self.repairing = False
         self._first_seen = self._broken_since = math.inf
         self._tried = self._logged = -1  # network versions
         self._reviewed = self._retry_at = 0.0
@@ -94,9 +95,11 @@ class Schedule:
         lull = now - network.changed_at >= _LULL or now - self._broken_since >= _LONGEST_LULL
         if (lull or not homeless) and (news or now >= self._retry_at):
             self._tried, self._broken_since = network.version, math.inf
+            self.repairing = True
             try:
                 self._placer.repair("fabric" if homeless else "health")
             finally:
+                self.repairing = False
                 self._reviewed = time.monotonic()
                 self._retry_at = self._reviewed + self._pause
                 self._pause = min(2 * self._pause, _LONGEST_PAUSE)

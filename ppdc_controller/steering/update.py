@@ -61,7 +61,9 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
             if cookie == rule.cookie:
                 continue
             if cookie is None:
-                put(_ADDED_IN[rule.stage], switch, rule, _is_usual_entry(key))
+                # A host is let in last: on a switch's first host there is no entry before then.
+                is_host = rule.stage is Stage.ENTRY and rule.table == Table.ADMIT
+                put(_ADDED_IN[rule.stage], switch, rule, 2 if is_host else _is_usual_entry(key))
             elif rule.table == Table.FORWARD:
                 put("reroute", switch, rule, rule.depth)
             else:

@@ -84,16 +84,19 @@ class TestKill:
         op = "carry" if moment == "flip" else moment
         usual = proxy.faults.get(op, lambda _, forward: forward())
 
+        victim = controller.process  # a late request must not kill its successor
+
         def kill_in_the_flip(rules):
             while faults.ofctl("dump-flows", new[0], "--no-stats", "table=4") == rules:
-                if controller.process.poll() is not None:
+                if victim.poll() is not None:
                     return
-            controller.kill()
+            victim.kill()
 
         def kill(request, forward):
             answer = usual(request, forward)
             if moment != "flip":
-                controller.kill()
+                victim.kill()
+                victim.wait()
                 return Proxy.HANG_UP
             rules = faults.ofctl("dump-flows", new[0], "--no-stats", "table=4")
             threading.Thread(target=kill_in_the_flip, args=(rules,), daemon=True).start()
