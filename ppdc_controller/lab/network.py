@@ -14,16 +14,15 @@ from ppdc_controller.lab.emulator import Emulator, Remote
 from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
 from ppdc_controller.lab.system import (
-    deepen_packet_queues,
     empty_namespaces,
     interfaces,
     uninterrupted,
 )
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.queues import deepen_port_queues
 from ppdc_controller.vnf.system import namespace_of, run
 
 ETH_P_ARP = 0x0806
-PORT_QUEUE = 2 << 20  # bytes
 
 
 class Lab:
@@ -143,10 +142,7 @@ class Lab:
                 f"Open vSwitch could not create the bridge {missing[0]} ({self.ovs}); "
                 "the userspace datapath needs /dev/net/tun"
             )
-        if self.ovs.datapath == "user" and self.ovs.pid:
-            # This datapath stops forwarding on every bridge while a port is added or removed, for
-            # longer than a default queue of some 160 packets lasts.
-            deepen_packet_queues(self.ovs.pid, PORT_QUEUE)
+        deepen_port_queues()
 
     def _add_link(self, one: str, other: str) -> None:
         try:

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 from ppdc_controller.lab.system import end, interfaces, uninterrupted, wait_until
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.queues import OWN_VSWITCHD
 from ppdc_controller.vnf.system import run
 
 KERNEL_MODULE = Path("/sys/module/openvswitch")
@@ -19,8 +20,6 @@ class OpenVSwitch(NamedTuple):
     datapath: Literal["kernel", "user"]
     directory: Path | None = None
     """Where a private one keeps its sockets and logs (OVS_RUNDIR)."""
-    pid: int | None = None
-    """A private one's ovs-vswitchd."""
 
     def __str__(self) -> str:
         which = f"private (OVS_RUNDIR={self.directory})" if self.directory else "already running"
@@ -64,7 +63,9 @@ def open_vswitch() -> Iterator[OpenVSwitch]:
         undo.callback(run, "ip", "link", "delete", "ovs-netdev", check=False)
         vswitchd = _start(undo, directory, "ovs-vswitchd")
         undo.callback(_remove_datapaths, vswitchd)
-        yield OpenVSwitch("kernel" if KERNEL_MODULE.exists() else "user", directory, vswitchd.pid)
+        undo.callback(_set_variable, OWN_VSWITCHD, None)
+        _set_variable(OWN_VSWITCHD, str(vswitchd.pid))
+        yield OpenVSwitch("kernel" if KERNEL_MODULE.exists() else "user", directory)
 
 
 def _remove_datapaths(vswitchd: "subprocess.Popen[bytes]") -> None:

@@ -17,7 +17,6 @@ from ppdc_controller.lab.controller import ControllerProcess, free_ports, introd
 from ppdc_controller.lab.counters import link_bytes
 from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.network import Lab
-from ppdc_controller.lab.system import SO_RCVBUFFORCE
 from ppdc_controller.lab.traffic import FULL_FRAME, HEADERS, LAST_PACKET_WAIT
 from ppdc_controller.model.cost import aggregate, communication_cost
 from ppdc_controller.model.errors import InputError
@@ -25,6 +24,7 @@ from ppdc_controller.model.fabric import Fabric, Floats, Indices
 from ppdc_controller.offline import one_chain
 from ppdc_controller.study.compare import load
 from ppdc_controller.study.workloads import Workload
+from ppdc_controller.vnf.queues import SO_RCVBUFFORCE
 
 MAX_PEAK = 1e7  # bytes a second; one thread sends and receives every frame
 

@@ -1,6 +1,5 @@
 """What the lab needs from the operating system: programs, signals and namespaces."""
 
-import ctypes
 import os
 import signal
 import socket
@@ -17,8 +16,6 @@ from ppdc_controller.model.errors import UnavailableError
 T = TypeVar("T")
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-SO_RCVBUFFORCE = 33
-SYS_PIDFD_GETFD = 438
 
 
 def end(process: "subprocess.Popen[bytes]") -> None:
@@ -64,26 +61,6 @@ def uninterrupted() -> Iterator[None]:
 def interfaces() -> set[str]:
     """The names of this network namespace's interfaces."""
     return {name for _, name in socket.if_nameindex()}
-
-
-def deepen_packet_queues(child: int, size: int) -> None:
-    """Give a child's packet sockets `size` bytes to receive into, where Linux (5.6 on) allows.
-
-    The only other way, net.core.rmem_default, would change every socket of the machine.
-    """
-    with suppress(OSError), open(os.pidfd_open(child), "rb", buffering=0) as process:
-        for number in os.listdir(f"/proc/{child}/fd"):
-            copy = ctypes.CDLL(None).syscall(SYS_PIDFD_GETFD, process.fileno(), int(number), 0)
-            if copy < 0:
-                continue
-            try:
-                borrowed = socket.socket(fileno=copy)
-            except OSError:  # not a socket
-                os.close(copy)
-                continue
-            with borrowed:
-                if borrowed.family == socket.AF_PACKET:
-                    borrowed.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, size)
 
 
 def empty_namespaces(owners: Collection[int]) -> None:

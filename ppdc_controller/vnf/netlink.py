@@ -7,11 +7,12 @@ import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from ppdc_controller.vnf.queues import SO_RCVBUFFORCE
+
 ACK, EXCLUSIVE, CREATE = 0x4, 0x200, 0x400
 _REQUEST, _DUMP = 0x1, 0x300
 _ERROR, _DONE = 2, 3
 _NETLINK_NETFILTER = 12
-_SO_RCVBUFFORCE = 33
 _BATCH = 200
 _HEADER = struct.Struct("=IHHII")
 _ATTRIBUTE = struct.Struct("=HH")
@@ -56,7 +57,7 @@ class Netlink(socket.socket):
         super().__init__(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER)
         self.settimeout(0 if groups else 5)
         try:
-            self.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 2**23)
+            self.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 2**23)
         except PermissionError:  # root of a user namespace
             self.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**23)
         self.bind((0, groups))

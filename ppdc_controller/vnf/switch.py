@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.driver import Ports
+from ppdc_controller.vnf.queues import deepen_port_queues
 from ppdc_controller.vnf.system import run
 
 
@@ -29,6 +30,7 @@ def plug(bridge: str, names: Sequence[str], mark: str) -> Ports:
     if not all(number.isdigit() for number in numbers):
         why = " ".join(_vsctl(*(["get", "interface", name, "error"] for name in names)))
         raise UnavailableError(f"{bridge} did not take the ports: {why}")
+    deepen_port_queues()
     return Ports(*map(int, numbers))
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from ppdc_controller.control import green
 from ppdc_controller.control.observe.network import Network
@@ -22,7 +22,6 @@ log = logging.getLogger("ppdc")
 SETTLE = 0.05  # a barrier does not wait for Open vSwitch to refresh its cached flows
 DRAIN = 0.5  # far longer than a packet stays in the fabric
 _RETRY = 1.0
-_CATCH_UPS = 3
 
 
 class Reconciler:
@@ -189,22 +188,10 @@ class Reconciler:
                 switches[switch.dpid] = switch
                 due.setdefault(switch.dpid, []).append(item)
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
-        if switches:
-            _let_catch_up(switches.values())
         for phase in removal(due):
             self._changes += 1
             for dpid, why in _run(phase, switches, installed).items():
                 self._failed_on(switches[dpid], why)
-
-
-def _let_catch_up(switches: Collection[Switch]) -> None:
-    """A software switch that stood still during the drain has old packets in its queues yet."""
-    for attempt in range(_CATCH_UPS):
-        started = time.monotonic()
-        green.each(lambda switch: switch.answers(), switches)
-        if attempt and time.monotonic() - started < SETTLE:
-            return
-        green.sleep(SETTLE)
 
 
 def _run(

@@ -1,0 +1,40 @@
+"""Deeper port queues for a userspace Open vSwitch that the lab started.
+
+That datapath stops forwarding on every bridge while a port is added or removed, for longer than a
+default queue of some 160 packets lasts, and then passes the backlog on in one burst.
+"""
+
+import ctypes
+import os
+import socket
+from contextlib import suppress
+
+OWN_VSWITCHD = "PPDC_VSWITCHD_PID"
+"""The lab sets this variable for its own daemon. Anybody else's is left alone."""
+
+SO_RCVBUFFORCE = 33
+_SYS_PIDFD_GETFD = 438
+_BYTES = 2 << 20
+
+
+def deepen_port_queues() -> None:
+    """Covers the ports that exist now, where Linux (5.6 on) allows.
+
+    The only other way, net.core.rmem_default, would change every socket of the machine.
+    """
+    if not (named := os.environ.get(OWN_VSWITCHD, "")).isdecimal():
+        return
+    child = int(named)
+    with suppress(OSError), open(os.pidfd_open(child), "rb", buffering=0) as process:
+        for number in os.listdir(f"/proc/{child}/fd"):
+            copy = ctypes.CDLL(None).syscall(_SYS_PIDFD_GETFD, process.fileno(), int(number), 0)
+            if copy < 0:
+                continue
+            try:
+                borrowed = socket.socket(fileno=copy)
+            except OSError:  # not a socket
+                os.close(copy)
+                continue
+            with borrowed:
+                if borrowed.family == socket.AF_PACKET:
+                    borrowed.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, _BYTES)
