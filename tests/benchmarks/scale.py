@@ -1,6 +1,7 @@
 """A real controller on 320 simulated switches and 1,024 hosts, with 5,000 and then 50,000 flows."""
 
 import contextlib
+import gc
 import itertools
 import os
 import random
@@ -136,5 +137,6 @@ def main(report):
 
 if __name__ == "__main__":
     require_private_network()
+    gc.disable()  # a pause in this process would be timed as the controller's
     main(report := Report())
     report.exit()
