@@ -7,6 +7,7 @@ confirmed the one before.
     route             destinations become reachable
     reroute           paths change, nearest the target first, so no packet loops
     enter, flip       traffic turns to what was built
+    admit             hosts are let in, now that their packets and the replies will arrive
     close             entries that are no longer wanted go at once
     (drain)           packets on the old paths arrive
     remove            old rules, then old groups
@@ -22,7 +23,7 @@ from ppdc_controller.steering.rules import Group, Installed, Key, Rule, Tables, 
 Change = Rule | Group | Key | int
 """Write this rule, add this group, delete the rule with this key or the group with this id."""
 
-_ORDER = ("groups", "passive", "route", "reroute", "enter", "flip", "close")
+_ORDER = ("groups", "passive", "route", "reroute", "enter", "flip", "admit", "close")
 _ADDED_IN = {
     Stage.PASSIVE: "passive",
     Stage.ROUTE: "route",
@@ -36,7 +37,7 @@ class Phase(NamedTuple):
 
     @property
     def turns_traffic(self) -> bool:
-        return self.name in ("enter", "flip")
+        return self.name in ("enter", "flip", "admit")
 
 
 class Update(NamedTuple):
@@ -60,10 +61,10 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
             cookie = have.rules.get(key)
             if cookie == rule.cookie:
                 continue
-            if cookie is None:
-                # A host is let in last: on a switch's first host there is no entry before then.
-                is_host = rule.stage is Stage.ENTRY and rule.table == Table.ADMIT
-                put(_ADDED_IN[rule.stage], switch, rule, 2 if is_host else _is_usual_entry(key))
+            if cookie is None and rule.stage is Stage.ENTRY and rule.table == Table.ADMIT:
+                put("admit", switch, rule)
+            elif cookie is None:
+                put(_ADDED_IN[rule.stage], switch, rule, _is_usual_entry(key))
             elif rule.table == Table.FORWARD:
                 put("reroute", switch, rule, rule.depth)
             else:

@@ -15,7 +15,7 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import LABEL, Stream
 from ppdc_controller.model.topologies import leaf_spine
 from ppdc_controller.steering.wiring import Port
-from tests.support.network import MANUAL, Controller, rules
+from tests.support.network import MANUAL, Controller, caches_refreshed, rules
 from tests.support.wire import Wire, check_journey, check_paths
 
 IPV4, ARP, LLDP = b"\x08\x00", b"\x08\x06", b"\x88\xcc"
@@ -123,8 +123,10 @@ def test_a_live_host_keeps_its_address(lab, controller, thief, with_mac):
 def test_a_host_that_changes_its_mac_is_followed(lab, controller):
     check_paths(lab, controller.switches(), [("h1", "h5"), ("h5", "h1")])
     lab.net["h5"].cmd("ip link set h5-eth0 address 02:00:00:00:05:05")
-    check_paths(lab, controller.switches(), [("h5", "h1"), ("h1", "h5")])
+    check_paths(lab, controller.switches(), [("h5", "h1")])
     says(controller, f"host {lab.ip('h5')} moved from .* to 02:00:00:00:05:05 on s5")
+    caches_refreshed()
+    check_paths(lab, controller.switches(), [("h1", "h5")])
 
 
 def test_a_burst_from_one_host_harms_no_other(lab, controller):
@@ -152,4 +154,5 @@ def test_a_host_that_moves_is_followed(lab, controller):
     new.setIP(ip)
     check_journey(lab, ["h6", *controller.switches(), "h3"])
     says(controller, f"host {ip} moved from .* on s3 port 4 to .* on s5 port 4")
+    caches_refreshed()
     check_journey(lab, ["h3", *controller.switches(), "h6"])

@@ -118,6 +118,12 @@ def rules(lab):
     ]
 
 
+def caches_refreshed():
+    """Wait until the datapath follows the rules, which on a starved machine can take any time."""
+    for _ in range(2):  # the round under way may have begun before the last change
+        run("ovs-appctl", "--timeout=30", "revalidator/wait")
+
+
 def wipe(lab):
     """Make the switches as new, so that a shared lab carries nothing from one test to the next."""
     for switch in lab.switches:

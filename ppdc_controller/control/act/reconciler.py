@@ -148,7 +148,8 @@ class Reconciler:
             careful = phase.name == "reroute" and unhurried and version == network.version
             if unsettled and (phase.turns_traffic or careful):
                 green.sleep(SETTLE)
-            unsettled = not phase.turns_traffic
+            # After a flip too: a cached flow would send a host's replies to its old MAC or port.
+            unsettled = phase.name != "enter"
             # A switch that missed a phase gets no later one: it could admit traffic unclassified.
             healthy = {dpid: switch for dpid, switch in switches.items() if dpid not in failures}
             failures |= _run(phase, healthy, installed)

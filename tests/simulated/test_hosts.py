@@ -1,0 +1,30 @@
+"""The order in which the switches learn of a host that has changed."""
+
+import pytest
+
+from ppdc_controller.control.act.reconciler import SETTLE
+from ppdc_controller.lab.system import wait_until
+from ppdc_controller.steering.pipeline import Table
+from tests.simulated.rig import running
+
+
+@pytest.mark.parametrize("at", ["h1", "h6"], ids=["same port", "another switch"])
+def test_a_changed_host_is_let_in_only_once_replies_will_find_it(tmp_path, at):
+    with running(tmp_path) as (_, network):
+        (home, old_port), (switch, port) = network.hosts["h1"], network.hosts[at]
+        mac, ip = bytes.fromhex("020000000505"), home.hosts.pop(old_port)[1]
+        switch.hosts[port] = mac, ip
+
+        def written(*tables):
+            """When each rule of these tables that is about the host was last written."""
+            return [
+                since
+                for each in network.switches.values()
+                for (table, _, match), (_, since, _) in each.rules.items()
+                if table in tables and ip in match and (table != Table.ADMIT or mac in match)
+            ]
+
+        network.do(switch.announce, port)
+        [admitted] = wait_until(lambda: network.do(written, Table.ADMIT), "the host to be let in")
+        # Open vSwitch goes on using its cached flows for a moment after a barrier.
+        assert admitted - max(network.do(written, Table.ROUTE, Table.DELIVER)) > 0.9 * SETTLE
