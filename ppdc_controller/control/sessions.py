@@ -15,7 +15,7 @@ from ppdc_controller.control.observe.discovery import Discovery
 from ppdc_controller.control.observe.hosts import Hosts
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.rates import Rates
-from ppdc_controller.control.observe.switch import FlowKey, PacketIn, Switch, SwitchError
+from ppdc_controller.control.observe.switch import PacketIn, Switch, SwitchError
 from ppdc_controller.control.state.memory import Memory
 from ppdc_controller.control.telemetry import Telemetry
 from ppdc_controller.control.throttle import Bucket, Warnings
@@ -81,9 +81,7 @@ class Sessions:
         match table, packet:
             case Table.COUNT, frames.Ipv4(_, src, dst):
                 if (host := self._network.hosts.get(src)) and host.port == at:
-                    self.counters.on_uncounted(
-                        switch, FlowKey(metadata, src, dst), size, flood, now
-                    )
+                    self.counters.on_uncounted(switch, (metadata, src, dst), size, flood, now)
             case _ if flood:
                 pass
             case Table.ADMIT, frames.Lldp(origin):

@@ -85,7 +85,7 @@ def _flow(match: bytes) -> FlowKey | None:
     if not src:
         return None
     lane = int.from_bytes(fields.get(ofproto.OXM_OF_METADATA, b""), "big")
-    return FlowKey(lane, socket.inet_ntoa(src), socket.inet_ntoa(dst) if dst else "")
+    return lane, socket.inet_ntoa(src), socket.inet_ntoa(dst) if dst else ""
 
 
 def _fields(match: bytes) -> dict[int, bytes]:

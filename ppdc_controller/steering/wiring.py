@@ -1,6 +1,7 @@
 """Ports, links and hosts, and the equal-cost next hops between switches."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,9 @@ class Host(NamedTuple):
 class Hop(NamedTuple):
     ports: tuple[int, ...]
     depth: int
+
+
+_hop = lru_cache(maxsize=4096)(Hop)  # few differ, and each object lengthens a garbage collection
 
 
 class Wiring:
@@ -94,6 +98,6 @@ class Wiring:
             port = self._exits[i]
             ports.setdefault(port.switch, []).append(port.number)
         return {
-            switch: Hop(tuple(numbers), int(depth[self._index[switch]]))
+            switch: _hop(tuple(numbers), int(depth[self._index[switch]]))
             for switch, numbers in ports.items()
         }

@@ -1,9 +1,8 @@
 import pytest
 
 from ppdc_controller.control.observe.rates import WINDOW, Rates
-from ppdc_controller.control.observe.switch import FlowKey
 
-FLOW = FlowKey(1, "10.0.0.1", "10.0.0.2")
+FLOW = 1, "10.0.0.1", "10.0.0.2"
 
 
 def poll(rates, readings, start=1):

@@ -27,7 +27,7 @@ class Counters:
     ) -> None:
         full = len(self._rates) >= self._limit
         if (full or flood) and not self._rates.knows(switch.dpid, flow):
-            flow = flow._replace(dst="")
+            flow = (*flow[:2], "")
             if full:
                 self._warn(
                     "%d flows are tracked (limits.flows); more count in aggregate", self._limit

@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ppdc_controller.control.observe.switch import FlowKey
+from ppdc_controller.control.observe.switch import FlowKey, is_aggregate
 
 WINDOW = 6.0
 """Seconds. Counters lag by up to half a second, which over this window is under 10%."""
@@ -53,7 +53,7 @@ class _Switch:
             self.start = min(self.added.values(), default=now) if all_new else now
             self.shortest = WINDOW * all_new
         unseen = {f: at for f, at in self.added.items() if at >= asked and f not in readings}
-        self.added = unseen | {f: self.added.get(f, now) for f in readings if not f.dst}
+        self.added = unseen | {f: self.added.get(f, now) for f in readings if is_aggregate(f)}
         self.readings = dict.fromkeys(unseen, 0) | dict(readings)
         self._slide(now, sent)
 
@@ -107,7 +107,7 @@ class Rates:
     def retire_aggregates(self, switch: int, before: float) -> list[FlowKey]:
         """Stops tracking the aggregates that began before this time, and gives them."""
         own = self._switches[switch]
-        retired = [flow for flow, since in own.added.items() if not flow.dst and since < before]
+        retired = [f for f, since in own.added.items() if is_aggregate(f) and since < before]
         for flow in retired:
             del own.readings[flow], own.added[flow]
         self._count -= len(retired)

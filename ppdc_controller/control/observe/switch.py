@@ -18,10 +18,16 @@ class PortState(NamedTuple):
     up: bool
 
 
-class FlowKey(NamedTuple):
-    lane: int
-    src: str
-    dst: str  # empty for the flows that are counted in aggregate
+FlowKey = tuple[int, str, str]
+"""A lane, a source and a destination, which is empty for flows that are counted in aggregate.
+
+Not a named tuple: the garbage collector skips tables of plain ones, and while it walks the flows
+the event loop stands still.
+"""
+
+
+def is_aggregate(flow: FlowKey) -> bool:
+    return not flow[2]
 
 
 class PacketIn(NamedTuple):
