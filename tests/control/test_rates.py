@@ -10,7 +10,7 @@ def poll(rates, readings, start=1):
     seen = []
     for second, reading in enumerate(readings, start):
         rates.update(1, {FLOW: reading}, second, second)
-        seen.append(rates.active().merged().get(FLOW, 0))
+        seen.append(rates.active().parts[1].get(FLOW, 0))
     return seen
 
 
@@ -27,7 +27,7 @@ def test_each_byte_of_a_burst_counts_once(rates):
     seen = poll(rates, [5000] * 12)
     assert sum(seen) == pytest.approx(6000)
     assert max(seen) == pytest.approx(6000 / WINDOW)
-    assert rates.active().merged() == {}
+    assert rates.active().size == 0
 
 
 def test_lagging_counters_stay_within_a_tenth(rates):

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from contextlib import ExitStack
 
 import pytest
 
@@ -49,6 +50,17 @@ def test_hosts_past_the_cap_are_steered(lab, control):
         assert links[-1][1] == dst
     assert controller.api.get("/status")["hosts"] <= 3
     assert "too many hosts (limits.hosts" in controller.log
+
+
+def test_the_traffic_of_hosts_past_the_cap_is_counted(lab, control):
+    controller = control({**MANUAL, "limits": {"hosts": 3}}, announce=False)
+    with ExitStack() as stack:
+        for pair in ("h1", "h4"), ("h3", "h6"), ("h5", "h2"):
+            stack.enter_context(Stream(lab, *pair, 30_000))
+        wait_until(
+            lambda: sum(controller.rates().values()) == pytest.approx(90_000, rel=0.2),
+            "all three streams in the rates",
+        )
 
 
 def test_rest_off_loopback_wants_the_token_that_it_logs(tmp_path, monkeypatch):

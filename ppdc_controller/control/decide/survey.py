@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
@@ -10,6 +11,7 @@ import networkx as nx
 from ppdc_controller.control.act.fleet import Fleet
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.rates import Active
+from ppdc_controller.control.observe.switch import FlowKey
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand, Flow
@@ -36,7 +38,7 @@ class Survey:
         self.graph = network.graph()
         self._rates = rates
         self._edges = network.edge_switches()
-        names = network.names()
+        names = self._names = network.names()
         self._dpids = {name: dpid for dpid, name in names.items()}
         self._served = frozenset(names[dpid] for dpid in network.served())
         self._deployment = deployment
@@ -64,7 +66,7 @@ class Survey:
         }
 
     def flows(self) -> Iterator[Flow]:
-        """The flows between known hosts. An aggregate ends at its source."""
+        """An aggregate ends at its source, which is a switch for hosts that are not tracked."""
         # A chain that is being redefined is planned for the traffic that it has had.
         ways = {chain.name: chain.directions for chain in self.config.chains}
         known = {
@@ -73,9 +75,14 @@ class Survey:
             for reply in ways.get(chain.name, ())
         }
         hosts = set(self.graph)
-        for (lane, src, dst), rate in self._rates.merged().items():
-            if lane in known and src in hosts and (dst or src) in hosts:
-                yield Flow(src, dst or src, rate, *known[lane])
+        rates: dict[FlowKey, float] = defaultdict(float)  # two switches count a host that moved
+        for dpid, part in self._rates.parts.items():
+            for (lane, src, dst), rate in part.items():
+                if lane in known and dpid in self._names:
+                    start = src if src in hosts else self._names[dpid]
+                    rates[lane, start, dst if dst in hosts else start] += rate
+        for (lane, src, dst), rate in rates.items():
+            yield Flow(src, dst, rate, *known[lane])
 
     def fabric(self) -> Fabric:
         if not self._served:

@@ -36,7 +36,7 @@ class Counters:
             switch.write(fixed.counter(*flow))
 
     def poll(self, switch: Switch) -> None:
-        if not (self._network.host_ports(switch.dpid) and self._network.has_hosts(switch.dpid)):
+        if not self._network.host_ports(switch.dpid):
             self._rates.forget(switch.dpid)
             return
         asked = time.monotonic()

@@ -74,9 +74,6 @@ class Network:
         """Oldest first."""
         return list(self._residents.get(port.switch, {}).get(port.number, {}).values())
 
-    def has_hosts(self, dpid: int) -> bool:
-        return bool(self._residents.get(dpid))
-
     def wiring(self) -> Wiring:
         if self._wiring is None:
             names = self.names()

@@ -11,22 +11,13 @@ WINDOW = 6.0
 
 
 class Active(NamedTuple):
-    """The flows with traffic, a part for each switch. Cheap to take, and it never changes."""
+    """The flows with traffic, by the switch that counts them. Cheap to take, and unchanging."""
 
-    parts: tuple[Mapping[FlowKey, float], ...]
+    parts: Mapping[int, Mapping[FlowKey, float]]
 
     @property
     def size(self) -> int:
-        return sum(map(len, self.parts))
-
-    def merged(self) -> dict[FlowKey, float]:
-        """A flow is in two parts for a moment after its host has moved."""
-        rates: dict[FlowKey, float] = {}
-        for part in self.parts:
-            twice = {flow: rates[flow] + rate for flow, rate in part.items() if flow in rates}
-            rates.update(part)
-            rates.update(twice)
-        return rates
+        return sum(map(len, self.parts.values()))
 
 
 class _Switch:
@@ -118,4 +109,4 @@ class Rates:
             self._count -= len(own.readings)
 
     def active(self) -> Active:
-        return Active(tuple(own.rates for own in self._switches.values()))
+        return Active({switch: own.rates for switch, own in self._switches.items()})
