@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from ppdc_controller.cli.options import Topology
-from ppdc_controller.cli.simulate import Json, Mu, Seed, Vnfs, Workload
+from ppdc_controller.cli.options import AsJson, Topology
+from ppdc_controller.cli.simulate import Mu, Seed, Vnfs, Workload
 
 
 def replay(
@@ -19,7 +19,7 @@ def replay(
     peak: Annotated[
         float, typer.Option(metavar="B", help="Bytes a second that the busiest step is scaled to.")
     ] = 400_000,
-    as_json: Json = False,
+    as_json: AsJson = False,
 ) -> None:
     """Play a workload through Mininet, and compare the links' bytes with the model. Needs root."""
     from ppdc_controller.cli.tables import columns

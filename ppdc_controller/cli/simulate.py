@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ppdc_controller.cli.options import Topology
+from ppdc_controller.cli.options import AsJson, Topology
 from ppdc_controller.model.errors import InputError
 
 Workload = Annotated[
@@ -22,7 +22,6 @@ Mu = Annotated[
     float, typer.Option(metavar="X", help="Cost of moving a VNF one unit, in rate x steps.")
 ]
 Seed = Annotated[int, typer.Option(metavar="N", help="Seeds all that is random.")]
-Json = Annotated[bool, typer.Option("--json", help="Print every step as JSON.")]
 
 
 def simulate(
@@ -51,7 +50,7 @@ def simulate(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write simulation.csv and simulation.png.")
     ] = None,
-    as_json: Json = False,
+    as_json: AsJson = False,
 ) -> None:
     """Compare policies on traffic that changes over time. Needs no network and no root."""
     from ppdc_controller.cli.tables import columns

@@ -4,37 +4,23 @@ import os
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
-from ppdc_controller.lab.system import end, uninterrupted, wait_until
+from ppdc_controller.lab.system import Scaffold, end, uninterrupted, wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.client import AgentClient
 from ppdc_controller.vnf.driver import DriverError
 
 
-class AgentProcess:
+class AgentProcess(Scaffold):
     """Starts an agent on `socket`, unless one answers there. Enter it once Open vSwitch runs."""
 
     def __init__(self, socket: Path, config: Path | None = None) -> None:
+        super().__init__()
         self.socket = socket
         self.process: subprocess.Popen[bytes] | None = None
         self._config = config
-        self._undo = ExitStack()
-
-    def __enter__(self) -> "AgentProcess":
-        try:
-            if not self._answers():
-                self._make_folders()
-                self.start()
-        except BaseException:
-            self.__exit__()
-            raise
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        with uninterrupted():
-            self._undo.close()
 
     def __str__(self) -> str:
         if self.process:
@@ -59,6 +45,11 @@ class AgentProcess:
             why = log.read().decode(errors="replace").strip()
             raise UnavailableError(f"the agent did not start: {why[-2000:]}")
         _share(self.socket)
+
+    def _build(self) -> None:
+        if not self._answers():
+            self._make_folders()
+            self.start()
 
     def _answers(self) -> bool:
         try:

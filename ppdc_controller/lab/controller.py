@@ -58,7 +58,7 @@ class ControllerProcess:
 
     def start(self) -> None:
         """Return once the REST API answers. After a restart the log continues."""
-        (self.directory / "ppdc.yaml").write_text(json.dumps(self.config))
+        self._write(json.dumps(self.config))
         with ExitStack() as on_failure:
             with uninterrupted(), (self.directory / "controller.log").open("ab") as log:
                 self.process = subprocess.Popen(
@@ -73,14 +73,17 @@ class ControllerProcess:
             wait_until(self._answers, "the controller to start", 60)
             on_failure.pop_all()
 
-    def reconfigure(self, config: Mapping[str, Any]) -> None:
-        self.config = config
-        (self.directory / "ppdc.yaml").write_text(json.dumps(config))
+    def reconfigure(self, text: str) -> None:
+        """Rewrite the configuration file, and have it reloaded."""
+        self._write(text)
         self.process.send_signal(signal.SIGHUP)
 
     def stop(self) -> None:
         with uninterrupted():
             end(self.process)
+
+    def _write(self, text: str) -> None:
+        (self.directory / "ppdc.yaml").write_text(text)
 
     def _answers(self) -> bool:
         if self.process.poll() is not None:

@@ -1,6 +1,7 @@
 """The whole story on a k=4 fat-tree: load one pod, shift the load, and watch the chain follow."""
 
 import itertools
+import json
 import re
 import socket
 import tempfile
@@ -95,7 +96,7 @@ def _sum_up(streams: list[Stream], transfer: Connections) -> None:
 
 
 def _keep_shifting(lab: Lab, controller: ControllerProcess, first: int) -> None:
-    controller.reconfigure({**CONFIG, "planner": {"period": SHIFT_SECONDS / 2}})
+    controller.reconfigure(json.dumps({**CONFIG, "planner": {"period": SHIFT_SECONDS / 2}}))
     _say(f"\nDashboard: {controller.api.url}/")
     _say(f"The load shifts every {SHIFT_SECONDS} s. Press Re-plan, or wait for the planner.")
     _say("Ctrl-C stops everything.")

@@ -3,7 +3,6 @@
 import socket
 import struct
 from collections.abc import Iterator
-from contextlib import ExitStack
 
 import networkx as nx
 from mininet.log import setLogLevel
@@ -13,11 +12,7 @@ from ppdc_controller.lab.blueprint import blueprint, nodes_of
 from ppdc_controller.lab.emulator import Emulator, Remote
 from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
-from ppdc_controller.lab.system import (
-    empty_namespaces,
-    interfaces,
-    uninterrupted,
-)
+from ppdc_controller.lab.system import Scaffold, empty_namespaces, interfaces, uninterrupted
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.queues import deepen_port_queues
 from ppdc_controller.vnf.system import namespace_of, run
@@ -25,7 +20,7 @@ from ppdc_controller.vnf.system import namespace_of, run
 ETH_P_ARP = 0x0806
 
 
-class Lab:
+class Lab(Scaffold):
     """A context manager for a running network. Hosts send no IPv4 or ARP until told to."""
 
     def __init__(
@@ -35,30 +30,13 @@ class Lab:
         static_arp: bool = False,
         agent: AgentProcess | None = None,
     ) -> None:
+        super().__init__()
         self.graph = blueprint(graph)
         self.hosts = nodes_of(self.graph, "host")
         self.switches = nodes_of(self.graph, "switch")
         self.agent = agent
         self._controller = controller
         self._static_arp = static_arp
-        self._undo = ExitStack()
-
-    def __enter__(self) -> "Lab":
-        check_machine()
-        try:
-            self.ovs = self._undo.enter_context(open_vswitch())
-            self._check_names()
-            if self.agent:  # before the switches connect, so that the first placement finds it
-                self._undo.enter_context(self.agent)
-            self._build()
-        except BaseException:
-            self.__exit__()
-            raise
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        with uninterrupted():
-            self._undo.close()
 
     @property
     def size(self) -> dict[str, int]:
@@ -108,6 +86,14 @@ class Lab:
             )
 
     def _build(self) -> None:
+        check_machine()
+        self.ovs = self._undo.enter_context(open_vswitch())
+        self._check_names()
+        if self.agent:  # before the switches connect, so that the first placement finds it
+            self._undo.enter_context(self.agent)
+        self._emulate()
+
+    def _emulate(self) -> None:
         setLogLevel("error")
         net = self.net = Emulator(controller=None, build=False, autoStaticArp=self._static_arp)
         self._undo.callback(self._remove_nodes)

@@ -6,14 +6,16 @@ import socket
 import subprocess
 import sys
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
 from ppdc_controller.model.errors import UnavailableError
 
 T = TypeVar("T")
+Built = TypeVar("Built", bound="Scaffold")
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -56,6 +58,28 @@ def uninterrupted() -> Iterator[None]:
             signal.signal(number, handler)
         if pending:
             signal.raise_signal(pending[0])
+
+
+class Scaffold(ABC):
+    """A context manager that undoes whatever `_build` got done, however that ends."""
+
+    def __init__(self) -> None:
+        self._undo = ExitStack()
+
+    def __enter__(self: Built) -> Built:
+        try:
+            self._build()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with uninterrupted():
+            self._undo.close()
+
+    @abstractmethod
+    def _build(self) -> None: ...
 
 
 def interfaces() -> set[str]:

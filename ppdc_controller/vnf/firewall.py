@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ppdc_controller.model.match import PROTOCOLS, Match
+from ppdc_controller.model.match import Match
 from ppdc_controller.vnf import retry
 from ppdc_controller.vnf.conntrack import ENTRY_BYTES, Mirror
 from ppdc_controller.vnf.function import Function
@@ -13,7 +13,7 @@ def _conditions(match: Match) -> str:
     values = {
         "ip saddr": match.src,
         "ip daddr": match.dst,
-        "meta l4proto": PROTOCOLS.get(str(match.protocol), match.protocol),
+        "meta l4proto": match.protocol_number,
         "th sport": match.src_port,
         "th dport": match.dst_port,
     }

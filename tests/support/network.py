@@ -4,7 +4,6 @@ import json
 import os
 import random
 import re
-import signal
 import socket
 import sys
 import urllib.request
@@ -77,9 +76,7 @@ class Controller(ControllerProcess):
     def reload(self, config):
         """Rewrite the file, with a mapping or with text, send SIGHUP, and give the log's answer."""
         seen = len(self.log)
-        text = config if isinstance(config, str) else json.dumps(config)
-        (self.directory / "ppdc.yaml").write_text(text)
-        self.process.send_signal(signal.SIGHUP)
+        self.reconfigure(config if isinstance(config, str) else json.dumps(config))
         answer = re.compile(r"reload(ed| refused).*")
         return wait_until(lambda: answer.search(self.log, seen), "the reload")[0]
 
