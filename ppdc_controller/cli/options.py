@@ -12,3 +12,16 @@ Topology = Annotated[
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
+Workload = Annotated[
+    str,
+    typer.Option(
+        metavar="W",
+        help="paper, zones, hot-pod or hot-spot, with options as in hot-spot:flows=200,dwell=4; "
+        "or a file: CSV (step, src, dst, rate) or a coflow trace.",
+    ),
+]
+Vnfs = Annotated[int, typer.Option(metavar="N", help="The length of the chain.")]
+Mu = Annotated[
+    float, typer.Option(metavar="X", help="Cost of moving a VNF one unit, in rate x steps.")
+]
+Seed = Annotated[int, typer.Option(metavar="N", help="Seeds all that is random.")]

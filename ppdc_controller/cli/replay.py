@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ppdc_controller.cli.options import AsJson, Topology
-from ppdc_controller.cli.simulate import Mu, Seed, Vnfs, Workload
+from ppdc_controller.cli.options import AsJson, Mu, Seed, Topology, Vnfs, Workload
 
 
 def replay(

@@ -6,22 +6,8 @@ from typing import Annotated
 
 import typer
 
-from ppdc_controller.cli.options import AsJson, Topology
+from ppdc_controller.cli.options import AsJson, Mu, Seed, Topology, Vnfs, Workload
 from ppdc_controller.model.errors import InputError
-
-Workload = Annotated[
-    str,
-    typer.Option(
-        metavar="W",
-        help="paper, zones, hot-pod or hot-spot, with options as in hot-spot:flows=200,dwell=4; "
-        "or a file: CSV (step, src, dst, rate) or a coflow trace.",
-    ),
-]
-Vnfs = Annotated[int, typer.Option(metavar="N", help="The length of the chain.")]
-Mu = Annotated[
-    float, typer.Option(metavar="X", help="Cost of moving a VNF one unit, in rate x steps.")
-]
-Seed = Annotated[int, typer.Option(metavar="N", help="Seeds all that is random.")]
 
 
 def simulate(
