@@ -29,6 +29,7 @@ class Wire:
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_ALL))
         self._socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 28)
         self._socket.setblocking(False)
+        self._missed()  # a burst can fill the default buffer before it is enlarged
 
     def __enter__(self):
         return self
@@ -47,9 +48,13 @@ class Wire:
                     self._record(label, *self._ports[interface], direction)
                 else:
                     self.vnf_ports[label].append(interface)
-        _, dropped = struct.unpack("II", self._socket.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8))
-        assert not dropped, f"the capture missed {dropped} frames"
+        missed = self._missed()
+        assert not missed, f"the capture missed {missed} frames"
         return dict(self._crossings[mark])
+
+    def _missed(self):
+        """Frames that found the buffer full since the last call."""
+        return struct.unpack("II", self._socket.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8))[1]
 
     def _record(self, label, switch, peer, direction):
         mark, number = label
