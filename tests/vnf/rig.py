@@ -2,6 +2,7 @@
 
 import json
 import socket
+import struct
 import subprocess
 import sys
 import time
@@ -71,7 +72,7 @@ class Rig:
             stack.callback(host.kill)
             cables = [f"rig{number}", f"spare{number}"]
             host.wire(cables)
-            # Half-closed connections keep the namespace alive for a while.
+            # The kernel removes a namespace, and its cables, at leisure.
             stack.callback(batch, "ip", [f"link delete {name}" for name in cables])
             host.release()
             port = ("set", "interface", f"rig{number}", f"ofport_request={number}")
@@ -98,6 +99,8 @@ class Rig:
         with self.hosts[address].entered():
             made = stack.enter_context(socket.socket(type=kind))
         made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        # Close by a reset, or a FIN that a firewall dropped would be sent again in later tests.
+        made.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         made.settimeout(5)
         made.bind((address, port))
         return made
