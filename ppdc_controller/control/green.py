@@ -56,7 +56,7 @@ def take_turn() -> None:
         sleep(0.001)
 
 
-def each(step: Callable[[T], None], items: Iterable[T]) -> None:
+def each(step: Callable[[T], object], items: Iterable[T]) -> None:
     """Runs `step` on several items at a time, and returns when all are done."""
     list(eventlet.GreenPool(8).imap(step, items))
 

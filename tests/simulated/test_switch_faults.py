@@ -2,9 +2,11 @@
 
 import contextlib
 import socket
+import time
 
 import pytest
 
+from ppdc_controller.control.act.drain import DRAIN
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.steering.pipeline import Table
@@ -80,6 +82,32 @@ def test_a_move_with_a_rejected_rule_is_undone(rig, network):
     network.switches[free].rejects = None
     wait_ready(rig.api)
     assert rig.move([*home[:2], free])["action"] == "migrate"
+
+
+def test_old_rules_outlast_a_switch_that_stalls_after_the_flip(rig, network):
+    home, edge, times = rig.switches(), network.hosts["h1"][0], {}
+
+    def wake():
+        times["woken"] = time.monotonic()
+        edge.transport.resume_reading()
+
+    def stalling(kind, xid, body):
+        Switch.handle(edge, kind, xid, body)
+        if kind == FLOW_MOD and body[17]:  # the command; 0 adds
+            times.setdefault("removed", time.monotonic())
+        elif kind == FLOW_MOD and body[16] == Table.ENTER:
+            times["flipped"] = time.monotonic()
+        elif kind == BARRIER and "flipped" in times and "stalled" not in times:
+            times["stalled"] = time.monotonic()
+            edge.transport.pause_reading()
+            network.loop.call_later(2 * DRAIN, wake)
+
+    edge.handle = stalling
+    try:
+        assert rig.move(home[1:] + home[:1])["action"] == "migrate"
+    finally:
+        del edge.handle
+    assert times["removed"] - times["woken"] > DRAIN / 5  # for the packets that queued meanwhile
 
 
 def test_counters_that_come_in_several_parts_all_count(rig, network):

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 
 from ppdc_controller.control import green
+from ppdc_controller.control.act.drain import Drain
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.switch import Switch, SwitchError
 from ppdc_controller.model.errors import InfeasibleError, UnavailableError
@@ -20,7 +21,6 @@ from ppdc_controller.steering.wiring import Host, Link
 log = logging.getLogger("ppdc")
 
 SETTLE = 0.05  # a barrier does not wait for Open vSwitch to refresh its cached flows
-DRAIN = 0.5  # far longer than a packet stays in the fabric
 _RETRY = 1.0
 
 
@@ -39,7 +39,7 @@ class Reconciler:
         self._links: frozenset[Link] = frozenset()  # that the rules were last compiled for
         self._installed: dict[Switch, Installed] = {}
         self._doubted: set[Switch] = set()  # rejected a change, so may not hold what we think
-        self._stale: dict[tuple[Switch, Key | int], float] = {}
+        self._stale: dict[tuple[Switch, Key | int], Drain] = {}
         self._lock = green.Lock()
         self._dirty = False
         self._retry_at = 0.0
@@ -116,8 +116,12 @@ class Reconciler:
 
         A pair that changes replica may leave no stale rule, and then it takes `always` to wait.
         """
-        if self._stale or always:
-            green.sleep(DRAIN)
+        drains = set(self._stale.values())
+        if always:
+            drains.add(Drain(self._network))
+        for drain in drains:
+            drain.wait()
+        if drains:
             self.step()
 
     def _sync(self, all_or_nothing: bool) -> None:
@@ -155,12 +159,7 @@ class Reconciler:
             failures |= _run(phase, healthy, installed)
             if failures and all_or_nothing:
                 break
-        now = time.monotonic()
-        self._stale = {
-            (switches[dpid], item): self._stale.get((switches[dpid], item), now)
-            for dpid, items in update.stale.items()
-            for item in items
-        }
+        self._retire([(switches[at], item) for at, items in update.stale.items() for item in items])
         self.on_live({ip: host for ip, host in hosts.items() if host.port.switch not in failures})
         if failures:
             self._doubted.update(switches[each] for each in failures if switches[each].connected)
@@ -168,6 +167,12 @@ class Reconciler:
             self._failed_on(switches[dpid], failures[dpid])
         else:
             self.failure, self.live_version = None, version
+
+    def _retire(self, stale: list[tuple[Switch, Key | int]]) -> None:
+        """What was stale before keeps its drain, and the rest share a new one."""
+        self._stale = {entry: self._stale[entry] for entry in stale if entry in self._stale}
+        if news := [entry for entry in stale if entry not in self._stale]:
+            self._stale |= dict.fromkeys(news, Drain(self._network))
 
     def _failed_on(self, switch: Switch, why: str) -> None:
         """A switch that has gone was reported as it went."""
@@ -180,10 +185,9 @@ class Reconciler:
         self._stale = {}  # a switch that missed the flip still uses the old paths
 
     def _sweep(self) -> None:
-        drained = time.monotonic() - DRAIN
         due: dict[int, list[Key | int]] = {}
         switches = {}
-        for switch, item in [entry for entry, since in self._stale.items() if since <= drained]:
+        for switch, item in [entry for entry, drain in self._stale.items() if drain.is_over]:
             del self._stale[switch, item]
             if switch in self._installed:
                 switches[switch.dpid] = switch
