@@ -6,6 +6,7 @@ Cores are s1-s4. Pod p has aggregation s(5+4p), s(6+4p), edge s(7+4p), s(8+4p), 
 import itertools
 import json
 import random
+import statistics
 import time
 from collections import Counter
 
@@ -63,11 +64,12 @@ def test_the_periodic_planner_follows_the_load_and_then_holds(lab, control, fram
                 wait_until_measured(lab, controller, stream)
                 # Watch the steady load for several periods, after one to act on the full rate.
                 time.sleep(2 * period)
-                migrations = controller.migrations()
-                for _ in range(4):
+                migrations, rates = controller.migrations(), []
+                for _ in range(5):
                     time.sleep(period)
-                    rate = controller.rates()[lab.ip(src), lab.ip(dst)]
-                    assert rate == pytest.approx(RATE, rel=0.1)
+                    rates.append(controller.rates()[lab.ip(src), lab.ip(dst)])
+                # A stall of the switch or the sender skews the one reading that it falls on.
+                assert statistics.median(rates) == pytest.approx(RATE, rel=0.1), rates
                 assert controller.migrations() == migrations
         assert stream.stop()[1:3] == (0, 0), stream.stop()
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import select
 import signal
 import socket
 import socketserver
@@ -67,7 +68,12 @@ class Proxy(socketserver.ThreadingUnixStreamServer):
         return {each["id"]: each for each in ask(self._agent.socket, {"op": "list"})["instances"]}
 
     def kill(self, instance):
-        os.kill(self.instances()[instance]["pid"], signal.SIGKILL)
+        """Returns once it has ended, which a signal alone does not wait for."""
+        with open(os.pidfd_open(self.instances()[instance]["pid"]), "rb", buffering=0) as process:
+            signal.pidfd_send_signal(process.fileno(), signal.SIGKILL)
+            poll = select.poll()
+            poll.register(process, select.POLLIN)
+            assert poll.poll(30_000), "the instance outlived SIGKILL"
 
     def finish_request(self, link, _):
         with suppress(OSError, ValueError), link.makefile("rb") as incoming:
