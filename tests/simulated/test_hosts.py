@@ -1,4 +1,4 @@
-"""The order in which the switches learn of a host that has changed."""
+"""Hosts that change, and hosts that only seem to have gone."""
 
 import pytest
 
@@ -28,3 +28,17 @@ def test_a_changed_host_is_let_in_only_once_replies_will_find_it(tmp_path, at):
         [admitted] = wait_until(lambda: network.do(written, Table.ADMIT), "the host to be let in")
         # Open vSwitch goes on using its cached flows for a moment after a barrier.
         assert admitted - max(network.do(written, Table.ROUTE, Table.DELIVER)) > 0.9 * SETTLE
+
+
+def test_a_host_keeps_its_address_while_its_switch_stalls(tmp_path):
+    with running(tmp_path) as (rig, network):
+        (home, port), (far, thief) = network.hosts["h1"], network.hosts["h6"]
+        far.hosts[thief] = far.hosts[thief][0], home.hosts[port][1]
+
+        def steal():
+            home.transport.pause_reading()
+            network.loop.call_later(1.5, home.transport.resume_reading)
+            far.announce(thief)
+
+        network.do(steal)
+        assert rig.says("duplicate IP: refused|moved from")[0] == "duplicate IP: refused"

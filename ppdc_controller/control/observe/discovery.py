@@ -22,7 +22,7 @@ _FLAPS, _FLAP_SECONDS, _HOLD_DOWN = 3, 10.0, 5.0
 
 
 class Discovery:
-    def __init__(self, network: Network, doubt: Callable[[Host, float], None]) -> None:
+    def __init__(self, network: Network, doubt: Callable[[Host], None]) -> None:
         self._network, self._doubt = network, doubt
         self._downs: dict[Port, list[float]] = {}  # recent failures of each port's link
         self._left: list[str] = []  # switches that disconnected, each soon after the one before
@@ -68,7 +68,7 @@ class Discovery:
             # Two hosts can relay LLDP. If this is a link after all, they will fail to answer.
             self._warn("ignoring LLDP by way of %s, which has a host", network.where(hosts[0].port))
             for host in hosts:
-                self._doubt(host, now)
+                self._doubt(host)
             return
         if self._is_flapping(port, now) or self._is_flapping(origin, now):
             return

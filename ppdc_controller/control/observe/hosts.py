@@ -1,11 +1,13 @@
 """Finds hosts, answers ARP for them, and holds packets until their ends are known."""
 
 import logging
+import time
 from collections import Counter, deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ppdc_controller.control import green
 from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.throttle import Bucket, Warnings
@@ -17,7 +19,7 @@ _HOLD_SECONDS = 3.0
 _HOLD_PACKETS = 4096
 _SEARCH_EVERY = 0.5
 _PROBES_A_SECOND = 3000
-_CHALLENGE_SECONDS = 0.8
+_CHALLENGE_PROBES, _CHALLENGE_PAUSE = 7, 0.1
 HOSTS_A_PORT = 256
 
 
@@ -32,7 +34,6 @@ class _Challenge:
 
     host: Host
     claimant: Host | None
-    since: float
 
 
 class Hosts:
@@ -50,7 +51,7 @@ class Hosts:
     def on_arp(self, port: Port, arp: frames.Arp, now: float) -> None:
         if not (self._network.may_have_host(port) and frames.is_host_mac(arp.mac)):
             return
-        self._learn(Host(arp.ip, arp.mac, port), now)
+        self._learn(Host(arp.ip, arp.mac, port))
         if not arp.request or arp.target == arp.ip:
             return
 
@@ -67,7 +68,7 @@ class Hosts:
         if not (self._network.may_have_host(port) and frames.is_host_mac(packet.mac)):
             return
         sender = Host(packet.src, packet.mac, port)
-        self._learn(sender, now)
+        self._learn(sender)
 
         def enter() -> bool:
             switch = self._network.switches.get(port.switch)
@@ -90,9 +91,10 @@ class Hosts:
         self._when_possible(deliver, now)
         self._search(packet.dst, now)
 
-    def doubt(self, host: Host, now: float, claimant: Host | None = None) -> None:
+    def doubt(self, host: Host, claimant: Host | None = None) -> None:
         if host.ip not in self._challenges:
-            self._challenges[host.ip] = _Challenge(host, claimant, now)
+            challenge = self._challenges[host.ip] = _Challenge(host, claimant)
+            green.spawn(self._pursue, challenge)
 
     def now_live(self, hosts: Mapping[str, Host]) -> None:
         self.live = hosts
@@ -102,10 +104,8 @@ class Hosts:
         while self._held and self._held[0].until < now:
             self._held.popleft()
         self._searched = {ip: at for ip, at in self._searched.items() if now - at < _SEARCH_EVERY}
-        for challenge in list(self._challenges.values()):
-            self._pursue(challenge, now)
 
-    def _learn(self, host: Host, now: float) -> None:
+    def _learn(self, host: Host) -> None:
         network, known = self._network, self._network.hosts.get(host.ip)
         if not (frames.is_host_address(host.ip) and network.is_up(host.port)):
             return
@@ -114,7 +114,7 @@ class Hosts:
             log.debug("host %s (%s) is on %s", host.ip, host.mac, network.where(host.port))
             network.add_host(host)
         elif known != host:
-            self.doubt(known, now, host)
+            self.doubt(known, host)
         elif (challenge := self._challenges.pop(host.ip, None)) and challenge.claimant:
             self._warn(
                 "duplicate IP: refused %s for %s, since %s on %s has it and answers",
@@ -126,17 +126,29 @@ class Hosts:
                 ),
             )
 
-    def _pursue(self, challenge: _Challenge, now: float) -> None:
-        network, host, claimant = self._network, challenge.host, challenge.claimant
-        if network.hosts.get(host.ip) != host:
-            del self._challenges[host.ip]
-            return
-        if self._is_flooded(host.port.switch, challenge.since):
-            challenge.since = now  # its answer may have been dropped, which a thief could arrange
-        if now - challenge.since < _CHALLENGE_SECONDS:
+    def _goes_unanswered(self, challenge: _Challenge) -> bool:
+        """Counts probes, not seconds, so that a stalled switch does not pass for a silent host."""
+        network, host = self._network, challenge.host
+        probes, asked = 0, time.monotonic()
+        while True:
+            green.sleep(_CHALLENGE_PAUSE)
+            if self._challenges.get(host.ip) is not challenge or network.hosts.get(host.ip) != host:
+                return False
+            if self._is_flooded(host.port.switch, asked):
+                probes = 0  # its answer may have been dropped, which a thief could arrange
+            if probes == _CHALLENGE_PROBES:
+                return True
+            probes, asked = probes + 1, time.monotonic()
             self._emit(frames.arp_probe(host.ip), host.port)
+            network.switches[host.port.switch].answers()
+
+    def _pursue(self, challenge: _Challenge) -> None:
+        network, host, claimant = self._network, challenge.host, challenge.claimant
+        gone = self._goes_unanswered(challenge)
+        if self._challenges.get(host.ip) is challenge:
+            del self._challenges[host.ip]
+        if not gone:
             return
-        del self._challenges[host.ip]
         network.remove_host(host)
         if claimant:
             log.info(
@@ -149,7 +161,7 @@ class Hosts:
                     network.where(claimant.port),
                 ),
             )
-            self._learn(claimant, now)
+            self._learn(claimant)
 
     def _make_room(self, port: Port) -> None:
         """The busiest port gives way, so a host that makes up addresses displaces only its own."""
