@@ -19,6 +19,7 @@ from ppdc_controller.vnf.system import run
 from tests.support.network import check_tcp, ping_all, rules
 from tests.support.oracle import Oracle
 from tests.support.osken import FRAMEWORKS
+from tests.support.vnfs import sends
 from tests.support.wire import Wire, check_paths, follows, probe
 
 RATE = 400_000
@@ -190,12 +191,12 @@ def test_weights_and_exclusions_steer_both_the_planner_and_the_packets(lab, cont
 
 def test_a_flow_outlasts_its_arp_entry_while_the_controller_is_away(lab, control):
     controller = control()
-    timers = "base_reachable_time_ms=100", "delay_first_probe_time=0", "retrans_time_ms=100"
+    timers = "base_reachable_time_ms=100", "delay_first_probe_time=0"
     lab.net["h3"].cmd(
         "ip neigh flush all; sysctl", *(f"net.ipv4.neigh.h3-eth0.{t}" for t in timers)
     )
     with Stream(lab, "h3", "h14", rate=10_000, size=100) as stream:
         wait_until(lambda: stream.arrivals, "the flow")
         controller.kill()
-        wait_until(lambda sent=stream.sent: stream.sent > sent + 200, "many expiries")
+        sends(stream, 450)  # many expiries, and longer than a host asks before it gives up
     assert stream.stop().lost == 0

@@ -57,12 +57,18 @@ def test_replicas_save_the_bytes_that_the_model_predicts(lab, controller, define
     load = {("h1", "h2"): 4e5, ("h3", "h4"): 3e5, ("h6", "h5"): 2e5, ("h7", "h1"): 1e5}
     rates = {(lab.ip(src), lab.ip(dst)): rate for (src, dst), rate in load.items()}
 
+    def reading():
+        """The bytes on all links and the frames sent, unless frames are waiting in the fabric."""
+        arrived, total = sum(len(stream.arrivals) for stream in streams), link_bytes(lab)
+        sent = sum(stream.sent for stream in streams)
+        return (total, sent) if sent - arrived <= 8 else None
+
     def carried():
         """Bytes a second on all links, timed by the senders' own pace."""
-        before = link_bytes(lab), sum(stream.sent for stream in streams)
+        before = wait_until(reading, "the fabric to catch up")
         sends(streams[0], 300)
-        sent = (sum(stream.sent for stream in streams) - before[1]) * FULL_FRAME
-        return (link_bytes(lab) - before[0]) / sent * sum(load.values())
+        after = wait_until(reading, "the fabric to catch up")
+        return (after[0] - before[0]) / ((after[1] - before[1]) * FULL_FRAME) * sum(load.values())
 
     with ExitStack() as stack:
         streams = [stack.enter_context(Stream(lab, *pair, rate)) for pair, rate in load.items()]
@@ -104,7 +110,7 @@ def test_fragments_meet_the_firewall_of_a_chain_that_matches_on_ports(lab, contr
     chain = define(vnfs=REAL, match={"protocol": "udp", "dst_port": "20-30"})
     controller.place(chain, {0: ["s6", "s6"]})
     check_journey(lab, ["h1", "s6", "h5"], dst_port=22, fragments=3)
-    denied = send(lab, "h1", "h5", dst_port=DENIED, fragments=3, patience=0.3)
+    denied = send(lab, "h1", "h5", dst_port=DENIED, fragments=3, patience=0.3, hops=3)
     assert not denied.arrived
     assert all(follows(lab.graph, links, ["h1", "s6"]) for links in denied.walks)
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import LABEL
 from ppdc_controller.vnf.queues import SO_RCVBUFFORCE
 
@@ -100,8 +101,11 @@ class Journey(NamedTuple):
     vnf_ports: list  # the interfaces by which the first fragment entered and left real VNFs
 
 
-def send(lab, src, dst, src_port=0, dst_port=0, fragments=1, patience=5):
-    """Follow one UDP datagram, whose fragments are each labelled as if they were packets."""
+def send(lab, src, dst, src_port=0, dst_port=0, fragments=1, patience=5, hops=0):
+    """Follow one UDP datagram, whose fragments are each labelled as if they were packets.
+
+    One that is to be dropped on the way gets all the time it needs for its first `hops` links.
+    """
     mark = os.urandom(8)
     labels = [LABEL.pack(mark, number) for number in range(fragments)]
     payload = b"".join(label.ljust(FRAGMENT) for label in labels[:-1]) + labels[-1].ljust(64)
@@ -110,6 +114,10 @@ def send(lab, src, dst, src_port=0, dst_port=0, fragments=1, patience=5):
         receiver.bind((lab.ip(dst), dst_port))
         receiver.settimeout(patience)
         sender.sendto(payload, receiver.getsockname())
+        wait_until(
+            lambda: all(len(wire.crossings(mark).get(n, ())) >= hops for n in range(fragments)),
+            f"the first {hops} links",
+        )
         arrived = False
         with suppress(TimeoutError):
             arrived = receiver.recv(1 << 16) == payload

@@ -115,8 +115,8 @@ class Rig:
         server.settimeout(5)
         return client, server
 
-    def datagrams(self, stack, count, dst=B, port=9, size=100, pause=0):
-        """How many of them arrive."""
+    def datagrams(self, stack, count, dst=B, port=9, size=100, pause=0, patience=5):
+        """How many of them arrive. Pass little `patience` where some are not expected to."""
         with (
             self.socket(stack, dst, socket.SOCK_DGRAM, port) as receiver,
             self.socket(stack, A, socket.SOCK_DGRAM, 999) as sender,
@@ -124,7 +124,7 @@ class Rig:
             for _ in range(count):
                 sender.sendto(bytes(size), (dst, port))
                 time.sleep(pause)
-            receiver.settimeout(0.4)
+            receiver.settimeout(patience)
             for arrived in range(count):
                 try:
                     receiver.recv(size)

@@ -132,7 +132,7 @@ def test_instances_outlive_a_crash_and_end_with_the_agent(rig, agent, tmp_path, 
             own.process.wait()
         finally:
             os.kill(switch_daemon(), signal.SIGCONT)
-    assert talks(connection) and rig.datagrams(stack, 1) == 0
+    assert talks(connection) and rig.datagrams(stack, 1, patience=0.4) == 0
     own.launch()
     assert {each.id: each.healthy for each in own.instances()} == {"fw": True, "half": False}
     own.stop("half")

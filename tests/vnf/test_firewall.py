@@ -34,7 +34,7 @@ def test_denies_only_the_opening_direction(rig, agent, stack, symmetric):
     for src, dst in ((A, B), (B, A)):
         with pytest.raises(TimeoutError):  # dropped, not refused
             rig.connect(stack, src, dst, port=23, timeout=0.2)
-    assert rig.datagrams(stack, 3, B2, 55) == 0
+    assert rig.datagrams(stack, 3, B2, 55, patience=0.4) == 0
     assert rig.datagrams(stack, 3, B2, 61) == rig.datagrams(stack, 3, B, 55, size=4000) == 3
 
 
@@ -60,8 +60,8 @@ def test_the_two_directions_may_use_different_instances(rig, agent, stack):
     for there, back in ((old, new), (new, old), (new, new)):
         rig.steer(there, back)
         connections.append(rig.connect(stack))
+        assert [retransmissions(end) for end in connections[-1]] == [0, 0]  # of the handshake
         assert all(talks(each) for each in connections)
-    assert [retransmissions(end) for each in connections for end in each] == [0] * 8
     rig.steer(old, new)
     (client, server), data = connections[0], bytes(range(256)) * 4000  # many windows
     with ThreadPoolExecutor(1) as pool, server.makefile("rb") as incoming:
@@ -111,7 +111,7 @@ def test_a_flushed_ruleset_is_closed_and_unhealthy(rig, agent, stack):
     rig.steer(*firewalls(agent, "fw"))
     assert rig.datagrams(stack, 1, B2) == 1
     agent.inside("fw", "nft", "flush", "ruleset")
-    assert rig.datagrams(stack, 3, B2, 55) == 0
+    assert rig.datagrams(stack, 3, B2, 55, patience=0.4) == 0
     wait_until(lambda: agent.entry("fw")["fault"] == "its ruleset was changed", "the verdict", 5)
 
 

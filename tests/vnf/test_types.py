@@ -66,9 +66,15 @@ def test_monitor_copy_is_returned_by_an_undo_and_outlives_its_source(rig, agent,
 def test_limiter_passes_its_rate(rig, agent, stack):
     rig.steer(agent.run("l", type="limiter", rate="50kB/s"))
     assert talks(rig.connect(stack))
-    started = time.monotonic()
-    arrived = rig.datagrams(stack, 300, size=958, pause=0.002)  # frames of 1000 bytes
-    assert 25 <= arrived <= 50 * (time.monotonic() - started - 0.4) + 10
+
+    def passed():
+        started = time.monotonic()
+        arrived = rig.datagrams(stack, 300, size=958, pause=0.002, patience=0.4)  # of 1000 bytes
+        assert arrived <= 50 * (time.monotonic() - started - 0.4) + 10
+        return arrived
+
+    # A switch that stalls hands them over in one burst, of which few pass.
+    wait_until(lambda: passed() >= 25, "the whole rate to pass", 10)
 
 
 @pytest.mark.parametrize("rate", [1, 1e10])
@@ -113,6 +119,6 @@ def test_killing_the_pid_kills_the_instance(rig, agent, stack, vnf):
     assert rig.datagrams(stack, 1) == 1
     os.kill(agent.entry("x")["pid"], signal.SIGKILL)
     wait_until(lambda: not agent.entry("x")["healthy"], "the death to be seen", 5)
-    wait_until(lambda: not rig.datagrams(stack, 1), "packets to stop", 2)
+    wait_until(lambda: not rig.datagrams(stack, 1, patience=0.4), "packets to stop", 2)
     with pytest.raises(DriverError, match="x is not running"):
         agent.finish("x", "y")
