@@ -11,7 +11,6 @@ import pytest
 from ppdc_controller.control.observe import frames
 from ppdc_controller.lab.controller import introduce
 from ppdc_controller.lab.network import Lab
-from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import LABEL, Stream
 from ppdc_controller.model.topologies import leaf_spine
 from ppdc_controller.steering.wiring import Port
@@ -61,10 +60,6 @@ def links(controller):
     return {frozenset((e["source"], e["target"])) for e in controller.api.get("/topology")["links"]}
 
 
-def says(controller, pattern):
-    return wait_until(lambda: re.search(pattern, controller.log), f"{pattern!r} in the log")
-
-
 def test_tagged_frames_from_a_host_go_nowhere(lab, controller):
     found = re.findall(r"set_field:(\d+)->vlan_vid", str(rules(lab)))
     tags = {int(tag) & 0xFFF for tag in found}
@@ -99,7 +94,7 @@ def test_lldp_from_hosts_makes_no_link(lab, controller):
                 for frame in frames.lldp(Port(1, 1), b"guess"), replayed, of_a_real_link, relayed:
                     port.send(frame)
             assert links(controller) == before
-    says(controller, "ignoring LLDP by way of s3 port 3, which has a host")
+    controller.says("ignoring LLDP by way of s3 port 3, which has a host")
     check_paths(lab, controller.switches(), [("h1", "h3"), ("h3", "h1"), ("h5", "h1")])
     assert links(controller) == before
     assert "is down" not in controller.log
@@ -117,14 +112,14 @@ def test_a_live_host_keeps_its_address(lab, controller, thief, with_mac):
         assert {len(walk) for walk in wire.crossings(mark).values()} == {1}
         assert {walk[-1][1] for walk in wire.crossings(stream.mark).values()} == {"h3"}
     assert tally.lost == 0
-    says(controller, f"duplicate IP: refused {stolen} for {next(iter(lab.graph[thief]))} port 4")
+    controller.says(f"duplicate IP: refused {stolen} for {next(iter(lab.graph[thief]))} port 4")
 
 
 def test_a_host_that_changes_its_mac_is_followed(lab, controller):
     check_paths(lab, controller.switches(), [("h1", "h5"), ("h5", "h1")])
     lab.net["h5"].cmd("ip link set h5-eth0 address 02:00:00:00:05:05")
     check_paths(lab, controller.switches(), [("h5", "h1")])
-    says(controller, f"host {lab.ip('h5')} moved from .* to 02:00:00:00:05:05 on s5")
+    controller.says(f"host {lab.ip('h5')} moved from .* to 02:00:00:00:05:05 on s5")
     caches_refreshed()
     check_paths(lab, controller.switches(), [("h1", "h5")])
 
@@ -139,7 +134,7 @@ def test_a_burst_from_one_host_harms_no_other(lab, controller):
             port.send(mac(lab, "h2") + me + udp(ip, nobody))
             time.sleep(0.002)
         assert stream.stop().lost == 0
-    says(controller, "switch s3 sends over 100 packet-ins a second")
+    controller.says("switch s3 sends over 100 packet-ins a second")
     assert sum("nw_dst=10.9." in rule for _, rule in rules(lab)) < 1000
     assert links(controller) == before
     assert not re.search("is down|disconnected", controller.log)
@@ -153,6 +148,6 @@ def test_a_host_that_moves_is_followed(lab, controller):
     new.setMAC(old.MAC())
     new.setIP(ip)
     check_journey(lab, ["h6", *controller.switches(), "h3"])
-    says(controller, f"host {ip} moved from .* on s3 port 4 to .* on s5 port 4")
+    controller.says(f"host {ip} moved from .* on s3 port 4 to .* on s5 port 4")
     caches_refreshed()
     check_journey(lab, ["h3", *controller.switches(), "h6"])

@@ -3,10 +3,8 @@
 import contextlib
 import http.client
 import json
-import re
 
 from ppdc_controller.lab.controller import MANAGER, ControllerProcess, free_ports, wait_ready
-from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.network import MANUAL, Controller
 from tests.support.simulated import COUNT, Simulation
@@ -17,9 +15,6 @@ class Rig(Controller):
         ports = free_ports(2)
         ControllerProcess.__init__(self, directory, config, ports, manager)
         self.rest = "127.0.0.1", ports[1]
-
-    def says(self, pattern, since=0):
-        return wait_until(lambda: re.search(pattern, self.log[since:]), f"{pattern!r} in the log")
 
     def call(self, method, path, body=None, headers=()):
         """The status and the decoded answer. A body that is a list of bytes goes in chunks."""

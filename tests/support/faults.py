@@ -202,12 +202,7 @@ class Rig:
     def logs(self):
         """Gives a function that waits for a line, logged since the block began, and returns it."""
         seen = len(self.controller.log)
-
-        def expect(pattern):
-            line = re.compile(f".*{pattern}.*")
-            return wait_until(lambda: line.search(self.controller.log, seen), f"{pattern!r}")[0]
-
-        yield expect
+        yield lambda pattern: self.controller.says(f".*{pattern}.*", seen)[0]
 
     def busy_link(self, stream):
         """The stream's first link between switches."""

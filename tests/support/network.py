@@ -77,8 +77,10 @@ class Controller(ControllerProcess):
         """Rewrite the file, with a mapping or with text, send SIGHUP, and give the log's answer."""
         seen = len(self.log)
         self.reconfigure(config if isinstance(config, str) else json.dumps(config))
-        answer = re.compile(r"reload(ed| refused).*")
-        return wait_until(lambda: answer.search(self.log, seen), "the reload")[0]
+        return self.says(r"reload(ed| refused).*", seen)[0]
+
+    def says(self, pattern, since=0):
+        return wait_until(lambda: re.search(pattern, self.log[since:]), f"{pattern!r} in the log")
 
     def page(self, path):
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))

@@ -2,8 +2,6 @@
 
 import json
 import os
-import select
-import signal
 import socket
 import socketserver
 import threading
@@ -13,6 +11,7 @@ from pathlib import Path
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import interfaces, wait_until
 from ppdc_controller.lab.traffic import Stream
+from ppdc_controller.vnf.sandbox import Sandbox
 from tests.support.network import MANUAL
 
 
@@ -69,11 +68,10 @@ class Proxy(socketserver.ThreadingUnixStreamServer):
 
     def kill(self, instance):
         """Returns once it has ended, which a signal alone does not wait for."""
-        with open(os.pidfd_open(self.instances()[instance]["pid"]), "rb", buffering=0) as process:
-            signal.pidfd_send_signal(process.fileno(), signal.SIGKILL)
-            poll = select.poll()
-            poll.register(process, select.POLLIN)
-            assert poll.poll(30_000), "the instance outlived SIGKILL"
+        holder = Sandbox(self.instances()[instance]["pid"])
+        with holder.handle:
+            holder.kill()
+            assert holder.ended(30), "the instance outlived SIGKILL"
 
     def finish_request(self, link, _):
         with suppress(OSError, ValueError), link.makefile("rb") as incoming:
