@@ -44,7 +44,8 @@ class Telemetry:
             self._loads.pop(switch.dpid, None)
             self._sent.pop(switch.dpid, None)
             return
-        sent, now = switch.read_ports(), time.monotonic()
+        sent = {port: counters.tx_bytes for port, counters in switch.read_ports().items()}
+        now = time.monotonic()
         if switch.dpid in self._sent:
             then, before = self._sent[switch.dpid]
             self._loads[switch.dpid] = {

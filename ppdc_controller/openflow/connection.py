@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ppdc_controller.control import green
-from ppdc_controller.control.observe.switch import FlowKey, PortState, SwitchError
+from ppdc_controller.control.observe.switch import FlowKey, PortCounters, PortState, SwitchError
 from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.openflow import decode, encode
 from ppdc_controller.openflow.encode import DATAPATH
@@ -106,8 +106,11 @@ class Connection:
             found.update(decode.readings(bytes(part.buf)))
         return found
 
-    def read_ports(self) -> dict[int, int]:
-        return {entry.port_no: entry.tx_bytes for entry in self._entries(_PORTS)}
+    def read_ports(self) -> dict[int, PortCounters]:
+        return {
+            entry.port_no: PortCounters(entry.tx_bytes, entry.rx_packets)
+            for entry in self._entries(_PORTS)
+        }
 
     def read_drops(self) -> dict[str, int]:
         edge, everywhere = (int(self._ask(request)[0].body.packet_count) for request in _DROPS)

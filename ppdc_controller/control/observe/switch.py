@@ -18,6 +18,11 @@ class PortState(NamedTuple):
     up: bool
 
 
+class PortCounters(NamedTuple):
+    tx_bytes: int
+    rx_packets: int
+
+
 FlowKey = tuple[int, str, str]
 """A lane, a source and a destination, which is empty for flows that are counted in aggregate.
 
@@ -71,8 +76,7 @@ class Switch(Protocol):
 
     def read_counters(self) -> dict[FlowKey, int]: ...
 
-    def read_ports(self) -> dict[int, int]:
-        """The bytes sent by each port."""
+    def read_ports(self) -> dict[int, PortCounters]: ...
 
     def read_drops(self) -> dict[str, int]:
         """Packets refused at the "edge", and those that could not pass their "chain"."""
