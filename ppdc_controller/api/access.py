@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from flask import request
+from werkzeug.datastructures import WWWAuthenticate
 from werkzeug.exceptions import Forbidden, Unauthorized
 
 from ppdc_controller.api.client import TOKEN_VARIABLE
@@ -21,35 +22,45 @@ log = logging.getLogger("ppdc")
 @dataclass(frozen=True)
 class Access:
     token: str | None
-    loopback: bool
 
     @classmethod
     def of(cls, config: ApiConfig, address: str) -> "Access":
-        loopback = _is_loopback(address)
         token = os.environ.get(TOKEN_VARIABLE, "").strip() or config.token
-        if not (token or loopback):
+        if not (token or _is_loopback(address)):
             token = secrets.token_urlsafe(24)
             log.warning(
                 "REST is open beyond this machine, so it needs `Authorization: Bearer %s`; "
                 "choose your own token with %s or api.token",
                 *(token, TOKEN_VARIABLE),
             )
-        return cls(token, loopback)
+        return cls(token)
 
     def check(self, *, public: bool) -> None:
-        """A web page can make a browser call loopback, by its address or by a rebound name."""
+        """A web page can make a browser call loopback, by its address or by a rebound name.
+
+        It cannot know the token, so with one any name is safe, such as that of a proxy.
+        """
         host, origin = request.headers.get("Host", ""), request.headers.get("Origin")
-        if self.loopback and host and not _is_loopback(_split(f"//{host}")[0]):
-            raise Forbidden("this interface answers only to localhost; refused the Host header")
+        if not self.token and host and not _is_loopback(_split(f"//{host}")[0]):
+            raise Forbidden(
+                "without a token this interface answers only to localhost; refused the Host "
+                f"header. Behind a proxy, set {TOKEN_VARIABLE} or api.token"
+            )
         if origin is not None and (not host or _split(origin)[1] != host.lower()):
-            raise Forbidden("requests from other web pages are refused (Origin header)")
+            raise Forbidden(
+                "requests from other web pages are refused (Origin header); "
+                "a proxy must pass the Host header on unchanged"
+            )
         if self.token and not public:
             scheme, _, given = request.headers.get("Authorization", "").partition(" ")
             matches = hmac.compare_digest(
                 given.strip().encode(errors="replace"), self.token.encode(errors="replace")
             )
             if scheme.lower() != "bearer" or not matches:
-                raise Unauthorized("send the token as `Authorization: Bearer TOKEN`")
+                raise Unauthorized(
+                    "send the token as `Authorization: Bearer TOKEN`",
+                    www_authenticate=WWWAuthenticate("bearer", {"realm": "ppdc controller"}),
+                )
 
 
 def _split(url: str) -> tuple[str, str]:

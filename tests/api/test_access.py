@@ -37,6 +37,18 @@ def test_every_route_wants_the_token(address, caplog):
     assert "s3cret" not in caplog.text
 
 
+def test_a_401_names_the_scheme():
+    refusal = client("127.0.0.1", "s3cret").get("/api/v1/chains")
+    assert refusal.headers["WWW-Authenticate"] == 'Bearer realm="ppdc controller"'
+
+
+def test_another_host_name_needs_a_token():
+    headers = {"Host": "ppdc.example", "Authorization": "Bearer s3cret"}
+    refusal = client("127.0.0.1").get("/api/v1/chains", headers=headers)
+    assert refusal.status_code == 403 and "PPDC_TOKEN" in refusal.json["error"]
+    assert client("127.0.0.1", "s3cret").get("/api/v1/chains", headers=headers).status_code == 200
+
+
 def test_the_variable_wins_over_the_file(monkeypatch):
     monkeypatch.setenv("PPDC_TOKEN", "variable")
     api = client("0.0.0.0", "file")
