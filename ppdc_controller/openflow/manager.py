@@ -11,7 +11,7 @@ from typing import Any
 import eventlet
 
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.openflow import framework, listeners, logs
+from ppdc_controller.openflow import framework, listeners, logs, stock_apps
 
 LOG = logging.getLogger(__name__)
 
@@ -30,7 +30,9 @@ def run() -> None:
     flags.register_cli_opt(
         cfg.StrOpt("ppdc-log-format", default="text", choices=[*logs.FORMATS], help="text or json")
     )
-    if not framework.IS_RYU:
+    if framework.IS_RYU:
+        stock_apps.repair_web_apps(manager.wsgi)
+    else:
         flags.register_cli_opt(cfg.StrOpt("wsapi-host", help="REST listen host"))
         flags.register_cli_opt(cfg.IntOpt("wsapi-port", default=8080, help="REST listen port"))
     init_log = log.init_log
@@ -85,7 +87,8 @@ def _prepare_app(manager: Any, flags: Any) -> dict[int, socket.socket]:
     # The manager would go on to make threads green, but the planner needs native ones.
     manager.hub.patch = lambda **_: None
     if framework.IS_RYU:
-        _move_ryu_web_server(manager.wsgi, flags, rest.getsockname()[1] + 1)
+        stock_apps.move_web_server(manager.wsgi, flags, rest.getsockname()[1] + 1)
+    stock_apps.share_switches(flags)
     _greet_in_ascii(manager.controller.Datapath)
     _stop_on_signals()
 
@@ -107,21 +110,6 @@ def _greet_in_ascii(datapath: Any) -> None:
         serve(self)
 
     datapath.serve = serve_from_fixed_xid
-
-
-def _move_ryu_web_server(wsgi: Any, flags: Any, port: int) -> None:
-    """Apps such as ofctl_rest read the same --wsapi-port, so they get the port after it."""
-    start_service = wsgi.start_service
-
-    def start_beside(apps: Any) -> Any:
-        if wsgi.WSGIApplication not in apps.contexts_cls.values():
-            return None
-        listeners.listen("the other apps' REST", flags.wsapi_host, port, "--wsapi-port").close()
-        flags.set_override("wsapi_port", port)
-        LOG.info("REST of the other apps on http://%s:%d", flags.wsapi_host, port)
-        return start_service(apps)
-
-    wsgi.start_service = start_beside
 
 
 def _stop_on_signals() -> None:

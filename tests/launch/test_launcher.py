@@ -160,3 +160,15 @@ def test_tls_serves_every_certified_switch_and_no_other(launch, framework, ports
     switch.load_cert_chain(tmp_path / "cert.pem", tmp_path / "key.pem")
     assert [manager.greeting(ports[0], switch) for _ in range(2)] == [HELLO_1_3] * 2
     assert "Traceback" not in manager.log
+
+
+@pytest.mark.parametrize("command", ["ryu run", "python -m ryu.cmd.manager"])
+def test_the_manual_explains_ryus_other_commands(command):
+    program, *arguments = command.split()
+    program = Path(manager_command("ryu")[0]).with_name(program)
+    done = subprocess.run([program, *arguments, "--help"], capture_output=True, text=True)
+    assert done.returncode, "it starts now, so the manual is out of date"
+    paragraphs = (ROOT / "docs/installing.md").read_text().split("\n\n")
+    (advice,) = (text for text in paragraphs if f"`{command}`" in text)
+    assert "`ryu-manager`" in advice
+    assert any(name in advice and name in done.stderr for name in ("ALREADY_HANDLED", "distutils"))
