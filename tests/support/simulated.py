@@ -32,6 +32,7 @@ class Switch(asyncio.Protocol):
         self.peers, self.hosts = {}, {}  # by port: (switch, port) and (MAC, IP)
         self.rules, self.groups = {}, set()  # (table, priority, match): (cookie, since, rest)
         self.load = 0  # bytes a second out of port 1, and n times that out of port n
+        self.arrived = Counter()  # packets, by port
         self.rate = lambda src, dst: 1000
         self.received, self.echoes = Counter(), []
         self.transport = None
@@ -127,6 +128,7 @@ class Switch(asyncio.Protocol):
             port = int.from_bytes(body[at + 4 : at + 8], "big")
             if port in self.peers:
                 peer, there = self.peers[port]
+                peer.arrived[there] += 1
                 peer.packet_in(there, frame)
             elif port in self.hosts and (frame[12:14], frame[21], frame[38:42]) == (
                 b"\x08\x06",
@@ -146,7 +148,10 @@ class Switch(asyncio.Protocol):
             ]
         if kind == 4:
             sent = int(self.load * time.monotonic())
-            return [struct.pack("!I28xQ72x", port, sent * port) for port in self.peers]
+            return [
+                struct.pack("!I4xQ16xQ72x", port, self.arrived[port], sent * port)
+                for port in self.peers
+            ]
         if kind == 7:
             return [struct.pack("!HBxI", 8, 1, group) for group in self.groups]
         table, cookie, mask = struct.unpack_from("!B15xQQ", request)

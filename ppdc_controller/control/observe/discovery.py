@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 
 from ppdc_controller.control import green
 from ppdc_controller.control.observe import frames
+from ppdc_controller.control.observe.delivery import DeliveryChecks
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.control.throttle import Warnings
@@ -15,7 +16,8 @@ from ppdc_controller.steering.wiring import Host, Port
 log = logging.getLogger("ppdc")
 
 _PROBES_A_SECOND = 1000
-_MISSED_PROBES = 3.5
+_OVERDUE, _FORGOTTEN = 1.5, 3.5  # intervals until a link is checked, and a one-way link dropped
+_REPLY_SECONDS = 0.3  # for a new link's other direction to be heard before it is checked
 _TOGETHER = 0.5  # switches that leave within this of each other share a line of the log
 _NAMED = 20
 _FLAPS, _FLAP_SECONDS, _HOLD_DOWN = 3, 10.0, 5.0
@@ -31,6 +33,7 @@ class Discovery:
         self.secret = secrets.token_bytes(32)
         self.interval = 1.0
         self._swept = 0.0
+        self._checks = DeliveryChecks(network, self._probe, self._delivering, self._dead)
 
     def switch_up(self, switch: Switch) -> None:
         self._network.add_switch(switch)
@@ -62,6 +65,7 @@ class Discovery:
 
     def hear(self, port: Port, origin: Port, now: float) -> None:
         network = self._network
+        self._checks.cancel(port)
         if origin.switch == port.switch or not (network.is_up(port) and network.is_up(origin)):
             return
         if hosts := network.hosts_on(port) or network.hosts_on(origin):
@@ -77,6 +81,8 @@ class Discovery:
             return
         if network.links.peer(port) is None:
             self._probe(port)  # the other direction need not wait for the next round
+            self._checks.begin(origin, port, _REPLY_SECONDS)  # it may be congested already
+            network.expect_rewiring()
         if network.links.peer(port) != before:
             level = logging.INFO if port in self._downs else logging.DEBUG
             log.log(level, "link %s to %s is up", network.where(port), network.where(origin))
@@ -91,11 +97,31 @@ class Discovery:
         ports = sum(len(switch.ports) for switch in network.switches.values())
         # It shrinks slowly, as links were last probed at the old pace.
         self.interval = max(1.0, ports / _PROBES_A_SECOND, self.interval - 0.01)
-        if green.calm.now - self._swept < self.interval / 5:
-            return
-        self._swept = green.calm.now
-        if silent := network.links.silent(green.calm.now - _MISSED_PROBES * self.interval):
-            self._report(network.links.drop(silent), "it stopped carrying LLDP")
+        if green.calm.now - self._swept >= self.interval / 5:
+            self._sweep(green.calm.now)
+        self._checks.tick(self.interval)
+
+    def _sweep(self, now: float) -> None:
+        links, self._swept = self._network.links, now
+        if overdue := links.silent(now - _OVERDUE * self.interval):
+            for port in overdue:
+                if peer := links.peer(port):
+                    self._checks.begin(port, peer)
+            forgotten = links.silent(now - _FORGOTTEN * self.interval)
+            links.drop([port for port in forgotten if links.peer(port) is None])
+
+    def _delivering(self, port: Port, origin: Port) -> None:
+        network = self._network
+        if network.links.peer(port) is None:
+            self.hear(port, origin, time.monotonic())
+        else:
+            self._warn(
+                "link %s to %s loses LLDP but delivers packets, so it stays up; is it congested?",
+                *(network.where(origin), network.where(port)),
+            )
+
+    def _dead(self, port: Port) -> None:
+        self._report(self._network.links.drop([port]), "it stopped carrying LLDP")
 
     def _is_flapping(self, port: Port, now: float) -> bool:
         downs = self._downs.get(port, [])

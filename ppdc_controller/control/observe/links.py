@@ -30,6 +30,10 @@ class Links:
         self._heard[port] = origin, now
         return news
 
+    def origin(self, port: Port) -> Port | None:
+        """The port that this one hears, whether or not it is heard in return."""
+        return self._heard[port][0] if port in self._heard else None
+
     def peer(self, port: Port) -> Port | None:
         return self._pairs.get(port)
 

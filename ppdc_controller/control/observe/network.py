@@ -43,6 +43,10 @@ class Network:
         self._wiring = None
         self.touch()
 
+    def expect_rewiring(self) -> None:
+        """A link is about to be confirmed, so the fabric does not count as known yet."""
+        self.changed_at = time.monotonic()
+
     def add_switch(self, switch: Switch) -> None:
         self.switches[switch.dpid], self._names = switch, None
         self.rewired()

@@ -1,0 +1,126 @@
+"""Finds out whether a link still delivers packets when its LLDP does not arrive.
+
+Congestion drops LLDP and a stalled switch delays it, so time alone proves nothing. A link is dead
+when the sending switch has confirmed several probes and the receiving port has counted no packet
+since before the first. Switches are asked only while one of their links is being checked.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ppdc_controller.control import green
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.switch import Switch
+from ppdc_controller.steering.wiring import Port
+
+log = logging.getLogger("ppdc")
+
+_PROBES_AN_INTERVAL = 4
+_LOST_PROBES = 6
+_EARLY_PROBES = 2  # until this many are lost, a packet that was counted may be LLDP on its way here
+
+
+@dataclass
+class _Check:
+    origin: Port
+    start: float
+    received: int | None = None  # the port's counter before the probes
+    lost: int = 0
+
+
+class DeliveryChecks:
+    """Each check is of one direction of a link, and is named by the receiving port."""
+
+    def __init__(
+        self,
+        network: Network,
+        probe: Callable[[Port], None],
+        on_delivering: Callable[[Port, Port], None],
+        on_dead: Callable[[Port], None],
+    ) -> None:
+        self._network, self._probe = network, probe
+        self._on_delivering, self._on_dead = on_delivering, on_dead
+        self._checks: dict[Port, _Check] = {}
+        self._attended: set[Switch] = set()
+        self._pause = 0.0
+
+    def begin(self, port: Port, origin: Port, delay: float = 0.0) -> None:
+        """`origin` must be hearing `port`. A check that is under way carries on."""
+        if self._current(port) is None:
+            self._checks[port] = _Check(origin, green.calm.now + delay)
+
+    def cancel(self, port: Port) -> None:
+        self._checks.pop(port, None)
+
+    def tick(self, interval: float) -> None:
+        self._pause = interval / _PROBES_AN_INTERVAL
+        for port in list(self._checks):
+            if check := self._due(port):
+                for dpid in (port.switch, check.origin.switch):
+                    if (switch := self._network.switches[dpid]) not in self._attended:
+                        self._attended.add(switch)
+                        green.spawn(self._attend, switch)
+
+    def _current(self, port: Port) -> _Check | None:
+        """Ends a check that the wiring has outdated."""
+        network, check = self._network, self._checks.get(port)
+        if check and not (
+            network.is_up(port)
+            and network.is_up(check.origin)
+            and network.links.origin(check.origin) == port
+            and network.links.origin(port) in (None, check.origin)
+        ):
+            del self._checks[port]
+        return self._checks.get(port)
+
+    def _due(self, port: Port | None) -> _Check | None:
+        check = self._current(port) if port else None
+        return check if check and check.start <= green.calm.now else None
+
+    def _attend(self, switch: Switch) -> None:
+        """A thread for each switch, so that one that stalls holds up only its own links."""
+        try:
+            while self._network.switches.get(switch.dpid) is switch:
+                ports = [Port(switch.dpid, number) for number in switch.ports]
+                incoming = {port: check for port in ports if (check := self._due(port))}
+                if incoming:
+                    self._count(switch, incoming)
+                far_ends = map(self._network.links.origin, ports)
+                outgoing = [check for port in far_ends if (check := self._due(port))]
+                outgoing = [check for check in outgoing if check.origin.switch == switch.dpid]
+                if not (incoming or outgoing):
+                    return
+                self._send(switch, outgoing)
+        finally:
+            self._attended.discard(switch)
+
+    def _send(self, switch: Switch, checks: list[_Check]) -> None:
+        counted = [check for check in checks if check.received is not None]
+        for check in checks:
+            self._probe(check.origin)
+        handled = bool(counted) and switch.answers()
+        green.sleep(self._pause)  # for the probes to cross
+        for check in counted:
+            check.lost += handled
+
+    def _count(self, switch: Switch, checks: dict[Port, _Check]) -> None:
+        lost = {port: check.lost for port, check in checks.items()}  # before the counters are read
+        try:
+            counters = {number: each.rx_packets for number, each in switch.read_ports().items()}
+        except Exception as error:  # without usable counters, the probes alone decide
+            log.debug("no port counters from switch %s: %r", switch.bridge, error)
+            counters = {}
+        for port, check in checks.items():
+            if self._current(port) is not check:
+                continue
+            received = counters.get(port.number, check.received or 0)
+            if check.received is None:
+                check.received = received
+            elif received != check.received:
+                if lost[port] >= _EARLY_PROBES or port not in self._network.links:
+                    self._checks[port] = _Check(check.origin, check.start, received)
+                    self._on_delivering(port, check.origin)
+            elif lost[port] >= _LOST_PROBES:
+                del self._checks[port]
+                self._on_dead(port)
