@@ -116,6 +116,8 @@ def _resolved(settings: Config, names: Names) -> Config:
         }
     for vnf in (vnf for chain in data["chains"] for vnf in chain["vnfs"] if vnf["switches"]):
         vnf["switches"] = [names.find(name, f"{vnf['name']}.switches") for name in vnf["switches"]]
+    if settings.may_share:  # defaults must not come back as if they had been asked for
+        del data["chains"], switches["capacity"]
     return _settings(data)
 
 

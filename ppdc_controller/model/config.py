@@ -79,8 +79,17 @@ class Config(Strict):
         require_unique((" and ".join(sorted(link.between)) for link in links), "links are between")
         return links
 
+    @property
+    def may_share(self) -> bool:
+        """Whether VNFs share switches where they must: no chain and no capacity was asked for."""
+        return not (
+            "chains" in self.model_fields_set or "capacity" in self.switches.model_fields_set
+        )
+
     def with_chains(self, chains: Iterable[Chain]) -> "Config":
-        changed = self.model_copy(update={"chains": tuple(chains)})
+        if (chains := tuple(chains)) == self.chains:
+            return self  # a copy would count the default chain as asked for
+        changed = self.model_copy(update={"chains": chains})
         if len(changed.chains) > MAX_CHAINS:
             raise InputError(f"there can be at most {MAX_CHAINS} chains")
         return changed

@@ -86,5 +86,6 @@ def match_switches(costs: Floats, capacity: Indices) -> Indices:
             chosen: Indices = places[linear_sum_assignment(costs[:, places])[1]]
             return chosen
     raise InfeasibleError(
-        f"{len(costs)} VNFs do not fit in the capacity of the switches that they may use"
+        f"{len(costs)} VNFs do not fit in the capacity of the switches that they may use; "
+        "raise switches.capacity in the configuration or let them use more switches"
     )

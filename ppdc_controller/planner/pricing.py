@@ -36,7 +36,7 @@ def locate(problem: Problem, placement: Placement) -> list[Replicas]:
         if len(guests[name]) > room:
             raise InputError(
                 f"{' and '.join(guests[name])} cannot share the switch {name}, "
-                f"whose capacity is {room}"
+                f"whose capacity is {room} (switches.capacity)"
             )
         numbers.setdefault(slot.chain, set()).add(slot.replica)
     located: list[Replicas] = []

@@ -98,5 +98,12 @@ def configured(
         current,
         coefficients,
         exclude,
-        capacity=config.switches.capacity,
+        capacity=least_capacity(config, fabric) if config.may_share else config.switches.capacity,
     )
+
+
+def least_capacity(config: Config, fabric: Fabric) -> int:
+    """The fewest VNFs to a switch with which the chains fit the largest part of the fabric."""
+    usable = [name not in config.switches.exclude for name in fabric.switches]
+    switches = np.bincount(fabric.component, usable, minlength=1).max()
+    return math.ceil(sum(len(chain.vnfs) for chain in config.chains) / max(switches, 1))

@@ -51,7 +51,7 @@ def reduce(problem: Problem, chain: Chain) -> Reduction:
         raise InfeasibleError(
             f"{len(slots)} VNFs need a place each, but there is room for only {room.max():.0f} "
             f"on those of the {len(fabric.switches)} switches that are connected to the traffic "
-            "and not excluded"
+            f"and not excluded; {_cure(problem, len(slots), reached)}"
         )
     limits = barred(problem, chain, 0)
     homes = [
@@ -79,7 +79,10 @@ def reduce(problem: Problem, chain: Chain) -> Reduction:
         )
         regions.append(Region(switches, instance))
     if not regions:
-        raise InfeasibleError(f"none of the switches that {stranded} is limited to is available")
+        raise InfeasibleError(
+            f"none of the switches that {stranded} is limited to is available; "
+            "add to its `switches` one that is connected, not in switches.exclude and has capacity"
+        )
     return Reduction(load, regions)
 
 
@@ -157,6 +160,18 @@ def _require_headroom(problem: Problem, load: Load, migration: Floats, reached: 
     np.multiply(
         access + load.legs.max(initial=0.0) * diameter + migration.max(initial=0.0), len(migration)
     )
+
+
+def _cure(problem: Problem, vnfs: int, reached: np.ndarray) -> str:
+    fabric = problem.fabric
+    excluded = np.array([name in problem.exclude for name in fabric.switches], dtype=bool)
+    usable = int(np.bincount(fabric.component, reached & ~excluded, minlength=1).max())
+    cures = []
+    if usable:
+        cures.append(f"set switches.capacity to {-(-vnfs // usable)} in the configuration")
+    if (reached & excluded).any():
+        cures.append("shorten switches.exclude")
+    return " or ".join([*cures, "add switches"])
 
 
 def _why_cut_off(demand: Demand) -> str:

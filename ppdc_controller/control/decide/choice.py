@@ -36,8 +36,9 @@ def choose(
     binding: frozenset[str] = frozenset(),
 ) -> Choice:
     """The chains in `pinned` stay where they are if they can; those in `binding` must."""
-    algorithm = algorithm or survey.config.planner.algorithm
     problem = replace(survey.problem(mu), pinned=pinned)
+    shared = survey.sharing() > 1 or survey.crowded()  # the paper's algorithms cannot share
+    algorithm = algorithm or ("exact" if shared else survey.config.planner.algorithm)
     # Better a doubtful switch, and then a moved pin, than a chain with no place.
     attempts = [problem] if pinned else []
     if survey.avoided:
@@ -100,6 +101,9 @@ def _choose(survey: Survey, problem: Problem, algorithm: str) -> Choice:
         return Choice("place", f"a new instance of {names}", staying, staying)
     if problem.pinned >= {chain.name for chain in problem.chains}:
         return Choice("hold", "pinned until DELETE /api/v1/pins", staying, staying)
+    if survey.crowded():
+        plan = _place(survey, replace(problem, capacity=survey.sharing()), algorithm).plan
+        return Choice("migrate", "the fabric has grown, so the VNFs spread out", plan, staying)
     plan = solve(problem, algorithm, planner.time_limit)
     move, reason = verdict(staying.communication_cost, plan, planner.min_gain)
     bound = min(staying.total_cost, max(staying.lower_bound, plan.lower_bound))

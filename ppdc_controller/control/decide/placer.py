@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import logging
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -41,6 +41,7 @@ class Placer:
         self.failure: str | None = None  # of the last move
         self.on_decision: Callable[[Decision], None] = lambda _: None
         self.save: Callable[[], None] = lambda: None
+        self._shared: list[str] = []  # the switches last logged as shared
         self._lock, self._guard = green.Lock(), Guard()
         self._network, self._rates = network, rates
         self._reconciler, self._fleet = reconciler, fleet
@@ -162,7 +163,20 @@ class Placer:
 
     def _move(self, survey: Survey, placement: Placement, *, forced: bool) -> Outcome:
         parts = self._network, self._fleet, self._reconciler
-        return Move(*parts, survey.config.chains, survey.dpids(placement), forced=forced).run()
+        outcome = Move(*parts, survey.config.chains, survey.dpids(placement), forced=forced).run()
+        if not outcome.undone:
+            self._log_sharing(survey.config, placement)
+        return outcome
+
+    def _log_sharing(self, config: Config, placement: Placement) -> None:
+        counts = Counter(placement.values())
+        shared = [switch for switch, count in counts.items() if count > 1 and config.may_share]
+        if shared and shared != self._shared:
+            log.info(
+                "too few switches for one VNF each, so the default chain's VNFs share %s",
+                " and ".join(shared),
+            )
+        self._shared = shared
 
     def _carry_out(
         self, trigger: str, survey: Survey, choice: Choice, *, forced: bool = True

@@ -2,8 +2,9 @@
 
 import copy
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import networkx as nx
@@ -18,7 +19,7 @@ from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Placement, Slot
-from ppdc_controller.planner.problem import Problem, configured
+from ppdc_controller.planner.problem import Problem, configured, least_capacity
 from ppdc_controller.steering.classify import lane_id
 from ppdc_controller.steering.deployment import Deployment
 
@@ -92,7 +93,21 @@ class Survey:
     def problem(self, mu: float | None = None) -> Problem:
         fabric = self.fabric()
         demand = self.demand(fabric)
-        return configured(self.config, fabric, demand, self.current, mu, self._state_bytes)
+        problem = configured(self.config, fabric, demand, self.current, mu, self._state_bytes)
+        if crowded := self.crowded():  # they may stay until they are moved apart
+            problem = replace(problem, capacity={"default": self.sharing(), **crowded})
+        return problem
+
+    def sharing(self) -> int:
+        """How many VNFs of the default chain a switch must hold; 1 for configured chains."""
+        return least_capacity(self.config, self.fabric()) if self.config.may_share else 1
+
+    def crowded(self) -> dict[str, int]:
+        """The switches that hold more of the default chain than they now must, and how many."""
+        if not self.config.may_share:
+            return {}
+        counts, most = Counter(self.current.values()), self.sharing()
+        return {switch: count for switch, count in counts.items() if count > most}
 
     def demand(self, fabric: Fabric, guess_for: Sequence[Chain] = ()) -> Demand:
         """Chains in `guess_for` get a trickle at each edge switch, or all placements would tie."""

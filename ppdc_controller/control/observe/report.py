@@ -9,9 +9,12 @@ from ppdc_controller.model.shape import recognise
 
 log = logging.getLogger("ppdc")
 
+_TIERS = ("core", "aggregation", "edge", "spine", "leaf")
+
 
 def log_fabric(network: Network, config: Config) -> None:
-    size = f"{len(network.switches)} switches, {len(network.links)} links"
+    switches, links = len(network.switches), len(network.links)
+    size = f"{switches} switch{'es' * (switches != 1)}, {links} link{'s' * (links != 1)}"
     graph = network.graph()
     shape = green.off_loop(recognise, graph, network.edge_switches())
     log.info("fabric: %s%s", size, f"; {shape.describe()}" if shape else "")
@@ -26,8 +29,9 @@ def log_fabric(network: Network, config: Config) -> None:
     if shape is None:
         return
     groups: dict[str, dict[str, list[str]]] = {}
-    for switch, tier in shape.tier.items():
+    by_pod = sorted(shape.tier, key=lambda s: (shape.pod.get(s, -1), _TIERS.index(shape.tier[s])))
+    for switch in by_pod:
         pod = f"pod {shape.pod[switch]}: " if switch in shape.pod else ""
-        groups.setdefault(pod, {}).setdefault(tier, []).append(switch)
+        groups.setdefault(pod, {}).setdefault(shape.tier[switch], []).append(switch)
     for pod, tiers in groups.items():
         log.info("  %s%s", pod, ", ".join(f"{t} {' '.join(s)}" for t, s in tiers.items()))
