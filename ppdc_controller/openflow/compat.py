@@ -7,15 +7,21 @@ import importlib.util
 import warnings
 
 
-def silence_eventlet() -> None:
-    """Eventlet and its DNS library warn of deprecations that a user of Ryu cannot act on."""
-    warnings.filterwarnings("ignore", message=r"\s*Eventlet is deprecated")
-    warnings.filterwarnings("ignore", message=".*deprecated", module=r"dns\.")
+def silence_deprecations() -> None:
+    """Dependencies warn of deprecations that a user of the controller cannot act on."""
+    others = r"(?!ppdc_controller\.)"
+    for category in DeprecationWarning, PendingDeprecationWarning, FutureWarning:
+        warnings.filterwarnings("ignore", category=category, module=others)
+    # Eventlet, cryptography and setuptools use categories that Python shows by default.
+    warnings.filterwarnings("ignore", message=r"(?s).*deprecat", module=others)
+    warnings.filterwarnings(
+        "ignore", message=r"\s*Eventlet is deprecated"
+    )  # it blames its importer
 
 
 def repair() -> None:
     """Put back the names that Ryu imports. Call it before importing Ryu."""
-    silence_eventlet()
+    silence_deprecations()
     # Shown at each start where the installer compiled no bytecode.
     warnings.filterwarnings("ignore", category=SyntaxWarning, module=".*/ryu/")
     wsgi = importlib.import_module("eventlet.wsgi")

@@ -10,7 +10,7 @@ from ppdc_controller.openflow import compat
 def main() -> int:
     try:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
-        compat.silence_eventlet()
+        compat.silence_deprecations()
         import eventlet
 
         # Before any other import, so that no module keeps a blocking socket.

@@ -86,6 +86,16 @@ def test_serves_from_any_folder_and_stops_cleanly(launch, framework, ports, stop
     assert all(re.match(r"[\d-]+ \d\d:\d\d:\d\d ", line) for line in manager.log.splitlines())
 
 
+def test_no_deprecation_is_shown(launch, framework, ports, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONWARNINGS", "default")
+    warn = "__import__('warnings').warn"
+    other = write_app(tmp_path, f"{warn}('pkg_resources is deprecated'); {warn}('a real fault')")
+    manager = launch(other, *ours(ports), framework=framework)
+    manager.until(lambda: "UserWarning: a real fault" in manager.log)
+    assert get(ports[1], "/api/v1/status") == 200
+    assert not re.search("DeprecationWarning|Warning: .*deprecat", manager.log), manager.log
+
+
 def test_second_controller_is_refused_but_a_restart_binds(launch, framework, ports):
     first = launch(*ours(ports), framework=framework)
     assert first.greeting(ports[0]) == HELLO_1_3
