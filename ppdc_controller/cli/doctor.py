@@ -11,7 +11,9 @@ from ppdc_controller.cli.tables import columns
 def doctor(as_json: AsJson = False) -> None:
     """Name whatever keeps the lab from running here. Exits 1 if something does."""
     from ppdc_controller.lab.machine import examine
+    from ppdc_controller.lab.system import exit_on_signals
 
+    exit_on_signals()
     findings = examine()
     if as_json:
         typer.echo(json.dumps({"checks": [each._asdict() for each in findings]}, indent=2))

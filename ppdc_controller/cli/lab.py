@@ -33,6 +33,7 @@ def lab(
     from ppdc_controller.lab.network import Lab
     from ppdc_controller.lab.prompt import prompt
     from ppdc_controller.lab.system import exit_on_signals
+    from ppdc_controller.vnf.patience import stretched
 
     host, port = parse_address(controller)
     graph = nx.Graph(read_topology(topology))  # parallel links become one
@@ -40,5 +41,5 @@ def lab(
     with Lab(graph, (host, port), agent=AgentProcess(agent_socket, agent_config)) as network:
         typer.echo(f"{len(network.switches)} switches, {len(network.hosts)} hosts. {network.ovs}")
         typer.echo(network.agent)
-        typer.echo(attach(network, Client(f"http://{host}:{api_port}", timeout=5)))
+        typer.echo(attach(network, Client(f"http://{host}:{api_port}", stretched(5))))
         prompt(network)

@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
+from ppdc_controller.vnf.patience import stretched
 
 _BRIEF_LIFE = 1.5  # a connection opened during a move outlives the move
 _OPENING_AT_ONCE = 20
@@ -39,7 +40,7 @@ class Connections:
         self.broken: list[str] = []
         self.longest_wait = 0.0
         self._lab, self._count, self._churn = lab, count, churn
-        self._size, self._interval, self._patience = size, interval, patience
+        self._size, self._interval, self._patience = size, interval, stretched(patience)
         self._loop = asyncio.new_event_loop()
         self._stopping = asyncio.Event()
         self._turns = asyncio.Semaphore(_OPENING_AT_ONCE)

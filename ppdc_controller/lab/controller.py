@@ -15,6 +15,7 @@ from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import end, uninterrupted, wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.vnf.patience import stretched
 
 MANAGER = (sys.executable, "-m", "ppdc_controller.openflow.launcher")
 """This installation's `ryu-manager`, whatever the path holds under sudo."""
@@ -36,7 +37,7 @@ class ControllerProcess:
         self.directory = directory
         self.config = config or {}
         self.address = ("127.0.0.1", openflow_port)
-        self.api = Client(f"http://127.0.0.1:{api_port}")
+        self.api = Client(f"http://127.0.0.1:{api_port}", stretched(60))
         self._command = [
             *manager,
             "ppdc_controller",

@@ -20,17 +20,21 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import fat_tree
+from ppdc_controller.vnf.patience import slowness, stretched
 
 K = 4
-RATE = 200_000
+# A slow machine gets less traffic, and a move gets as much longer to pay for itself.
+RATE = 200_000 / slowness()
 TELNET = 23
 SHIFT_SECONDS = 40
 FIREWALL = {"name": "fw", "type": "firewall", "deny": [{"protocol": "tcp", "dst_port": TELNET}]}
+# The periodic planner stays out of the way, so that the moves are the ones asked for.
+PLANNER = {"period": "1h", "horizon": stretched(60), "time_limit": stretched(2)}
 CONFIG = {
     "chains": [{"vnfs": ["ids", FIREWALL, "proxy"]}],
     "agent": "agent.sock",
-    # The periodic planner stays out of the way, so that the moves are the ones asked for.
-    "planner": {"period": "1h"},
+    "agent_timeout": stretched(10),
+    "planner": PLANNER,
 }
 
 
@@ -56,7 +60,7 @@ def run_demo(keep: bool = False) -> None:
         first, second = sorted(range(K), key=occupied.count)[:2]
         src, dst = _hosts(lab, first)[0], _hosts(lab, second)[0]
         talking = stack.enter_context(ExitStack())
-        transfer = talking.enter_context(Connections(lab, src, dst))
+        transfer = talking.enter_context(Connections(lab, src, dst, interval=stretched(0.1)))
         _say(f"\nfw is a stateful firewall; a TCP transfer from {src} to {dst} now runs through it")
         _try_telnet(lab, src, dst)
         streams = []
@@ -96,7 +100,8 @@ def _sum_up(streams: list[Stream], transfer: Connections) -> None:
 
 
 def _keep_shifting(lab: Lab, controller: ControllerProcess, first: int) -> None:
-    controller.reconfigure(json.dumps({**CONFIG, "planner": {"period": SHIFT_SECONDS / 2}}))
+    planner = {**PLANNER, "period": SHIFT_SECONDS / 2}
+    controller.reconfigure(json.dumps({**CONFIG, "planner": planner}))
     _say(f"\nDashboard: {controller.api.url}/")
     _say(f"The load shifts every {SHIFT_SECONDS} s. Press Re-plan, or wait for the planner.")
     _say("Ctrl-C stops everything.")
@@ -117,7 +122,7 @@ def _hosts(lab: Lab, pod: int) -> list[str]:
 def _try_telnet(lab: Lab, src: str, dst: str) -> None:
     """Nothing listens, so a SYN that got through would be refused at once."""
     with lab.open_socket(src, socket.SOCK_STREAM) as client:
-        client.settimeout(0.5)
+        client.settimeout(stretched(0.5))
         try:
             with suppress(ConnectionRefusedError):
                 client.connect((lab.ip(dst), TELNET))

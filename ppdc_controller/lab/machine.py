@@ -7,13 +7,16 @@ import re
 import shutil
 import socket
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from ppdc_controller.lab.openvswitch import KERNEL_MODULE, is_running, require_no_stray_datapath
 from ppdc_controller.lab.system import interfaces
+from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.instance import Instance, Record
 from ppdc_controller.vnf.system import run
 
 PACKAGES = {
@@ -23,6 +26,11 @@ PACKAGES = {
     "ip": "iproute2",
     "ifconfig": "net-tools",
     "ethtool": "ethtool",
+}
+_TRIALS: dict[str, dict[str, object]] = {
+    "firewall": {"deny": [{"protocol": "tcp", "dst_port": 23}]},
+    "monitor": {},
+    "limiter": {"rate": 1e6},
 }
 _SYSTEM_PATH = "/usr/local/sbin:/usr/sbin:/sbin"  # which sudo will add
 
@@ -44,7 +52,8 @@ def examine() -> list[Finding]:
     findings = list(_essentials())
     if sys.platform == "linux":
         usable = all(finding.result == "ok" for finding in findings)
-        findings += [_datapath(), *(_open_vswitch() if usable else ()), _firewall(), _leftovers()]
+        findings += [_datapath(), *(_open_vswitch() if usable else ())]
+        findings += [*_vnfs(usable), _leftovers()]
     return [*findings, _manager(), _port("OpenFlow", 6653), _port("REST", 8080)]
 
 
@@ -91,10 +100,29 @@ def _open_vswitch() -> Iterator[Finding]:
         yield Finding("Open vSwitch", "FAIL", str(error))
 
 
-def _firewall() -> Finding:
-    found = shutil.which("nft", path=f"{os.environ.get('PATH', '')}:{_SYSTEM_PATH}")
-    need = "the built-in VNFs, and so the demo, need the system package nftables"
-    return _judge("VNFs", bool(found), "nftables is installed", need)
+def _vnfs(usable: bool) -> Iterator[Finding]:
+    if not shutil.which("nft", path=f"{os.environ.get('PATH', '')}:{_SYSTEM_PATH}"):
+        need = "the built-in VNFs, and so the demo, need the system package nftables"
+        yield Finding("VNFs", "FAIL", need)
+    elif not usable:
+        yield Finding("VNFs", "note", "not tried, because of the failure above")
+    elif not (faults := {kind: fault for kind in _TRIALS if (fault := _try_out(kind))}):
+        yield Finding("VNFs", "ok", f"{', '.join(_TRIALS)}: each started and passed a packet")
+    else:
+        for kind, fault in faults.items():
+            # The demo needs a firewall. The lab runs without the others.
+            result: Literal["FAIL", "note"] = "FAIL" if kind == "firewall" else "note"
+            yield Finding("VNFs", result, f"a {kind} does not work here: {fault}")
+
+
+def _try_out(kind: str) -> str | None:
+    vnf = Vnf.model_validate({"name": kind, "type": kind, **_TRIALS[kind]})
+    with tempfile.TemporaryDirectory(prefix="ppdc-doctor-") as folder:
+        try:
+            Instance(Path(folder, kind), Record(dpid="", vnf=vnf)).try_out()
+        except (UnavailableError, OSError) as error:
+            return str(error)
+    return None
 
 
 def _leftovers() -> Finding:

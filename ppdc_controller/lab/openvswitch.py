@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 from ppdc_controller.lab.system import end, interfaces, uninterrupted, wait_until
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.patience import ovs_timeout, stretched
 from ppdc_controller.vnf.queues import OWN_VSWITCHD
 from ppdc_controller.vnf.system import run
 
@@ -28,11 +29,11 @@ class OpenVSwitch(NamedTuple):
 
 
 def vsctl(*arguments: str) -> str:
-    return run("ovs-vsctl", "--timeout=120", *arguments)
+    return run("ovs-vsctl", ovs_timeout(120), *arguments)
 
 
 def is_running(daemon: str = "ovs-vswitchd") -> bool:
-    return bool(run("ovs-appctl", "--timeout=3", f"--target={daemon}", "version", check=False))
+    return bool(run("ovs-appctl", ovs_timeout(3), f"--target={daemon}", "version", check=False))
 
 
 def require_no_stray_datapath() -> None:
@@ -69,10 +70,10 @@ def open_vswitch() -> Iterator[OpenVSwitch]:
 
 
 def _remove_datapaths(vswitchd: "subprocess.Popen[bytes]") -> None:
-    run("ovs-appctl", "--timeout=10", "exit", "--cleanup", check=False)
+    run("ovs-appctl", ovs_timeout(10), "exit", "--cleanup", check=False)
     # It answers before it cleans up, and a signal would cut that short.
     with suppress(subprocess.TimeoutExpired):
-        vswitchd.wait(10)
+        vswitchd.wait(stretched(10))
 
 
 def _set_variable(name: str, value: str | None) -> None:
@@ -95,5 +96,6 @@ def _start(
         undo.callback(end, process)
     wait_until(lambda: process.poll() is not None or is_running(daemon), f"{daemon} to start")
     if process.poll() is not None:
-        raise UnavailableError(f"{daemon} did not start: {log.read_text().strip()}")
+        last_line = log.read_text().strip().rpartition("\n")[2]
+        raise UnavailableError(f"{daemon} did not start: {last_line}")
     return process

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.patience import stretched
 
 T = TypeVar("T")
 Built = TypeVar("Built", bound="Scaffold")
@@ -24,14 +25,15 @@ def end(process: "subprocess.Popen[bytes]") -> None:
     """End a child and reap it: politely, then by force."""
     process.terminate()
     try:
-        process.wait(10)
+        process.wait(stretched(10))
     except subprocess.TimeoutExpired:
         process.kill()
         process.wait()
 
 
 def wait_until(condition: Callable[[], T | None], what: str, timeout: float = 30) -> T:
-    """Poll until `condition` gives something true, and return that."""
+    """Poll until `condition` gives something true, and return that. A slow machine gets longer."""
+    timeout = stretched(timeout)
     deadline = time.monotonic() + timeout
     while not (result := condition()):
         if time.monotonic() > deadline:

@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ppdc_controller.lab.network import Lab
+from ppdc_controller.vnf.patience import stretched
 from ppdc_controller.vnf.queues import SO_RCVBUFFORCE
 
 HEADERS = 14 + 20 + 8  # Ethernet, IPv4, UDP
@@ -83,7 +84,7 @@ class Stream:
                     self._sender.sendto(payload, address)
                 self.sent += 1
                 self._receive_until(start + self.sent * self._size / self.rate)
-            deadline = time.monotonic() + LAST_PACKET_WAIT
+            deadline = time.monotonic() + stretched(LAST_PACKET_WAIT)
             while True:
                 self._receive_until(time.monotonic() + 0.05)
                 if len(set(self.arrivals)) == self.sent or time.monotonic() > deadline:

@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.vnf.driver import DriverError, DriverUnreachableError, Pairs, Ports, Running
+from ppdc_controller.vnf.patience import stretched
 
 VERSION = 1
 _LIST_TIMEOUT = 2.0
@@ -84,7 +85,7 @@ class AgentClient:
         return entries
 
     def _call(self, shape: type[Answer], op: str, **arguments: Any) -> Answer:
-        timeout = _LIST_TIMEOUT if op == "list" else self._timeout
+        timeout = stretched(_LIST_TIMEOUT) if op == "list" else self._timeout
         request = json.dumps({"version": VERSION, "op": op, **arguments})
         try:
             with socket.socket(socket.AF_UNIX) as link:

@@ -15,7 +15,8 @@ from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.schema import Name, Strict
 from ppdc_controller.vnf.function import Carry, Function
-from ppdc_controller.vnf.sandbox import INSIDE
+from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.sandbox import INSIDE, disable_offloads
 from ppdc_controller.vnf.system import run
 
 _STEP_SECONDS = 4  # save and restore together must fit in the controller's patience
@@ -89,13 +90,10 @@ class Command(Function):
 
     def build(self) -> None:
         (self.folder / "own").mkdir()
-        # A program must see, and send, whole frames with finished checksums.
-        for name in self.outside:
-            run("ethtool", "-K", name, "tx", "off")
         with self.sandbox.entered():
             run("ip", "link", "set", "lo", "up")
             for name in INSIDE:
-                run("ethtool", "-K", name, "tx", "off")
+                disable_offloads(name)  # the userspace datapath finishes no checksums
 
     def fingerprint(self) -> int:
         return 0  # the ruleset is the program's own business
@@ -117,11 +115,12 @@ class Command(Function):
                 env={**os.environ, **self._variables, **variables},
                 start_new_session=True,
             )
+            patience = stretched(_STEP_SECONDS)
             try:
-                status = process.wait(_STEP_SECONDS)
+                status = process.wait(patience)
             except subprocess.TimeoutExpired:
                 os.killpg(process.pid, signal.SIGKILL)
                 process.wait()
-                raise UnavailableError(f"{step} took more than {_STEP_SECONDS} s") from None
+                raise UnavailableError(f"{step} took more than {patience:g} s") from None
             if status:
                 raise UnavailableError(f"{step} ended with status {status}: {last_words(errors)}")

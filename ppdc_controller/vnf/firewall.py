@@ -5,7 +5,7 @@ from pathlib import Path
 from ppdc_controller.model.match import Match
 from ppdc_controller.vnf import retry
 from ppdc_controller.vnf.conntrack import ENTRY_BYTES, Mirror
-from ppdc_controller.vnf.function import Function
+from ppdc_controller.vnf.function import PROBE_TYPE, Function
 from ppdc_controller.vnf.sandbox import INSIDE, batch, sysctl
 
 
@@ -31,6 +31,8 @@ class Firewall(Function):
         # Loading br_netfilter would change the machine's other bridges, so it is used only if
         # present. Otherwise the kernel loads nf_conntrack_bridge.
         family = "ip" if _has_br_netfilter() else "bridge"
+        # Unlike the ip family, the bridge family also sees the probe, which is not IP.
+        probe = f"ether type {PROBE_TYPE} accept" if family == "bridge" else ""
         # Checked for known connections too: they may come from a firewall with other rules.
         denials = "\n".join(f"{_conditions(match)} drop" for match in self.vnf.deny)
         return f"""table {family} firewall {{
@@ -42,6 +44,7 @@ class Firewall(Function):
             }}
             chain forward {{
                 type filter hook forward priority 0; policy drop;
+                {probe}
                 ct state new,established ct direction original jump deny
                 ct state new,established,related meta priority set 1:0 accept
                 meta l4proto tcp jump retry

@@ -21,6 +21,7 @@ from ppdc_controller.vnf.driver import Ports
 from ppdc_controller.vnf.firewall import Firewall
 from ppdc_controller.vnf.function import PROBE_TYPE, Function, Limiter
 from ppdc_controller.vnf.monitor import Monitor
+from ppdc_controller.vnf.patience import stretched
 from ppdc_controller.vnf.sandbox import Sandbox, batch, birth
 from ppdc_controller.vnf.system import replace_file
 
@@ -79,16 +80,7 @@ class Instance:
     def start(self) -> Ports:
         record = self.record
         bridge = switch.bridge_of(record.dpid)
-        self._folder.mkdir()
-        self._save()
-        sandbox = Sandbox.create(*self.function.program(), self._folder / "log")
-        self._sandbox = self.function.sandbox = sandbox
-        record.pid, record.birth = sandbox.pid, birth(sandbox.pid)
-        self._save()
-        sandbox.wire(self.outside)
-        self.function.build()
-        record.fingerprint = self.function.fingerprint()
-        sandbox.release()
+        sandbox = self._build()
         try:
             record.ports = switch.plug(bridge, self.outside, self._mark)
         except UnavailableError:
@@ -100,6 +92,15 @@ class Instance:
         self._watch()
         return record.ports
 
+    def try_out(self) -> None:
+        """Builds it on no switch, probes it and takes it down again."""
+        try:
+            self._build()
+            self._fault = None
+            self.probe()
+        finally:
+            self._dismantle()
+
     def remove(self) -> None:
         """If Open vSwitch cannot be told, the record stays so that this can be tried again."""
         self._fault = "it is being removed"
@@ -108,11 +109,7 @@ class Instance:
         try:
             switch.unplug(self.outside)
         finally:
-            if self._sandbox:
-                self._sandbox.kill()
-            if self._watcher:
-                self._watcher.join()
-            batch("ip", [f"link delete {name}" for name in self.outside], check=False)
+            self._dismantle()
         shutil.rmtree(self._folder)
 
     @property
@@ -147,7 +144,8 @@ class Instance:
             return
         token = secrets.token_bytes(46)
         frame = bytes.fromhex(f"020000000002 020000000001 {PROBE_TYPE:04x}") + token
-        deadline = time.monotonic() + _PROBE_SECONDS
+        patience = stretched(_PROBE_SECONDS)
+        deadline = time.monotonic() + patience
         with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as link:
             link.settimeout(0.02)
             while time.monotonic() < deadline:
@@ -164,7 +162,28 @@ class Instance:
                     if time.monotonic() < deadline:
                         return
                 self.require_healthy()
-        raise UnavailableError(f"no packet came through {self.id} in {_PROBE_SECONDS:g} s")
+        raise UnavailableError(f"no packet came through {self.id} in {patience:g} s")
+
+    def _build(self) -> Sandbox:
+        record = self.record
+        self._folder.mkdir()
+        self._save()
+        sandbox = Sandbox.create(*self.function.program(), self._folder / "log")
+        self._sandbox = self.function.sandbox = sandbox
+        record.pid, record.birth = sandbox.pid, birth(sandbox.pid)
+        self._save()
+        sandbox.wire(self.outside)
+        self.function.build()
+        record.fingerprint = self.function.fingerprint()
+        sandbox.release()
+        return sandbox
+
+    def _dismantle(self) -> None:
+        if self._sandbox:
+            self._sandbox.kill()
+        if self._watcher:
+            self._watcher.join()
+        batch("ip", [f"link delete {name}" for name in self.outside], check=False)
 
     def _save(self) -> None:
         replace_file(self._folder / RECORD, self.record.model_dump_json(exclude_defaults=True))

@@ -7,6 +7,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from ppdc_controller.vnf.patience import stretched
 from ppdc_controller.vnf.queues import SO_RCVBUFFORCE
 
 ACK, EXCLUSIVE, CREATE = 0x4, 0x200, 0x400
@@ -55,7 +56,7 @@ class Netlink(socket.socket):
 
     def __init__(self, groups: int = 0) -> None:
         super().__init__(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER)
-        self.settimeout(0 if groups else 5)
+        self.settimeout(0 if groups else stretched(5))
         try:
             self.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 2**23)
         except PermissionError:  # root of a user namespace

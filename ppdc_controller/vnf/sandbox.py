@@ -1,16 +1,21 @@
 """An instance's namespaces: the process that holds them, and the two cables that lead in."""
 
+import ctypes
+import fcntl
 import io
 import os
 import select
 import signal
+import socket
+import struct
 import subprocess
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.vnf.system import namespace_of, run
+from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.system import first_cause, namespace_of, run
 
 INSIDE = ("ingress", "egress")
 # With a PID namespace, the end of the holder or of the program is the end of every process.
@@ -19,6 +24,7 @@ _UNSHARE = ("unshare", "--net", "--pid", "--fork", "--kill-child")
 _GATE = 'echo; read -r go && "$@" >&2; exit'
 # Linux reports carrier up to a second late on a veth whose two ends have the same index.
 FIRST_INDEX = 2**30
+_SIOCETHTOOL, _SET_TX_CHECKSUM = 0x8946, 0x17
 
 
 def birth(pid: int) -> str:
@@ -36,6 +42,17 @@ def batch(tool: str, lines: Sequence[str], *, check: bool = True) -> None:
 
 def sysctl(name: str, value: int) -> None:
     Path("/proc/sys/net", name).write_text(str(value))
+
+
+def disable_offloads(interface: str) -> None:
+    """Makes Linux segment what it sends there, and finish the checksums.
+
+    This is `ethtool -K INTERFACE tx off` without the time that starting a program adds to a move.
+    """
+    setting = ctypes.create_string_buffer(struct.pack("II", _SET_TX_CHECKSUM, 0))
+    request = struct.pack("16sP16x", interface.encode(), ctypes.addressof(setting))
+    with socket.socket(type=socket.SOCK_DGRAM) as handle:
+        fcntl.ioctl(handle, _SIOCETHTOOL, request)
 
 
 def _silence(interface: str) -> None:
@@ -64,7 +81,7 @@ class Sandbox:
         with child.stdout:
             if not child.stdout.readline():
                 child.wait()
-                raise UnavailableError(f"cannot create a namespace: {log.read_text().strip()}")
+                raise UnavailableError(f"cannot create a namespace: {first_cause(log.read_text())}")
         return cls(child.pid, child)
 
     def wire(self, outside: Sequence[str]) -> None:
@@ -79,6 +96,9 @@ class Sandbox:
         batch("ip", lines)
         for name in outside:
             _silence(name)
+            # The kernel datapath passes on 64 kB packets with unfinished checksums. A monitor
+            # would count each as one, and a copy that is sent again would be refused as corrupt.
+            disable_offloads(name)
         batch("ip", [f"link set {name} arp off up" for name in outside])
 
     def release(self) -> None:
@@ -107,4 +127,4 @@ class Sandbox:
     def kill(self) -> None:
         with suppress(ProcessLookupError):
             signal.pidfd_send_signal(self.handle.fileno(), signal.SIGKILL)
-        self.ended(5)
+        self.ended(stretched(5))

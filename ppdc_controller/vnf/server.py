@@ -20,12 +20,13 @@ from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.agent import Agent
 from ppdc_controller.vnf.command import AgentConfig
 from ppdc_controller.vnf.instance import digest
+from ppdc_controller.vnf.patience import stretched
 from ppdc_controller.vnf.protocol import MAX_REQUEST, answer
 
 log = logging.getLogger("ppdc")
 
 _RECORDS = Path("/run/ppdc")  # root's alone, and emptied by a reboot as the instances are
-_TOOLS = ("ethtool", "ip", "nft", "nsenter", "ovs-vsctl", "tc", "unshare")
+_TOOLS = ("ip", "nft", "nsenter", "ovs-vsctl", "tc", "unshare")
 _CLIENT_SECONDS = 10
 
 
@@ -67,7 +68,7 @@ def serve(path: Path, config: AgentConfig, group: str | None) -> None:
 
 def _converse(agent: Agent, link: socket.socket) -> None:
     with suppress(OSError), link, link.makefile("rb") as incoming:
-        link.settimeout(_CLIENT_SECONDS)
+        link.settimeout(stretched(_CLIENT_SECONDS))
         if line := incoming.readline(MAX_REQUEST + 1):
             link.sendall(json.dumps(answer(agent, line)).encode() + b"\n")
 

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.driver import Ports
+from ppdc_controller.vnf.patience import ovs_timeout
 from ppdc_controller.vnf.queues import deepen_port_queues
 from ppdc_controller.vnf.system import run
 
 
 def _vsctl(*commands: Sequence[str]) -> list[str]:
     words = [word for command in commands for word in ("--", *command)]
-    return run("ovs-vsctl", "--timeout=5", "--bare", *words).splitlines()
+    return run("ovs-vsctl", ovs_timeout(5), "--bare", *words).splitlines()
 
 
 def _find(table: str, condition: str) -> list[str]:

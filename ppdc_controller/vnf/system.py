@@ -1,6 +1,7 @@
 """Running programs, entering network namespaces and writing files."""
 
 import ctypes
+import re
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from pathlib import Path
 from ppdc_controller.model.errors import UnavailableError
 
 CLONE_NEWNET = 0x40000000
+_LONGEST_CAUSE = 200
 _LIBC = ctypes.CDLL(None, use_errno=True)
 
 
@@ -18,8 +20,19 @@ def run(*command: str, stdin: str = "", check: bool = True) -> str:
         command, input=stdin, capture_output=True, text=True, start_new_session=True, check=False
     )
     if check and done.returncode:
-        raise UnavailableError(f"{command[0]} failed: {(done.stderr or done.stdout).strip()}")
+        cause = first_cause(done.stderr or done.stdout) or f"exit status {done.returncode}"
+        raise UnavailableError(f"{command[0]} failed: {cause}")
     return done.stdout
+
+
+def first_cause(output: str) -> str:
+    """A tool's complaint in one line. Its later errors mostly follow from the first."""
+    lines = [" ".join(line.split()) for line in output.splitlines() if line.strip()]
+    cause = next((line for line in lines if not line.lower().startswith("warning")), "")
+    # nft gives a position, then quotes the rule and underlines the part that it refused.
+    if found := re.search(r"^\S+ Error: (.*)\n(.*)\n[ \t~]*\^", output, re.MULTILINE):
+        cause = f"{found[1]}, in `{' '.join(found[2].split())}`"
+    return cause if len(cause) <= _LONGEST_CAUSE else f"{cause[:_LONGEST_CAUSE]}..."
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from ppdc_controller.lab.system import end, interfaces, wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import linear
+from ppdc_controller.vnf.patience import stretched
 from ppdc_controller.vnf.system import run
 from tests.support.network import PPDC, ofctl
 from tests.support.wire import Wire
@@ -61,14 +62,14 @@ def test_a_signal_during_a_command_removes_everything(tmp_path, stop):
         assert {"s1", "s2-eth1"} <= interfaces()
         wait_until(lambda: asleep(lab.pid), "the lab to wait for the command")
         os.killpg(lab.pid, stop)
-        assert lab.wait(30) == 128 + stop
+        assert lab.wait(stretched(30)) == 128 + stop
 
 
 def test_ctrl_c_while_building_removes_everything(tmp_path):
     with nothing_changes(tmp_path), ppdc_lab(tmp_path, "fattree:4") as lab:
         wait_until(lambda: "s1-eth1" in interfaces(), "the first link")
         os.killpg(lab.pid, signal.SIGINT)
-        assert lab.wait(30) == 130
+        assert lab.wait(stretched(30)) == 130
 
 
 def test_at_a_terminal_ctrl_c_stops_the_command_and_then_the_lab(tmp_path):
@@ -91,7 +92,7 @@ def test_at_a_terminal_ctrl_c_stops_the_command_and_then_the_lab(tmp_path):
         wait_for("mininet> ", 2)
         assert "packets transmitted" in screen.read_text()
         os.killpg(lab.pid, signal.SIGINT)
-        assert lab.wait(30) == 130
+        assert lab.wait(stretched(30)) == 130
     os.close(keyboard)
     os.close(terminal)
 

@@ -1,17 +1,20 @@
 """Two hosts on one real switch, steered by hand through the instances of a real agent."""
 
 import json
+import random
 import socket
 import struct
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import end, wait_until
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.vnf.client import AgentClient
+from ppdc_controller.vnf.patience import stretched
 from ppdc_controller.vnf.sandbox import Sandbox, batch
 from ppdc_controller.vnf.system import run
 
@@ -22,7 +25,7 @@ AGENT = (sys.executable, "-m", "ppdc_controller.cli", "agent")
 
 class AgentProcess(AgentClient):
     def __init__(self, path, *options):
-        super().__init__(path)
+        super().__init__(path, stretched(10))
         self.path, self.options, self.log = path, options, Path(f"{path.parent}.log")
         self.launch()
 
@@ -43,7 +46,7 @@ class AgentProcess(AgentClient):
 
     def raw(self, line):
         with socket.socket(socket.AF_UNIX) as link, link.makefile("rb") as incoming:
-            link.settimeout(10)
+            link.settimeout(stretched(10))
             link.connect(str(self.path))
             link.sendall(line)
             return json.loads(incoming.readline())
@@ -78,7 +81,8 @@ class Rig:
             port = ("set", "interface", f"rig{number}", f"ofport_request={number}")
             vsctl("add-port", "rig", f"rig{number}", "--", *port)
             with host.entered():
-                run("ethtool", "-K", "ingress", "tx", "off")
+                if datapath == "user":  # which finishes no checksums
+                    run("ethtool", "-K", "ingress", "tx", "off")
                 for address in addresses:
                     run("ip", "address", "add", f"{address}/24", "dev", "ingress")
                     self.hosts[address] = host
@@ -101,7 +105,7 @@ class Rig:
         made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         # Close by a reset, or a FIN that a firewall dropped would be sent again in later tests.
         made.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        made.settimeout(5)
+        made.settimeout(stretched(5))
         made.bind((address, port))
         return made
 
@@ -109,10 +113,10 @@ class Rig:
         with self.socket(stack, dst, port=port) as listener:
             listener.listen()
             client = self.socket(stack, src, port=src_port)
-            client.settimeout(timeout)
+            client.settimeout(stretched(timeout))
             client.connect(listener.getsockname())
             server = stack.enter_context(listener.accept()[0])
-        server.settimeout(5)
+        server.settimeout(stretched(5))
         return client, server
 
     def datagrams(self, stack, count, dst=B, port=9, size=100, pause=0, patience=5):
@@ -124,7 +128,7 @@ class Rig:
             for _ in range(count):
                 sender.sendto(bytes(size), (dst, port))
                 time.sleep(pause)
-            receiver.settimeout(patience)
+            receiver.settimeout(stretched(patience))
             for arrived in range(count):
                 try:
                     receiver.recv(size)
@@ -138,11 +142,22 @@ def talks(connection, timeout=5):
     try:
         for sender, receiver in (connection, connection[::-1]):
             sender.sendall(b"hello")
-            receiver.settimeout(timeout)
+            receiver.settimeout(stretched(timeout))
             assert receiver.recv(5) == b"hello"
     except TimeoutError:
         return False
     return True
+
+
+def retransmissions(end):
+    return struct.unpack_from("I", end.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 104), 100)[0]
+
+
+def transfer(connection, size):
+    (client, server), data = connection, random.Random(0).randbytes(size)
+    with ThreadPoolExecutor(1) as pool, server.makefile("rb") as incoming:
+        pool.submit(client.sendall, data)
+        assert incoming.read(size) == data
 
 
 def leftovers():

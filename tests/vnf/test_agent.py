@@ -13,6 +13,7 @@ import pytest
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.vnf.driver import DriverError
+from ppdc_controller.vnf.patience import stretched
 from ppdc_controller.vnf.protocol import MAX_REQUEST
 from tests.vnf.rig import AGENT, DPID, AgentProcess, leftovers, talks
 
@@ -21,7 +22,9 @@ START = {"op": "start", "id": "x", "dpid": f"{DPID:016x}", "vnf": FIREWALL.funct
 
 
 def refusal(*arguments):
-    done = subprocess.run([*AGENT, *arguments], capture_output=True, text=True, timeout=30)
+    done = subprocess.run(
+        [*AGENT, *arguments], capture_output=True, text=True, timeout=stretched(30)
+    )
     assert done.returncode == 2 and done.stderr.count("\n") == 1, done.stderr
     return done.stderr
 
@@ -141,7 +144,7 @@ def test_instances_outlive_a_crash_and_end_with_the_agent(rig, agent, tmp_path, 
     rig.steer(new)
     assert talks(connection)
     own.process.terminate()
-    assert own.process.wait(20) == 0
+    assert own.process.wait(stretched(20)) == 0
     assert not own.path.exists()
     wait_until(lambda: leftovers() == before, "all of it to go", 5)
     assert agent.entry("fw")["healthy"]

@@ -1,11 +1,9 @@
 import socket
-import struct
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from ppdc_controller.lab.system import wait_until
-from tests.vnf.rig import B2, A, B, talks
+from tests.vnf.rig import B2, A, B, retransmissions, talks, transfer
 
 DENY = [
     {"protocol": "tcp", "dst_port": 23},
@@ -20,10 +18,6 @@ def firewalls(agent, *names):
 def knows(agent, instance, connection, state="ESTABLISHED"):
     port = str(connection[0].getsockname()[1])
     return state in agent.inside(instance, "conntrack", "-L", "-p", "tcp", "--sport", port)
-
-
-def retransmissions(end):
-    return struct.unpack_from("I", end.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 104), 100)[0]
 
 
 @pytest.mark.parametrize("symmetric", [False, True])
@@ -63,10 +57,7 @@ def test_the_two_directions_may_use_different_instances(rig, agent, stack):
         assert [retransmissions(end) for end in connections[-1]] == [0, 0]  # of the handshake
         assert all(talks(each) for each in connections)
     rig.steer(old, new)
-    (client, server), data = connections[0], bytes(range(256)) * 4000  # many windows
-    with ThreadPoolExecutor(1) as pool, server.makefile("rb") as incoming:
-        pool.submit(client.sendall, data)
-        assert incoming.read(len(data)) == data
+    transfer(connections[0], 1_000_000)  # many windows
     agent.finish("new", "old")  # the move is undone
     agent.stop("new")
     rig.steer(old)

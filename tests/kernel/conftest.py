@@ -1,0 +1,23 @@
+"""These tests load and unload modules, so they exist only under scripts/stock-kernel."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from ppdc_controller.vnf.system import run
+from tests.vnf.conftest import agent, rig, shared_agent, stack  # noqa: F401
+
+if not os.environ.get("PPDC_STOCK_KERNEL"):
+    collect_ignore_glob = ["*"]
+
+
+@pytest.fixture(params=[False, True], ids=["fresh", "br_netfilter"])
+def br_netfilter(request):
+    """Runs a test as on a fresh Debian, and again with the module loaded."""
+    if request.param:
+        run("modprobe", "br_netfilter")
+    yield
+    assert Path("/sys/module/br_netfilter").exists() == request.param
+    if request.param:
+        run("rmmod", "br_netfilter")

@@ -1,0 +1,46 @@
+"""Single VNFs on the kernel datapath, between hosts whose offloads are on."""
+
+import pytest
+
+from ppdc_controller.vnf.system import run
+from tests.vnf.rig import A, B, retransmissions, talks, transfer
+
+
+def test_the_hosts_offload_to_the_kernel_datapath(rig):
+    assert "rig1" in run("ovs-dpctl", "show")
+    with rig.hosts[A].entered():
+        assert "tcp-segmentation-offload: on" in run("ethtool", "-k", "ingress")
+
+
+def test_mirrored_firewalls_filter_and_share_a_handshake(br_netfilter, rig, agent, stack):
+    deny = [{"protocol": "tcp", "dst_port": 23}]
+    old, new = (agent.run(name, type="firewall", deny=deny) for name in ("old", "new"))
+    agent.carry("old", "new")
+    rig.steer(old, new)
+    for _ in range(3):
+        connection = rig.connect(stack)
+        assert [retransmissions(end) for end in connection] == [0, 0]
+        assert talks(connection)
+    with pytest.raises(TimeoutError):
+        rig.connect(stack, port=23, timeout=0.1)
+    assert rig.datagrams(stack, 3, size=4000) == 3  # in fragments
+
+
+def test_a_monitor_counts_the_packets_that_a_wire_would_carry(rig, agent, stack):
+    rig.steer(agent.run("m", type="monitor"))
+    transfer(rig.connect(stack), 5_000_000)
+    [flow] = [flow for flow in agent.stats("m") if flow["dst"] == B]
+    assert flow["packets"] == pytest.approx(5_000_000 / 1448, rel=0.05)
+
+
+@pytest.mark.long
+def test_a_firewall_moves_after_br_netfilter_was_loaded(rig, agent, stack):
+    rig.steer(agent.run("old", type="firewall", deny=[{"protocol": "udp"}]))
+    connection = rig.connect(stack)
+    run("modprobe", "br_netfilter")
+    stack.callback(run, "rmmod", "br_netfilter")
+    assert talks(connection) and not rig.datagrams(stack, 1, patience=0.2)
+    new = agent.run("new", type="firewall")
+    agent.carry("old", "new")
+    rig.steer(new)
+    assert talks(connection)
