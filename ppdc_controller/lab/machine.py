@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from ppdc_controller.lab.openvswitch import KERNEL_MODULE, is_running, require_no_stray_datapath
+from ppdc_controller.lab.openvswitch import datapath, is_running, require_no_stray_datapath
 from ppdc_controller.lab.system import interfaces
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import UnavailableError
@@ -83,7 +83,7 @@ def _essentials() -> Iterator[Finding]:
 
 
 def _datapath() -> Finding:
-    if KERNEL_MODULE.exists():
+    if datapath() == "kernel":
         return Finding("datapath", "ok", "kernel")
     need = "neither the openvswitch module (modprobe openvswitch) nor /dev/net/tun is there"
     return _judge("datapath", Path("/dev/net/tun").exists(), "userspace", need)

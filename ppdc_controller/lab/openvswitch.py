@@ -14,7 +14,7 @@ from ppdc_controller.vnf.patience import ovs_timeout, stretched
 from ppdc_controller.vnf.queues import OWN_VSWITCHD
 from ppdc_controller.vnf.system import run
 
-KERNEL_MODULE = Path("/sys/module/openvswitch")
+_KERNEL_MODULE = Path("/sys/module/openvswitch")
 
 
 class OpenVSwitch(NamedTuple):
@@ -36,6 +36,13 @@ def is_running(daemon: str = "ovs-vswitchd") -> bool:
     return bool(run("ovs-appctl", ovs_timeout(3), f"--target={daemon}", "version", check=False))
 
 
+def datapath() -> Literal["kernel", "user"]:
+    if not _KERNEL_MODULE.exists():
+        with suppress(OSError):  # Linux loads the module, if it has one, when it is first asked.
+            run("ovs-dpctl", "dump-dps", check=False)
+    return "kernel" if _KERNEL_MODULE.exists() else "user"
+
+
 def require_no_stray_datapath() -> None:
     """A new ovs-vswitchd would take over a datapath that another one made, and empty it."""
     for name in sorted(interfaces() & {"ovs-system", "ovs-netdev"}):
@@ -49,7 +56,7 @@ def require_no_stray_datapath() -> None:
 def open_vswitch() -> Iterator[OpenVSwitch]:
     """Within the block, the ovs-* commands of this process reach a working Open vSwitch."""
     if is_running():
-        yield OpenVSwitch("kernel" if KERNEL_MODULE.exists() else "user")
+        yield OpenVSwitch(datapath())
         return
     require_no_stray_datapath()
     with ExitStack() as undo:
@@ -66,7 +73,7 @@ def open_vswitch() -> Iterator[OpenVSwitch]:
         undo.callback(_remove_datapaths, vswitchd)
         undo.callback(_set_variable, OWN_VSWITCHD, None)
         _set_variable(OWN_VSWITCHD, str(vswitchd.pid))
-        yield OpenVSwitch("kernel" if KERNEL_MODULE.exists() else "user", directory)
+        yield OpenVSwitch(datapath(), directory)
 
 
 def _remove_datapaths(vswitchd: "subprocess.Popen[bytes]") -> None:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.match import Match
 from ppdc_controller.vnf import retry
 from ppdc_controller.vnf.conntrack import ENTRY_BYTES, Mirror
@@ -50,6 +51,15 @@ class Firewall(Function):
                 meta l4proto tcp jump retry
             }}
         }}\n"""
+
+    def build(self) -> None:
+        try:
+            super().build()
+        except UnavailableError as error:
+            if _has_br_netfilter() or Path("/sys/module/nf_conntrack_bridge").exists():
+                raise
+            cure = "the kernel needs the module nf_conntrack_bridge or a loaded br_netfilter"
+            raise UnavailableError(f"{error}; {cure}") from None
 
     def prepare(self) -> None:
         if _has_br_netfilter():
