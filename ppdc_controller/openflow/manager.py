@@ -131,6 +131,7 @@ def _stop_on_signals() -> None:
     def interrupt_manager() -> None:
         eventlet.hubs.trampoline(reader, read=True)
         LOG.info("stopping")
+        stock_apps.stop_ours_last()
         eventlet.hubs.get_hub().schedule_call_global(0, main.throw, KeyboardInterrupt)
 
     eventlet.spawn(interrupt_manager)

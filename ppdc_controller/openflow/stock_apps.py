@@ -21,7 +21,35 @@ def share_switches(flags: Any) -> None:
     # Our rules already send LLDP to the controller, and any other rule would be removed.
     flags.set_override("install_lldp_flow", False)
     packets.bound_parser()
-    _screen_topology_app(framework.load("topology.switches"))
+    switches = framework.load("topology.switches")
+    _screen_topology_app(switches)
+    _wake_topology_app(switches.Switches)
+
+
+def stop_ours_last() -> None:
+    """While it waited for a slow app, ours would hear no LLDP and take every link for down."""
+    apps = framework.load("base.app_manager").AppManager.get_instance().applications
+    for name in [n for n, app in apps.items() if app.__module__.startswith("ppdc_controller.")]:
+        apps[name] = apps.pop(name)
+
+
+def _wake_topology_app(app: Any) -> None:
+    """It sleeps for ever if its first probes are lost, as they are before our rules are in."""
+    probe, stop = app.lldp_loop, app.stop
+
+    def keep_probing(self: Any) -> None:
+        wait, period = self.lldp_event.wait, self.LLDP_SEND_PERIOD_PER_PORT
+        self.lldp_event.wait = lambda timeout: wait(period if timeout is None else timeout)
+        probe(self)
+
+    def stop_at_once(self: Any) -> None:
+        self.is_active = False
+        if self.link_discovery:
+            self.lldp_event.set()
+            self.link_event.set()
+        stop(self)
+
+    app.lldp_loop, app.stop = keep_probing, stop_at_once
 
 
 def _screen_topology_app(switches: Any) -> None:

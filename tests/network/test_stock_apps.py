@@ -14,6 +14,7 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support import payloads
 from tests.support.browser import browsing
+from tests.support.faults import links_silent
 from tests.support.network import Controller, rules, wipe
 from tests.support.osken import FRAMEWORKS
 from tests.support.wire import check_paths
@@ -33,6 +34,11 @@ class Watcher(framework.App):
         framework.load("lib.packet.packet").Packet(event.msg.data)
         if event.msg.data.endswith(b"the last"):
             self.logger.info("parsed the last")
+
+    def stop(self):
+        running = framework.load("base.app_manager").SERVICE_BRICKS
+        self.logger.info("ours runs on: %s", "PpdcController" in running)
+        super().stop()
 """
 
 
@@ -70,6 +76,10 @@ def check_undisturbed(lab, controller):
 def test_observe_links_finds_the_links_and_survives_any_packet(lab, tmp_path, framework):
     (tmp_path / "watcher.py").write_text(WATCHER)
     with beside(lab, tmp_path, "watcher.py", framework=framework) as controller:
+        with links_silent(
+            lab, *lab.graph.subgraph(lab.switches).edges
+        ):  # its first probes are lost
+            wait_until(lambda: controller.api.get("/status")["switches"] == 4, "the switches")
         introduce(lab, controller.api)
         wait_until(lambda: len(set(re.findall("saw link .*", controller.log))) == 8, "the links")
 
@@ -82,6 +92,7 @@ def test_observe_links_finds_the_links_and_survives_any_packet(lab, tmp_path, fr
                 wire.sendto(macs + frame.replace(*stranger), ("h1-eth0", 0))
         controller.says("parsed the last")
         check_undisturbed(lab, controller)
+    assert "ours runs on: True" in controller.log
 
 
 def test_gui_topology_draws_the_fabric_and_lists_rules(lab, tmp_path):
