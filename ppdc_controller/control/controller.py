@@ -11,6 +11,7 @@ from ppdc_controller.control.decide.decision import Decision
 from ppdc_controller.control.decide.placer import Placer
 from ppdc_controller.control.decide.policy import Policy, require_runnable
 from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.observe.rates import Rates
 from ppdc_controller.control.schedule import Schedule
 from ppdc_controller.control.sessions import Sessions
@@ -108,7 +109,7 @@ class Controller:
     def warnings(self) -> list[str]:
         partition = self.network.partition() if self.schedule.settled else None
         troubles = partition, self.fleet.trouble, self.memory.trouble
-        return [*self._shadowed, *filter(None, troubles)]
+        return [*self._shadowed, *filter(None, troubles), *notices.current()]
 
     def _warn_of_shadows(self) -> None:
         before, self._shadowed = self._shadowed, green.off_loop(shadowed, self.config.chains)

@@ -56,9 +56,9 @@ def take_turn() -> None:
         sleep(0.001)
 
 
-def each(step: Callable[[T], object], items: Iterable[T]) -> None:
+def each(step: Callable[[T], object], items: Iterable[T], at_once: int = 8) -> None:
     """Runs `step` on several items at a time, and returns when all are done."""
-    list(eventlet.GreenPool(8).imap(step, items))
+    list(eventlet.GreenPool(at_once).imap(step, items))
 
 
 def every(step: Callable[[], object], pause: Callable[[], object]) -> None:

@@ -14,6 +14,7 @@ from ppdc_controller.control.observe.counters import Counters
 from ppdc_controller.control.observe.discovery import Discovery
 from ppdc_controller.control.observe.hosts import Hosts
 from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.observe.rates import Rates
 from ppdc_controller.control.observe.switch import PacketIn, Switch, SwitchError
 from ppdc_controller.control.state.memory import Memory
@@ -24,6 +25,8 @@ from ppdc_controller.steering.pipeline import Table
 from ppdc_controller.steering.wiring import Port
 
 log = logging.getLogger("ppdc")
+
+_AUDITED_A_SECOND = 20_000  # rules
 
 
 class Sessions:
@@ -65,9 +68,12 @@ class Sessions:
     def packet_in(self, switch: Switch, packet_in: PacketIn) -> None:
         if not self._is_member(switch):
             return
-        table, port, metadata, size, frame = packet_in
+        table, port, metadata, cookie, size, frame = packet_in
         now, at = time.monotonic(), Port(switch.dpid, port)
         packet = frames.decode(frame, self.discovery.secret)
+        if isinstance(packet, frames.Marker):
+            self._reconciler.markers.on_marker(at, packet.token, cookie)
+            return
         # A flood from the hosts must not make the links look dead.
         on_link = isinstance(packet, frames.Lldp) and at in self._network.links
         flood = not (on_link or self._budgets[switch.dpid].take(now))
@@ -111,21 +117,31 @@ class Sessions:
                 self._reconciler.adopt(switch)
             self._require_own_dpid(switch)  # a twin may have joined in the meantime
         except SwitchError as error:
-            self._warn(
-                "switch %s (dpid %016x) is not used: it %s", switch.bridge, switch.dpid, error
+            notices.post(
+                _refusal(switch),
+                f"switch {switch.bridge} (dpid {switch.dpid:016x}) is not used: it {error}",
             )
             switch.close()
         if not switch.connected:
             self._reconciler.release(switch)
             return
+        notices.withdraw(_refusal(switch))
         self._budgets[switch.dpid] = Bucket(self._limits.packet_ins, 2 * self._limits.packet_ins)
         self.discovery.switch_up(switch)
         self._memory.switch_up(switch)
         self._attend(switch, self.discovery.probe, lambda: self.discovery.interval)
-        self._attend(switch, self._reconciler.audit, lambda: self.discovery.interval)
+        self._attend(switch, self._reconciler.audit, self._audit_interval)
+        self._renew_reports(switch)
+        self._attend(switch, self._renew_reports, lambda: 2 * self.discovery.interval)
         self._attend(switch, self.counters.poll, self.counters.interval)
         self._attend(switch, self.telemetry.poll_ports, lambda: 2 * self.discovery.interval)
         self._attend(switch, self.telemetry.poll_drops, lambda: 5 * self.discovery.interval)
+
+    def _audit_interval(self) -> float:
+        return max(2.0, (self._reconciler.rule_count + len(self._rates)) / _AUDITED_A_SECOND)
+
+    def _renew_reports(self, switch: Switch) -> None:
+        self.counters.renew_reports(switch, 2 * self.discovery.interval)
 
     def _require_own_dpid(self, switch: Switch) -> None:
         """The earlier holder keeps the dpid if it answers; if not, this is it reconnecting."""
@@ -141,7 +157,10 @@ class Sessions:
         except SwitchError:
             raise
         except Exception as error:
-            self._warn("cannot use an answer of switch %s (%r); hanging up", switch.bridge, error)
+            notices.post(
+                _refusal(switch),
+                f"cannot use an answer of switch {switch.bridge} ({error!r}); hanging up",
+            )
             log.debug("the failure", exc_info=error)
             switch.close()
 
@@ -157,3 +176,7 @@ class Sessions:
                 green.sleep(interval())
 
         green.spawn(loop)
+
+
+def _refusal(switch: Switch) -> tuple[str, int, str]:
+    return "refused", switch.dpid, switch.bridge

@@ -9,7 +9,7 @@ from typing import Any
 from ppdc_controller.api.server import serve
 from ppdc_controller.control import green
 from ppdc_controller.control.controller import Controller
-from ppdc_controller.control.throttle import Warnings
+from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.openflow import decode, options
 from ppdc_controller.openflow.connection import Connection
 from ppdc_controller.openflow.framework import App, handler, ofp_event, ofproto
@@ -32,7 +32,6 @@ class PpdcController(App):
         self._options = options.current()
         self._controller = Controller(self._options.config, self._options.config_path)
         self._sessions = self._controller.sessions
-        self._warn = Warnings()
         decode.install()
         self._connections: dict[Any, Connection] = {}
 
@@ -56,10 +55,11 @@ class PpdcController(App):
     @handler.set_ev_cls(ofp_event.EventOFPHello, handler.HANDSHAKE_DISPATCHER)
     def _on_hello(self, event: Any) -> None:
         if event.msg.version < ofproto.OFP_VERSION:
-            self._warn(
-                "a switch at %s speaks only OpenFlow 1.%d and is not used; it needs OpenFlow 1.3 "
-                "(ovs-vsctl set bridge NAME protocols=OpenFlow13)",
-                *(event.msg.datapath.address[0], event.msg.version - 1),
+            address, minor = event.msg.datapath.address[0], event.msg.version - 1
+            notices.post(
+                ("version", address),
+                f"a switch at {address} speaks only OpenFlow 1.{minor} and is not used; it needs "
+                "OpenFlow 1.3 (ovs-vsctl set bridge NAME protocols=OpenFlow13)",
             )
 
     @handler.set_ev_cls(ofp_event.EventOFPPortStatus, _MAIN)

@@ -2,18 +2,24 @@
 
 import contextlib
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from ppdc_controller.control import green
-from ppdc_controller.control.observe.switch import FlowKey, PortCounters, PortState, SwitchError
+from ppdc_controller.control.observe.switch import (
+    Entry,
+    FlowKey,
+    PortCounters,
+    PortState,
+    SwitchError,
+)
 from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.openflow import decode, encode
 from ppdc_controller.openflow.encode import DATAPATH
 from ppdc_controller.openflow.framework import ofproto, parser
 from ppdc_controller.steering.pipeline import Meter, Table
-from ppdc_controller.steering.rules import MANAGED, Installed, Key, Rule, match
+from ppdc_controller.steering.rules import Rule
 from ppdc_controller.steering.update import Change
 
 _warn = Warnings()
@@ -26,7 +32,6 @@ _BARRIER = encode.serialize(parser.OFPBarrierRequest(DATAPATH))
 _RULES = encode.serialize(parser.OFPFlowStatsRequest(DATAPATH))
 _COUNTERS = encode.serialize(parser.OFPFlowStatsRequest(DATAPATH, table_id=Table.COUNT))
 _PORTS = encode.serialize(parser.OFPPortStatsRequest(DATAPATH, 0, ofproto.OFPP_ANY))
-_RULE_COUNT = encode.totals(ofproto.OFPTT_ALL, *MANAGED)
 # Every rule that drops has the same cookie.
 _DROPS = [encode.totals(t, Rule(0, 0).cookie, 2**64 - 1) for t in (Table.ADMIT, ofproto.OFPTT_ALL)]
 # The classifier relies on fragments having no ports.
@@ -55,7 +60,7 @@ class Connection:
         self._errors: dict[int, str | None] = {}  # by xid, of the changes under way
         self._outbox: list[bytes] = []
         self._metered = False
-        datapath.ppdc_counter_xids = set()
+        datapath.ppdc_raw_xids = set()
         self._send(_NORMAL_FRAGMENTS)
         for description in datapath.ports.values():
             self.on_port(description, exists=True)
@@ -88,22 +93,19 @@ class Connection:
             self._confirm([])
         return self.connected
 
-    def count_rules(self) -> int:
-        return int(self._ask(_RULE_COUNT)[0].body.flow_count)
+    def encode(self, rule: Rule) -> bytes:
+        return encode.instructions(rule, self._metered)
 
-    def read_tables(self) -> Installed:
-        rules = {
-            Key(entry.table_id, entry.priority, match(**dict(entry.match.items()))): entry.cookie
-            for entry in self._entries(_RULES)
-        }
-        return Installed(rules, {group.group_id for group in self._entries(_GROUPS)})
+    def read_rules(self) -> list[Entry]:
+        return [entry for part in self._raw(_RULES) for entry in decode.rules(part)]
+
+    def read_groups(self) -> set[int]:
+        return {group.group_id for group in self._entries(_GROUPS)}
 
     def read_counters(self) -> dict[FlowKey, int]:
         found: dict[FlowKey, int] = {}
-        for part in self._ask(_COUNTERS):
-            if len(part.buf) > _SMALL_REPLY:
-                green.take_turn()
-            found.update(decode.readings(bytes(part.buf)))
+        for part in self._raw(_COUNTERS):
+            found.update(decode.readings(part))
         return found
 
     def read_ports(self) -> dict[int, PortCounters]:
@@ -171,6 +173,12 @@ class Connection:
         self._ask(_BARRIER)
         return [self._errors.pop(xid) for xid in xids]
 
+    def _raw(self, request: bytes) -> Iterator[bytes]:
+        for part in self._ask(request):
+            if len(part.buf) > _SMALL_REPLY:
+                green.take_turn()
+            yield bytes(part.buf)
+
     def _entries(self, request: bytes) -> list[Any]:
         return [entry for part in self._ask(request) for entry in part.body]
 
@@ -182,8 +190,8 @@ class Connection:
             raise SwitchError("disconnected")
         xid = self._send(message)
         request = self._requests[xid] = _Request()
-        if message is _COUNTERS:
-            self._datapath.ppdc_counter_xids.add(xid)
+        if message is _COUNTERS or message is _RULES:
+            self._datapath.ppdc_raw_xids.add(xid)
         try:
             if not self._wait(request, patience):
                 _warn("switch %s did not answer %s; hanging up", self._name(), what)
@@ -191,7 +199,7 @@ class Connection:
                 raise SwitchError(f"did not answer {what}")
         finally:
             del self._requests[xid]
-            self._datapath.ppdc_counter_xids.discard(xid)
+            self._datapath.ppdc_raw_xids.discard(xid)
         if request.error:
             raise SwitchError(request.error)
         return request.parts

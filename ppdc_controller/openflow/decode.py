@@ -1,19 +1,27 @@
-"""Reads the two busy messages, packet-ins and counter replies, straight from their bytes.
+"""Reads the busy messages, packet-ins and lists of rules, straight from their bytes.
 
 Ryu builds objects for every field and instruction, which at 50,000 flows takes longer than the
 time between polls.
 """
 
+import contextlib
 import socket
 import struct
 from functools import lru_cache
 from typing import Any
 
-from ppdc_controller.control.observe.switch import FlowKey, PacketIn
+from ppdc_controller.control.observe.switch import Entry, FlowKey, PacketIn
+from ppdc_controller.openflow import encode
 from ppdc_controller.openflow.framework import ofproto, parser
 from ppdc_controller.openflow.screen import screen
+from ppdc_controller.steering import fixed
+from ppdc_controller.steering.rules import Key, match
 
 _ENTRY = struct.Struct("!H38xQ2xH")  # length, byte count, length of the match
+_RULE = struct.Struct("!HB9xH10xQ18xH")  # length, table, priority, cookie, length of the match
+_COUNTER = fixed.counter(0, "0.0.0.0", "")
+_COUNTS = _COUNTER.table, _COUNTER.cookie, encode.instructions(_COUNTER, metered=False)
+_BASIC = 0x8000  # the class of standard match fields
 _PACKET_IN = struct.Struct("!8xIHBBQ2xH")
 _MATCH_AT = _PACKET_IN.size - 4
 
@@ -31,11 +39,11 @@ class OFPPacketIn(parser.OFPPacketIn):  # type: ignore[misc]
 
 
 def install() -> None:
-    """Replies are spared only for the xids in a datapath's `ppdc_counter_xids`."""
+    """Replies are spared only for the xids in a datapath's `ppdc_raw_xids`."""
     parse = parser._MSG_PARSERS[ofproto.OFPT_MULTIPART_REPLY]
 
     def multipart(datapath: Any, version: int, kind: int, size: int, xid: int, buf: Any) -> Any:
-        if xid not in getattr(datapath, "ppdc_counter_xids", ()):
+        if xid not in getattr(datapath, "ppdc_raw_xids", ()):
             return parse(datapath, version, kind, size, xid, buf)
         message = parser.OFPFlowStatsReply(datapath)
         message.set_headers(version, kind, size, xid)
@@ -63,7 +71,36 @@ def packet_in(message: Any) -> PacketIn:
         int.from_bytes(fields.get(field, b""), "big")
         for field in (ofproto.OXM_OF_IN_PORT, ofproto.OXM_OF_METADATA)
     )
-    return PacketIn(message.table_id, port, metadata, message.total_len, message.data)
+    return PacketIn(
+        message.table_id, port, metadata, message.cookie, message.total_len, message.data
+    )
+
+
+def rules(reply: bytes) -> list[Entry]:
+    """All but the flows' counters."""
+    found = []
+    offset = ofproto.OFP_MULTIPART_REPLY_SIZE
+    while offset < len(reply):
+        length, table, priority, cookie, match_length = _RULE.unpack_from(reply, offset)
+        start = offset + _RULE.size - 4
+        end = start + (match_length + 7) // 8 * 8
+        offset += length
+        if not start < end <= offset <= len(reply):
+            raise ValueError("a rule has an impossible length")
+        instructions = reply[end:offset]
+        if (table, cookie, instructions) != _COUNTS:
+            found.append((_key(table, priority, reply[start:end]), cookie, instructions))
+    return found
+
+
+@lru_cache(maxsize=2**16)
+def _key(table: int, priority: int, encoded: bytes) -> Key:
+    """The framework cannot be trusted to encode extensions again as it found them."""
+    headers = _fields(encoded[4 : int.from_bytes(encoded[2:4], "big")])
+    if all(header >> 16 == _BASIC for header in headers):
+        with contextlib.suppress(Exception):  # the parser raises anything
+            return Key(table, priority, match(**dict(parser.OFPMatch.parser(encoded, 0).items())))
+    return Key(table, priority, match(raw=encoded))
 
 
 def readings(reply: bytes) -> dict[FlowKey, int]:
@@ -79,8 +116,8 @@ def readings(reply: bytes) -> dict[FlowKey, int]:
 
 
 @lru_cache(maxsize=2**18)
-def _flow(match: bytes) -> FlowKey | None:
-    fields = _fields(match)
+def _flow(encoded: bytes) -> FlowKey | None:
+    fields = _fields(encoded)
     src, dst = (fields.get(f, b"") for f in (ofproto.OXM_OF_IPV4_SRC, ofproto.OXM_OF_IPV4_DST))
     if not src:
         return None
@@ -88,10 +125,10 @@ def _flow(match: bytes) -> FlowKey | None:
     return lane, socket.inet_ntoa(src), socket.inet_ntoa(dst) if dst else ""
 
 
-def _fields(match: bytes) -> dict[int, bytes]:
+def _fields(oxm: bytes) -> dict[int, bytes]:
     """By OXM header, which includes the length."""
     fields = {}
-    while len(match) >= 4 and len(match) >= (end := 4 + match[3]):
-        fields[int.from_bytes(match[:4], "big")] = match[4:end]
-        match = match[end:]
+    while len(oxm) >= 4 and len(oxm) >= (end := 4 + oxm[3]):
+        fields[int.from_bytes(oxm[:4], "big")] = oxm[4:end]
+        oxm = oxm[end:]
     return fields

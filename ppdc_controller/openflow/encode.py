@@ -7,13 +7,15 @@ from typing import Any
 
 from ppdc_controller.openflow.framework import ofproto, parser
 from ppdc_controller.steering.pipeline import IN_PORT
-from ppdc_controller.steering.rules import Action, Group, Key, Rule
+from ppdc_controller.steering.rules import Action, Cookie, Group, Key, Rule
 from ppdc_controller.steering.update import Change
 
 DATAPATH = SimpleNamespace(ofproto=ofproto, ofproto_parser=parser)
 """Stands in for a switch: the bytes are the same for all, so one encoding serves many."""
 
 _ETH_VLAN = 0x8100
+_ANY_EXIT = {"out_port": ofproto.OFPP_ANY, "out_group": ofproto.OFPG_ANY}
+_MATCH_AT = 48  # in a flow-mod
 
 
 def serialize(message: Any) -> bytes:
@@ -26,9 +28,20 @@ def change(item: Change, dpid: int, metered: bool) -> bytes:
         return _write(item, metered)
     if isinstance(item, Key):
         return _delete(item)
+    if isinstance(item, Cookie):
+        everywhere = Key(ofproto.OFPTT_ALL, 0, ())
+        return _flow_mod(
+            everywhere, ofproto.OFPFC_DELETE, cookie=item.value, cookie_mask=2**64 - 1, **_ANY_EXIT
+        )
     if isinstance(item, Group):
         return _add_group(item, dpid)
     return serialize(parser.OFPGroupMod(DATAPATH, ofproto.OFPGC_DELETE, group_id=item))
+
+
+def instructions(rule: Rule, metered: bool) -> bytes:
+    message = _write(rule, metered)
+    match_length = int.from_bytes(message[_MATCH_AT + 2 : _MATCH_AT + 4], "big")
+    return message[_MATCH_AT + (match_length + 7) // 8 * 8 :]
 
 
 def totals(table: int, cookie: int, mask: int) -> bytes:
@@ -48,8 +61,7 @@ def meter(command: int, number: int, rate: int) -> bytes:
 
 def packet_out(frame: bytes, ports: Sequence[int], in_port: int = ofproto.OFPP_CONTROLLER) -> bytes:
     head = _packet_out_head(tuple(ports), in_port)
-    frame = frame[: 0xFFFF - len(head)]
-    return head[:2] + (len(head) + len(frame)).to_bytes(2, "big") + head[4:] + frame
+    return _sized((head + frame)[:0xFFFF])
 
 
 @lru_cache(maxsize=4096)
@@ -72,30 +84,29 @@ def _write(rule: Rule, metered: bool) -> bytes:
         instructions.append(parser.OFPInstructionGotoTable(rule.goto))
     return _flow_mod(
         rule.key,
-        command=ofproto.OFPFC_ADD,
+        ofproto.OFPFC_ADD,
         cookie=rule.cookie,
         idle_timeout=rule.idle_timeout,
+        hard_timeout=rule.hard_timeout,
         instructions=instructions,
     )
 
 
 @lru_cache(maxsize=4096)
 def _delete(key: Key) -> bytes:
-    return _flow_mod(
-        key,
-        command=ofproto.OFPFC_DELETE_STRICT,
-        out_port=ofproto.OFPP_ANY,
-        out_group=ofproto.OFPG_ANY,
-    )
+    return _flow_mod(key, ofproto.OFPFC_DELETE_STRICT, **_ANY_EXIT)
 
 
-def _flow_mod(key: Key, **fields: Any) -> bytes:
-    match = parser.OFPMatch(**dict(key.match))
-    return serialize(
-        parser.OFPFlowMod(
-            DATAPATH, table_id=key.table, priority=key.priority, match=match, **fields
-        )
-    )
+def _flow_mod(key: Key, command: int, **rest: Any) -> bytes:
+    fields = dict(key.match)
+    raw = fields.pop("raw", None)
+    rest |= {"table_id": key.table, "priority": key.priority, "match": parser.OFPMatch(**fields)}
+    message = serialize(parser.OFPFlowMod(DATAPATH, command=command, **rest))
+    return _sized(message[:_MATCH_AT] + raw) if raw else message
+
+
+def _sized(message: bytes) -> bytes:
+    return message[:2] + len(message).to_bytes(2, "big") + message[4:]
 
 
 def _add_group(group: Group, dpid: int) -> bytes:
@@ -128,6 +139,8 @@ def _action(action: Action) -> Any:
             return parser.OFPActionPopVlan()
         case ("set", field, value):
             return parser.OFPActionSetField(**{field: value})
-        case ("move", source, target, bits):
-            return parser.NXActionRegMove(source, target, bits)
+        case ("move", *fields, bits):
+            # Under the names that Open vSwitch reports, so that an audit finds the rule unchanged.
+            names = (field if field.startswith("reg") else f"{field}_nxm" for field in fields)
+            return parser.NXActionRegMove(*names, bits)
     raise ValueError(f"unknown action {action}")

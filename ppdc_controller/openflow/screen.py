@@ -9,7 +9,7 @@ import socket
 from collections.abc import Iterator
 from typing import Any
 
-from ppdc_controller.control.throttle import Warnings
+from ppdc_controller.control.observe.notices import notices
 
 _OPENFLOW_1_3 = 4
 _HELLO, _ERROR, _MULTIPART_REPLY, _QUEUES = 0, 1, 19, 23
@@ -29,19 +29,21 @@ _LISTS = {
 
 def screen(module: Any) -> None:
     """Makes the framework's `ofproto_parser` hang up on a switch that sends such a message."""
-    warn, parsers = Warnings(), module._MSG_PARSERS
+    parsers = module._MSG_PARSERS
 
     def parse(datapath: Any, version: int, kind: int, size: int, xid: int, buf: bytes) -> Any:
-        counters = getattr(datapath, "ppdc_counter_xids", ())
+        raw = getattr(datapath, "ppdc_raw_xids", ())
         try:
-            # Counter replies are many, and the framework's parser never sees them.
-            if (version, kind) != (_OPENFLOW_1_3, _MULTIPART_REPLY) or xid not in counters:
+            # Lists of rules are long, and the framework's parser never sees them.
+            if (version, kind) != (_OPENFLOW_1_3, _MULTIPART_REPLY) or xid not in raw:
                 _check(version, kind, buf)
             return parsers[version](datapath, version, kind, size, xid, buf)
         except Exception:  # the parsers raise anything
-            warn(
-                "the switch at %s sent a malformed OpenFlow message (type %d); hanging up",
-                *(datapath.address[0], kind),
+            address = datapath.address[0]
+            notices.post(
+                ("malformed", address),
+                f"the switch at {address} sent a malformed OpenFlow message (type {kind}); "
+                "hanging up",
             )
             with contextlib.suppress(OSError, ValueError):
                 datapath.socket.shutdown(socket.SHUT_RDWR)

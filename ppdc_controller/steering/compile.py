@@ -4,9 +4,8 @@ import itertools
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from functools import lru_cache
-from typing import NamedTuple
 
-from ppdc_controller.model.chain import Chain, lanes
+from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.fabric import Indices
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.classify import classifier, lane_id
@@ -26,20 +25,13 @@ from ppdc_controller.steering.rules import (
     Group,
     Rule,
     Tables,
-    digest,
     match,
     push,
     retag,
 )
+from ppdc_controller.steering.stops import Stop, stop_lists
 from ppdc_controller.steering.tags import Tags
 from ppdc_controller.steering.wiring import Hop, Host, Wiring
-
-
-class _Stop(NamedTuple):
-    name: str
-    switch: int
-    ports: tuple[int, int] | None  # in and out; None where packets only touch the switch
-    closed: bool
 
 
 def compile_tables(
@@ -50,12 +42,7 @@ def compile_tables(
     dead: Set[str] = frozenset(),
 ) -> dict[int, Tables]:
     """Every rule and group but the per-flow counters. Every host must be on a wired switch."""
-    tours = {
-        (chain.name, replica, reply): _stops(chain, replica, reply, deployment, dead)
-        for chain in deployment.chains
-        for replica in deployment.replicas(chain)
-        for reply in chain.directions
-    }
+    tours = stop_lists(deployment, dead)
     edges = {switch: f"edge/{switch:x}" for switch in sorted({h.port.switch for h in hosts})}
     tag = tags.assign([*edges.values(), *(stop.name for tour in tours.values() for stop in tour)])
     build = _Builder(wiring, hosts, tag, {switch: tag[name] for switch, name in edges.items()})
@@ -76,21 +63,6 @@ def tags_needed(chains: Iterable[Chain]) -> int:
     return sum(len(chain.vnfs) * chain.replicas * len(chain.directions) for chain in chains)
 
 
-def _stops(
-    chain: Chain, replica: int, reply: bool, deployment: Deployment, dead: Set[str]
-) -> list[_Stop]:
-    # Instances of a chain's old and new definition must not mix, so they get different tags.
-    prefix = f"{chain.name}/{digest(chain.shape, 32):x}/{replica}/{'<' if reply else '>'}"
-    stops = []
-    for slot, vnf in zip(chain.slots(replica), chain.vnfs, strict=True):
-        switch, process, ports = deployment.instances[slot]
-        if ports:
-            ports = None if process in dead else (ports[1], ports[0]) if reply else ports
-        closed = bool(process) and ports is None and vnf.on_failure == "drop"
-        stops.append(_Stop(f"{prefix}/{slot.vnf}/{switch:x}/{process}", switch, ports, closed))
-    return stops[::-1] if reply else stops
-
-
 class _Builder:
     def __init__(
         self, wiring: Wiring, hosts: Collection[Host], tag: dict[str, int], edge_tag: dict[int, int]
@@ -102,13 +74,12 @@ class _Builder:
 
     def edges(self, chains: tuple[Chain, ...]) -> None:
         version, rules, leaves_some = classifier(chains)
-        reports = [fixed.new_flows(lane_id(lane.chain, lane.reply)) for lane in lanes(chains)]
         for host in self.hosts:
             self.tables[host.port.switch].add(fixed.admit(host, version))
             self.tables[host.port.switch].add(fixed.deliver(host))
         for switch in self.edge_tag:
             tables = self.tables[switch]
-            for rule in (*rules, *reports):
+            for rule in rules:
                 tables.add(rule)
             if leaves_some:
                 self._routes(switch)
@@ -123,13 +94,13 @@ class _Builder:
                 if (replica := row[column[host.port.switch]]) != usual:
                     self.tables[switch].add(_enter(lane, host.ip, entry[replica]))
 
-    def tour(self, stops: Sequence[_Stop]) -> None:
+    def tour(self, stops: Sequence[Stop]) -> None:
         for at, stop in enumerate(stops):
             if stop.switch in self.wiring:
                 _paths(self.tables, self.wiring, self.tag[stop.name], stop.switch)
                 self._visit(stop, stops[at:])
 
-    def _visit(self, stop: _Stop, ahead: Sequence[_Stop]) -> None:
+    def _visit(self, stop: Stop, ahead: Sequence[Stop]) -> None:
         """`ahead` starts with `stop`."""
         tables = self.tables[stop.switch]
         # Tables cannot loop, so one rule passes all the waypoints in a row on this switch.
@@ -156,6 +127,7 @@ class _Builder:
                 self._routes(stop.switch)
             back = match(in_port=stop.ports[1], vlan_vid=UNTAGGED, eth_type=ETH_IP)
             tables.add(Rule(Table.ADMIT, Priority.VNF, back, actions, goto))
+            tables.add(fixed.vnf_marker(stop.ports[1]))
 
     def _routes(self, switch: int) -> None:
         if switch not in self._routing:

@@ -1,12 +1,14 @@
 """The rules that do not depend on where the VNFs are."""
 
 from functools import lru_cache
+from typing import Any
 
 from ppdc_controller.steering.pipeline import (
     COUNTER_IDLE_SECONDS,
     ETH_ARP,
     ETH_IP,
     ETH_LLDP,
+    ETH_MARKER,
     HEADERS_ONLY,
     IN_PORT,
     TAGGED,
@@ -30,14 +32,28 @@ def _untagged(priority: int, eth_type: int, meter: Meter = Meter.HOSTS) -> Rule:
     return Rule(Table.ADMIT, priority, fields, _PUNT, meter=meter)
 
 
+MARKER = Rule(Table.STOP, Priority.HIGH, match(eth_type=ETH_MARKER), _PUNT)
+"""Only a tagged frame gets this far, so no host can send a marker."""
+
+MARKER_OVERRIDES = tuple(
+    Rule(Table.STOP, Priority.LINK, MARKER.match, (("controller", size),), stage=Stage.LOOSE)
+    for size in (HEADERS_ONLY, HEADERS_ONLY + 1)
+)
+"""They do what MARKER does. A packet-in's cookie tells which of the three a marker met."""
+
+_MISSES: dict[Table, dict[str, Any]] = {
+    Table.COUNT: {"goto": Table.ENTER},
+    Table.STOP: {"goto": Table.FORWARD},
+    Table.ROUTE: {"actions": _PUNT, "meter": Meter.HOSTS},
+}
+
 BASE = (
     _untagged(Priority.DISCOVERY, ETH_LLDP, Meter.DISCOVERY),
     _untagged(Priority.LOW, ETH_ARP),
     _untagged(Priority.LOW, ETH_IP),
     Rule(Table.ADMIT, Priority.HIGH, match(vlan_vid=UNTAGGED, eth_type=ETH_IP, eth_dst=_MULTICAST)),
-    Rule(Table.STOP, Priority.MISS, goto=Table.FORWARD),
-    Rule(Table.ROUTE, Priority.MISS, actions=_PUNT, meter=Meter.HOSTS),
-    *(Rule(table, Priority.MISS) for table in Table if table not in (Table.STOP, Table.ROUTE)),
+    MARKER,
+    *(Rule(table, Priority.MISS, **_MISSES.get(table, {})) for table in Table),
 )
 """On every switch from the moment it connects: enough to discover the network, and to drop."""
 
@@ -105,10 +121,21 @@ def deliver(host: Host) -> Rule:
 
 
 @lru_cache(maxsize=4096)
-def new_flows(lane: int) -> Rule:
-    """Reports a flow that has no counter yet, without holding its packet up."""
+def vnf_marker(port: int) -> Rule:
+    fields = match(in_port=port, vlan_vid=UNTAGGED, eth_type=ETH_MARKER)
+    return Rule(Table.ADMIT, Priority.VNF, fields, _PUNT)
+
+
+@lru_cache(maxsize=16)
+def new_flows(seconds: int) -> Rule:
+    """Reports a flow that has no counter yet, without holding its packet up.
+
+    Reports slow a switch down, so the rule expires unless a controller is there to renew it.
+    """
     report = (("controller", HEADERS_ONLY),)
-    return Rule(Table.COUNT, Priority.LOW, match(metadata=lane), report, Table.ENTER)
+    return Rule(
+        Table.COUNT, Priority.LOW, (), report, Table.ENTER, hard_timeout=seconds, stage=Stage.LOOSE
+    )
 
 
 def counter(lane: int, src: str, dst: str) -> Rule:
@@ -122,3 +149,9 @@ def counter(lane: int, src: str, dst: str) -> Rule:
         idle_timeout=COUNTER_IDLE_SECONDS,
         stage=Stage.LOOSE,
     )
+
+
+LOOSE = {
+    (rule.key, rule.cookie): rule for rule in (ARP_REFRESH, *MARKER_OVERRIDES, new_flows(seconds=5))
+}
+"""The rules that a switch may hold besides the compiled ones and the counters."""

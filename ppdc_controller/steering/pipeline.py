@@ -47,6 +47,7 @@ class Priority(IntEnum):
 ETH_IP = 0x0800
 ETH_ARP = 0x0806
 ETH_LLDP = 0x88CC
+ETH_MARKER = 0x88B5  # for local experiments; VNFs pass it, as the agent probes them with it
 
 UNTAGGED = 0
 TAGGED = 0x1000

@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 from ppdc_controller.steering.pipeline import TAGGED, Meter, Stage
 
 Match = tuple[tuple[str, Any], ...]
-"""OXM fields sorted by name; a masked value is a (value, mask) pair."""
+"""OXM fields sorted by name; a masked value is a (value, mask) pair.
+
+A match that was read from a switch and is not standard OpenFlow is one field, "raw", of bytes.
+"""
 
 _MARK = 0xDC
 _BUCKETS = 32
@@ -80,6 +83,7 @@ class Rule:
     metadata: int | None = None
     meter: Meter | None = None
     idle_timeout: int = 0
+    hard_timeout: int = 0
     stage: Stage = Stage.PASSIVE
     depth: int = 0  # hops left to the tag's switch: reroutes go nearest first
     key: Key = field(init=False, repr=False)
@@ -93,8 +97,10 @@ class Rule:
         object.__setattr__(self, "cookie", _MARK << 56 | self.stage << 52 | effect)
 
 
-MANAGED = _MARK << 56, 0xFF << 56 | Stage.LOOSE << 52
-"""A cookie and mask that select our rules but the loose ones."""
+class Cookie(NamedTuple):
+    """Stands for all the rules that have this cookie."""
+
+    value: int
 
 
 def stage_of(cookie: int) -> Stage | None:

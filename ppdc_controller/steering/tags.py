@@ -18,11 +18,11 @@ class Tags:
     def __init__(self, known: Mapping[str, int] | None = None) -> None:
         self.known = dict(known or {})
         self.snapshot = dict(self.known)  # safe to read while another thread assigns
-        self._previous: set[str] = set()
+        self.in_use: set[str] = set()
 
     def assign(self, stops: Iterable[str]) -> dict[str, int]:
         wanted = dict.fromkeys(stops)
-        busy = self._previous | wanted.keys()
+        busy = self.in_use | wanted.keys()
         if len(busy) > TAG_COUNT:
             raise InfeasibleError(
                 f"out of VLAN tags: VNF instances and edge switches need {len(busy)}, "
@@ -41,5 +41,5 @@ class Tags:
                     tag = tag % TAG_COUNT + 1
             taken.add(tag)
             self.known[stop] = tag
-        self._previous, self.snapshot = set(wanted), dict(self.known)
+        self.in_use, self.snapshot = set(wanted), dict(self.known)
         return {stop: self.known[stop] for stop in wanted}

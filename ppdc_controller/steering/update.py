@@ -18,10 +18,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from ppdc_controller.steering.pipeline import Priority, Stage, Table
-from ppdc_controller.steering.rules import Group, Installed, Key, Rule, Tables, stage_of
+from ppdc_controller.steering.rules import Cookie, Group, Installed, Key, Rule, Tables, stage_of
 
-Change = Rule | Group | Key | int
-"""Write this rule, add this group, delete the rule with this key or the group with this id."""
+Change = Rule | Group | Key | Cookie | int
+"""Write this rule, add this group, delete the rules with this key or cookie, or this group id."""
 
 _ORDER = ("groups", "passive", "route", "reroute", "enter", "flip", "admit", "close")
 _ADDED_IN = {
@@ -34,6 +34,11 @@ _ADDED_IN = {
 class Phase(NamedTuple):
     name: str
     changes: dict[int, list[Change]]
+
+    @property
+    def builds(self) -> bool:
+        """Whether it only adds rules, so that no packet changes its way."""
+        return self.name in ("groups", "passive", "route", "admit")
 
     @property
     def turns_traffic(self) -> bool:
@@ -109,5 +114,5 @@ def record(installed: Installed, change: Change) -> None:
         installed.groups.add(change.id)
     elif isinstance(change, Key):
         installed.rules.pop(change, None)
-    else:
+    elif isinstance(change, int):
         installed.groups.discard(change)

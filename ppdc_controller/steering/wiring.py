@@ -45,6 +45,7 @@ class Wiring:
         self._index = {switch: i for i, switch in enumerate(self.switches)}
         self.ports: dict[int, list[int]] = {switch: [] for switch in self.switches}
         arcs = sorted([*self.links, *((b, a, weight) for a, b, weight in self.links)])
+        self.peers = {port: peer for port, peer, _ in arcs}
         self._exits = [port for port, _, _ in arcs]
         for switch, number in self._exits:
             self.ports[switch].append(number)

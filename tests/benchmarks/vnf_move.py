@@ -1,6 +1,7 @@
 """Move a firewall that tracks 1,000 connections under 2,500 packets a second.
 
 Stop-copy-start is the same move with the old instance cut off first, so both run the same code.
+The first release moves the same firewall in the same lab, for comparison.
 """
 
 import itertools
@@ -15,14 +16,17 @@ from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import ControllerProcess, introduce, wait_ready
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import vsctl
+from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import fat_tree
+from tests.benchmarks.baseline import first_release
 from tests.benchmarks.report import Report
-from tests.support.network import ofctl, require_private_network
+from tests.support.freezing import freezing
+from tests.support.network import ofctl, require_private_network, wipe
 from tests.support.vnfs import Proxy, configuration, firewall, flows
 
 PACKETS, FRAME, CONNECTIONS = 2500, 500, 1000
-MOVES, KILLS = 10, 5
+MOVES, KILLS, FROZEN_MOVES = 10, 5, 20
 
 
 def load(lab):
@@ -64,6 +68,16 @@ def series(lab, controller, proxy, targets, stop_first):
     return medians, statistics.median(d["state_bytes"] for d in decisions), stream.stop()
 
 
+def frozen_series(lab, controller, targets):
+    """The packets and the number of freezes. A port's queue holds 1.5 s at this rate."""
+    with Stream(lab, lab.hosts[0], lab.hosts[-1], 500 * FRAME, FRAME) as stream:
+        flows(stream)
+        with freezing(seconds=1.5, seed=0) as freezes:
+            for switch in itertools.islice(targets, FROZEN_MOVES):
+                move(controller, switch)
+    return stream.stop(), len(freezes)
+
+
 def describe(tally):
     return ", ".join(f"{count:,} {name}" for name, count in tally._asdict().items())
 
@@ -91,19 +105,34 @@ def main():
         lab = stack.enter_context(Lab(fat_tree(4), agent=AgentProcess(folder / "agent.sock")))
         proxy = stack.enter_context(Proxy(lab.agent))
         config = configuration(proxy.path, firewall("fw", 23))
-        controller = stack.enter_context(ControllerProcess(folder, config))
-        introduce(lab, controller.api)
         # Every core switch is on a shortest path between the two hosts.
         cores = [switch for switch in lab.switches if lab.graph.nodes[switch].get("pod") is None]
         targets = itertools.cycle(cores)
-        move(controller, next(targets))
         ends = lab, lab.hosts[0], lab.hosts[-1]
+        with ControllerProcess(folder, config, manager=first_release(folder)) as controller:
+            introduce(lab, controller.api)
+            move(controller, next(targets))
+            with Connections(*ends, CONNECTIONS, size=100, interval=3600):
+                before, _, _ = series(lab, controller, proxy, targets, stop_first=False)
+        wipe(lab)
+        controller = stack.enter_context(ControllerProcess(folder, config))
+        introduce(lab, controller.api)
+        move(controller, next(targets))
+        wait_until(lambda: len(proxy.instances()) == 1, "the earlier firewall to be removed")
         with Connections(*ends, CONNECTIONS, size=100, interval=3600) as tcp:
             live, state, kept = series(lab, controller, proxy, targets, stop_first=False)
             cold, _, dropped = series(lab, controller, proxy, targets, stop_first=True)
-        for name, phases in (("live move", live), ("stop-copy-start", cold)):
+            frozen, freezes = frozen_series(lab, controller, targets)
+        rows = ("first release", before), ("live move", live), ("stop-copy-start", cold)
+        for name, phases in rows:
             times = ", ".join(f"{phase} {seconds * 1e3:.0f}" for phase, seconds in phases.items())
             report.row(f"{name}, median ms of {MOVES}", times)
+        share = live["total"] / before["total"]
+        report.row("live move / first release", f"{share:.2f}", "0.52", share <= 0.52)
+        report.row(
+            f"{FROZEN_MOVES} moves, frozen {freezes} times for 1.5 s",
+            *(describe(frozen), "0 lost", not frozen.lost),
+        )
         report.row("state carried", f"{state:,.0f} bytes a move")
         report.row("live move, packets", describe(kept), "0 lost", not kept.lost)
         report.row("stop-copy-start, packets", describe(dropped))

@@ -1,17 +1,21 @@
 """Switches that misbehave: what comes of it, and what the log says."""
 
 import contextlib
+import json
+import re
 import socket
-import time
+import struct
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from ppdc_controller.control.act.drain import DRAIN
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.steering.pipeline import Table
 from tests.simulated.rig import running, tables
-from tests.support.simulated import BARRIER, FLOW_MOD, Switch
+from tests.support.simulated import BARRIER, ERROR, FLOW_MOD, MARKER, Switch
+
+JSON = {"Content-Type": "application/json"}
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +51,7 @@ def test_a_duplicate_dpid_is_turned_away_and_the_first_holder_stays(rig, network
     with visiting(network, "twin", holder.dpid) as twin:
         rig.says("switch twin .* is not used: it has the duplicate dpid of s1")
         wait_until(lambda: twin.disconnections >= 2, "the twin to be turned away twice")
+        assert any("duplicate dpid" in each for each in rig.api.get("/status")["warnings"])
     assert not twin.rules
     assert holder.disconnections == 0
     assert (rig.state(), tables(network)) == before
@@ -65,7 +70,8 @@ def test_a_switch_that_cannot_be_programmed_never_joins(rig, network, name, knob
     with visiting(network, name, 100 + sum(name.encode()), **knobs) as switch:
         rig.says(line)
         wait_until(lambda: switch.disconnections, "the controller to hang up")
-        assert rig.api.get("/status")["ready"]
+        status = rig.api.get("/status")
+        assert status["ready"] and any(re.search(line, each) for each in status["warnings"])
         assert (rig.state(), tables(network)) == before
 
 
@@ -84,30 +90,54 @@ def test_a_move_with_a_rejected_rule_is_undone(rig, network):
     assert rig.move([*home[:2], free])["action"] == "migrate"
 
 
-def test_old_rules_outlast_a_switch_that_stalls_after_the_flip(rig, network):
-    home, edge, times = rig.switches(), network.hosts["h1"][0], {}
+def test_old_rules_stay_until_a_marker_has_followed_the_last_packet(rig, network):
+    home, queued, removed = rig.switches(), [], []
+    first = network.switches[home[0]]
 
-    def wake():
-        times["woken"] = time.monotonic()
-        edge.transport.resume_reading()
+    def slow(port, frame):
+        if frame[16:18] == MARKER and flipped():
+            queued.append((port, frame))
+        else:
+            Switch.receive(first, port, frame)
 
-    def stalling(kind, xid, body):
-        Switch.handle(edge, kind, xid, body)
-        if kind == FLOW_MOD and body[17]:  # the command; 0 adds
-            times.setdefault("removed", time.monotonic())
-        elif kind == FLOW_MOD and body[16] == Table.ENTER:
-            times["flipped"] = time.monotonic()
-        elif kind == BARRIER and "flipped" in times and "stalled" not in times:
-            times["stalled"] = time.monotonic()
-            edge.transport.pause_reading()
-            network.loop.call_later(2 * DRAIN, wake)
+    def flipped():
+        return [rule for key, rule in edge.rules.items() if key[0] == Table.ENTER] != before
 
-    edge.handle = stalling
+    def watch(xid, body):
+        removed.extend([body] * (body[17] != 0 and body[16] == Table.FORWARD))  # 0 adds
+        Switch.flow_mod(edge, xid, body)
+
+    edge = next(each for each, _ in network.hosts.values() if each is not first)
+    before = [rule for key, rule in edge.rules.items() if key[0] == Table.ENTER]
+    first.receive, edge.flow_mod = slow, watch
     try:
-        assert rig.move(home[1:] + home[:1])["action"] == "migrate"
+        with ThreadPoolExecutor(1) as pool:
+            move = pool.submit(rig.move, home[1:] + home[:1])
+            wait_until(lambda: len(queued) > 30 or move.done(), "the marker to be sent again")
+            assert not removed and not move.done()
+            del first.receive
+            assert move.result()["action"] == "migrate" and removed
     finally:
-        del edge.handle
-    assert times["removed"] - times["woken"] > DRAIN / 5  # for the packets that queued meanwhile
+        vars(first).pop("receive", None)
+        del edge.flow_mod
+
+
+def test_a_switch_that_cannot_mask_ports_is_named_as_the_cause(rig, network):
+    edge = network.hosts["h1"][0]
+
+    def refuse_masks(xid, body):
+        if bytes.fromhex("80001d04") in body and not body[17]:  # a masked tcp_dst is added
+            edge.send(ERROR, xid, struct.pack("!HHBBHI", 4, 8, 4, FLOW_MOD, 8, xid))
+        else:
+            Switch.flow_mod(edge, xid, body)
+
+    edge.flow_mod = refuse_masks
+    chain = {"match": {"protocol": "tcp", "dst_port": "8000-8099"}, "vnfs": ["ids"]}
+    try:
+        status, answer = rig.call("PUT", "/chains/web", json.dumps(chain), JSON)
+    finally:
+        del edge.flow_mod
+    assert status == 503 and "cannot mask ports, which a port range needs" in str(answer)
 
 
 def test_counters_that_come_in_several_parts_all_count(rig, network):

@@ -15,6 +15,7 @@ from collections import Counter
 HELLO, ERROR, ECHO, ECHO_REPLY, FEATURES, PACKET_IN, PACKET_OUT = 0, 1, 2, 3, 5, 10, 13
 FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER = 14, 15, 18, 20
 CLASSIFY, COUNT = 1, 2
+MARKER = bytes.fromhex("88b5")
 LOCAL = 0xFFFFFFFE
 IPV4_SRC, IPV4_DST = bytes.fromhex("80001604"), bytes.fromhex("80001804")
 
@@ -31,6 +32,7 @@ class Switch(asyncio.Protocol):
         self.version, self.ignores, self.rejects = 4, set(), None
         self.peers, self.hosts = {}, {}  # by port: (switch, port) and (MAC, IP)
         self.rules, self.groups = {}, set()  # (table, priority, match): (cookie, since, rest)
+        self.marker_keys = set()
         self.load = 0  # bytes a second out of port 1, and n times that out of port n
         self.arrived = Counter()  # packets, by port
         self.rate = lambda src, dst: 1000
@@ -68,11 +70,18 @@ class Switch(asyncio.Protocol):
     def echo(self):
         self.send(ECHO, 0, struct.pack("!d", time.monotonic()))
 
-    def packet_in(self, port, frame, table=0, metadata=0):
+    def packet_in(self, port, frame, table=0, metadata=0, cookie=0):
         fields = struct.pack("!IIIQ", 0x80000004, port, 0x80000408, metadata)
         match = padded(struct.pack("!HH", 1, 4 + len(fields)) + fields)
-        head = struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, table, 0)
+        head = struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, table, cookie)
         self.send(PACKET_IN, 0, head + match + bytes(2) + frame)
+
+    def receive(self, port, frame):
+        """From a link. A marker is reported with the cookie of the rule that it meets."""
+        if frame[16:18] != MARKER:
+            self.packet_in(port, frame)
+        elif keys := [key for key in self.marker_keys if key in self.rules]:
+            self.packet_in(port, frame, max(keys)[0], cookie=self.rules[max(keys)][0])
 
     def announce(self, port, operation=1):
         mac, ip = self.hosts[port]
@@ -113,7 +122,11 @@ class Switch(asyncio.Protocol):
     def flow_mod(self, xid, body):
         cookie, table, command, priority, length = struct.unpack_from("!Q8xBB4xH18xH", body)
         match = padded(body[40 : 40 + length])
-        if command:
+        if bytes.fromhex("80000a02") + MARKER in match:
+            self.marker_keys.add((table, priority, match))
+        if command == 3:  # by cookie
+            self.rules = {key: rule for key, rule in self.rules.items() if rule[0] != cookie}
+        elif command:
             self.rules.pop((table, priority, match), None)
         elif table == self.rejects:
             header = struct.pack("!BBHI", 4, FLOW_MOD, 8 + len(body), xid)
@@ -129,7 +142,7 @@ class Switch(asyncio.Protocol):
             if port in self.peers:
                 peer, there = self.peers[port]
                 peer.arrived[there] += 1
-                peer.packet_in(there, frame)
+                peer.receive(there, frame)
             elif port in self.hosts and (frame[12:14], frame[21], frame[38:42]) == (
                 b"\x08\x06",
                 1,

@@ -1,22 +1,24 @@
-"""Waiting for the packets that are in the fabric to leave it."""
+"""Waiting for the packets that are on former paths to leave them."""
+
+from collections.abc import Collection, Sequence
 
 from ppdc_controller.control import green
-from ppdc_controller.control.observe.network import Network
-
-DRAIN = 0.5  # far longer than a packet stays in a fabric whose switches are running
-_PAUSES = 4
+from ppdc_controller.control.act.markers import Markers
+from ppdc_controller.steering.in_flight import Queue
 
 
 class Drain:
-    """Starts when made. Time in which a switch stands still does not count.
+    """Starts when made. It ends on evidence, however slow the switches are.
 
-    A software switch can stall for longer than DRAIN. On waking it would carry out the removal of
-    the old rules before it had forwarded the packets that were queued for them.
+    First the switches whose rules have `turned` must stop sending packets the old way. Then a
+    marker follows the last packet through each of the `queues`, one set after another.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(
+        self, markers: Markers, turned: Collection[int], queues: Sequence[Collection[Queue]]
+    ) -> None:
         self._over = green.Event()
-        green.spawn(self._run, network)
+        green.spawn(self._run, markers, turned, queues)
 
     @property
     def is_over(self) -> bool:
@@ -25,11 +27,12 @@ class Drain:
     def wait(self) -> None:
         self._over.wait()
 
-    def _run(self, network: Network) -> None:
+    def _run(
+        self, markers: Markers, turned: Collection[int], queues: Sequence[Collection[Queue]]
+    ) -> None:
         try:
-            for pause in range(_PAUSES):
-                if pause:
-                    green.each(lambda switch: switch.answers(), list(network.switches.values()))
-                green.sleep(DRAIN / _PAUSES)
+            markers.refresh_caches(turned)
+            for together in queues:
+                markers.flush(together)
         finally:
             self._over.set()

@@ -86,7 +86,7 @@ class Move:
                 with self._phase("flip"):
                     self._reconciler.deploy(self._new, all_or_nothing=not self._forced)
                 with self._phase("drain"):
-                    self._reconciler.drain(always=bool(self._carried))
+                    self._reconciler.drain()
                     self._each("drain", self._fresh, self._require_alive)
                     self._each("drain", self._carried, self._finish)
             except UnavailableError:
@@ -143,7 +143,7 @@ class Move:
         if self._reconciler.deployment is self._new:
             self._reconciler.deploy(self._old, all_or_nothing=False)
         if flipped:
-            self._reconciler.drain(always=bool(self._carried))
+            self._reconciler.drain()
         for source, target, pairs in self._carried:
             with contextlib.suppress(UnavailableError):
                 self._fleet.driver.finish(target, source, pairs)

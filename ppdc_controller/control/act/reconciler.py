@@ -5,23 +5,27 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 
 from ppdc_controller.control import green
+from ppdc_controller.control.act.audit import Audit, Findings
 from ppdc_controller.control.act.drain import Drain
+from ppdc_controller.control.act.markers import Markers
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.switch import Switch, SwitchError
 from ppdc_controller.model.errors import InfeasibleError, UnavailableError
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.compile import compile_tables
 from ppdc_controller.steering.deployment import Deployment
-from ppdc_controller.steering.pipeline import Stage
-from ppdc_controller.steering.rules import Installed, Key, stage_of
+from ppdc_controller.steering.in_flight import Queue, all_links, queues_to_flush
+from ppdc_controller.steering.pipeline import Table
+from ppdc_controller.steering.rules import Installed, Key, Rule, Tables
 from ppdc_controller.steering.tags import Tags
 from ppdc_controller.steering.update import Change, Phase, Update, plan_update, record, removal
-from ppdc_controller.steering.wiring import Host, Link
+from ppdc_controller.steering.wiring import Host, Link, Wiring
 
 log = logging.getLogger("ppdc")
 
 SETTLE = 0.05  # a barrier does not wait for Open vSwitch to refresh its cached flows
 _RETRY = 1.0
+_LONGEST_HOLD = 2.0  # of a flip, for a marker; repairs wait behind it
 
 
 class Reconciler:
@@ -35,7 +39,15 @@ class Reconciler:
         self.acting = False  # whether the fabric is known well enough to change its rules
         self.on_live: Callable[[dict[str, Host]], None] = lambda _: None
         self.save: Callable[[], None] = lambda: None
-        self._changes = 0
+        self.markers = Markers(network)
+        self.rule_count = 0
+        self._audit = Audit()
+        self._wanted: dict[int, Tables] = {}
+        self._compiled: Deployment | None = None
+        # Since the last update that every switch took: who changed paths, and what was deployed.
+        self._turned: set[int] = set()
+        self._former: list[Deployment] = []
+        self._drains: list[Drain] = []
         self._links: frozenset[Link] = frozenset()  # that the rules were last compiled for
         self._installed: dict[Switch, Installed] = {}
         self._doubted: set[Switch] = set()  # rejected a change, so may not hold what we think
@@ -46,42 +58,46 @@ class Reconciler:
 
     def adopt(self, switch: Switch) -> None:
         """Reads a new switch and prepares it for discovery. Its own rules keep forwarding."""
-        installed = switch.read_tables()
-        stages = {key: stage_of(cookie) for key, cookie in installed.rules.items()}
-        # A rule from another writer could let packets skip their chain.
-        changes: list[Change] = [key for key, stage in stages.items() if stage is None]
-        changes += [rule for rule in fixed.BASE if installed.rules.get(rule.key) != rule.cookie]
-        if fixed.ARP_REFRESH.key not in installed.rules:
+        found = self._audit.inspect(switch, None, {})
+        installed = Installed(found.ours, switch.read_groups())
+        self._audit.undo(switch, switch.bridge, found)
+        if fixed.ARP_REFRESH.key not in found.loose:
             switch.apply([fixed.ARP_REFRESH])
-        installed.rules = {
-            key: cookie for key, cookie in installed.rules.items() if stages[key] != Stage.LOOSE
-        }
-        if failure := _apply(switch, installed, changes):
+        missing = [rule for rule in fixed.BASE if installed.rules.get(rule.key) != rule.cookie]
+        leftover = found.loose & {fixed.MARKER_OVERRIDES[0].key}
+        if failure := _apply(switch, installed, [*leftover, *missing]):
             raise SwitchError(failure)
         if switch.connected:
             self._installed[switch] = installed
 
     def audit(self, switch: Switch) -> None:
-        """Notices rules that went without our doing, as when somebody flushes the tables."""
-        if self._lock.locked():
-            return
-        if switch in self._doubted:
+        """Undoes what others have added to the switch, changed in it or deleted from it."""
+        if switch in self._doubted and not self._lock.locked():
             self._doubted.discard(switch)
             with self._lock:
-                self.adopt(switch)  # a group may have gone, which no count of rules shows
+                self.adopt(switch)  # a group may have gone, which the rules do not show
             return
-        changes, count = self._changes, switch.count_rules()
-        if (
-            changes == self._changes
-            and switch in self._installed
-            and count != len(self._installed[switch].rules)
-        ):
-            with self._lock:
-                log.warning(
-                    "switch %s has lost rules; restoring them", self._network.name(switch.dpid)
-                )
+        # An update under way looks like tampering, so only a second look, between updates, counts.
+        if self._inspect(switch) is None:
+            return
+        with self._lock:
+            if (found := self._inspect(switch)) is None:
+                return
+            name = self._network.name(switch.dpid)
+            self._audit.undo(switch, name, found)
+            if len(found.ours) < len(self._installed.get(switch, Installed()).rules):
+                log.warning("switch %s has lost rules; restoring them", name)
                 self.adopt(switch)
-            self._network.touch()
+                self._network.touch()
+
+    def _inspect(self, switch: Switch) -> Findings | None:
+        """None if the switch holds what it should."""
+        if (installed := self._installed.get(switch)) is None:
+            return None
+        wanted = self._wanted.get(switch.dpid, Tables()).rules
+        found = self._audit.inspect(switch, installed.rules, wanted)
+        intact = len(found.ours) == len(installed.rules) and not (found.foreign or found.altered)
+        return None if intact else found
 
     def release(self, switch: Switch) -> None:
         self._installed.pop(switch, None)
@@ -111,55 +127,61 @@ class Reconciler:
                 self._sync(all_or_nothing=False)
                 raise UnavailableError(failure)
 
-    def drain(self, *, always: bool = False) -> None:
-        """Returns once packets on the old paths have arrived and those paths are gone.
-
-        A pair that changes replica may leave no stale rule, and then it takes `always` to wait.
-        """
-        drains = set(self._stale.values())
-        if always:
-            drains.add(Drain(self._network))
-        for drain in drains:
-            drain.wait()
-        if drains:
+    def drain(self) -> None:
+        """Returns once packets on the old paths have arrived and those paths are gone."""
+        if drains := list(self._drains):
+            for drain in drains:
+                drain.wait()
             self.step()
 
     def _sync(self, all_or_nothing: bool) -> None:
         network = self._network
-        self._dirty = False
-        self._changes += 1
+        only_a_move, self._dirty = not self._dirty, False
         version, wiring, hosts = network.version, network.wiring(), dict(network.hosts)
         switches = dict(network.switches)
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
+        known_stops, live_stops = self.tags.snapshot, self.tags.in_use
 
-        def difference() -> Update:
+        def difference() -> tuple[dict[int, Tables], Update]:
             wanted = compile_tables(wiring, hosts.values(), self.deployment, self.tags, self.dead)
-            return plan_update(installed, wanted)
+            return wanted, plan_update(installed, wanted)
 
         try:
-            update = green.off_loop(difference)
+            self._wanted, update = green.off_loop(difference)
         except InfeasibleError as error:
             self._failed(str(error))
             return
+        self.rule_count = sum(len(tables.rules) for tables in self._wanted.values())
         self.save()  # first, so that after a crash the next controller knows these tags
+        moved = self._compiled is not None and self._compiled is not self.deployment
+        # No cached flow can match a tag that is new. One for a tag that returns may still drop.
+        returning = moved and any(stop in known_stops for stop in self.tags.in_use - live_stops)
         failures: dict[int, str] = {}
         # A packet on the old path can meet a new rule that points back, and is dropped. Waiting
         # between reroutes prevents that, and is worth it unless a lost link is dropping more.
         unhurried = self._links.issubset(wiring.links)
         self._links = frozenset(wiring.links)
         unsettled = False
+        built: set[int] = set()
         for phase in update.phases:
             careful = phase.name == "reroute" and unhurried and version == network.version
-            if unsettled and (phase.turns_traffic or careful):
+            if returning and phase.turns_traffic:
+                self.markers.refresh_caches(
+                    built, lambda waited: waited > _LONGEST_HOLD or version != network.version
+                )
+                returning = False
+            elif unsettled and not only_a_move and (phase.turns_traffic or careful):
                 green.sleep(SETTLE)
             # After a flip too: a cached flow would send a host's replies to its old MAC or port.
             unsettled = phase.name != "enter"
+            (built if phase.builds else self._turned).update(phase.changes)
             # A switch that missed a phase gets no later one: it could admit traffic unclassified.
             healthy = {dpid: switch for dpid, switch in switches.items() if dpid not in failures}
             failures |= _run(phase, healthy, installed)
             if failures and all_or_nothing:
                 break
-        self._retire([(switches[at], item) for at, items in update.stale.items() for item in items])
+        stale = [(switches[at], item) for at, items in update.stale.items() for item in items]
+        self._retire(stale, wiring, {host.port.switch for host in hosts.values()})
         self.on_live({ip: host for ip, host in hosts.items() if host.port.switch not in failures})
         if failures:
             self._doubted.update(switches[each] for each in failures if switches[each].connected)
@@ -167,12 +189,28 @@ class Reconciler:
             self._failed_on(switches[dpid], failures[dpid])
         else:
             self.failure, self.live_version = None, version
+            self._turned, self._former = set(), []
 
-    def _retire(self, stale: list[tuple[Switch, Key | int]]) -> None:
+    def _retire(
+        self, stale: list[tuple[Switch, Key | int]], wiring: Wiring, edges: set[int]
+    ) -> None:
         """What was stale before keeps its drain, and the rest share a new one."""
         self._stale = {entry: self._stale[entry] for entry in stale if entry in self._stale}
-        if news := [entry for entry in stale if entry not in self._stale]:
-            self._stale |= dict.fromkeys(news, Drain(self._network))
+        news = [entry for entry in stale if entry not in self._stale]
+        if self._compiled not in (None, self.deployment, *self._former):
+            assert self._compiled
+            self._former.append(self._compiled)
+        self._compiled = self.deployment
+        queues: list[set[Queue]] = []
+        if self._former:
+            queues = queues_to_flush(wiring, edges, self._former, self.deployment, self.dead)
+        elif any(isinstance(item, Key) and item.table == Table.STOP for _, item in news):
+            # Another controller wrote these, so their paths are not known.
+            longest = max((len(chain.vnfs) for chain in self.deployment.chains), default=1)
+            queues = all_links(wiring, edges, longest)
+        if news or queues:
+            self._drains.append(Drain(self.markers, set(self._turned), queues))
+            self._stale |= dict.fromkeys(news, self._drains[-1])
 
     def _failed_on(self, switch: Switch, why: str) -> None:
         """A switch that has gone was reported as it went."""
@@ -185,6 +223,7 @@ class Reconciler:
         self._stale = {}  # a switch that missed the flip still uses the old paths
 
     def _sweep(self) -> None:
+        self._drains = [drain for drain in self._drains if not drain.is_over]
         due: dict[int, list[Key | int]] = {}
         switches = {}
         for switch, item in [entry for entry, drain in self._stale.items() if drain.is_over]:
@@ -194,7 +233,6 @@ class Reconciler:
                 due.setdefault(switch.dpid, []).append(item)
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
         for phase in removal(due):
-            self._changes += 1
             for dpid, why in _run(phase, switches, installed).items():
                 self._failed_on(switches[dpid], why)
 
@@ -219,4 +257,14 @@ def _apply(switch: Switch, installed: Installed, changes: Sequence[Change]) -> s
     for position, change in enumerate(changes):
         if position not in rejected:
             record(installed, change)
-    return f"rejected a rule ({next(iter(rejected.values()))})" if rejected else None
+    for position, why in rejected.items():
+        return f"rejected a rule ({why}){_cause(changes[position], why)}"
+    return None
+
+
+def _cause(change: Change, error: str) -> str:
+    if isinstance(change, Rule) and "BAD_MATCH" in error:
+        ports = (value for name, value in change.match if name[:4] in ("tcp_", "udp_", "sctp"))
+        if any(isinstance(value, tuple) for value in ports):
+            return ": it cannot mask ports, which a port range needs; match single ports instead"
+    return ""

@@ -1,5 +1,6 @@
 """Puts byte counters on the switches, and reads them."""
 
+import math
 import time
 
 from ppdc_controller.control.observe.network import Network
@@ -34,6 +35,11 @@ class Counters:
                 )
         if self._rates.track(switch.dpid, flow, size, now):
             switch.write(fixed.counter(*flow))
+
+    def renew_reports(self, switch: Switch, interval: float) -> None:
+        """Has the switch report new flows until a little after the next call is due."""
+        if self._network.host_ports(switch.dpid):
+            switch.write(fixed.new_flows(math.ceil(2.5 * interval)))
 
     def poll(self, switch: Switch) -> None:
         if not self._network.host_ports(switch.dpid):

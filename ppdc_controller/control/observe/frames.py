@@ -10,15 +10,18 @@ import struct
 from functools import lru_cache
 from typing import NamedTuple
 
-from ppdc_controller.steering.pipeline import ETH_ARP, ETH_IP, ETH_LLDP
+from ppdc_controller.steering.pipeline import ETH_ARP, ETH_IP, ETH_LLDP, ETH_MARKER
 from ppdc_controller.steering.wiring import Host, Port
 
 CONTROLLER_MAC = "02:70:70:64:63:00"
 BROADCAST = "ff:ff:ff:ff:ff:ff"
 NO_ADDRESS = "0.0.0.0"
+TOKEN_BYTES = 16
 
 _ARP = struct.Struct("!6sH6s4s6s4s")
 _ARP_FOR_IPV4 = bytes.fromhex("000108000604")
+_VLAN_1 = bytes.fromhex("81000001")
+_MARKER_MAC = "02:70:70:64:63:01"
 _REQUEST, _REPLY = 1, 2
 # Chassis id, port id, time to live, the signature as a port description, end.
 _LLDP = struct.Struct("!HB16sHB8sHHH32sH")
@@ -41,9 +44,16 @@ class Lldp(NamedTuple):
     origin: Port
 
 
-def decode(frame: bytes, secret: bytes) -> Arp | Ipv4 | Lldp | None:
+class Marker(NamedTuple):
+    token: bytes
+
+
+def decode(frame: bytes, secret: bytes) -> Arp | Ipv4 | Lldp | Marker | None:
     """None for anything else, including LLDP that this controller did not sign."""
     kind = int.from_bytes(frame[12:14], "big")
+    start = 18 if frame[12:16] == _VLAN_1 else 14
+    if int.from_bytes(frame[start - 2 : start], "big") == ETH_MARKER:
+        return Marker(frame[start : start + TOKEN_BYTES])
     if kind == ETH_IP and len(frame) >= 34 and frame[14] >> 4 == 4:
         return Ipv4(
             frame[6:12].hex(":"), socket.inet_ntoa(frame[26:30]), socket.inet_ntoa(frame[30:34])
@@ -86,6 +96,12 @@ def lldp(origin: Port, secret: bytes) -> bytes:
         *(tlv(4, 32), _signature(origin, secret)),
         0,
     )
+
+
+def marker(token: bytes, *, tagged: bool) -> bytes:
+    """Links carry tagged frames and VNFs untagged ones. Which tag it is does not matter."""
+    frame = _ethernet(_MARKER_MAC, CONTROLLER_MAC, ETH_MARKER) + token
+    return (frame[:12] + _VLAN_1 * tagged + frame[12:]).ljust(60, b"\0")
 
 
 def arp_probe(ip: str) -> bytes:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.steering.rules import Installed, Rule
+from ppdc_controller.steering.rules import Key, Rule
 from ppdc_controller.steering.update import Change
 
 
@@ -35,10 +35,15 @@ def is_aggregate(flow: FlowKey) -> bool:
     return not flow[2]
 
 
+Entry = tuple[Key, int, bytes]
+"""A rule as a switch reports it: its key, its cookie and its encoded instructions."""
+
+
 class PacketIn(NamedTuple):
     table: int
     port: int
     metadata: int
+    cookie: int
     size: int  # of the whole frame, which `frame` may be only the start of
     frame: bytes
 
@@ -69,10 +74,13 @@ class Switch(Protocol):
     def answers(self) -> bool:
         """Asks; a switch that does not answer is closed."""
 
-    def count_rules(self) -> int:
-        """Ours, but for the loose ones."""
+    def encode(self, rule: Rule) -> bytes:
+        """The instructions that this switch is sent for the rule."""
 
-    def read_tables(self) -> Installed: ...
+    def read_rules(self) -> list[Entry]:
+        """All but the flows' counters."""
+
+    def read_groups(self) -> set[int]: ...
 
     def read_counters(self) -> dict[FlowKey, int]: ...
 

@@ -1,0 +1,86 @@
+"""Finds what other writers have done to a switch's rules, and undoes it."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from ppdc_controller.control.observe.notices import notices
+from ppdc_controller.control.observe.switch import Entry, Switch
+from ppdc_controller.steering import fixed
+from ppdc_controller.steering.pipeline import Stage
+from ppdc_controller.steering.rules import Cookie, Key, Rule, stage_of
+from ppdc_controller.steering.update import Change
+
+_MOST_KNOWN = 2**17
+
+
+class Findings(NamedTuple):
+    ours: dict[Key, int]  # the cookie of each compiled rule that is there
+    loose: set[Key]
+    foreign: list[Entry]
+    altered: dict[Rule, Entry]  # each rule of ours, and what stands in its place
+
+
+class Audit:
+    def __init__(self) -> None:
+        self._intact: set[tuple[int, bytes]] = set()  # cookies, with their right instructions
+
+    def inspect(
+        self, switch: Switch, installed: Mapping[Key, int] | None, wanted: Mapping[Key, Rule]
+    ) -> Findings:
+        """Reads the switch. With nothing known to be `installed`, cookies are believed."""
+        entries = switch.read_rules()
+        found = Findings({}, set(), [], {})
+        if len(self._intact) > _MOST_KNOWN:
+            self._intact.clear()
+        for entry in entries:
+            key, cookie, instructions = entry
+            if installed is not None and key in installed:
+                found.ours[key] = installed[key]
+                if cookie == installed[key] and (cookie, instructions) in self._intact:
+                    continue
+                rule = wanted.get(key)
+                if rule is None or rule.cookie != installed[key]:  # due to be removed or rewritten
+                    continue
+            elif rule := fixed.LOOSE.get((key, cookie)):
+                found.loose.add(key)
+            else:
+                if installed is None and stage_of(cookie) not in (None, Stage.LOOSE):
+                    found.ours[key] = cookie
+                else:
+                    found.foreign.append(entry)
+                continue
+            if cookie == rule.cookie and (
+                (cookie, instructions) in self._intact or switch.encode(rule) == instructions
+            ):
+                self._intact.add((cookie, instructions))
+            else:
+                found.altered[rule] = entry
+        return found
+
+    def undo(self, switch: Switch, name: str, found: Findings) -> None:
+        """A rule of another writer could let packets skip their chain."""
+        if not (found.foreign or found.altered):
+            return
+        rejected = switch.apply([*found.altered, *_deletions(found.foreign)])
+        changed = list(found.altered.values())
+        if changed and not rejected:
+            # What reads the same after we wrote it is only this switch's way to encode our rule.
+            same = set(switch.read_rules()).intersection(changed)
+            self._intact.update((cookie, instructions) for _, cookie, instructions in same)
+            changed = [entry for entry in changed if entry not in same]
+        if culprits := [*found.foreign, *changed]:
+            key = culprits[0][0]
+            outcome = f"could not undo it ({min(rejected.values())})" if rejected else "undid it"
+            notices.post(
+                ("foreign rule", switch.dpid),
+                f"switch {name} had a foreign rule (table {key.table}, priority {key.priority}"
+                + f", and {len(culprits) - 1} more" * (len(culprits) > 1)
+                + f"), which could bypass a chain; the controller {outcome}",
+            )
+
+
+def _deletions(foreign: Iterable[Entry]) -> list[Change]:
+    """By cookie where it is not ours, which works whatever the rule matches."""
+    return list(
+        dict.fromkeys(key if stage_of(cookie) else Cookie(cookie) for key, cookie, _ in foreign)
+    )

@@ -1,0 +1,144 @@
+"""Marker frames, whose arrival proves what a barrier cannot.
+
+A barrier says that a switch has changed its tables. It says nothing of the packets in queues, nor
+of Open vSwitch's cached flows, which follow the tables later.
+"""
+
+import contextlib
+import secrets
+import weakref
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from ppdc_controller.control import green
+from ppdc_controller.control.observe import frames
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.switch import Switch, SwitchError
+from ppdc_controller.control.throttle import Warnings
+from ppdc_controller.steering import fixed
+from ppdc_controller.steering.in_flight import Queue
+from ppdc_controller.steering.wiring import Port
+
+# Seconds. Only the pauses between markers count, so time in which a switch stalls does not.
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.1
+_PATIENCE = 20.0  # Mininet's queue of 1,000 packets takes 12 s to empty at 1 Mbit/s
+_IDLE = 0.5  # for a VNF that drops markers, or a switch with no link to send them over
+_LINKS_TRIED = 3
+
+
+@dataclass
+class _Exchange:
+    pending: set[Queue]
+    cookie: int | None = None  # of the rule that a marker must have met
+    any_one: bool = False
+    arrived: list[Queue] = field(default_factory=list)
+    done: Any = field(default_factory=green.Event)
+
+
+class Markers:
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._sent: dict[bytes, tuple[_Exchange, Queue]] = {}
+        self._locks: weakref.WeakKeyDictionary[Switch, Any] = weakref.WeakKeyDictionary()
+        self._warn = Warnings()
+
+    def on_marker(self, port: Port, token: bytes, cookie: int) -> None:
+        if token not in self._sent:
+            return
+        exchange, queue = self._sent[token]
+        if queue.exit == port and queue in exchange.pending and exchange.cookie in (None, cookie):
+            exchange.pending.remove(queue)
+            exchange.arrived.append(queue)
+            if exchange.any_one or not exchange.pending:
+                exchange.done.set()
+
+    def flush(self, queues: Collection[Queue]) -> None:
+        """Returns once the packets that are in these queues now have been forwarded."""
+        exchange = _Exchange(set(queues))
+        if not self._run(exchange, lambda waited: waited > _PATIENCE):
+            self._warn(
+                "packets queued at %s may be lost: no marker came through in %g s",
+                *(self._network.where(min(exchange.pending).entry), _PATIENCE),
+            )
+
+    def refresh_caches(
+        self, dpids: Iterable[int], give_up: Callable[[float], bool] = lambda s: s > _PATIENCE
+    ) -> None:
+        """Returns once these switches forward by the rules that they hold now."""
+
+        def refresh(switch: Switch) -> None:
+            with self._locks.setdefault(switch, green.Lock()), contextlib.suppress(SwitchError):
+                self._refresh_cache(switch, give_up)
+
+        switches = self._network.switches
+        green.each(refresh, [switches[dpid] for dpid in dpids if dpid in switches], at_once=64)
+
+    def _refresh_cache(self, switch: Switch, give_up: Callable[[float], bool]) -> None:
+        """Gets a marker's flow cached, then changes its rule three times and sees each change.
+
+        Open vSwitch visits each cached flow once a round. The first change may be seen in a round
+        that was already under way, and the third shows that the round after it has ended.
+        """
+        ports = (Port(switch.dpid, number) for number in switch.ports)
+        links = [Queue(peer, port) for port in ports if (peer := self._network.links.peer(port))]
+        if not links:
+            green.sleep(_IDLE)
+            return
+        first = _Exchange(set(links[:_LINKS_TRIED]), any_one=True)
+        if not (self._run(first, give_up) and first.arrived):
+            return
+        link = first.arrived[0]
+        try:
+            for rule in fixed.MARKER_OVERRIDES:
+                if switch.apply([rule]) or not self._run(_Exchange({link}, rule.cookie), give_up):
+                    return
+        finally:
+            switch.apply([fixed.MARKER_OVERRIDES[0].key])
+        self._run(_Exchange({link}, fixed.MARKER.cookie), give_up)
+
+    def _run(self, exchange: _Exchange, give_up: Callable[[float], bool]) -> bool:
+        """Sends markers until they arrive or their queues are gone. False if it gave up."""
+        switches = self._network.switches
+        tokens = {queue: secrets.token_bytes(frames.TOKEN_BYTES) for queue in exchange.pending}
+        self._sent.update({token: (exchange, queue) for queue, token in tokens.items()})
+        last_output: dict[Queue, tuple[int, float]] = {}
+        waited, pause = 0.0, _FIRST_PAUSE
+        try:
+            while not exchange.done.is_set():
+                exchange.pending = set(filter(self._exists, exchange.pending))
+                if not exchange.pending:
+                    break
+                if give_up(waited):
+                    return False
+                for queue in exchange.pending:
+                    frame = frames.marker(tokens[queue], tagged=queue.is_link)
+                    switches[queue.entry.switch].emit(frame, [queue.entry.number])
+                if exchange.done.wait(pause):
+                    break
+                ends = {port.switch for queue in exchange.pending for port in queue}
+                green.each(lambda s: s.answers(), [switches[d] for d in ends if d in switches])
+                waited, pause = waited + pause, min(2 * pause, _LONGEST_PAUSE)
+                for queue in [queue for queue in exchange.pending if not queue.is_link]:
+                    if self._is_idle(queue, waited, last_output):
+                        exchange.pending.discard(queue)
+            return True
+        finally:
+            for token in tokens.values():
+                del self._sent[token]
+
+    def _exists(self, queue: Queue) -> bool:
+        network = self._network
+        if queue.is_link:
+            return network.links.peer(queue.entry) == queue.exit
+        return network.is_up(queue.entry) and network.is_up(queue.exit)
+
+    def _is_idle(self, vnf: Queue, now: float, last_output: dict[Queue, tuple[int, float]]) -> bool:
+        """A user's program may drop markers. It counts as empty once it sends nothing more."""
+        try:
+            count = self._network.switches[vnf.exit.switch].read_ports()[vnf.exit.number].rx_packets
+        except (KeyError, SwitchError):
+            return True
+        if vnf not in last_output or last_output[vnf][0] != count:
+            last_output[vnf] = count, now
+        return now - last_output[vnf][1] >= _IDLE

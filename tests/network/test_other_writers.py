@@ -1,0 +1,109 @@
+"""Rules that somebody else writes into the switches. The wire and ovs-ofctl are the judges."""
+
+import re
+
+import pytest
+
+from ppdc_controller.lab.controller import introduce, wait_ready
+from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.system import wait_until
+from ppdc_controller.model.topologies import leaf_spine
+from tests.support.network import MANUAL, Controller, caches_refreshed, check_tcp, ofctl, rules
+from tests.support.wire import check_paths
+
+PAIRS = [("h1", "h2"), ("h1", "h3")]
+
+
+@pytest.fixture(scope="module")
+def lab():
+    with Lab(leaf_spine(2, 2, 2), static_arp=True) as lab:
+        yield lab
+
+
+@pytest.fixture(scope="module")
+def shared(lab, tmp_path_factory):
+    with Controller(tmp_path_factory.mktemp("writers"), {**MANUAL, "state": "db"}) as controller:
+        introduce(lab, controller.api)
+        check_paths(lab, controller.switches(), PAIRS)
+        yield controller
+
+
+def port_of(lab, host):
+    return next(name for name, _, peer in lab.ports() if peer == host)
+
+
+def steady(lab):
+    """The rules that neither come with traffic nor expire."""
+    return sorted(rule for rule in rules(lab) if "_timeout" not in rule[1])
+
+
+def all_is_as_before(lab, controller, before):
+    wait_until(lambda: steady(lab) == before, "the controller's rules, and no others", 20)
+    caches_refreshed()
+    check_paths(lab, controller.switches(), PAIRS)
+
+
+def test_the_controllers_own_rules_are_not_taken_for_foreign(lab, shared):
+    home = shared.switches()
+    shared.move(home[::-1])
+    # Audits come in turn, so by the time that one switch has had two, each has had one.
+    for _ in range(2):
+        ofctl("add-flow", "s1", "table=9,actions=drop")
+        wait_until(lambda: "table=9" not in ofctl("dump-flows", "s1"), "an audit")
+    assert all("table 9" in line for line in re.findall(".*foreign.*", shared.log))
+    assert "lost rules" not in shared.log
+
+
+TAMPERING = {
+    "added": ("add-flow", "ip,nw_dst=10.0.0.2,actions=output:{h2}"),
+    "extension": ("add-flow", "table=1,priority=65000,tcp,ip_frag=no,tcp_dst=80,actions=drop"),
+    "replacing": ("add-flow", "table=4,priority=0,actions=output:{h2}"),
+    "modified": ("mod-flows", "table=3,actions=output:{h2}"),
+    "counter": ("mod-flows", "table=2,ip,nw_dst=10.0.0.2,actions=output:{h2}"),
+    "our cookie": ("add-flow", "cookie=0xdc10000000000001,ip,ip_frag=no,actions=output:{h2}"),
+}
+
+
+@pytest.mark.parametrize("kind", TAMPERING)
+def test_a_foreign_rule_is_removed_with_a_warning(lab, shared, kind):
+    before, (command, rule) = steady(lab), TAMPERING[kind]
+    rule = rule.format(h2=port_of(lab, "h2"))
+    ofctl(command, "s3", rule)
+    table = rule[6] if rule.startswith("table=") else "0"
+    wait_until(
+        lambda: any(
+            warning.startswith(f"switch s3 had a foreign rule (table {table},")
+            for warning in shared.api.get("/status")["warnings"]
+        ),
+        "a warning",
+    )
+    all_is_as_before(lab, shared, before)
+
+
+def test_rules_written_while_the_controller_was_away_keep_no_switch_out(lab, shared):
+    before = steady(lab)
+    shared.kill()
+    for command, rule in TAMPERING.values():
+        ofctl(command, "s3", rule.format(h2=port_of(lab, "h2")))
+    shared.start()
+    wait_ready(shared.api, **lab.size)
+    all_is_as_before(lab, shared, before)
+
+
+def test_with_the_controller_away_a_flow_without_a_counter_is_not_reported(lab, shared):
+    def reported():
+        lines = ofctl("dump-flows", "s4", "table=2").splitlines()
+        return [line for line in lines if "CONTROLLER" in line]
+
+    switches = shared.switches()
+    assert reported()
+    shared.kill()
+    try:
+        wait_until(lambda: not reported(), "the switch to stop reporting", 20)
+        check_tcp(lab, "h4", "h3")
+        check_paths(lab, switches, [("h4", "h3")])
+    finally:
+        shared.start()
+        wait_ready(shared.api, **lab.size)
+    check_tcp(lab, "h4", "h3")
+    wait_until(lambda: ("10.0.0.4", "10.0.0.3") in shared.rates(), "the flow to be measured")
