@@ -91,7 +91,7 @@ def rewrites(lab):
         found = {}
         for switch in lab.switches:
             for line in ofctl("dump-flows", switch).splitlines():
-                if (age := re.search(r"duration=([\d.]+)s", line)) and "idle_timeout" not in line:
+                if (age := re.search(r"duration=([\d.]+)s", line)) and "_timeout" not in line:
                     rule = re.sub(r"(duration|n_packets|n_bytes)=\S+ ", "", line)
                     found[switch, rule] = float(age[1])
         return found

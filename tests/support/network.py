@@ -106,14 +106,14 @@ def ofctl(command, switch, *arguments):
 
 
 def rules(lab):
-    """Every rule and group in the switches, as (switch, text), without counters."""
+    """Every rule and group in the switches, as (switch, text), but the one that is renewed."""
     return [
         (switch, line.strip())
         for switch in lab.switches
         for line in (
             ofctl("dump-flows", switch, "--no-stats") + ofctl("dump-groups", switch)
         ).splitlines()
-        if "actions=" in line or "group_id=" in line
+        if ("actions=" in line or "group_id=" in line) and "hard_timeout" not in line
     ]
 
 
