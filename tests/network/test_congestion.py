@@ -27,7 +27,7 @@ def lab():
 
 
 @contextmanager
-def limited(lab, *, lldp):
+def limited(lab, *, lldp, queue=50):
     """s2 sends 1 Mbit/s to s3. Without `lldp`, every probe is unlucky, as a few in a row can be."""
     name = next(name for name, *ends in lab.ports() if ends == ["s2", "s3"])
 
@@ -36,7 +36,7 @@ def limited(lab, *, lldp):
 
     tc("qdisc add {} root handle 1: htb default 1")
     try:
-        for number, limit in (1, 50), (2, 0):
+        for number, limit in (1, queue), (2, 0):
             tc(f"class add {{}} parent 1: classid 1:{number} htb rate 1mbit")
             tc(f"qdisc add {{}} parent 1:{number} pfifo limit {limit}")
         if not lldp:
@@ -50,6 +50,14 @@ def delivers(stream, seconds):
     """Waits for what 1 Mbit/s carries in that time."""
     due = len(stream.arrivals) + seconds * MBIT / 1514
     wait_until(lambda: len(stream.arrivals) >= due, "packets to cross the link", 30 + 2 * seconds)
+
+
+def test_a_long_full_queue_takes_no_link_down(lab, control):
+    """As under Mininet's `bw=1`. On the userspace datapath every other port loses packets too."""
+    controller = control()
+    with limited(lab, lldp=True, queue=1000), Stream(lab, "h1", "h2", 10 * MBIT) as stream:
+        delivers(stream, 10)
+        assert not re.search(TROUBLE, controller.log)
 
 
 def test_an_overloaded_link_stays_up_across_a_restart_until_it_really_fails(lab, control):

@@ -1,11 +1,12 @@
 """Finds out whether a link still delivers packets when its LLDP does not arrive.
 
 Congestion drops LLDP and a stalled switch delays it, so time alone proves nothing. A link is dead
-when the sending switch has confirmed several probes and the receiving port has counted no packet
-since before the first. Switches are asked only while one of their links is being checked.
+when the sending switch has confirmed several rounds of probes and the receiving port has counted no
+packet since before the first. Switches are asked only while one of their links is being checked.
 """
 
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,9 +17,12 @@ from ppdc_controller.steering.wiring import Port
 
 log = logging.getLogger("ppdc")
 
-_PROBES_AN_INTERVAL = 4
-_LOST_PROBES = 6
-_EARLY_PROBES = 2  # until this many are lost, a packet that was counted may be LLDP on its way here
+_ROUNDS_AN_INTERVAL = 4
+_LOST_ROUNDS = 8
+_EARLY_ROUNDS = 2  # until this many are lost, a packet that was counted may be LLDP on its way here
+# Open vSwitch's userspace datapath sends through one socket, so one full queue drops most packets
+# on every port. An idle link then has only probes to deliver, and it takes many.
+_MOST_PROBES, _MOST_PROBES_IN_ALL = 32, 512  # in a round
 
 
 @dataclass
@@ -26,7 +30,7 @@ class _Check:
     origin: Port
     start: float
     received: int | None = None  # the port's counter before the probes
-    lost: int = 0
+    lost: int = 0  # rounds of probes
 
 
 class DeliveryChecks:
@@ -54,7 +58,7 @@ class DeliveryChecks:
         self._checks.pop(port, None)
 
     def tick(self, interval: float) -> None:
-        self._pause = interval / _PROBES_AN_INTERVAL
+        self._pause = interval / _ROUNDS_AN_INTERVAL
         for port in list(self._checks):
             if check := self._due(port):
                 for dpid in (port.switch, check.origin.switch):
@@ -62,8 +66,10 @@ class DeliveryChecks:
                         self._attended.add(switch)
                         green.spawn(self._attend, switch)
 
-    def _current(self, port: Port) -> _Check | None:
+    def _current(self, port: Port | None) -> _Check | None:
         """Ends a check that the wiring has outdated."""
+        if port is None:
+            return None
         network, check = self._network, self._checks.get(port)
         if check and not (
             network.is_up(port)
@@ -75,7 +81,7 @@ class DeliveryChecks:
         return self._checks.get(port)
 
     def _due(self, port: Port | None) -> _Check | None:
-        check = self._current(port) if port else None
+        check = self._current(port)
         return check if check and check.start <= green.calm.now else None
 
     def _attend(self, switch: Switch) -> None:
@@ -100,7 +106,16 @@ class DeliveryChecks:
         for check in checks:
             self._probe(check.origin)
         handled = bool(counted) and switch.answers()
-        green.sleep(self._pause)  # for the probes to cross
+        # The rest of the round lets those probes cross, and repeats the ones that are in doubt.
+        doubtful = [check.origin for check in counted if check.lost >= _EARLY_ROUNDS]
+        share = _MOST_PROBES_IN_ALL // max(1, len(self._checks))
+        repeats = max(1, min(_MOST_PROBES, share)) if doubtful else 1
+        end = time.monotonic() + self._pause
+        while (left := end - time.monotonic()) > 0:
+            green.sleep(min(left, self._pause / repeats))
+            for origin in doubtful:
+                if self._current(self._network.links.origin(origin)):
+                    self._probe(origin)
         for check in counted:
             check.lost += handled
 
@@ -118,9 +133,9 @@ class DeliveryChecks:
             if check.received is None:
                 check.received = received
             elif received != check.received:
-                if lost[port] >= _EARLY_PROBES or port not in self._network.links:
+                if lost[port] >= _EARLY_ROUNDS or port not in self._network.links:
                     self._checks[port] = _Check(check.origin, check.start, received)
                     self._on_delivering(port, check.origin)
-            elif lost[port] >= _LOST_PROBES:
+            elif lost[port] >= _LOST_ROUNDS:
                 del self._checks[port]
                 self._on_dead(port)
