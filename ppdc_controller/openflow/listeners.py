@@ -2,7 +2,6 @@
 
 import errno
 import ipaddress
-import logging
 import socket
 import ssl
 from collections.abc import Callable, Mapping
@@ -10,10 +9,9 @@ from typing import Any
 
 import eventlet
 
+from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.openflow import framework
-
-LOG = logging.getLogger(__name__)
 
 OPENFLOW_PORTS = (6653, 6633)  # Ryu also serves the port in use before IANA assigned one
 BACKLOG = 1024  # every switch of a fabric connects at once
@@ -109,7 +107,8 @@ class SwitchServer:
                 connection = self._tls.wrap_socket(connection, server_side=True)
                 connection.do_handshake()
             except OSError as error:
-                LOG.warning("refused a switch at %s: TLS failed: %s", peer, error)
+                why = f"refused a switch at {peer[0]}: TLS failed: {error}"
+                notices.post(("tls", peer[0]), why)
                 connection.close()
                 return
         self._handle(connection, peer)
