@@ -15,7 +15,7 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import fat_tree
 from tests.benchmarks.report import Report, timed
 from tests.support.network import Controller, require_private_network
-from tests.support.simulated import FLOW_MOD, GROUP_MOD, Simulation
+from tests.support.simulated import Simulation
 
 WATCH = 20  # seconds
 
@@ -51,9 +51,9 @@ def watching(network, controller, answers):
 def load(network, controller, pairs):
     flows = controller.api.get("/status")["flows"] + len(pairs)
     for at in range(0, len(pairs), 1000):
-        expected = network.total(FLOW_MOD) + len(batch := pairs[at : at + 1000])
+        expected = network.changes() + len(batch := pairs[at : at + 1000])
         network.start_flows(batch)
-        wait_until(lambda n=expected: network.total(FLOW_MOD) >= n, "the counter rules")
+        wait_until(lambda n=expected: network.changes() >= n, "the counter rules")
     wait_until(lambda: controller.api.get("/status")["flows"] >= flows, "the rates")
 
 
@@ -92,9 +92,9 @@ def main(report):
             cpu, polls = quiet_cpu(network, controller)
             memory = usage(pid)[1]
             with watching(network, controller, answers):
-                sent = network.total(FLOW_MOD) + network.total(GROUP_MOD)
+                sent = network.changes()
                 seconds = timed(lambda: controller.move(["s3", "s81", "s4"]))[1]
-                sent = network.total(FLOW_MOD) + network.total(GROUP_MOD) - sent
+                sent = network.changes() - sent
                 controller.move(["s1", "s65", "s2"])
                 controller.api.request("DELETE", "/pins")
                 until = time.monotonic() + WATCH

@@ -15,6 +15,7 @@ from collections import Counter
 HELLO, ERROR, ECHO, ECHO_REPLY, FEATURES, PACKET_IN, PACKET_OUT = 0, 1, 2, 3, 5, 10, 13
 FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER = 14, 15, 18, 20
 CLASSIFY, COUNT = 1, 2
+REPORT_RULE = "a flow-mod that renews the reports of new flows"
 MARKER = bytes.fromhex("88b5")
 LOCAL = 0xFFFFFFFE
 IPV4_SRC, IPV4_DST = bytes.fromhex("80001604"), bytes.fromhex("80001804")
@@ -122,6 +123,7 @@ class Switch(asyncio.Protocol):
     def flow_mod(self, xid, body):
         cookie, table, command, priority, length = struct.unpack_from("!Q8xBB4xH18xH", body)
         match = padded(body[40 : 40 + length])
+        self.received[REPORT_RULE] += table == COUNT and length == 4 and priority > 0
         if bytes.fromhex("80000a02") + MARKER in match:
             self.marker_keys.add((table, priority, match))
         if command == 3:  # by cookie
@@ -283,6 +285,12 @@ class Simulation:
                 switch.first_packet(port, socket.inet_aton(self.ip(dst)))
 
         self.do(start)
+
+    def changes(self):
+        """The rules and groups written or deleted, but for the rule that is renewed."""
+        return self.do(
+            lambda: self.total(FLOW_MOD) + self.total(GROUP_MOD) - self.total(REPORT_RULE)
+        )
 
     def total(self, kind):
         return sum(switch.received[kind] for switch in self.switches.values())
