@@ -36,6 +36,7 @@ class Firewall(Function):
         probe = f"ether type {PROBE_TYPE} accept" if family == "bridge" else ""
         # Checked for known connections too: they may come from a firewall with other rules.
         denials = "\n".join(f"{_conditions(match)} drop" for match in self.vnf.deny)
+        # br_netfilter, which may yet be loaded, skips bridge chains of priority 0.
         return f"""table {family} firewall {{
             chain deny {{
                 {denials}
@@ -44,7 +45,7 @@ class Firewall(Function):
                 {retry.RULES}
             }}
             chain forward {{
-                type filter hook forward priority 0; policy drop;
+                type filter hook forward priority -100; policy drop;
                 {probe}
                 ct state new,established ct direction original jump deny
                 ct state new,established,related meta priority set 1:0 accept
