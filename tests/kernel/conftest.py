@@ -21,3 +21,10 @@ def br_netfilter(request):
     assert Path("/sys/module/br_netfilter").exists() == request.param
     if request.param:
         run("rmmod", "br_netfilter")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def in_the_guest():
+    """pytest collects a file that is named outright, even if it is to be ignored."""
+    if not os.environ.get("PPDC_STOCK_KERNEL"):
+        pytest.fail("run this test with scripts/test --stock-kernel")
