@@ -7,10 +7,13 @@ Switches are numbered cores first, then each pod's aggregation and edge, as in `
 
 import itertools
 import os
+import subprocess
 
 from mininet.link import TCIntf
 from mininet.topo import Topo
 
+# Linux loads the module, if it has one, when it is first asked.
+subprocess.run(["ovs-dpctl", "dump-dps"], capture_output=True)
 DATAPATH = "kernel" if os.path.exists("/sys/module/openvswitch") else "user"
 # The userspace datapath forwards unfinished checksums as they are, and TCP would hang.
 HOST_LINK = {"cls1": TCIntf, "params1": {"txo": False}} if DATAPATH == "user" else {}

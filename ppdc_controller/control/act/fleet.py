@@ -20,7 +20,7 @@ log = logging.getLogger("ppdc")
 
 _STRIKES = 2
 _AVOID_SECONDS = 60.0
-_PORT_SECONDS = 3.0
+_PORT_CHECKS = 150
 
 
 class Fleet:
@@ -74,11 +74,15 @@ class Fleet:
     def probe(self, instance: Instance) -> None:
         with self._judging(instance.switch):
             self.driver.probe(instance.id)
-            deadline = time.monotonic() + _PORT_SECONDS
-            while not self.is_plugged_in(instance):
-                if time.monotonic() > deadline:
-                    raise DriverError(f"its ports did not come up on {self._name(instance)}")
+            # Only the pauses count, so that a slow or stalled switch gets the time that it needs.
+            for _ in range(_PORT_CHECKS):
+                if self.is_plugged_in(instance):
+                    break
                 green.sleep(0.02)
+                if switch := self._network.switches.get(instance.switch):
+                    switch.answers()
+            else:
+                raise DriverError(f"its ports did not come up on {self._name(instance)}")
         del self._strikes[instance.switch]
 
     def is_plugged_in(self, instance: Instance) -> bool:
