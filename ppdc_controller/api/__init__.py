@@ -1,1 +1,1 @@
-"""The REST interface."""
+"""REST, metrics and the dashboard. Start at `routes`."""

@@ -24,11 +24,9 @@ _TALLIES = {
 }
 
 
-class Metrics(Collector):
-    def __init__(self, controller: Controller) -> None:
-        self._controller = controller
+class Metrics:
+    def __init__(self) -> None:
         registry = self._registry = CollectorRegistry()
-        registry.register(self)
         self._decisions = Counter("ppdc_decisions", "Decisions.", ["action"], registry=registry)
         self._migrations = Counter(
             "ppdc_migrations", "Migrations, done or undone.", ["outcome"], registry=registry
@@ -54,10 +52,25 @@ class Metrics(Collector):
             self._decisions.labels(action)
         for outcome in ("done", "undone"):
             self._migrations.labels(outcome)
-        controller.placer.on_decision = self._observe
 
-    def text(self) -> bytes:
-        return generate_latest(self._registry)
+    def observe(self, decision: Decision) -> None:
+        plan, outcome = decision.plan, decision.outcome
+        self._decisions.labels(decision.action).inc()
+        self._planning.observe(plan.seconds)
+        self._gap.set(1 - plan.lower_bound / plan.total_cost if plan.total_cost else 0)
+        if outcome.undone:
+            self._migrations.labels("undone").inc()
+        elif decision.action == "migrate":
+            self._migrations.labels("done").inc()
+            self._moving.observe(sum(outcome.phases.values()))
+
+    def text(self, controller: Controller) -> bytes:
+        return generate_latest(_Present(controller)) + generate_latest(self._registry)
+
+
+class _Present(Collector):
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
 
     def collect(self) -> Iterator[Metric]:
         controller, status = self._controller, views.status(self._controller)
@@ -82,15 +95,4 @@ class Metrics(Collector):
         for place in ("edge", "chain"):
             drops.add_metric([place], controller.telemetry.drops[place])
         yield drops
-        yield GaugeMetricFamily("ppdc_vnfs_down", "VNFs not running.", len(controller.fleet.down()))
-
-    def _observe(self, decision: Decision) -> None:
-        plan, outcome = decision.plan, decision.outcome
-        self._decisions.labels(decision.action).inc()
-        self._planning.observe(plan.seconds)
-        self._gap.set(1 - plan.lower_bound / plan.total_cost if plan.total_cost else 0)
-        if outcome.undone:
-            self._migrations.labels("undone").inc()
-        elif decision.action == "migrate":
-            self._migrations.labels("done").inc()
-            self._moving.observe(sum(outcome.phases.values()))
+        yield GaugeMetricFamily("ppdc_vnfs_down", "VNFs not running.", len(controller.vnfs.down()))

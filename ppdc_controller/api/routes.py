@@ -6,8 +6,8 @@ from ppdc_controller.api import schemas, views
 from ppdc_controller.api.operations import Json, Operations
 from ppdc_controller.control import green
 from ppdc_controller.control.controller import Controller
-from ppdc_controller.control.decide.policy import Policy
 from ppdc_controller.control.decide.trace import trace
+from ppdc_controller.control.state.running_config import RunningConfig
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InputError, UnavailableError
 
@@ -21,7 +21,7 @@ def routes(controller: Controller) -> Operations:
 
 
 def _observing(api: Operations, controller: Controller) -> None:
-    survey = controller.placer.survey
+    snapshot = controller.placer.snapshot
 
     @api.add("GET", "/status", schemas.Status)
     def get_status() -> Json:
@@ -31,17 +31,17 @@ def _observing(api: Operations, controller: Controller) -> None:
     @api.add("GET", "/topology", schemas.Topology)
     def get_topology() -> Json:
         """The network as node-link JSON, which `ppdc plan` reads."""
-        return green.off_loop(views.topology, survey())
+        return green.off_loop(views.topology, snapshot())
 
     @api.add("GET", "/flows", schemas.Flows)
     def get_flows() -> Json:
         """The flows with traffic, fastest first, in bytes a second."""
-        return green.off_loop(views.flows, survey())
+        return green.off_loop(views.flows, snapshot())
 
     @api.add("GET", "/trace", schemas.Trace, query=schemas.TraceQuery)
     def get_trace(query: schemas.TraceQuery) -> Json:
         """The switches and VNFs that a flow passes."""
-        return green.off_loop(trace, survey(), query, query.chain, query.reply)
+        return green.off_loop(trace, snapshot(), query, query.chain, query.reply)
 
     @api.add("GET", "/overview", schemas.Overview)
     def get_overview() -> Json:
@@ -53,13 +53,13 @@ def _placing(api: Operations, controller: Controller) -> None:
     placer = controller.placer
 
     def require_fabric() -> None:
-        if not controller.schedule.settled:
+        if not controller.life_cycle.in_service:
             raise UnavailableError(f"not ready: {controller.why_not_ready()}")
 
     @api.add("GET", "/placement", schemas.CurrentPlacement)
     def get_placement() -> Json:
         """Where the VNFs are, and what the present traffic costs."""
-        return green.off_loop(views.placement, placer.survey())
+        return green.off_loop(views.placement, placer.snapshot())
 
     @api.add("PUT", "/placement", schemas.Decision, schemas.PlacementRequest)
     def put_placement(body: schemas.PlacementRequest) -> Json:
@@ -90,7 +90,7 @@ def _chains(api: Operations, controller: Controller) -> None:
     def listed() -> Json:
         return {"chains": [views.chain(chain) for chain in controller.config.chains]}
 
-    def amend(change: Callable[[Policy], Policy]) -> Json:
+    def amend(change: Callable[[RunningConfig], RunningConfig]) -> Json:
         decision = controller.amend("chains", change)
         answer = decision.to_json() if decision else None
         return {**listed(), "warnings": controller.warnings(), "decision": answer}
@@ -106,9 +106,9 @@ def _chains(api: Operations, controller: Controller) -> None:
         if "name" in body.model_fields_set and body.name != name:
             raise InputError(f"the body names the chain {body.name!r}, but the URL {name!r}")
         chain = body.model_copy(update={"name": schemas.chain_name(name)})
-        return amend(lambda policy: policy.put(chain, query.before))
+        return amend(lambda running: running.put(chain, query.before))
 
     @api.add("DELETE", "/chains/{name}", schemas.ChainsChanged)
     def delete_chain(name: str) -> Json:
         """Remove a chain; its traffic goes to the next match, or takes a shortest path."""
-        return amend(lambda policy: policy.delete(name))
+        return amend(lambda running: running.delete(name))

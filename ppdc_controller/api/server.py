@@ -29,10 +29,10 @@ class _Json(DefaultJSONProvider):
     sort_keys = False
 
 
-def create_app(controller: Controller, access: Access) -> Flask:
+def create_app(controller: Controller, access: Access, metrics: Metrics) -> Flask:
     app = Flask(__name__, static_folder="dashboard", static_url_path="/static")
     app.json = _Json(app)
-    api, metrics = routes(controller), Metrics(controller)
+    api = routes(controller)
     app.register_blueprint(api.blueprint)
     # Flask cuts a chunked body short in silence; the extra byte gives that away.
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY + 1
@@ -58,12 +58,14 @@ def create_app(controller: Controller, access: Access) -> Flask:
 
     @app.get("/healthz")
     def healthz() -> dict[str, bool]:
-        """Alive, whatever the network does: restarting a controller mends no fabric."""
+        """Alive whatever the network does, since a restart would not repair the fabric."""
         return {"alive": True, "ready": controller.why_not_ready() is None}
 
     @app.get("/metrics")
     def prometheus() -> Response:
-        return Response(metrics.text(), content_type="text/plain; version=0.0.4; charset=utf-8")
+        return Response(
+            metrics.text(controller), content_type="text/plain; version=0.0.4; charset=utf-8"
+        )
 
     @app.get("/openapi.json")
     def openapi() -> dict[str, Any]:
@@ -86,10 +88,11 @@ def create_app(controller: Controller, access: Access) -> Flask:
     return app
 
 
-def serve(controller: Controller, listener: socket.socket) -> None:
+def serve(controller: Controller, metrics: Metrics, listener: socket.socket) -> None:
     quiet = logging.getLogger("ppdc.http")
     quiet.setLevel(logging.WARNING)
-    app = create_app(controller, Access.of(controller.config.api, listener.getsockname()[0]))
+    access = Access.of(controller.config.api, listener.getsockname()[0])
+    app = create_app(controller, access, metrics)
     wsgi.server(
         listener, app, log=quiet, log_output=False, debug=False, socket_timeout=_IDLE_SECONDS
     )

@@ -7,7 +7,7 @@ from typing import Any
 from ppdc_controller.api.layout import layout
 from ppdc_controller.control import green
 from ppdc_controller.control.controller import Controller
-from ppdc_controller.control.decide.survey import Survey
+from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.telemetry import communication_cost
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.placement import records
@@ -22,15 +22,15 @@ def status(controller: Controller) -> dict[str, Any]:
         "reason": reason,
         "switches": len(network.switches),
         "links": len(network.links),
-        "hosts": len(controller.sessions.hosts.live.keys() & network.hosts.keys()),
+        "hosts": len(controller.hosts.live.keys() & network.hosts.keys()),
         "flows": controller.rates.active().size,
         "pinned": bool(controller.placer.pinned),
         "warnings": controller.warnings(),
     }
 
 
-def topology(survey: Survey) -> dict[str, Any]:
-    graph = survey.graph
+def topology(snapshot: Snapshot) -> dict[str, Any]:
+    graph = snapshot.graph
     links = [{"source": a, "target": b, **data} for a, b, data in graph.edges(data=True)]
     return {
         "directed": False,
@@ -42,13 +42,16 @@ def topology(survey: Survey) -> dict[str, Any]:
     }
 
 
-def flows(survey: Survey, most: int | None = None) -> dict[str, Any]:
-    fastest = sorted(survey.flows(), key=lambda flow: -flow.rate)[:most]
+def flows(snapshot: Snapshot, most: int | None = None) -> dict[str, Any]:
+    fastest = sorted(snapshot.flows(), key=lambda flow: -flow.rate)[:most]
     return {"flows": [flow._asdict() for flow in fastest]}
 
 
-def placement(survey: Survey) -> dict[str, Any]:
-    return {"placement": records(survey.current), "communication_cost": communication_cost(survey)}
+def placement(snapshot: Snapshot) -> dict[str, Any]:
+    return {
+        "placement": records(snapshot.current),
+        "communication_cost": communication_cost(snapshot),
+    }
 
 
 def overview(controller: Controller) -> dict[str, Any]:
@@ -57,19 +60,19 @@ def overview(controller: Controller) -> dict[str, Any]:
         controller.telemetry,
         controller.placer.history,
     )
-    survey, names = controller.placer.survey(), network.names()
+    snapshot, names = controller.placer.snapshot(), network.names()
     loads: dict[tuple[str, str], float] = defaultdict(float)
     for a, b in network.links.pairs():
         loads[names[a.switch], names[b.switch]] += telemetry.load(a) + telemetry.load(b)
     return {
         "status": status(controller),
         "links": [{"source": a, "target": b, "rate": rate} for (a, b), rate in loads.items()],
-        "placement": records(survey.current),
+        "placement": records(snapshot.current),
         "costs": [sample[:2] for sample in telemetry.samples],
         "migrations": [each["time"] for each in history if each["action"] == "migrate"],
         "decisions": list(islice(history, _SHOWN_DECISIONS)),
-        **green.off_loop(layout, survey.graph, frozenset(network.edge_switches())),
-        **green.off_loop(flows, survey, _SHOWN_FLOWS),
+        **green.off_loop(layout, snapshot.graph, frozenset(network.edge_switches())),
+        **green.off_loop(flows, snapshot, _SHOWN_FLOWS),
     }
 
 

@@ -16,7 +16,7 @@ def check_config(
     as_json: AsJson = False,
 ) -> None:
     """Check a configuration as the controller would, without starting it."""
-    from ppdc_controller.control.decide.policy import require_runnable
+    from ppdc_controller.control.state.running_config import require_runnable
     from ppdc_controller.formats.config import load_config
     from ppdc_controller.model.chain import shadowed
 

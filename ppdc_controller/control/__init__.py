@@ -1,1 +1,4 @@
-"""What the controller knows about the network, and what it does about it."""
+"""The live loop: `observe` the network, `decide` where VNFs go, `act`, and keep the `state`.
+
+Start at `controller`, which builds the parts, then read `phase` and `scheduler`.
+"""

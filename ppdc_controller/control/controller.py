@@ -5,22 +5,29 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ppdc_controller.control import green
-from ppdc_controller.control.act.fleet import Fleet
+from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.decide.decision import Decision
 from ppdc_controller.control.decide.placer import Placer
-from ppdc_controller.control.decide.policy import Policy, require_runnable
+from ppdc_controller.control.observe.counters import Counters
+from ppdc_controller.control.observe.hosts import Hosts
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.observe.rates import Rates
-from ppdc_controller.control.schedule import Schedule
+from ppdc_controller.control.phase import LifeCycle, Phase
+from ppdc_controller.control.scheduler import Scheduler
 from ppdc_controller.control.sessions import Sessions
-from ppdc_controller.control.state.memory import Memory
+from ppdc_controller.control.state.last_seen import LastSeen
+from ppdc_controller.control.state.recorder import Recorder
+from ppdc_controller.control.state.running_config import RunningConfig, require_runnable
+from ppdc_controller.control.state.saved import Saved
+from ppdc_controller.control.state.state_file import StateFile
+from ppdc_controller.control.telemetry import Telemetry
+from ppdc_controller.control.throttle import PacketInLimiter
 from ppdc_controller.formats.config import load_config
 from ppdc_controller.model.chain import shadowed
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.steering.deployment import Deployment
 from ppdc_controller.vnf.client import AgentClient
 
 log = logging.getLogger("ppdc")
@@ -32,26 +39,38 @@ _FIXED_KEYS = ("agent", "agent_timeout", "state", "limits", "api")
 
 
 class Controller:
-    def __init__(self, config: Config, path: Path | None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        path: Path | None,
+        on_decision: Callable[[Decision], None] = lambda _: None,
+    ) -> None:
         """`path` is the file that `config` came from; paths in it are relative to that."""
-        self._path = path
-        folder = path.parent if path else Path()
+        self._path, folder = path, path.parent if path else Path()
         self._wake = green.Event()
-        network = self.network = Network(self._changed, config.links)
-        rates = self.rates = Rates()
-        reconciler = self.reconciler = Reconciler(network, Deployment(config.chains))
-        driver = AgentClient(folder / config.agent, config.agent_timeout) if config.agent else None
-        fleet = self.fleet = Fleet(driver, network, reconciler)
-        placer = self.placer = Placer(Policy(config), network, rates, reconciler, fleet)
-        require_runnable(config, 0)
-        state = folder / config.state if config.state else None
-        memory = self.memory = Memory(state, network, reconciler, placer)
-        self.sessions = Sessions(network, rates, reconciler, memory, config.limits)
-        self.telemetry = self.sessions.telemetry
-        self.schedule = Schedule(network, reconciler, fleet, placer, memory)
-        reconciler.on_live = self.sessions.hosts.now_live
-        reconciler.save = placer.save = lambda: memory.save(fabric_known=reconciler.acting)
         self._shadowed: list[str] = []
+        require_runnable(config, 0)
+        store = StateFile(folder / config.state) if config.state else None
+        saved = store.saved if store else Saved()
+        driver = AgentClient(folder / config.agent, config.agent_timeout) if config.agent else None
+
+        life_cycle = self.life_cycle = LifeCycle()
+        network = self.network = Network(self._changed, config.links)
+        rates, limiter = Rates(), PacketInLimiter(config.limits.packet_ins)
+        hosts = Hosts(network, config.limits.hosts, limiter)
+        self.rates, self.hosts, self.telemetry = rates, hosts, Telemetry()
+        last_seen = LastSeen(network, life_cycle, saved)
+        recorder = self._recorder = Recorder(store, saved, last_seen)
+        reconciler = self.reconciler = Reconciler(network, hosts, saved, recorder)
+        vnfs = self.vnfs = InstanceManager(driver, network, reconciler)
+        self.placer = Placer(config, saved, network, rates, reconciler, vnfs, recorder, on_decision)
+        counters = Counters(network, rates, config.limits.flows)
+        self.sessions = Sessions(
+            network, hosts, counters, limiter, self.telemetry, reconciler, last_seen
+        )
+        self.scheduler = Scheduler(
+            life_cycle, network, reconciler, vnfs, self.placer, last_seen, recorder
+        )
 
     def start(self) -> None:
         self._warn_of_shadows()
@@ -59,16 +78,18 @@ class Controller:
         green.every(self.sessions.tick, lambda: green.sleep(_TICK))
         green.every(self._check_health, lambda: green.sleep(_HEALTH))
         green.every(self._sample, lambda: green.sleep(_SAMPLE + len(self.rates) / _FLOWS_A_SECOND))
-        green.every(self.schedule.step, lambda: green.sleep(_TICK))
+        green.every(self.scheduler.step, lambda: green.sleep(_TICK))
 
     @property
     def config(self) -> Config:
         return self.placer.config
 
-    def amend(self, trigger: str, change: Callable[[Policy], Policy]) -> Decision | None:
+    def amend(
+        self, trigger: str, change: Callable[[RunningConfig], RunningConfig]
+    ) -> Decision | None:
         """There is no decision while there is no fabric to place anything on."""
         links = self.config.links
-        decision = self.placer.amend(trigger, change, lambda: self.reconciler.acting)
+        decision = self.placer.amend(trigger, change, self.life_cycle)
         if links != self.config.links:
             self.network.weigh(self.config.links)
             self.network.rewired()
@@ -83,32 +104,32 @@ class Controller:
             for key in _FIXED_KEYS:
                 if getattr(file, key) != getattr(self.config, key):
                     raise InputError(f"a change of `{key}` takes a restart")
-            self.amend("reload", lambda policy: policy.with_file(file))
+            self.amend("reload", lambda running: running.with_file(file))
         except (InputError, UnavailableError) as error:
             log.error("reload refused, and the configuration is unchanged: %s", error)
         else:
             log.info("reloaded %s", self._path)
 
     def why_not_ready(self) -> str | None:
-        if not self.network.switches:
+        phase = self.life_cycle.phase
+        if phase is Phase.WAITING:
             return "no switch has connected"
-        if not self.schedule.settled:
+        if not self.life_cycle.in_service:
             return "discovering the fabric"
         for name, why in self.placer.unplaced.items():
             return f"chain {name} cannot be placed, so its traffic is dropped: {why}"
         if self.reconciler.failure:
             return self.reconciler.failure
-        if down := self.fleet.down():
-            why = self.fleet.trouble or self.placer.failure or "replacing it"
+        if down := self.vnfs.down():
+            why = self.vnfs.trouble or self.placer.failure or "replacing it"
             return f"{down[0].vnf} is not running: {why}"
-        behind = self.reconciler.live_version != self.network.version
-        if behind or self.schedule.repairing or self.schedule.homeless():
+        if phase is Phase.REPAIRING or self.reconciler.is_behind or self.scheduler.lacks_switches():
             return "installing rules"
         return None
 
     def warnings(self) -> list[str]:
-        partition = self.network.partition() if self.schedule.settled else None
-        troubles = partition, self.fleet.trouble, self.memory.trouble
+        partition = self.network.partition() if self.life_cycle.in_service else None
+        troubles = partition, self.vnfs.trouble, self._recorder.trouble
         return [*self._shadowed, *filter(None, troubles), *notices.current()]
 
     def _warn_of_shadows(self) -> None:
@@ -118,20 +139,19 @@ class Controller:
                 log.warning("%s", warning)
 
     def _changed(self) -> None:
-        if not self.network.switches:
-            self.reconciler.acting = self.schedule.settled = False
+        self.scheduler.count_switches()
         self.reconciler.touch()
         self._wake.set()
 
     def _reconcile(self) -> None:
         self._wake.clear()
-        if self.schedule.settled:
+        if self.life_cycle.in_service:
             self.reconciler.step()
 
     def _check_health(self) -> None:
-        if self.schedule.settled:
-            self.fleet.check()
+        if self.life_cycle.in_service:
+            self.vnfs.check()
 
     def _sample(self) -> None:
-        if self.schedule.settled:
-            self.telemetry.sample(self.placer.survey())
+        if self.life_cycle.in_service:
+            self.telemetry.sample(self.placer.snapshot())

@@ -15,15 +15,15 @@ from eventlet.green.threading import Event, Lock
 __all__ = [
     "Event",
     "Lock",
-    "calm",
+    "clock",
     "each",
     "every",
-    "favour_the_loop",
     "off_loop",
     "on_signal",
     "sleep",
     "spawn",
     "take_turn",
+    "tune_interpreter",
 ]
 
 log = logging.getLogger("ppdc")
@@ -42,7 +42,7 @@ def off_loop(work: Callable[..., T], *args: Any) -> T:
     return cast(T, tpool.execute(work, *args))
 
 
-def favour_the_loop() -> None:
+def tune_interpreter() -> None:
     """The loop gives up the interpreter at every read and write, and must get it back soon."""
     sys.setswitchinterval(0.0001)
     # A collection stops every thread, so the young ones stay small and the full ones rare.
@@ -89,8 +89,8 @@ def on_signal(number: int, step: Callable[[], object]) -> None:
     every(step, wait)
 
 
-class CalmClock:
-    """Seconds that all but stand still while this process is behind with its work.
+class TimeoutClock:
+    """A clock that runs at a tenth of its speed while this process is behind with its work.
 
     Timeouts run on it, so that our own backlog is never taken for a switch's or a link's silence.
     """
@@ -110,4 +110,4 @@ class CalmClock:
         every(tick, lambda: None)
 
 
-calm = CalmClock()
+clock = TimeoutClock()

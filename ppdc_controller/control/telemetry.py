@@ -6,7 +6,7 @@ from collections import Counter, deque
 from typing import NamedTuple
 
 from ppdc_controller.control import green
-from ppdc_controller.control.decide.survey import Survey
+from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.planner.solve import evaluate
@@ -31,8 +31,8 @@ class Telemetry:
         self._loads: dict[int, dict[int, float]] = {}
         self._watched_until = 0.0
 
-    def sample(self, survey: Survey) -> None:
-        self.samples.append(green.off_loop(_sample, survey))
+    def sample(self, snapshot: Snapshot) -> None:
+        self.samples.append(green.off_loop(_sample, snapshot))
 
     def load(self, port: Port) -> float:
         """Bytes a second out of a port. Ports are polled only while somebody keeps asking."""
@@ -62,14 +62,14 @@ class Telemetry:
         self._drops_seen[switch.dpid] = counts
 
 
-def communication_cost(survey: Survey) -> float:
+def communication_cost(snapshot: Snapshot) -> float:
     with contextlib.suppress(InputError, UnavailableError):  # no cost while a VNF has no switch
-        return evaluate(survey.problem(), survey.current).communication_cost
+        return evaluate(snapshot.problem(), snapshot.current).communication_cost
     return 0.0
 
 
-def _sample(survey: Survey) -> Sample:
-    rates = dict.fromkeys((chain.name for chain in survey.config.chains), 0.0)
-    for flow in survey.flows():
+def _sample(snapshot: Snapshot) -> Sample:
+    rates = dict.fromkeys((chain.name for chain in snapshot.config.chains), 0.0)
+    for flow in snapshot.flows():
         rates[flow.chain] += flow.rate
-    return Sample(time.time(), communication_cost(survey) if any(rates.values()) else 0.0, rates)
+    return Sample(time.time(), communication_cost(snapshot) if any(rates.values()) else 0.0, rates)

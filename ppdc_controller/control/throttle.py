@@ -1,7 +1,9 @@
 """Limits on how often something may happen."""
 
 import logging
+import math
 import time
+from collections import defaultdict
 from collections.abc import Hashable
 
 log = logging.getLogger("ppdc")
@@ -16,7 +18,7 @@ class Bucket:
     def __init__(self, rate: float, burst: float) -> None:
         self._rate, self._burst = rate, burst
         self._tokens, self._at = burst, 0.0
-        self.refused_at = -_REPEAT_SECONDS
+        self.refused_at = -math.inf
 
     def take(self, now: float, count: float = 1) -> bool:
         self._tokens = min(self._burst, self._tokens + (now - self._at) * self._rate)
@@ -26,6 +28,17 @@ class Bucket:
             return False
         self._tokens -= count
         return True
+
+
+class PacketInLimiter:
+    """A token bucket for each switch."""
+
+    def __init__(self, rate: int) -> None:
+        self.rate = rate
+        self.buckets: dict[int, Bucket] = defaultdict(lambda: Bucket(rate, 2 * rate))
+
+    def refused_since(self, dpid: int, since: float) -> bool:
+        return self.buckets[dpid].refused_at >= since
 
 
 class Warnings:

@@ -99,7 +99,7 @@ class Chain(Strict):
         return [Slot(self.name, replica, vnf.name) for vnf in self.vnfs]
 
 
-class Lane(NamedTuple):
+class TrafficClass(NamedTuple):
     """One direction of a chain, and the packets that it claims."""
 
     chain: Chain
@@ -107,24 +107,24 @@ class Lane(NamedTuple):
     match: Match
 
 
-def lanes(chains: Iterable[Chain]) -> list[Lane]:
+def traffic_classes(chains: Iterable[Chain]) -> list[TrafficClass]:
     """In the order that they are tried: the first match wins."""
     return [
-        Lane(chain, reply, chain.match.reversed() if reply else chain.match)
+        TrafficClass(chain, reply, chain.match.reversed() if reply else chain.match)
         for chain in chains
         for reply in chain.directions
     ]
 
 
 def shadowed(chains: Iterable[Chain]) -> list[str]:
-    """A warning for each lane whose packets all go to earlier ones."""
-    order, warnings = lanes(chains), []
-    for position, lane in enumerate(order):
-        earlier = [each for each in order[:position] if each.match.intersect(lane.match)]
-        if not lane.match.within(each.match for each in earlier):
+    """A warning for each traffic class whose packets all go to earlier ones."""
+    order, warnings = traffic_classes(chains), []
+    for position, traffic in enumerate(order):
+        earlier = [each for each in order[:position] if each.match.intersect(traffic.match)]
+        if not traffic.match.within(each.match for each in earlier):
             continue
-        name, takers = lane.chain.name, ", ".join(dict.fromkeys(e.chain.name for e in earlier))
-        if not lane.reply:
+        name, takers = traffic.chain.name, ", ".join(dict.fromkeys(e.chain.name for e in earlier))
+        if not traffic.reply:
             warnings.append(f"chain {name} can never match: its traffic goes to {takers} first")
         elif takers == name:
             warnings.append(

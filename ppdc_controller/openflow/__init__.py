@@ -1,1 +1,1 @@
-"""The only package that imports Ryu or os-ken."""
+"""Speaks OpenFlow, as the only importer of Ryu or os-ken. Start at `app`, then `connection`."""

@@ -3,14 +3,11 @@
 # The framework has no type annotations.
 # mypy: allow-subclassing-any, allow-untyped-decorators
 
-import signal
 from typing import Any
 
-from ppdc_controller.api.server import serve
 from ppdc_controller.control import green
-from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.observe.notices import notices
-from ppdc_controller.openflow import decode, options
+from ppdc_controller.openflow import binding, decode
 from ppdc_controller.openflow.connection import Connection
 from ppdc_controller.openflow.framework import App, handler, ofp_event, ofproto
 
@@ -29,19 +26,15 @@ class PpdcController(App):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._options = options.current()
-        self._controller = Controller(self._options.config, self._options.config_path)
-        self._sessions = self._controller.sessions
+        self._sessions, self._start_controller = binding.current()
         decode.install()
         self._connections: dict[Any, Connection] = {}
 
     def start(self) -> None:
         super().start()
-        green.favour_the_loop()
-        green.calm.start(self.events.qsize)
-        self._controller.start()
-        green.on_signal(signal.SIGHUP, self._controller.reload)
-        green.spawn(serve, self._controller, self._options.rest_socket)
+        green.tune_interpreter()
+        green.clock.start(self.events.qsize)
+        self._start_controller()
 
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
     def _on_state(self, event: Any) -> None:

@@ -122,7 +122,7 @@ class Connection:
         if not self.connected:
             return
         self.connected = False
-        # Ryu's own close waits for the peer, and a stuck switch never obliges.
+        # Ryu's own close waits for the peer, which a stuck switch never answers.
         with contextlib.suppress(OSError, ValueError):
             self._datapath.socket.shutdown(socket.SHUT_RDWR)
         for request in self._requests.values():
@@ -206,11 +206,11 @@ class Connection:
 
     @staticmethod
     def _wait(request: _Request, patience: float) -> bool:
-        parts, deadline = 0, green.calm.now + patience
+        parts, deadline = 0, green.clock.now + patience
         while not request.done.wait(0.25):
             if parts < len(request.parts):
-                parts, deadline = len(request.parts), green.calm.now + patience
-            elif green.calm.now > deadline:
+                parts, deadline = len(request.parts), green.clock.now + patience
+            elif green.clock.now > deadline:
                 return False
         return True
 

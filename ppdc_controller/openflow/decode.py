@@ -121,8 +121,8 @@ def _flow(encoded: bytes) -> FlowKey | None:
     src, dst = (fields.get(f, b"") for f in (ofproto.OXM_OF_IPV4_SRC, ofproto.OXM_OF_IPV4_DST))
     if not src:
         return None
-    lane = int.from_bytes(fields.get(ofproto.OXM_OF_METADATA, b""), "big")
-    return lane, socket.inet_ntoa(src), socket.inet_ntoa(dst) if dst else ""
+    metadata = int.from_bytes(fields.get(ofproto.OXM_OF_METADATA, b""), "big")
+    return metadata, socket.inet_ntoa(src), socket.inet_ntoa(dst) if dst else ""
 
 
 def _fields(oxm: bytes) -> dict[int, bytes]:

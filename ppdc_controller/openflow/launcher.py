@@ -1,4 +1,7 @@
-"""The ``ryu-manager`` command: repair the environment, then hand over to the framework's own."""
+"""The ``ryu-manager`` command: repair the environment, then hand over to the framework's own.
+
+Installed scripts name this module, so it stays here although it imports from `launch`.
+"""
 
 import signal
 import sys
@@ -15,7 +18,7 @@ def main() -> int:
 
         # Before any other import, so that no module keeps a blocking socket.
         eventlet.monkey_patch(thread=False)
-        from ppdc_controller.openflow import manager
+        from ppdc_controller.launch import manager
 
         manager.run()
     except (InputError, UnavailableError) as error:

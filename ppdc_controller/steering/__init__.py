@@ -1,1 +1,1 @@
-"""From a placement to OpenFlow rules, and the safe order to change them in. No I/O."""
+"""From a placement to rules, with no I/O. Start at `pipeline`, then `compile` and `update`."""

@@ -5,7 +5,7 @@ from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
 
-from ppdc_controller.model.chain import Chain, Lane, lanes
+from ppdc_controller.model.chain import Chain, TrafficClass, traffic_classes
 from ppdc_controller.model.match import Match, port_range
 from ppdc_controller.steering.pipeline import ETH_IP, Table
 from ppdc_controller.steering.rules import Rule, digest, match
@@ -23,30 +23,30 @@ class Classifier(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def lane_id(chain: Chain, reply: bool) -> int:
-    """The metadata of a packet in this lane. A packet must not meet another shape's entries."""
+def class_id(chain: Chain, reply: bool) -> int:
+    """The metadata of a packet in this traffic class. It changes with the chain's VNFs."""
     return digest((chain.name, chain.shape, reply), 48)
 
 
 @lru_cache(maxsize=4)
 def classifier(chains: tuple[Chain, ...]) -> Classifier:
-    order = lanes(chains)
-    version = digest([(lane_id(c, reply), m.model_dump()) for c, reply, m in order], 48)
+    order = traffic_classes(chains)
+    version = digest([(class_id(c, reply), m.model_dump()) for c, reply, m in order], 48)
     rules = []
-    for position, lane in enumerate(order):
+    for position, traffic in enumerate(order):
         priority = _TOP - 3 * position
         effect: dict[str, Any] = {
             "goto": Table.COUNT,
-            "metadata": lane_id(lane.chain, lane.reply),
+            "metadata": class_id(traffic.chain, traffic.reply),
         }
-        for fields in _fields(lane.match, version):
+        for fields in _fields(traffic.match, version):
             rules.append(Rule(Table.CLASSIFY, priority, fields, **effect))
-        if lane.match.has_ports:
-            for fields in _fields(_as_fragment(lane.match), version):
+        if traffic.match.has_ports:
+            for fields in _fields(_as_fragment(traffic.match), version):
                 rules.append(Rule(Table.CLASSIFY, priority + 1, fields, **effect))
-            for doubtful in _contested(lane, order[position + 1 :]):
+            for doubtful in _contested(traffic, order[position + 1 :]):
                 rules += (Rule(Table.CLASSIFY, priority + 2, f) for f in _fields(doubtful, version))
-    leaves_some = not any(lane.match.covers(Match()) for lane in order)
+    leaves_some = not any(traffic.match.covers(Match()) for traffic in order)
     if leaves_some:
         rules.append(Rule(Table.CLASSIFY, _UNMATCHED, match(metadata=version), goto=Table.ROUTE))
     return Classifier(version, tuple(rules), leaves_some)
@@ -57,12 +57,12 @@ def _as_fragment(packets: Match) -> Match:
     return packets.model_copy(update={"src_port": 0, "dst_port": 0})
 
 
-def _contested(lane: Lane, later: list[Lane]) -> Iterator[Match]:
+def _contested(traffic: TrafficClass, later: list[TrafficClass]) -> Iterator[Match]:
     """Fragments that might belong to another chain. Either choice could skip one, so they drop."""
     for other in later:
-        if other.chain.name != lane.chain.name:
+        if other.chain.name != traffic.chain.name:
             portless = other.match.model_copy(update={"src_port": None, "dst_port": None})
-            if both := _as_fragment(lane.match).intersect(portless):
+            if both := _as_fragment(traffic.match).intersect(portless):
                 yield both
 
 

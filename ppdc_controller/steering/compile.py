@@ -8,7 +8,7 @@ from functools import lru_cache
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.fabric import Indices
 from ppdc_controller.steering import fixed
-from ppdc_controller.steering.classify import classifier, lane_id
+from ppdc_controller.steering.classify import class_id, classifier
 from ppdc_controller.steering.deployment import Deployment
 from ppdc_controller.steering.pipeline import (
     ETH_IP,
@@ -42,19 +42,19 @@ def compile_tables(
     dead: Set[str] = frozenset(),
 ) -> dict[int, Tables]:
     """Every rule and group but the per-flow counters. Every host must be on a wired switch."""
-    tours = stop_lists(deployment, dead)
+    paths = stop_lists(deployment, dead)
     edges = {switch: f"edge/{switch:x}" for switch in sorted({h.port.switch for h in hosts})}
-    tag = tags.assign([*edges.values(), *(stop.name for tour in tours.values() for stop in tour)])
+    tag = tags.assign([*edges.values(), *(stop.name for path in paths.values() for stop in path)])
     build = _Builder(wiring, hosts, tag, {switch: tag[name] for switch, name in edges.items()})
     build.edges(deployment.chains)
-    for tour in tours.values():
-        build.tour(tour)
+    for path in paths.values():
+        build.path(path)
     for chain in deployment.chains:
         if replicas := deployment.replicas(chain):
             assignment = deployment.assignment(chain, list(edges))
             for reply in chain.directions:
-                entry = {r: tag[tours[chain.name, r, reply][0].name] for r in replicas}
-                build.entries(lane_id(chain, reply), assignment.T if reply else assignment, entry)
+                entry = {r: tag[paths[chain.name, r, reply][0].name] for r in replicas}
+                build.entries(class_id(chain, reply), assignment.T if reply else assignment, entry)
     return build.tables
 
 
@@ -84,17 +84,17 @@ class _Builder:
             if leaves_some:
                 self._routes(switch)
 
-    def entries(self, lane: int, assignment: Indices, entry: Mapping[int, int]) -> None:
+    def entries(self, metadata: int, assignment: Indices, entry: Mapping[int, int]) -> None:
         """Each edge switch sends to its most used replica, with exceptions by destination."""
         column = {switch: i for i, switch in enumerate(self.edge_tag)}
         for switch, row in zip(self.edge_tag, assignment.tolist(), strict=True):
             usual, count = Counter(row).most_common(1)[0]
-            self.tables[switch].add(_enter(lane, None, entry[usual]))
+            self.tables[switch].add(_enter(metadata, None, entry[usual]))
             for host in self.hosts if count < len(row) else ():
                 if (replica := row[column[host.port.switch]]) != usual:
-                    self.tables[switch].add(_enter(lane, host.ip, entry[replica]))
+                    self.tables[switch].add(_enter(metadata, host.ip, entry[replica]))
 
-    def tour(self, stops: Sequence[Stop]) -> None:
+    def path(self, stops: Sequence[Stop]) -> None:
         for at, stop in enumerate(stops):
             if stop.switch in self.wiring:
                 _paths(self.tables, self.wiring, self.tag[stop.name], stop.switch)
@@ -166,11 +166,11 @@ def _paths(tables: Mapping[int, Tables], wiring: Wiring, tag: int, target: int) 
 
 
 @lru_cache(maxsize=65536)
-def _enter(lane: int, dst: str | None, tag: int) -> Rule:
+def _enter(metadata: int, dst: str | None, tag: int) -> Rule:
     if dst is None:
-        priority, fields = Priority.LOW, match(metadata=lane)
+        priority, fields = Priority.LOW, match(metadata=metadata)
     else:
-        priority, fields = Priority.NORMAL, match(metadata=lane, eth_type=ETH_IP, ipv4_dst=dst)
+        priority, fields = Priority.NORMAL, match(metadata=metadata, eth_type=ETH_IP, ipv4_dst=dst)
     return Rule(Table.ENTER, priority, fields, push(tag), Table.STOP, stage=Stage.ENTRY)
 
 

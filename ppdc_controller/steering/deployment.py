@@ -11,7 +11,7 @@ from ppdc_controller.model.chain import Chain, Vnf
 from ppdc_controller.model.fabric import Indices
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.model.replicas import appeal, cheapest
-from ppdc_controller.steering.wiring import Wiring
+from ppdc_controller.steering.wiring import Port, Wiring
 
 
 class Instance(NamedTuple):
@@ -21,13 +21,17 @@ class Instance(NamedTuple):
     id: str = ""
     ports: tuple[int, int] | None = None
 
+    @property
+    def switch_ports(self) -> list[Port]:
+        return [Port(self.switch, number) for number in self.ports or ()]
+
 
 @dataclass(frozen=True)
 class Deployment:
     """A chain with no complete replica is not placed, and its traffic is dropped.
 
     Pairs choose their replica by the distances in `wiring`, the fabric as it was at the last
-    move. A link failure therefore reroutes them, but never parts them from their VNFs' state.
+    move. A link failure therefore reroutes them, but never sends them to another replica.
     """
 
     chains: tuple[Chain, ...]

@@ -138,9 +138,9 @@ def new_flows(seconds: int) -> Rule:
     )
 
 
-def counter(lane: int, src: str, dst: str) -> Rule:
+def counter(metadata: int, src: str, dst: str) -> Rule:
     """With no `dst`, it counts together all of the source's flows that have no counter."""
-    fields = {"metadata": lane, "eth_type": ETH_IP, "ipv4_src": src}
+    fields = {"metadata": metadata, "eth_type": ETH_IP, "ipv4_src": src}
     return Rule(
         Table.COUNT,
         Priority.HIGH if dst else Priority.NORMAL,

@@ -5,6 +5,7 @@ import logging
 import pytest
 
 from ppdc_controller.api.access import Access
+from ppdc_controller.api.metrics import Metrics
 from ppdc_controller.api.server import create_app
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.model.config import ApiConfig, Config
@@ -17,7 +18,7 @@ def no_token(monkeypatch):
 
 def client(address, token=None):
     access = Access.of(ApiConfig(token=token), address)
-    return create_app(Controller(Config(), None), access).test_client()
+    return create_app(Controller(Config(), None), access, Metrics()).test_client()
 
 
 def status(client, authorization):

@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from ppdc_controller.control.controller import Controller
-from ppdc_controller.control.state.store import Store
+from ppdc_controller.control.state.saved import Saved
+from ppdc_controller.control.state.state_file import StateFile
 from ppdc_controller.lab.controller import MANAGER, free_ports, wait_ready
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError
@@ -100,7 +101,7 @@ def test_a_damaged_file_is_refused_by_name_and_left_alone(path, damage, why):
 @pytest.mark.parametrize("name", [".", "missing/state.db", os.devnull])
 def test_what_is_not_a_file_is_refused(tmp_path, name):
     with pytest.raises(InputError, match="cannot open the state file"):
-        Store(tmp_path / name)
+        StateFile(tmp_path / name)
 
 
 def test_the_controller_exits_on_a_corrupt_file(path):
@@ -132,8 +133,8 @@ def test_format_1_opens_whole_and_then_is_in_use(path):
 
 
 def test_the_file_keeps_only_the_history_that_it_is_given(tmp_path):
-    store = Store(path := tmp_path / "state.db")
+    store = StateFile(path := tmp_path / "state.db")
     for last in range(3, 10):
-        store.save({}, [{"id": number} for number in range(last, last - 3, -1)])
+        store.save(Saved(decisions=[{"id": number} for number in range(last, last - 3, -1)]))
     with contextlib.closing(sqlite3.connect(path)) as db:
         assert db.execute("SELECT id FROM decisions").fetchall() == [(7,), (8,), (9,)]

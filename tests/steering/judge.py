@@ -40,19 +40,19 @@ class Judge:
 
     def lane(self, packet):
         """(chain, reply), None for unmatched traffic, or DROPPED."""
-        lanes = [
+        traffic_classes = [
             (chain, reply)
             for chain in self.chains
             for reply in (False, True)[: 1 + chain.symmetric]
             if _fits(chain.match, packet, reply, not packet.fragment)
         ]
-        if not lanes:
+        if not traffic_classes:
             return None
-        first = lanes[0][0]
+        first = traffic_classes[0][0]
         by_port = (first.match.src_port, first.match.dst_port) != (None, None)
-        if packet.fragment and by_port and any(chain is not first for chain, _ in lanes):
+        if packet.fragment and by_port and any(chain is not first for chain, _ in traffic_classes):
             return DROPPED
-        return lanes[0]
+        return traffic_classes[0]
 
     def replica(self, chain, client, server):
         ways = [(client, server), (server, client)][: 1 + any(v.stateful for v in chain.vnfs)]

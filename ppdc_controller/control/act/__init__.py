@@ -1,1 +1,1 @@
-"""Changing the network: rules, VNF instances, and the move that takes both."""
+"""Changes the network. Start at `rollout` for VNF instances and `reconciler` for rules."""

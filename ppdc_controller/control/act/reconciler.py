@@ -2,14 +2,17 @@
 
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from ppdc_controller.control import green
 from ppdc_controller.control.act.audit import Audit, Findings
 from ppdc_controller.control.act.drain import Drain
 from ppdc_controller.control.act.markers import Markers
+from ppdc_controller.control.observe.hosts import Hosts
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.switch import Switch, SwitchError
+from ppdc_controller.control.state.recorder import Recorder
+from ppdc_controller.control.state.saved import SavedDeployment
 from ppdc_controller.model.errors import InfeasibleError, UnavailableError
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.compile import compile_tables
@@ -19,7 +22,7 @@ from ppdc_controller.steering.pipeline import Table
 from ppdc_controller.steering.rules import Installed, Key, Rule, Tables
 from ppdc_controller.steering.tags import Tags
 from ppdc_controller.steering.update import Change, Phase, Update, plan_update, record, removal
-from ppdc_controller.steering.wiring import Host, Link, Wiring
+from ppdc_controller.steering.wiring import Link, Wiring
 
 log = logging.getLogger("ppdc")
 
@@ -29,16 +32,14 @@ _LONGEST_HOLD = 2.0  # of a flip, for a marker; repairs wait behind it
 
 
 class Reconciler:
-    def __init__(self, network: Network, deployment: Deployment) -> None:
-        self.deployment = deployment
-        self.tags = Tags()
+    def __init__(
+        self, network: Network, hosts: Hosts, saved: SavedDeployment, recorder: Recorder
+    ) -> None:
+        self.deployment, self._tags = saved.deployment(), Tags(saved.tags)
         self.dead: frozenset[str] = frozenset()  # instances that must get no traffic
-        self.live_version: int | None = None  # the network's version that the rules are for
         self.failure: str | None = None
-        self._network = network
-        self.acting = False  # whether the fabric is known well enough to change its rules
-        self.on_live: Callable[[dict[str, Host]], None] = lambda _: None
-        self.save: Callable[[], None] = lambda: None
+        self._network, self._hosts, self._recorder = network, hosts, recorder
+        self._version: int | None = None  # of the network that the rules are for
         self.markers = Markers(network)
         self.rule_count = 0
         self._audit = Audit()
@@ -50,11 +51,15 @@ class Reconciler:
         self._drains: list[Drain] = []
         self._links: frozenset[Link] = frozenset()  # that the rules were last compiled for
         self._installed: dict[Switch, Installed] = {}
-        self._doubted: set[Switch] = set()  # rejected a change, so may not hold what we think
+        self._unsure: set[Switch] = set()  # rejected a change, so may not hold what we think
         self._stale: dict[tuple[Switch, Key | int], Drain] = {}
         self._lock = green.Lock()
         self._dirty = False
         self._retry_at = 0.0
+
+    @property
+    def is_behind(self) -> bool:
+        return self._version != self._network.version
 
     def adopt(self, switch: Switch) -> None:
         """Reads a new switch and prepares it for discovery. Its own rules keep forwarding."""
@@ -72,8 +77,8 @@ class Reconciler:
 
     def audit(self, switch: Switch) -> None:
         """Undoes what others have added to the switch, changed in it or deleted from it."""
-        if switch in self._doubted and not self._lock.locked():
-            self._doubted.discard(switch)
+        if switch in self._unsure and not self._lock.locked():
+            self._unsure.discard(switch)
             with self._lock:
                 self.adopt(switch)  # a group may have gone, which the rules do not show
             return
@@ -101,7 +106,7 @@ class Reconciler:
 
     def release(self, switch: Switch) -> None:
         self._installed.pop(switch, None)
-        self._doubted.discard(switch)
+        self._unsure.discard(switch)
 
     def touch(self) -> None:
         self._dirty = True
@@ -140,10 +145,10 @@ class Reconciler:
         version, wiring, hosts = network.version, network.wiring(), dict(network.hosts)
         switches = dict(network.switches)
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
-        known_stops, live_stops = self.tags.snapshot, self.tags.in_use
+        known_stops, live_stops = self._tags.snapshot, self._tags.in_use
 
         def difference() -> tuple[dict[int, Tables], Update]:
-            wanted = compile_tables(wiring, hosts.values(), self.deployment, self.tags, self.dead)
+            wanted = compile_tables(wiring, hosts.values(), self.deployment, self._tags, self.dead)
             return wanted, plan_update(installed, wanted)
 
         try:
@@ -152,19 +157,20 @@ class Reconciler:
             self._failed(str(error))
             return
         self.rule_count = sum(len(tables.rules) for tables in self._wanted.values())
-        self.save()  # first, so that after a crash the next controller knows these tags
+        # Saved first, so that after a crash the next controller knows these tags.
+        self._recorder.record(SavedDeployment.of(self.deployment, self._tags.snapshot))
         moved = self._compiled is not None and self._compiled is not self.deployment
         # No cached flow can match a tag that is new. One for a tag that returns may still drop.
-        returning = moved and any(stop in known_stops for stop in self.tags.in_use - live_stops)
+        returning = moved and any(stop in known_stops for stop in self._tags.in_use - live_stops)
         failures: dict[int, str] = {}
         # A packet on the old path can meet a new rule that points back, and is dropped. Waiting
         # between reroutes prevents that, and is worth it unless a lost link is dropping more.
-        unhurried = self._links.issubset(wiring.links)
+        no_link_lost = self._links.issubset(wiring.links)
         self._links = frozenset(wiring.links)
         unsettled = False
         built: set[int] = set()
         for phase in update.phases:
-            careful = phase.name == "reroute" and unhurried and version == network.version
+            careful = phase.name == "reroute" and no_link_lost and version == network.version
             if returning and phase.turns_traffic:
                 self.markers.refresh_caches(
                     built, lambda waited: waited > _LONGEST_HOLD or version != network.version
@@ -182,13 +188,13 @@ class Reconciler:
                 break
         stale = [(switches[at], item) for at, items in update.stale.items() for item in items]
         self._retire(stale, wiring, {host.port.switch for host in hosts.values()})
-        self.on_live({ip: host for ip, host in hosts.items() if host.port.switch not in failures})
+        self._hosts.now_live({ip: h for ip, h in hosts.items() if h.port.switch not in failures})
         if failures:
-            self._doubted.update(switches[each] for each in failures if switches[each].connected)
+            self._unsure.update(switches[each] for each in failures if switches[each].connected)
             dpid = max(failures, key=lambda each: switches[each].connected)
             self._failed_on(switches[dpid], failures[dpid])
         else:
-            self.failure, self.live_version = None, version
+            self.failure, self._version = None, version
             self._turned, self._former = set(), []
 
     def _retire(

@@ -1,1 +1,1 @@
-"""Where the VNFs should be, and when to ask."""
+"""Decides where the VNFs go. Start at `placer`, which makes a `choice` from a `snapshot`."""

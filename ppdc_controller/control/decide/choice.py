@@ -1,11 +1,11 @@
-"""What to do about a survey. Pure, so it runs off the event loop."""
+"""Whether and where to move, given a snapshot. Pure, so it runs off the event loop."""
 
 import contextlib
 from dataclasses import replace
 from typing import NamedTuple
 
 from ppdc_controller.control.decide.decision import Action
-from ppdc_controller.control.decide.survey import Survey
+from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InfeasibleError, InputError, UnavailableError
 from ppdc_controller.model.placement import Placement
@@ -29,80 +29,80 @@ class Choice(NamedTuple):
 
 
 def choose(
-    survey: Survey,
+    snapshot: Snapshot,
     pinned: frozenset[str],
     mu: float | None = None,
     algorithm: str | None = None,
     binding: frozenset[str] = frozenset(),
 ) -> Choice:
     """The chains in `pinned` stay where they are if they can; those in `binding` must."""
-    problem = replace(survey.problem(mu), pinned=pinned)
-    shared = survey.sharing() > 1 or survey.crowded()  # the paper's algorithms cannot share
-    algorithm = algorithm or ("exact" if shared else survey.config.planner.algorithm)
-    # Better a doubtful switch, and then a moved pin, than a chain with no place.
+    problem = replace(snapshot.problem(mu), pinned=pinned)
+    shared = snapshot.sharing() > 1 or snapshot.crowded()  # the paper's algorithms cannot share
+    algorithm = algorithm or ("exact" if shared else snapshot.config.planner.algorithm)
+    # If nothing fits, allow the switches where VNFs failed to start, and then move pinned chains.
     attempts = [problem] if pinned else []
-    if survey.avoided:
-        stuck = {slot for slot in survey.down if survey.current[slot] in survey.avoided}
+    if snapshot.avoided:
+        stuck = {slot for slot in snapshot.down if snapshot.current[slot] in snapshot.avoided}
         current = {slot: at for slot, at in problem.current.items() if slot not in stuck}
         attempts.insert(
-            0, replace(problem, current=current, exclude=problem.exclude | survey.avoided)
+            0, replace(problem, current=current, exclude=problem.exclude | snapshot.avoided)
         )
     for attempt in attempts:
         with contextlib.suppress(InfeasibleError):
-            return _choose(survey, attempt, algorithm)
-    return _choose(survey, replace(problem, pinned=binding), algorithm)
+            return _choose(snapshot, attempt, algorithm)
+    return _choose(snapshot, replace(problem, pinned=binding), algorithm)
 
 
-def salvage(survey: Survey, pinned: frozenset[str]) -> tuple[Choice | None, dict[str, str]]:
+def salvage(snapshot: Snapshot, pinned: frozenset[str]) -> tuple[Choice | None, dict[str, str]]:
     """A choice for as many chains as fit, in their order, and why each of the others does not."""
     with contextlib.suppress(InputError, UnavailableError):
-        return choose(survey, pinned), {}
+        return choose(snapshot, pinned), {}
     choice, unplaced = None, {}
     fitting: list[Chain] = []
-    for chain in survey.config.chains:
+    for chain in snapshot.config.chains:
         try:
-            choice = choose(survey.narrowed([*fitting, chain]), pinned)
+            choice = choose(snapshot.narrowed([*fitting, chain]), pinned)
             fitting.append(chain)
         except (InputError, UnavailableError) as error:
             unplaced[chain.name] = str(error)
     return choice, unplaced
 
 
-def manual(survey: Survey, placement: Placement) -> Choice:
+def manual(snapshot: Snapshot, placement: Placement) -> Choice:
     """Chains that `placement` does not mention stay where they are."""
-    problem, named = survey.problem(), {slot.chain for slot in placement}
-    others = {slot: at for slot, at in survey.current.items() if slot.chain not in named}
+    problem, named = snapshot.problem(), {slot.chain for slot in placement}
+    others = {slot: at for slot, at in snapshot.current.items() if slot.chain not in named}
     plan = evaluate(problem, {**others, **placement})
     staying = _staying(problem, plan.algorithm)
-    action: Action = "hold" if plan.placement == survey.current else "migrate"
-    if staying is None or survey.down:
+    action: Action = "hold" if plan.placement == snapshot.current else "migrate"
+    if staying is None or snapshot.down:
         action = "place"
     return Choice(action, "pinned on request", plan, staying)
 
 
-def _choose(survey: Survey, problem: Problem, algorithm: str) -> Choice:
-    planner = survey.config.planner
+def _choose(snapshot: Snapshot, problem: Problem, algorithm: str) -> Choice:
+    planner = snapshot.config.planner
     staying = _staying(problem, algorithm)
     if staying is None:
-        choice = _place(survey, problem, algorithm)
+        choice = _place(snapshot, problem, algorithm)
         losses = [
             f"{slot.vnf} lost its switch {switch}"
             + " and moves despite its pin" * (slot.chain in problem.pinned)
-            for slot, switch in survey.lost.items()
+            for slot, switch in snapshot.lost.items()
         ]
         losses += [
-            f"{slot.vnf} keeps failing to start on {survey.current[slot]}"
-            for slot in survey.down
+            f"{slot.vnf} keeps failing to start on {snapshot.current[slot]}"
+            for slot in snapshot.down
             if slot not in problem.current
         ]
         return choice._replace(reason="; ".join(losses) or choice.reason)
-    if survey.down:
-        names = ", ".join(slot.vnf for slot in survey.down)
+    if snapshot.down:
+        names = ", ".join(slot.vnf for slot in snapshot.down)
         return Choice("place", f"a new instance of {names}", staying, staying)
     if problem.pinned >= {chain.name for chain in problem.chains}:
         return Choice("hold", "pinned until DELETE /api/v1/pins", staying, staying)
-    if survey.crowded():
-        plan = _place(survey, replace(problem, capacity=survey.sharing()), algorithm).plan
+    if snapshot.crowded():
+        plan = _place(snapshot, replace(problem, capacity=snapshot.sharing()), algorithm).plan
         return Choice("migrate", "the fabric has grown, so the VNFs spread out", plan, staying)
     plan = solve(problem, algorithm, planner.time_limit)
     move, reason = verdict(staying.communication_cost, plan, planner.min_gain)
@@ -125,25 +125,25 @@ def _staying(problem: Problem, algorithm: str) -> Plan | None:
         return None
 
 
-def _place(survey: Survey, problem: Problem, algorithm: str) -> Choice:
+def _place(snapshot: Snapshot, problem: Problem, algorithm: str) -> Choice:
     """Algo. 1 takes exactly one flow and none of the paper's knows pins, but this must succeed."""
     algorithm = "exact" if algorithm == "primal-dual" or problem.pinned else algorithm
-    limit = survey.config.planner.time_limit
-    if survey.lost:
+    limit = snapshot.config.planner.time_limit
+    if snapshot.lost:
         limit = min(limit, _HURRY)
     idle = [chain for chain in problem.chains if chain.name not in problem.demand.chains]
     if not idle:
         return Choice(
             "place", "placed for the measured traffic", solve(problem, algorithm, limit), None
         )
-    # No copy can pay without traffic.
+    # A chain with no traffic gains nothing from a second replica.
     chains = tuple(
         chain.model_copy(update={"replicas": 1})
         if chain in idle and not problem.replicas_of(chain)
         else chain
         for chain in problem.chains
     )
-    demand = survey.demand(problem.fabric, guess_for=idle)
+    demand = snapshot.demand(problem.fabric, guess_for=idle)
     guess = solve(replace(problem, chains=chains, demand=demand), algorithm, limit)
     plan = replace(evaluate(problem, guess.placement, algorithm), seconds=guess.seconds)
     which = f" in {', '.join(chain.name for chain in idle)}" if len(problem.demand) else ""

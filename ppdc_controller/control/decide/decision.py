@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ppdc_controller.control.act.move import Outcome
+from ppdc_controller.control.act.rollout import Outcome
 from ppdc_controller.model.placement import Placement, Slot
 from ppdc_controller.planner.plan import Plan
 

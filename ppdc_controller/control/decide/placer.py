@@ -1,27 +1,30 @@
 """Takes placement decisions, one at a time, and carries them out."""
 
 import contextlib
-import itertools
 import logging
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from ppdc_controller.control import green
-from ppdc_controller.control.act.fleet import Fleet
-from ppdc_controller.control.act.move import Move, Outcome
+from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.act.rollout import Outcome, Rollout
 from ppdc_controller.control.decide.choice import Choice, choose, manual, salvage
 from ppdc_controller.control.decide.decision import Action, Decision
-from ppdc_controller.control.decide.guard import Guard
-from ppdc_controller.control.decide.policy import Policy, require_runnable
-from ppdc_controller.control.decide.survey import Survey
+from ppdc_controller.control.decide.snapshot import Snapshot
+from ppdc_controller.control.decide.watchdog import Watchdog
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.rates import Rates
+from ppdc_controller.control.phase import LifeCycle
+from ppdc_controller.control.state.recorder import Recorder
+from ppdc_controller.control.state.running_config import RunningConfig, require_runnable
+from ppdc_controller.control.state.saved import SavedIntent
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.placement import Placement
+from ppdc_controller.steering.deployment import Deployment
 
 log = logging.getLogger("ppdc")
 
@@ -32,32 +35,42 @@ T = TypeVar("T")
 
 class Placer:
     def __init__(
-        self, policy: Policy, network: Network, rates: Rates, reconciler: Reconciler, fleet: Fleet
+        self,
+        file: Config,
+        saved: SavedIntent,
+        network: Network,
+        rates: Rates,
+        reconciler: Reconciler,
+        vnfs: InstanceManager,
+        recorder: Recorder,
+        on_decision: Callable[[Decision], None],
     ) -> None:
-        self.policy, self.config = policy, policy.config()
-        self.history: deque[dict[str, Any]] = deque(maxlen=HISTORY)
-        self.pinned: frozenset[str] = frozenset()  # chains
+        before = RunningConfig(file.with_chains(saved.file_chains), saved.amendments, saved.order)
+        self.running = before.with_file(file)
+        self.config = self.running.config()
+        require_runnable(self.config, 0)
+        self.history = deque(saved.decisions[:HISTORY], maxlen=HISTORY)
+        self.pinned = frozenset(saved.pins) & {chain.name for chain in self.config.chains}
         self.unplaced: dict[str, str] = {}  # why, for each chain that has no placement
         self.failure: str | None = None  # of the last move
-        self.on_decision: Callable[[Decision], None] = lambda _: None
-        self.save: Callable[[], None] = lambda: None
         self._shared: list[str] = []  # the switches last logged as shared
-        self._lock, self._guard = green.Lock(), Guard()
-        self._network, self._rates = network, rates
-        self._reconciler, self._fleet = reconciler, fleet
+        self._lock, self._watchdog = green.Lock(), Watchdog()
+        self._network, self._rates, self._reconciler, self._vnfs = network, rates, reconciler, vnfs
+        self._recorder, self._on_decision = recorder, on_decision
 
-    def restore(
-        self, policy: Policy, pins: Iterable[str], history: Iterable[dict[str, Any]]
-    ) -> None:
-        self.policy = policy.with_file(self.policy.file)
-        self.config = self.policy.config()
-        require_runnable(self.config, 0)
-        self.pinned = frozenset(pins) & {chain.name for chain in self.config.chains}
-        self.history.extend(itertools.islice(history, HISTORY))
+    def start(self, deployment: Deployment) -> None:
+        """Makes the first placement, from what is left of the last in this network."""
+        if self._reconciler.deployment.instances and not deployment.instances:
+            log.warning(
+                "the remembered placement and pins are for another network; starting afresh"
+            )
+            self.pinned = frozenset()
+        self._reconciler.deployment = deployment
+        self.repair("start")
 
-    def survey(self, config: Config | None = None) -> Survey:
+    def snapshot(self, config: Config | None = None) -> Snapshot:
         deployment, rates = self._reconciler.deployment, self._rates.active()
-        return Survey(self._network, rates, deployment, self._fleet, config or self.config)
+        return Snapshot(self._network, rates, deployment, self._vnfs, config or self.config)
 
     def replan(
         self,
@@ -67,105 +80,115 @@ class Placer:
         algorithm: str | None = None,
         dry_run: bool = False,
     ) -> Decision:
-        with self._turn():
-            survey = self.survey()
-            choice = self._think(choose, survey, self.pinned, mu, algorithm)
+        with self._transaction():
+            snapshot = self.snapshot()
+            choice = self._plan(choose, snapshot, self.pinned, mu, algorithm)
             if dry_run:
-                return _decision(None, trigger, survey, choice, Outcome())
-            return self._carry_out(trigger, survey, choice)
+                return _decision(None, trigger, snapshot, choice, Outcome())
+            return self._carry_out(trigger, snapshot, choice)
 
     def review(self) -> None:
         """The periodic TOM. An idle network is not worth a decision."""
-        with self._turn():
-            survey = self.survey()
-            choice = self._think(choose, survey, self.pinned)
+        with self._transaction():
+            snapshot = self.snapshot()
+            choice = self._plan(choose, snapshot, self.pinned)
             if choice.action != "hold" or choice.cost_before:
-                self._carry_out("period", survey, choice)
+                self._carry_out("period", snapshot, choice)
             deployment, wiring = self._reconciler.deployment, self._network.wiring()
             if (
                 choice.action == "hold"
                 and deployment.wiring.links != wiring.links
                 and any(slot.replica for slot in deployment.instances)
             ):
-                self._move(survey, survey.current, forced=False)  # pairs choose their replica anew
+                # The links have changed, so pairs choose their replica again.
+                self._move(snapshot, snapshot.current, forced=False)
 
     def repair(self, trigger: str) -> None:
         """Places and starts whatever needs it. A chain that does not fit drops its traffic."""
-        with self._turn():
-            survey = self.survey()
+        with self._transaction():
+            snapshot = self.snapshot()
             try:
-                choice, unplaced = self._think(salvage, survey, self.pinned)
+                choice, unplaced = self._plan(salvage, snapshot, self.pinned)
                 kept = choice.plan.placement if choice else {}
                 self.pinned -= frozenset(unplaced)
-            except UnavailableError as error:  # the planner's own fault: what stands, stays
-                choice, kept = None, survey.current
-                chains = [c for c in survey.config.chains if not survey.is_whole(c)]
+            except UnavailableError as error:  # the planner failed, so what is placed stays
+                choice, kept = None, snapshot.current
+                chains = [c for c in snapshot.config.chains if not snapshot.is_whole(c)]
                 unplaced = dict.fromkeys((chain.name for chain in chains), str(error))
             for name, why in unplaced.items():
                 if self.unplaced.get(name) != why:
                     log.error("chain %s cannot be placed, so its traffic is dropped: %s", name, why)
             if choice and choice.action != "hold":
-                self._carry_out(trigger, survey, choice)
+                self._carry_out(trigger, snapshot, choice)
             else:
-                self._move(survey, kept, forced=True)
+                self._move(snapshot, kept, forced=True)
             self.unplaced = unplaced
 
     def pin(self, placement: Placement) -> Decision:
-        with self._turn():
-            survey = self.survey()
-            decision = self._carry_out("rest", survey, self._think(manual, survey, placement))
+        with self._transaction():
+            snapshot = self.snapshot()
+            decision = self._carry_out("rest", snapshot, self._plan(manual, snapshot, placement))
             if not decision.outcome.undone:
                 self.pinned |= {slot.chain for slot in placement}
             return decision
 
     def unpin(self) -> None:
-        with self._turn():
+        with self._transaction():
             if self.pinned:
                 log.info("pins removed; the planner places the VNFs again")
             self.pinned = frozenset()
 
     def amend(
-        self, trigger: str, change: Callable[[Policy], Policy], live: Callable[[], bool]
+        self, trigger: str, change: Callable[[RunningConfig], RunningConfig], life_cycle: LifeCycle
     ) -> Decision | None:
         """Changes the configuration whole, or raises and changes nothing."""
-        with self._turn():
-            policy = change(self.policy)
-            config, decision = policy.config(), None
+        with self._transaction():
+            running = change(self.running)
+            config, decision = running.config(), None
             require_runnable(config, len(self._network.edge_switches()))
-            if live():
-                survey = self.survey(config)
+            if life_cycle.knows_fabric:
+                snapshot = self.snapshot(config)
                 unchanged = frozenset(c.name for c in config.chains if c in self.config.chains)
-                hopeless = self.unplaced.keys() & unchanged
-                scope = survey.narrowed([c for c in config.chains if c.name not in hopeless])
+                unplaceable = self.unplaced.keys() & unchanged
+                scope = snapshot.narrowed([c for c in config.chains if c.name not in unplaceable])
                 binding = self.pinned & unchanged
-                choice = self._think(choose, scope, self.pinned | unchanged, None, None, binding)
+                choice = self._plan(choose, scope, self.pinned | unchanged, None, None, binding)
                 same = config.chains == self.config.chains and choice.action == "hold"
                 action: Action = "hold" if same else "place"
                 choice = choice._replace(action=action, reason="the configuration changed")
-                unplaced = {name: self.unplaced[name] for name in hopeless}
-                decision = self._carry_out(trigger, survey, choice, forced=False)
+                unplaced = {name: self.unplaced[name] for name in unplaceable}
+                decision = self._carry_out(trigger, snapshot, choice, forced=False)
                 if decision.outcome.undone:
                     raise UnavailableError(f"nothing was changed: {decision.outcome.failure}")
                 self.unplaced = unplaced
-            self.policy, self.config = policy, config
+            self.running, self.config = running, config
             self.pinned &= {chain.name for chain in config.chains}
             return decision
 
     @contextlib.contextmanager
-    def _turn(self) -> Iterator[None]:
-        """Whatever a caller is told has been done is on disk by then."""
+    def _transaction(self) -> Iterator[None]:
+        """One change at a time, and each is stored before its caller is answered."""
         with self._lock:
             yield
-            self.save()
+            saved = SavedIntent.model_construct(
+                pins=tuple(sorted(self.pinned)),
+                file_chains=self.running.file.chains,
+                amendments=self.running.amendments,
+                order=self.running.order,
+                decisions=tuple(self.history),
+            )
+            self._recorder.record(saved)
 
-    def _think(self, work: Callable[..., T], *args: Any) -> T:
-        return self._guard.run(self.config.planner.time_limit, work, *args)
+    def _plan(self, work: Callable[..., T], *args: Any) -> T:
+        return self._watchdog.run(self.config.planner.time_limit, work, *args)
 
-    def _move(self, survey: Survey, placement: Placement, *, forced: bool) -> Outcome:
-        parts = self._network, self._fleet, self._reconciler
-        outcome = Move(*parts, survey.config.chains, survey.dpids(placement), forced=forced).run()
+    def _move(self, snapshot: Snapshot, placement: Placement, *, forced: bool) -> Outcome:
+        parts = self._network, self._vnfs, self._reconciler
+        outcome = Rollout(
+            *parts, snapshot.config.chains, snapshot.dpids(placement), forced=forced
+        ).run()
         if not outcome.undone:
-            self._log_sharing(survey.config, placement)
+            self._log_sharing(snapshot.config, placement)
         return outcome
 
     def _log_sharing(self, config: Config, placement: Placement) -> None:
@@ -179,13 +202,13 @@ class Placer:
         self._shared = shared
 
     def _carry_out(
-        self, trigger: str, survey: Survey, choice: Choice, *, forced: bool = True
+        self, trigger: str, snapshot: Snapshot, choice: Choice, *, forced: bool = True
     ) -> Decision:
         """A placement is forced unless told otherwise; a migration never is."""
         outcome = Outcome()
         if choice.action != "hold":
             outcome = self._move(
-                survey, choice.plan.placement, forced=forced and choice.action == "place"
+                snapshot, choice.plan.placement, forced=forced and choice.action == "place"
             )
             self.failure = outcome.failure
             if not outcome.undone:
@@ -198,16 +221,16 @@ class Placer:
         elif outcome.failure:
             choice = choice._replace(reason=f"{choice.reason}; {outcome.failure}")
         number = self.history[0]["id"] + 1 if self.history else 1
-        decision = _decision(number, trigger, survey, choice, outcome)
+        decision = _decision(number, trigger, snapshot, choice, outcome)
         self.history.appendleft(decision.to_json())
         level = logging.WARNING if outcome.failure else logging.INFO
         log.log(level, "%s", decision, extra={"decision": self.history[0]})
-        self.on_decision(decision)
+        self._on_decision(decision)
         return decision
 
 
 def _decision(
-    number: int | None, trigger: str, survey: Survey, choice: Choice, outcome: Outcome
+    number: int | None, trigger: str, snapshot: Snapshot, choice: Choice, outcome: Outcome
 ) -> Decision:
     action, reason, plan, _ = choice
     return Decision(
@@ -217,7 +240,7 @@ def _decision(
         action,
         reason,
         choice.cost_before,
-        survey.current,
+        snapshot.current,
         plan,
         outcome,
     )

@@ -1,1 +1,1 @@
-"""What is known about the network: switches, links, hosts and rates."""
+"""Learns the switches, links, hosts and rates. Start at `network`, which holds them."""

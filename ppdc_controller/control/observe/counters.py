@@ -17,23 +17,23 @@ class Counters:
     """Past the cap, or in a flood, a host's new flows share one counter and stop being reported."""
 
     def __init__(self, network: Network, rates: Rates, limit: int) -> None:
-        self._network, self._rates, self._limit = network, rates, limit
+        self._network, self.rates, self._limit = network, rates, limit
         self._warn = Warnings()
 
     def interval(self) -> float:
-        return max(1.0, len(self._rates) / _COUNTERS_A_SECOND)
+        return max(1.0, len(self.rates) / _COUNTERS_A_SECOND)
 
     def on_uncounted(
         self, switch: Switch, flow: FlowKey, size: int, flood: bool, now: float
     ) -> None:
-        full = len(self._rates) >= self._limit
-        if (full or flood) and not self._rates.knows(switch.dpid, flow):
+        full = len(self.rates) >= self._limit
+        if (full or flood) and not self.rates.knows(switch.dpid, flow):
             flow = (*flow[:2], "")
             if full:
                 self._warn(
                     "%d flows are tracked (limits.flows); more count in aggregate", self._limit
                 )
-        if self._rates.track(switch.dpid, flow, size, now):
+        if self.rates.track(switch.dpid, flow, size, now):
             switch.write(fixed.counter(*flow))
 
     def renew_reports(self, switch: Switch, interval: float) -> None:
@@ -43,12 +43,12 @@ class Counters:
 
     def poll(self, switch: Switch) -> None:
         if not self._network.host_ports(switch.dpid):
-            self._rates.forget(switch.dpid)
+            self.rates.forget(switch.dpid)
             return
         asked = time.monotonic()
-        self._rates.update(switch.dpid, switch.read_counters(), asked, time.monotonic())
-        has_room = len(self._rates) < 0.9 * self._limit
+        self.rates.update(switch.dpid, switch.read_counters(), asked, time.monotonic())
+        has_room = len(self.rates) < 0.9 * self._limit
         if has_room and (
-            done := self._rates.retire_aggregates(switch.dpid, asked - _AGGREGATE_SECONDS)
+            done := self.rates.retire_aggregates(switch.dpid, asked - _AGGREGATE_SECONDS)
         ):
             switch.apply([fixed.counter(*flow).key for flow in done])

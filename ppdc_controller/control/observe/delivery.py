@@ -46,13 +46,13 @@ class DeliveryChecks:
         self._network, self._probe = network, probe
         self._on_delivering, self._on_dead = on_delivering, on_dead
         self._checks: dict[Port, _Check] = {}
-        self._attended: set[Switch] = set()
+        self._busy: set[Switch] = set()
         self._pause = 0.0
 
     def begin(self, port: Port, origin: Port, delay: float = 0.0) -> None:
         """`origin` must be hearing `port`. A check that is under way carries on."""
         if self._current(port) is None:
-            self._checks[port] = _Check(origin, green.calm.now + delay)
+            self._checks[port] = _Check(origin, green.clock.now + delay)
 
     def cancel(self, port: Port) -> None:
         self._checks.pop(port, None)
@@ -62,9 +62,9 @@ class DeliveryChecks:
         for port in list(self._checks):
             if check := self._due(port):
                 for dpid in (port.switch, check.origin.switch):
-                    if (switch := self._network.switches[dpid]) not in self._attended:
-                        self._attended.add(switch)
-                        green.spawn(self._attend, switch)
+                    if (switch := self._network.switches[dpid]) not in self._busy:
+                        self._busy.add(switch)
+                        green.spawn(self._run_checks, switch)
 
     def _current(self, port: Port | None) -> _Check | None:
         """Ends a check that the wiring has outdated."""
@@ -82,9 +82,9 @@ class DeliveryChecks:
 
     def _due(self, port: Port | None) -> _Check | None:
         check = self._current(port)
-        return check if check and check.start <= green.calm.now else None
+        return check if check and check.start <= green.clock.now else None
 
-    def _attend(self, switch: Switch) -> None:
+    def _run_checks(self, switch: Switch) -> None:
         """A thread for each switch, so that one that stalls holds up only its own links."""
         try:
             while self._network.switches.get(switch.dpid) is switch:
@@ -99,7 +99,7 @@ class DeliveryChecks:
                     return
                 self._send(switch, outgoing)
         finally:
-            self._attended.discard(switch)
+            self._busy.discard(switch)
 
     def _send(self, switch: Switch, checks: list[_Check]) -> None:
         counted = [check for check in checks if check.received is not None]

@@ -24,8 +24,8 @@ _FLAPS, _FLAP_SECONDS, _HOLD_DOWN = 3, 10.0, 5.0
 
 
 class Discovery:
-    def __init__(self, network: Network, doubt: Callable[[Host], None]) -> None:
-        self._network, self._doubt = network, doubt
+    def __init__(self, network: Network, verify: Callable[[Host], None]) -> None:
+        self._network, self._verify = network, verify
         self._downs: dict[Port, list[float]] = {}  # recent failures of each port's link
         self._left: list[str] = []  # switches that disconnected, each soon after the one before
         self._left_at = 0.0
@@ -72,12 +72,12 @@ class Discovery:
             # Two hosts can relay LLDP. If this is a link after all, they will fail to answer.
             self._warn("ignoring LLDP by way of %s, which has a host", network.where(hosts[0].port))
             for host in hosts:
-                self._doubt(host)
+                self._verify(host)
             return
         if self._is_flapping(port, now) or self._is_flapping(origin, now):
             return
         before = network.links.peer(port)
-        if not network.links.hear(port, origin, green.calm.now):
+        if not network.links.hear(port, origin, green.clock.now):
             return
         if network.links.peer(port) is None:
             self._probe(port)  # the other direction need not wait for the next round
@@ -97,8 +97,8 @@ class Discovery:
         ports = sum(len(switch.ports) for switch in network.switches.values())
         # It shrinks slowly, as links were last probed at the old pace.
         self.interval = max(1.0, ports / _PROBES_A_SECOND, self.interval - 0.01)
-        if green.calm.now - self._swept >= self.interval / 5:
-            self._sweep(green.calm.now)
+        if green.clock.now - self._swept >= self.interval / 5:
+            self._sweep(green.clock.now)
         self._checks.tick(self.interval)
 
     def _sweep(self, now: float) -> None:

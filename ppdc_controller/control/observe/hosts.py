@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ppdc_controller.control import green
 from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.throttle import Bucket, Warnings
+from ppdc_controller.control.throttle import Bucket, PacketInLimiter, Warnings
 from ppdc_controller.steering.wiring import Host, Port
 
 log = logging.getLogger("ppdc")
@@ -37,10 +37,8 @@ class _Challenge:
 
 
 class Hosts:
-    def __init__(
-        self, network: Network, limit: int, is_flooded: Callable[[int, float], bool]
-    ) -> None:
-        self._network, self._limit, self._is_flooded = network, limit, is_flooded
+    def __init__(self, network: Network, limit: int, limiter: PacketInLimiter) -> None:
+        self._network, self._limit, self._limiter = network, limit, limiter
         self._challenges: dict[str, _Challenge] = {}
         self._search_budget = Bucket(_PROBES_A_SECOND, 10 * _PROBES_A_SECOND)
         self._warn = Warnings()
@@ -91,7 +89,7 @@ class Hosts:
         self._when_possible(deliver, now)
         self._search(packet.dst, now)
 
-    def doubt(self, host: Host, claimant: Host | None = None) -> None:
+    def verify(self, host: Host, claimant: Host | None = None) -> None:
         if host.ip not in self._challenges:
             challenge = self._challenges[host.ip] = _Challenge(host, claimant)
             green.spawn(self._pursue, challenge)
@@ -114,7 +112,7 @@ class Hosts:
             log.debug("host %s (%s) is on %s", host.ip, host.mac, network.where(host.port))
             network.add_host(host)
         elif known != host:
-            self.doubt(known, host)
+            self.verify(known, host)
         elif (challenge := self._challenges.pop(host.ip, None)) and challenge.claimant:
             self._warn(
                 "duplicate IP: refused %s for %s, since %s on %s has it and answers",
@@ -134,8 +132,8 @@ class Hosts:
             green.sleep(_CHALLENGE_PAUSE)
             if self._challenges.get(host.ip) is not challenge or network.hosts.get(host.ip) != host:
                 return False
-            if self._is_flooded(host.port.switch, asked):
-                probes = 0  # its answer may have been dropped, which a thief could arrange
+            if self._limiter.refused_since(host.port.switch, asked):
+                probes = 0  # its answer may have been dropped, which the claimant could arrange
             if probes == _CHALLENGE_PROBES:
                 return True
             probes, asked = probes + 1, time.monotonic()

@@ -24,7 +24,7 @@ class PortCounters(NamedTuple):
 
 
 FlowKey = tuple[int, str, str]
-"""A lane, a source and a destination, which is empty for flows that are counted in aggregate.
+"""A traffic class's id, a source and a destination, which is empty for flows in aggregate.
 
 Not a named tuple: the garbage collector skips tables of plain ones, and while it walks the flows
 the event loop stands still.

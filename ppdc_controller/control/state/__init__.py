@@ -1,1 +1,1 @@
-"""What outlasts a restart."""
+"""What outlasts a restart. Start at `saved`, the value that a store holds."""

@@ -2,11 +2,11 @@
 
 import re
 from ipaddress import IPv4Address
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
-from ppdc_controller.control.decide.policy import Amendment
+from ppdc_controller.control.state.running_config import Amendment
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.model.schema import Strict
@@ -30,20 +30,46 @@ class SavedWiring(Strict):
         return self
 
 
-class Saved(Strict):
-    chains: tuple[Chain, ...] = ()  # as deployed
+class SavedDeployment(Strict):
+    """The reconciler's part."""
+
+    chains: tuple[Chain, ...] = ()
     instances: tuple[tuple[Slot, Instance], ...] = ()
     deployed_on: SavedWiring = SavedWiring()
-    fabric: SavedWiring = SavedWiring()
     tags: dict[str, Annotated[int, Field(ge=1, le=TAG_COUNT)]] = Field(default_factory=dict)
+
+    @classmethod
+    def of(cls, deployment: Deployment, tags: dict[str, int]) -> "SavedDeployment":
+        return cls.model_construct(
+            chains=deployment.chains,
+            instances=tuple(deployment.instances.items()),
+            deployed_on=SavedWiring.of(deployment.wiring),
+            tags=tags,
+        )
+
+    def deployment(self) -> Deployment:
+        wiring = Wiring(self.deployed_on.switches, self.deployed_on.links)
+        return Deployment(self.chains, dict(self.instances), wiring)
+
+
+class SavedIntent(Strict):
+    """The placer's part: what users have asked for, and what was decided, newest first."""
+
     pins: tuple[str, ...] = ()
     file_chains: tuple[Chain, ...] = ()
     amendments: tuple[Amendment, ...] = ()
     order: tuple[str, ...] = ()
+    decisions: tuple[dict[str, Any], ...] = ()
+
+
+class SavedNetwork(Strict):
+    fabric: SavedWiring = SavedWiring()
     hosts: tuple[Host, ...] = ()
     # A port's own MAC address tells it from one with the same number in another network.
     ports: tuple[tuple[Port, str], ...] = ()
 
+
+class Saved(SavedDeployment, SavedIntent, SavedNetwork):
     @model_validator(mode="after")
     def _consistent(self) -> "Saved":
         vnfs = {(chain.name, vnf.name) for chain in self.chains for vnf in chain.vnfs}
@@ -61,7 +87,3 @@ class Saved(Strict):
         if self.order and named - set(self.order):
             raise ValueError("a chain has no place in the order")
         return self
-
-    def deployment(self) -> Deployment:
-        wiring = Wiring(self.deployed_on.switches, self.deployed_on.links)
-        return Deployment(self.chains, dict(self.instances), wiring)

@@ -18,8 +18,8 @@ class Amendment(NamedTuple):
     replaced: Chain | None  # what the file said then
 
 
-class Policy(NamedTuple):
-    """For each chain the later word wins: an amendment lapses when the file changes that chain."""
+class RunningConfig(NamedTuple):
+    """The later change to a chain holds: an amendment ends when the file changes that chain."""
 
     file: Config
     amendments: tuple[Amendment, ...] = ()
@@ -34,7 +34,7 @@ class Policy(NamedTuple):
             chains.sort(key=lambda chain: self.order.index(chain.name))
         return self.file.with_chains(chains)
 
-    def put(self, chain: Chain, before: str | None) -> "Policy":
+    def put(self, chain: Chain, before: str | None) -> "RunningConfig":
         chains = self.config().chains
         if before is not None and (before == chain.name or not _named(chains, before)):
             raise InputError(f"before: there is no other chain named {before!r}")
@@ -48,24 +48,24 @@ class Policy(NamedTuple):
                 order=_names(chains),
             )
         _amend(amended := list(chains), amendment)
-        return Policy(self.file, (*self._others(chain.name), amendment), _names(amended))
+        return RunningConfig(self.file, (*self._others(chain.name), amendment), _names(amended))
 
-    def delete(self, name: str) -> "Policy":
+    def delete(self, name: str) -> "RunningConfig":
         chains = self.config().chains
         if not _named(chains, name):
             raise NotFoundError(f"there is no chain named {name!r}")
         in_file = _named(self.file.chains, name)
         deletion = [Amendment(name, None, None, in_file)] if in_file else []
         order = _names(chain for chain in chains if chain.name != name)
-        return Policy(self.file, (*self._others(name), *deletion), order)
+        return RunningConfig(self.file, (*self._others(name), *deletion), order)
 
-    def with_file(self, file: Config) -> "Policy":
+    def with_file(self, file: Config) -> "RunningConfig":
         kept = (each for each in self.amendments if _named(file.chains, each.name) == each.replaced)
-        policy = Policy(file, tuple(kept))
+        running = RunningConfig(file, tuple(kept))
         same_list = _names(file.chains) == _names(self.file.chains)
-        if same_list and policy.amendments == self.amendments:
-            return policy._replace(order=self.order)
-        return policy
+        if same_list and running.amendments == self.amendments:
+            return running._replace(order=self.order)
+        return running
 
     def _others(self, name: str) -> list[Amendment]:
         return [each for each in self.amendments if each.name != name]

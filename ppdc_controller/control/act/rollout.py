@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from ppdc_controller.control import green
-from ppdc_controller.control.act.fleet import Fleet
+from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.model.chain import Chain
@@ -37,8 +37,8 @@ class Outcome:
     undone: bool = False
 
 
-class Move:
-    """A voluntary move is undone if any step fails.
+class Rollout:
+    """A voluntary rollout is undone if any step fails.
 
     A `forced` one has nothing to go back to: it goes as far as it can, and a VNF that did not
     start counts as dead.
@@ -47,14 +47,14 @@ class Move:
     def __init__(
         self,
         network: Network,
-        fleet: Fleet,
+        vnfs: InstanceManager,
         reconciler: Reconciler,
         chains: tuple[Chain, ...],
         switches: Mapping[Slot, int],
         *,
         forced: bool,
     ) -> None:
-        self._fleet, self._reconciler, self._forced = fleet, reconciler, forced
+        self._vnfs, self._reconciler, self._forced = vnfs, reconciler, forced
         self._old = reconciler.deployment
         self._outcome = Outcome()
         self._instances: dict[Slot, Instance] = {}
@@ -62,7 +62,7 @@ class Move:
         self._network = network
         self._fresh: list[Slot] = []
         self._carried: list[Handover] = []
-        down = fleet.down()
+        down = vnfs.down()
         for slot, dpid in switches.items():
             old, vnf = self._old.instances.get(slot), self._new.vnf(slot)
             if vnf.type == "waypoint":
@@ -76,11 +76,11 @@ class Move:
             ):
                 self._instances[slot] = old
             else:
-                self._instances[slot] = fleet.new_instance(dpid)
+                self._instances[slot] = vnfs.new_instance(dpid)
                 self._fresh.append(slot)
 
     def run(self) -> Outcome:
-        with self._fleet.moving():
+        with self._vnfs.moving():
             try:
                 self._prepare()
                 with self._phase("flip"):
@@ -97,7 +97,7 @@ class Move:
             if unused := used - kept - {""}:
                 # Traffic has left them, so a failure here undoes nothing: they become orphans.
                 with contextlib.suppress(UnavailableError), self._phase("stop"):
-                    self._each("stop", unused, self._fleet.driver.stop)
+                    self._each("stop", unused, self._vnfs.driver.stop)
         return self._outcome
 
     def _prepare(self) -> None:
@@ -112,29 +112,29 @@ class Move:
                 self._each("copy", wanted, self._carry)
 
     def _start(self, slot: Slot) -> None:
-        self._instances[slot] = self._fleet.start(self._instances[slot], self._new.vnf(slot))
+        self._instances[slot] = self._vnfs.start(self._instances[slot], self._new.vnf(slot))
 
     def _probe(self, slot: Slot) -> None:
         instance = self._instances[slot]
         if instance.ports:
             self._instances[slot] = instance._replace(ports=None)  # unless it passes
-            self._fleet.probe(instance)
+            self._vnfs.probe(instance)
             self._instances[slot] = instance
 
     def _carry(self, handover: Handover) -> None:
-        size = self._fleet.driver.carry(*handover)
+        size = self._vnfs.driver.carry(*handover)
         self._outcome.state_bytes += size
         self._carried.append(handover)
 
     def _require_alive(self, slot: Slot) -> None:
         instance = self._instances[slot]
         if instance.ports and (
-            instance.id in self._reconciler.dead or not self._fleet.is_plugged_in(instance)
+            instance.id in self._reconciler.dead or not self._vnfs.is_plugged_in(instance)
         ):
             raise UnavailableError("the new instance died")
 
     def _finish(self, handover: Handover) -> None:
-        size = self._fleet.driver.finish(*handover)
+        size = self._vnfs.driver.finish(*handover)
         self._outcome.state_bytes += size
 
     def _undo(self) -> None:
@@ -146,8 +146,8 @@ class Move:
             self._reconciler.drain()
         for source, target, pairs in self._carried:
             with contextlib.suppress(UnavailableError):
-                self._fleet.driver.finish(target, source, pairs)
-        self._fleet.discard(self._instances[slot].id for slot in self._fresh)
+                self._vnfs.driver.finish(target, source, pairs)
+        self._vnfs.discard(self._instances[slot].id for slot in self._fresh)
 
     @contextlib.contextmanager
     def _phase(self, name: str) -> Iterator[None]:

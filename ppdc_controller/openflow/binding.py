@@ -1,29 +1,26 @@
 """What the launcher hands to the app, which Ryu constructs without arguments."""
 
-import socket
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable
+from typing import NamedTuple
 
-from ppdc_controller.model.config import Config
+from ppdc_controller.control.sessions import Sessions
 from ppdc_controller.model.errors import UnavailableError
 
 
-@dataclass(frozen=True)
-class Options:
-    config: Config
-    config_path: Path | None
-    rest_socket: socket.socket  # green, bound and listening
+class Binding(NamedTuple):
+    sessions: Sessions
+    start: Callable[[], None]
 
 
-_current: Options | None = None
+_current: Binding | None = None
 
 
-def provide(options: Options) -> None:
+def provide(binding: Binding) -> None:
     global _current  # noqa: PLW0603
-    _current = options
+    _current = binding
 
 
-def current() -> Options:
+def current() -> Binding:
     if _current is None:
         raise UnavailableError(
             "start the app with this package's ryu-manager; if Ryu's own script has replaced it, "

@@ -13,17 +13,16 @@ from ppdc_controller.control.observe.network import Network
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering.deployment import Instance
-from ppdc_controller.steering.wiring import Port
 from ppdc_controller.vnf.driver import Driver, DriverError, DriverUnreachableError
 
 log = logging.getLogger("ppdc")
 
-_STRIKES = 2
+_FAILURES_TO_AVOID = 2
 _AVOID_SECONDS = 60.0
 _PORT_CHECKS = 150
 
 
-class Fleet:
+class InstanceManager:
     def __init__(self, driver: Driver | None, network: Network, reconciler: Reconciler) -> None:
         self._driver = driver
         self.trouble: str | None = None  # why the driver cannot be asked
@@ -31,7 +30,7 @@ class Fleet:
         self._network, self._reconciler = network, reconciler
         self._busy = 0  # moves under way, whose instances are in no deployment yet or any more
         self._moves = 0
-        self._strikes: Counter[int] = Counter()
+        self._failures: Counter[int] = Counter()
         self._avoided: dict[int, float] = {}
 
     @property
@@ -66,13 +65,14 @@ class Fleet:
         return Instance(dpid, secrets.token_hex(4))
 
     def start(self, instance: Instance, vnf: Vnf) -> Instance:
-        with self._judging(instance.switch):
+        with self._counting_failures(instance.switch):
             ports = self.driver.start(instance.id, instance.switch, vnf)
-        self._network.vnf_ports.update(Port(instance.switch, number) for number in ports)
-        return instance._replace(ports=ports)
+        instance = instance._replace(ports=ports)
+        self._network.vnf_ports.update(instance.switch_ports)
+        return instance
 
     def probe(self, instance: Instance) -> None:
-        with self._judging(instance.switch):
+        with self._counting_failures(instance.switch):
             self.driver.probe(instance.id)
             # Only the pauses count, so that a slow or stalled switch gets the time that it needs.
             for _ in range(_PORT_CHECKS):
@@ -83,21 +83,19 @@ class Fleet:
                     switch.answers()
             else:
                 raise DriverError(f"its ports did not come up on {self._name(instance)}")
-        del self._strikes[instance.switch]
+        del self._failures[instance.switch]
 
     def is_plugged_in(self, instance: Instance) -> bool:
-        return bool(instance.ports) and all(
-            self._network.is_up(Port(instance.switch, number)) for number in instance.ports or ()
-        )
+        return bool(instance.ports) and all(map(self._network.is_up, instance.switch_ports))
 
     def discard(self, ids: Iterable[str]) -> None:
-        """Stops instances if it can. What is left is an orphan, and `check` tries again."""
+        """Stops instances if it can. `check` tries again for any that are left."""
         for instance in ids:
             with contextlib.suppress(DriverError):
                 self.driver.stop(instance)
 
     def check(self) -> None:
-        """Finds the dead, and collects the orphans that a crash or a failed stop left."""
+        """Finds dead instances, and stops those that a crash or a failed stop left unused."""
         if self._driver is None:
             return
         instances, moves, busy = self._reconciler.deployment.instances, self._moves, self._busy
@@ -123,9 +121,9 @@ class Fleet:
         self.trouble = None
         self.state_bytes = {each.id: each.state_bytes for each in running.values()}
         if not busy and moves == self._moves and not self._reconciler.failure:
-            self._reconciler.dead &= {instance.id for instance in instances.values()}
-            orphans = running.keys() - {instance.id for instance in instances.values()}
-            if orphans:
+            used = {instance.id for instance in instances.values()}
+            self._reconciler.dead &= used
+            if orphans := running.keys() - used:
                 log.info("removing unused VNF instances: %s", " ".join(sorted(orphans)))
                 with self.moving():
                     self._reconciler.drain()  # a move cut short may have left packets in them
@@ -141,14 +139,14 @@ class Fleet:
             self._reconciler.mark_dead(instance.id)
 
     @contextlib.contextmanager
-    def _judging(self, dpid: int) -> Iterator[None]:
+    def _counting_failures(self, dpid: int) -> Iterator[None]:
         try:
             yield
         except DriverUnreachableError:
             raise  # not this switch's fault
         except DriverError:
-            self._strikes[dpid] += 1
-            if self._strikes[dpid] >= _STRIKES and dpid not in self.avoided():
+            self._failures[dpid] += 1
+            if self._failures[dpid] >= _FAILURES_TO_AVOID and dpid not in self.avoided():
                 self._avoided[dpid] = time.monotonic() + _AVOID_SECONDS
                 log.warning(
                     "VNFs keep failing to start on %s; avoiding it for %g s",

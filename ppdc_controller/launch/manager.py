@@ -10,8 +10,9 @@ from typing import Any
 
 import eventlet
 
+from ppdc_controller.launch import logs
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.openflow import framework, listeners, logs, stock_apps
+from ppdc_controller.openflow import framework, listeners, stock_apps
 
 LOG = logging.getLogger(__name__)
 
@@ -73,8 +74,8 @@ def _prepare_app(manager: Any, flags: Any) -> dict[int, socket.socket]:
     """Read the configuration and bind every port; return the OpenFlow sockets by port."""
     # Imported here so that other apps do not load them.
     from ppdc_controller.formats.config import load_config
+    from ppdc_controller.launch.assemble import assemble
     from ppdc_controller.model.config import Config
-    from ppdc_controller.openflow import options
 
     path = None if flags.ppdc_config is None else Path(flags.ppdc_config)
     config = Config() if path is None else load_config(path)
@@ -82,7 +83,7 @@ def _prepare_app(manager: Any, flags: Any) -> dict[int, socket.socket]:
     flags.set_default("wsapi_host", LOOPBACK)
     switches = listeners.listen_for_switches(flags)
     rest = listeners.listen("REST", flags.wsapi_host, flags.wsapi_port, "--wsapi-port")
-    options.provide(options.Options(config, path and path.absolute(), rest))
+    assemble(config, path and path.absolute(), rest)
 
     # The manager would go on to make threads green, but the planner needs native ones.
     manager.hub.patch = lambda **_: None

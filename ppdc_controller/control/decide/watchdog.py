@@ -15,7 +15,7 @@ _SLACK = 5.0
 _MOST_ABANDONED = 2
 
 
-class Guard:
+class Watchdog:
     def __init__(self) -> None:
         self._running = 0  # a thread cannot be stopped, only no longer waited for
 

@@ -4,12 +4,14 @@ import logging
 import math
 import time
 
-from ppdc_controller.control.act.fleet import Fleet
+from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.decide.placer import Placer
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.report import log_fabric
-from ppdc_controller.control.state.memory import Memory
+from ppdc_controller.control.phase import Event, LifeCycle, Phase
+from ppdc_controller.control.state.last_seen import LastSeen
+from ppdc_controller.control.state.recorder import Recorder
 from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.model.errors import InputError, UnavailableError
 
@@ -18,25 +20,39 @@ log = logging.getLogger("ppdc")
 _QUIET = 1.2  # a new fabric counts as known once it outlasts a round of LLDP unchanged
 _GRACE = 15.0  # Open vSwitch waits up to 8 s between attempts to reconnect
 _LULL, _LONGEST_LULL = 0.3, 1.0  # a fault is often several events, and one repair serves them all
-_LONGEST_EXODUS = 10.0
+_LONGEST_SHUTDOWN = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
 
 
-class Schedule:
+class Scheduler:
     def __init__(
-        self, network: Network, reconciler: Reconciler, fleet: Fleet, placer: Placer, memory: Memory
+        self,
+        life_cycle: LifeCycle,
+        network: Network,
+        reconciler: Reconciler,
+        vnfs: InstanceManager,
+        placer: Placer,
+        last_seen: LastSeen,
+        recorder: Recorder,
     ) -> None:
-        self._network, self._reconciler, self._fleet = network, reconciler, fleet
-        self._placer, self._memory = placer, memory
-        self.settled = False  # until then the switches keep whatever rules they have
-        self.repairing = False
+        self._life_cycle, self._network, self._reconciler = life_cycle, network, reconciler
+        self._vnfs, self._placer = vnfs, placer
+        self._last_seen, self._recorder = last_seen, recorder
         self._first_seen = self._broken_since = math.inf
         self._tried = self._logged = -1  # network versions
         self._reviewed = self._retry_at = 0.0
         self._pause = _FIRST_PAUSE
         self._warn = Warnings()
 
-    def homeless(self) -> bool:
+    def count_switches(self) -> None:
+        """Call at every change of the network, so that no step acts on a fabric that has gone."""
+        if self._network.switches:
+            self._life_cycle.report(Event.SWITCH_CONNECTED)
+        else:
+            self._life_cycle.report(Event.LAST_SWITCH_LEFT)
+            self._first_seen = math.inf
+
+    def lacks_switches(self) -> bool:
         """Whether some VNF has no switch in the served part of the fabric."""
         deployment, served = self._reconciler.deployment, self._network.served()
         return not all(map(deployment.replicas, deployment.chains)) or any(
@@ -45,61 +61,59 @@ class Schedule:
 
     def step(self) -> None:
         network, now = self._network, time.monotonic()
-        if not network.switches:
-            self.settled, self._first_seen = False, math.inf
-        elif not self.settled:
+        if self._life_cycle.phase is Phase.WAITING:
+            return
+        if not self._life_cycle.in_service:
             self._first_seen = min(now, self._first_seen)
             if self._is_known(now):
-                self._settle()
-        elif self.homeless() or (self._fleet.down() and not self._fleet.trouble):
+                self._start()
+        elif self.lacks_switches() or (self._vnfs.down() and not self._vnfs.trouble):
             self._repair(now)
         else:
             self._broken_since, self._retry_at, self._pause = math.inf, 0.0, _FIRST_PAUSE
-            if (
-                now - self._reviewed >= self._placer.config.planner.period
-                and not self._fleet.down()
-            ):
+            if now - self._reviewed >= self._placer.config.planner.period and not self._vnfs.down():
                 self._review(now)
-        if self.settled and now - network.changed_at >= _QUIET and self._logged != network.version:
+        is_news = now - network.changed_at >= _QUIET and self._logged != network.version
+        if self._life_cycle.in_service and is_news:
             self._log_fabric()
-            self._memory.save(fabric_known=self._reconciler.acting)
+            self._recorder.record()
 
     def _is_known(self, now: float) -> bool:
         quiet = now - self._network.changed_at >= _QUIET
         waited = now - self._first_seen >= _GRACE
-        if not self._memory.recognises():
-            # Switches that keep coming hold it up; one that keeps reconnecting does not for ever.
+        if not self._last_seen.recognises():
+            # New switches extend the wait, but only so far, in case one keeps reconnecting.
             return quiet or now - self._first_seen >= 4 * _GRACE
-        if missing := self._memory.missing():
+        if missing := self._last_seen.missing():
             if waited:
                 log.warning("%d switches and links have not come back; going on without", missing)
             return waited
         return True
 
-    def _settle(self) -> None:
+    def _start(self) -> None:
         self._log_fabric()
-        self._memory.accept_network()
         self._tried = self._network.version
-        self._reconciler.acting = True
-        self._placer.repair("start")
-        self.settled, self._reviewed = True, time.monotonic()
+        self._life_cycle.report(Event.FABRIC_KNOWN)
+        self._placer.start(self._last_seen.confirm(self._reconciler.deployment))
+        self._life_cycle.report(Event.PLACED)
+        self._reviewed = time.monotonic()
         self._retry_at = self._reviewed + self._pause
 
     def _repair(self, now: float) -> None:
-        network, homeless = self._network, self.homeless()
+        network, lost = self._network, self.lacks_switches()
         self._broken_since = min(now, self._broken_since)
-        # While switches leave one after another, as when a lab stops, no place is safe to go to.
-        if self._memory.just_left() > 1 and now - self._broken_since < _LONGEST_EXODUS:
+        # While switches leave one after another, as when a lab stops, any new place may go too.
+        if self._last_seen.just_left() > 1 and now - self._broken_since < _LONGEST_SHUTDOWN:
             return
         news = network.version != self._tried
         lull = now - network.changed_at >= _LULL or now - self._broken_since >= _LONGEST_LULL
-        if (lull or not homeless) and (news or now >= self._retry_at):
+        if (lull or not lost) and (news or now >= self._retry_at):
             self._tried, self._broken_since = network.version, math.inf
-            self.repairing = True
+            self._life_cycle.report(Event.VNF_LOST)
             try:
-                self._placer.repair("fabric" if homeless else "health")
+                self._placer.repair("fabric" if lost else "health")
             finally:
-                self.repairing = False
+                self._life_cycle.report(Event.PLACED)
                 self._reviewed = time.monotonic()
                 self._retry_at = self._reviewed + self._pause
                 self._pause = min(2 * self._pause, _LONGEST_PAUSE)

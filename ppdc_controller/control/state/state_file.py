@@ -4,12 +4,14 @@ import fcntl
 import json
 import os
 import sqlite3
-from collections.abc import Mapping, Sequence
 from operator import index
 from pathlib import Path
-from typing import Any
 
-from ppdc_controller.model.errors import InputError
+from pydantic import ValidationError
+
+from ppdc_controller.control.state.saved import Saved
+from ppdc_controller.formats.config import explain
+from ppdc_controller.model.errors import InputError, UnavailableError
 
 FORMAT = 1
 _APPLICATION = int.from_bytes(b"ppdc", "big")
@@ -23,7 +25,7 @@ COMMIT;
 """
 
 
-class Store:
+class StateFile:
     """A file that cannot be used raises InputError and is left as it was."""
 
     def __init__(self, path: Path) -> None:
@@ -35,38 +37,42 @@ class Store:
                 self._db.executescript(_SCHEMA)
             if (verdict := self._db.execute("PRAGMA integrity_check").fetchone()[0]) != "ok":
                 raise sqlite3.DatabaseError(verdict)
-            self._written = dict(self._db.execute("SELECT section, json FROM state"))
-            self.sections = {name: json.loads(text) for name, text in self._written.items()}
+            rows = self._db.execute("SELECT section, json FROM state")
+            sections = {name: json.loads(text) for name, text in rows}
             rows = self._db.execute("SELECT json FROM decisions ORDER BY id DESC")
-            self.decisions = [json.loads(text) for (text,) in rows]
-            self._last_decision = max((index(each["id"]) for each in self.decisions), default=0)
+            decisions = [json.loads(text) for (text,) in rows]
+            self._last_decision = max((index(each["id"]) for each in decisions), default=0)
+            self.saved = Saved.model_validate({**sections, "decisions": decisions})
+        except ValidationError as error:
+            raise self._corrupt(explain(error, Saved)) from None
         except (sqlite3.Error, ValueError, TypeError, KeyError, RecursionError) as error:
-            raise self.corrupt(str(error)) from None
+            raise self._corrupt(str(error)) from None
 
-    def corrupt(self, why: str) -> InputError:
+    def save(self, saved: Saved) -> None:
+        # Dumping a large fabric holds the interpreter for long, and it seldom changes.
+        names = {name for name, value in saved if value != getattr(self.saved, name)}
+        sections = saved.model_dump(mode="json", include=names - {"decisions"})
+        texts = [(name, json.dumps(value)) for name, value in sections.items()]
+        new = [(d["id"], json.dumps(d)) for d in saved.decisions if d["id"] > self._last_decision]
+        try:
+            with self._db as db:
+                db.executemany("REPLACE INTO state VALUES (?, ?)", texts)
+                db.executemany("REPLACE INTO decisions VALUES (?, ?)", new)
+                if new:
+                    db.execute("DELETE FROM decisions WHERE id < ?", (saved.decisions[-1]["id"],))
+        except sqlite3.Error as error:
+            raise UnavailableError(f"cannot write the state file {self.path}: {error}") from None
+        self.saved, self._last_decision = saved, new[0][0] if new else self._last_decision
+
+    def _corrupt(self, why: str) -> InputError:
         why = " ".join(why.split())[:200]
         return InputError(f"the state file {self.path} is corrupt ({why}); restore or remove it")
-
-    def save(self, sections: Mapping[str, Any], decisions: Sequence[Mapping[str, Any]]) -> None:
-        """Writes what has changed, all or nothing. `decisions` is all to keep, newest first."""
-        texts = {name: json.dumps(value) for name, value in sections.items()}
-        changed = [each for each in texts.items() if self._written.get(each[0]) != each[1]]
-        new = [
-            (each["id"], json.dumps(each)) for each in decisions if each["id"] > self._last_decision
-        ]
-        if not (changed or new):
-            return
-        with self._db:
-            self._db.executemany("REPLACE INTO state VALUES (?, ?)", changed)
-            self._db.executemany("REPLACE INTO decisions VALUES (?, ?)", new)
-            if new:
-                self._db.execute("DELETE FROM decisions WHERE id < ?", (decisions[-1]["id"],))
-        self._written |= texts
-        self._last_decision = new[0][0] if new else self._last_decision
 
     def _claim(self) -> None:
         """Judges the header before SQLite sees the file, since opening one can change it."""
         path = self.path
+        if path.exists() and not path.is_file():
+            raise InputError(f"cannot open the state file {path}: not a regular file")
         try:
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)  # open until exit: the lock
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -75,14 +81,12 @@ class Store:
             raise InputError(f"the state file {path} is in use by another controller") from None
         except OSError as error:
             raise InputError(f"cannot open the state file {path}: {error.strerror}") from None
-        if not path.is_file():
-            raise InputError(f"cannot open the state file {path}: not a regular file")
         if not os.access(path.resolve().parent, os.W_OK):  # SQLite keeps its journal there
             raise InputError(f"cannot write the state file {path}: its folder is read-only")
         if not header:
             return
         if len(header) < 100 or not header.startswith(b"SQLite format 3\0"):
-            raise self.corrupt("not an SQLite database")
+            raise self._corrupt("not an SQLite database")
         if int.from_bytes(header[68:72], "big") != _APPLICATION:
             raise InputError(f"{path} is not a state file of ppdc_controller")
         if (version := int.from_bytes(header[60:64], "big")) > FORMAT:
@@ -91,4 +95,4 @@ class Store:
                 f"{FORMAT}; upgrade ppdc_controller"
             )
         if not version:
-            raise self.corrupt("it has no format version")
+            raise self._corrupt("it has no format version")

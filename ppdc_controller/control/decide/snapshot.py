@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import networkx as nx
 
-from ppdc_controller.control.act.fleet import Fleet
+from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.rates import Active
 from ppdc_controller.control.observe.switch import FlowKey
@@ -20,11 +20,11 @@ from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Placement, Slot
 from ppdc_controller.planner.problem import Problem, configured, least_capacity
-from ppdc_controller.steering.classify import lane_id
+from ppdc_controller.steering.classify import class_id
 from ppdc_controller.steering.deployment import Deployment
 
 
-class Survey:
+class Snapshot:
     """Copies what it needs when made, so its methods are safe to run off the event loop."""
 
     def __init__(
@@ -32,7 +32,7 @@ class Survey:
         network: Network,
         rates: Active,
         deployment: Deployment,
-        fleet: Fleet,
+        vnfs: InstanceManager,
         config: Config,
     ) -> None:
         self.config = config
@@ -57,12 +57,12 @@ class Survey:
             for slot, instance in deployment.instances.items()
             if names.get(instance.switch) not in self._served
         }
-        self.down = [slot for slot in fleet.down() if slot in self.current]
+        self.down = [slot for slot in vnfs.down() if slot in self.current]
         # What runs well on an avoided switch may stay there.
         staying = set(self.current.values()) - {self.current[slot] for slot in self.down}
-        self.avoided = frozenset(map(network.name, fleet.avoided())) - staying
+        self.avoided = frozenset(map(network.name, vnfs.avoided())) - staying
         self._state_bytes = {
-            (slot.chain, slot.vnf): fleet.state_bytes.get(instance.id, 0)
+            (slot.chain, slot.vnf): vnfs.state_bytes.get(instance.id, 0)
             for slot, instance in deployment.instances.items()
         }
 
@@ -71,19 +71,19 @@ class Survey:
         # A chain that is being redefined is planned for the traffic that it has had.
         ways = {chain.name: chain.directions for chain in self.config.chains}
         known = {
-            lane_id(chain, reply): (chain.name, reply)
+            class_id(chain, reply): (chain.name, reply)
             for chain in self._deployment.chains
             for reply in ways.get(chain.name, ())
         }
         hosts = set(self.graph)
         rates: dict[FlowKey, float] = defaultdict(float)  # two switches count a host that moved
         for dpid, part in self._rates.parts.items():
-            for (lane, src, dst), rate in part.items():
-                if lane in known and dpid in self._names:
+            for (metadata, src, dst), rate in part.items():
+                if metadata in known and dpid in self._names:
                     start = src if src in hosts else self._names[dpid]
-                    rates[lane, start, dst if dst in hosts else start] += rate
-        for (lane, src, dst), rate in rates.items():
-            yield Flow(src, dst, rate, *known[lane])
+                    rates[metadata, start, dst if dst in hosts else start] += rate
+        for (metadata, src, dst), rate in rates.items():
+            yield Flow(src, dst, rate, *known[metadata])
 
     def fabric(self) -> Fabric:
         if not self._served:
@@ -122,7 +122,7 @@ class Survey:
         replicas = (chain.slots(number) for number in range(chain.replicas))
         return any(all(slot in self.current for slot in slots) for slots in replicas)
 
-    def narrowed(self, chains: Sequence[Chain]) -> "Survey":
+    def narrowed(self, chains: Sequence[Chain]) -> "Snapshot":
         """As if these were the only chains."""
         other, names = copy.copy(self), {chain.name for chain in chains}
         other.config = self.config.with_chains(chains)
