@@ -10,16 +10,16 @@ if TYPE_CHECKING:
     from ppdc_controller.formats.topology import read_topology
     from ppdc_controller.model.demand import Flow
     from ppdc_controller.model.errors import InputError
-    from ppdc_controller.offline import plan
     from ppdc_controller.planner.plan import Plan
     from ppdc_controller.study.compare import simulate
+    from ppdc_controller.study.planning import plan
 else:
     # Loaded on first use: the launcher must patch the standard library before NumPy is imported.
     _HOMES = {
         "Flow": "model.demand",
         "InputError": "model.errors",
         "Plan": "planner.plan",
-        "plan": "offline",
+        "plan": "study.planning",
         "read_flows": "formats.flows",
         "read_topology": "formats.topology",
         "simulate": "study.compare",

@@ -35,9 +35,9 @@ def agent(
 
     import logging
 
+    from ppdc_controller.agent.command import AgentConfig
+    from ppdc_controller.agent.server import serve
     from ppdc_controller.formats.config import load_yaml
-    from ppdc_controller.vnf.command import AgentConfig
-    from ppdc_controller.vnf.server import serve
 
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     serve(socket, load_yaml(config, AgentConfig) if config else AgentConfig(), group)

@@ -44,15 +44,15 @@ def plan(
     as_json: AsJson = False,
 ) -> None:
     """Place or migrate a chain, given a topology and flows. Needs no network and no root."""
-    from ppdc_controller import offline
     from ppdc_controller.cli.plan_table import render
     from ppdc_controller.formats.topology import read_topology
+    from ppdc_controller.study import planning
 
     graph = read_topology(topology)
     switches = None
     if current is not None:
         switches = next(csv.reader([" ".join(current.splitlines())], skipinitialspace=True))
-    answer = offline.plan(
+    answer = planning.plan(
         graph,
         flows,
         vnfs=vnfs,

@@ -12,12 +12,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from ppdc_controller.agent.instance import Instance, Record
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.openvswitch import datapath, is_running, require_no_stray_datapath
 from ppdc_controller.lab.system import interfaces
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.vnf.instance import Instance, Record
-from ppdc_controller.vnf.system import run
 
 PACKAGES = {
     "mnexec": "mininet",

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 import networkx as nx
 from mininet.log import setLogLevel
 
+from ppdc_controller.agent.queues import deepen_port_queues
+from ppdc_controller.agent.system import namespace_of, run
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.blueprint import blueprint, nodes_of
 from ppdc_controller.lab.emulator import Emulator, Remote
@@ -14,8 +16,6 @@ from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
 from ppdc_controller.lab.system import Scaffold, empty_namespaces, interfaces, uninterrupted
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.vnf.queues import deepen_port_queues
-from ppdc_controller.vnf.system import namespace_of, run
 
 ETH_P_ARP = 0x0806
 

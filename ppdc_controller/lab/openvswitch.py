@@ -8,11 +8,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from ppdc_controller.agent.queues import OWN_VSWITCHD
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import end, interfaces, uninterrupted, wait_until
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.patience import ovs_timeout, stretched
-from ppdc_controller.vnf.queues import OWN_VSWITCHD
-from ppdc_controller.vnf.system import run
 
 _KERNEL_MODULE = Path("/sys/module/openvswitch")
 

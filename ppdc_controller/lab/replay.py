@@ -12,6 +12,7 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
+from ppdc_controller.agent.queues import SO_RCVBUFFORCE
 from ppdc_controller.lab.blueprint import blueprint
 from ppdc_controller.lab.controller import ControllerProcess, free_ports, introduce
 from ppdc_controller.lab.counters import link_bytes
@@ -21,10 +22,9 @@ from ppdc_controller.lab.traffic import FULL_FRAME, HEADERS, LAST_PACKET_WAIT
 from ppdc_controller.model.cost import aggregate, communication_cost
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric, Floats, Indices
-from ppdc_controller.offline import one_chain
 from ppdc_controller.study.compare import load
+from ppdc_controller.study.planning import one_chain
 from ppdc_controller.study.workloads import Workload
-from ppdc_controller.vnf.queues import SO_RCVBUFFORCE
 
 MAX_PEAK = 1e7  # bytes a second; one thread sends and receives every frame
 

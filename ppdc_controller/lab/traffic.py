@@ -9,9 +9,9 @@ import time
 from contextlib import suppress
 from typing import NamedTuple
 
+from ppdc_controller.agent.queues import SO_RCVBUFFORCE
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.vnf.patience import stretched
-from ppdc_controller.vnf.queues import SO_RCVBUFFORCE
 
 HEADERS = 14 + 20 + 8  # Ethernet, IPv4, UDP
 FULL_FRAME = 1514

@@ -18,8 +18,8 @@ from ppdc_controller.formats.names import Names
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric
-from ppdc_controller.offline import as_list, as_number, named_graph, one_chain
 from ppdc_controller.study import workloads
+from ppdc_controller.study.planning import as_list, as_number, named_graph, one_chain
 from ppdc_controller.study.policies import Live, Own, Present, Stay
 from ppdc_controller.study.simulation import Policy, Result
 from ppdc_controller.study.traces import COFLOW_STEP, read_workload

@@ -10,8 +10,8 @@ from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.placement import Placement
+from ppdc_controller.planner.online.gain import verdict
 from ppdc_controller.planner.plan import Plan
-from ppdc_controller.planner.policy import verdict
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate, solve
 from ppdc_controller.study.simulation import Result, follow

@@ -12,7 +12,7 @@ from ppdc_controller.formats.series import parse_series
 from ppdc_controller.formats.text import read_text
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric
-from ppdc_controller.offline import endpoints_of
+from ppdc_controller.study.planning import endpoints_of
 from ppdc_controller.study.workloads import Workload, racks_of, require_size
 
 COFLOW_STEP = 60.0

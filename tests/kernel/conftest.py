@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from ppdc_controller.vnf.system import run
-from tests.vnf.conftest import agent, rig, shared_agent, stack  # noqa: F401
+from ppdc_controller.agent.system import run
+from tests.agent.conftest import agent, rig, shared_agent, stack  # noqa: F401
 
 if not os.environ.get("PPDC_STOCK_KERNEL"):
     collect_ignore_glob = ["*"]

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce
@@ -14,10 +15,9 @@ from ppdc_controller.model.topologies import linear
 from ppdc_controller.steering.pipeline import Table
 from ppdc_controller.vnf.client import AgentClient
 from ppdc_controller.vnf.patience import stretched
-from ppdc_controller.vnf.system import run
+from tests.agent.conftest import RELAY
 from tests.support.network import Controller, check_tcp, ofctl
 from tests.support.vnfs import configuration, firewall, flows, sends, trickle
-from tests.vnf.conftest import RELAY
 
 DENIED = 23
 CHAIN = (

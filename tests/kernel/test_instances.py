@@ -2,8 +2,8 @@
 
 import pytest
 
-from ppdc_controller.vnf.system import run
-from tests.vnf.rig import A, B, retransmissions, talks, transfer
+from ppdc_controller.agent.system import run
+from tests.agent.rig import A, B, retransmissions, talks, transfer
 
 
 def test_the_hosts_offload_to_the_kernel_datapath(rig):

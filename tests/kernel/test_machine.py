@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pytest
 
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.machine import examine
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import interfaces
 from ppdc_controller.model.topologies import linear
-from ppdc_controller.vnf.system import run
 from tests.support.network import PPDC
 
 

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from ppdc_controller.agent.system import run
 from ppdc_controller.api.client import Client
 from ppdc_controller.lab.controller import MANAGER, introduce
 from ppdc_controller.lab.network import Lab
@@ -14,7 +15,6 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.topologies import leaf_spine
-from ppdc_controller.vnf.system import run
 from tests.simulated.rig import Rig
 from tests.support.network import MANUAL, wipe
 from tests.support.wire import check_paths, cost, follows, probe

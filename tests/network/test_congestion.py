@@ -8,13 +8,13 @@ from contextlib import contextmanager
 
 import pytest
 
+from ppdc_controller.agent.queues import OWN_VSWITCHD
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import linear
-from ppdc_controller.vnf.queues import OWN_VSWITCHD
-from ppdc_controller.vnf.system import run
 
 MBIT = 1e6 / 8
 TROUBLE = "is down|disconnected|partitioned|cannot be placed|lost its switch"

@@ -13,9 +13,9 @@ from collections import Counter
 import networkx as nx
 import pytest
 
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
-from ppdc_controller.vnf.system import run
 from tests.support.network import check_tcp, ping_all, rules
 from tests.support.oracle import Oracle
 from tests.support.osken import FRAMEWORKS

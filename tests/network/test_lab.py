@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
 from ppdc_controller.lab.system import end, interfaces, wait_until
@@ -16,7 +17,6 @@ from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import linear
 from ppdc_controller.vnf.patience import stretched
-from ppdc_controller.vnf.system import run
 from tests.support.network import PPDC, ofctl
 from tests.support.wire import Wire
 

@@ -2,12 +2,12 @@
 
 import pytest
 
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import introduce
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import leaf_spine
-from ppdc_controller.vnf.system import run
 from tests.support.freezing import freezing
 from tests.support.network import Controller
 from tests.support.vnfs import configuration, firewall, flows, sends, trickle

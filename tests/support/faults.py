@@ -7,13 +7,13 @@ import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
-from ppdc_controller.vnf.system import run
 from tests.support.network import Controller, ofctl, rules
 from tests.support.vnfs import Proxy, configuration, firewall
 from tests.support.wire import Wire

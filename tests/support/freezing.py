@@ -6,7 +6,7 @@ import signal
 import threading
 from contextlib import contextmanager
 
-from ppdc_controller.vnf.queues import OWN_VSWITCHD
+from ppdc_controller.agent.queues import OWN_VSWITCHD
 
 
 @contextmanager

@@ -12,11 +12,11 @@ from pathlib import Path
 
 import pytest
 
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.controller import ControllerProcess
 from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.vnf.system import run
 from tests.support.osken import manager_command
 
 PPDC = str(Path(sys.executable).with_name("ppdc"))

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from ppdc_controller.agent.queues import SO_RCVBUFFORCE
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import LABEL
-from ppdc_controller.vnf.queues import SO_RCVBUFFORCE
 
 ETH_P_ALL = 3
 SOL_PACKET, PACKET_STATISTICS = 263, 6

@@ -9,8 +9,8 @@ from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InfeasibleError, InputError, UnavailableError
 from ppdc_controller.model.placement import Placement
+from ppdc_controller.planner.online.gain import verdict
 from ppdc_controller.planner.plan import Plan
-from ppdc_controller.planner.policy import verdict
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate, solve
 

@@ -7,11 +7,11 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, ValidationError
 
+from ppdc_controller.agent.agent import Agent
 from ppdc_controller.formats.config import explain
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.schema import Name, Strict
-from ppdc_controller.vnf.agent import Agent
 from ppdc_controller.vnf.client import VERSION
 
 log = logging.getLogger("ppdc")

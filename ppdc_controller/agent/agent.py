@@ -9,14 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ppdc_controller.agent import switch
+from ppdc_controller.agent.command import AgentConfig
+from ppdc_controller.agent.function import Carry, Scope
+from ppdc_controller.agent.instance import RECORD, Instance, Record, digest
+from ppdc_controller.agent.monitor import Monitor
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.vnf import switch
-from ppdc_controller.vnf.command import AgentConfig
 from ppdc_controller.vnf.driver import Pairs, Ports
-from ppdc_controller.vnf.function import Carry, Scope
-from ppdc_controller.vnf.instance import RECORD, Instance, Record, digest
-from ppdc_controller.vnf.monitor import Monitor
 
 log = logging.getLogger("ppdc")
 

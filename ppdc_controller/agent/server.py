@@ -16,12 +16,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from ppdc_controller.agent.agent import Agent
+from ppdc_controller.agent.command import AgentConfig
+from ppdc_controller.agent.instance import digest
+from ppdc_controller.agent.protocol import MAX_REQUEST, answer
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.vnf.agent import Agent
-from ppdc_controller.vnf.command import AgentConfig
-from ppdc_controller.vnf.instance import digest
 from ppdc_controller.vnf.patience import stretched
-from ppdc_controller.vnf.protocol import MAX_REQUEST, answer
 
 log = logging.getLogger("ppdc")
 

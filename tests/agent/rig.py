@@ -10,13 +10,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from ppdc_controller.agent.sandbox import Sandbox, batch
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import end, wait_until
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.vnf.client import AgentClient
 from ppdc_controller.vnf.patience import stretched
-from ppdc_controller.vnf.sandbox import Sandbox, batch
-from ppdc_controller.vnf.system import run
 
 DPID = 0xA1
 A, B, B2 = "10.9.0.1", "10.9.0.2", "10.9.0.3"

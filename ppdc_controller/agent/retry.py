@@ -8,9 +8,9 @@ import errno
 import socket
 from contextlib import suppress
 
-from ppdc_controller.vnf.function import Function, Scope
-from ppdc_controller.vnf.netlink import ACK, Netlink, attribute, fields, request
-from ppdc_controller.vnf.sandbox import FIRST_INDEX
+from ppdc_controller.agent.function import Function, Scope
+from ppdc_controller.agent.netlink import ACK, Netlink, attribute, fields, request
+from ppdc_controller.agent.sandbox import FIRST_INDEX
 
 # A log group has one listener, so each carry takes its own. An unheard group costs nothing.
 _GROUPS = range(16)

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import pytest
 
+from ppdc_controller.agent.protocol import MAX_REQUEST
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.vnf.driver import DriverError
 from ppdc_controller.vnf.patience import stretched
-from ppdc_controller.vnf.protocol import MAX_REQUEST
-from tests.vnf.rig import AGENT, DPID, AgentProcess, leftovers, talks
+from tests.agent.rig import AGENT, DPID, AgentProcess, leftovers, talks
 
 FIREWALL = Vnf(name="fw", type="firewall")
 START = {"op": "start", "id": "x", "dpid": f"{DPID:016x}", "vnf": FIREWALL.function}

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ppdc_controller.agent.netlink import Netlink
+from ppdc_controller.agent.sandbox import INSIDE, Sandbox, batch
+from ppdc_controller.agent.system import run
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.vnf.driver import Pairs
-from ppdc_controller.vnf.netlink import Netlink
-from ppdc_controller.vnf.sandbox import INSIDE, Sandbox, batch
-from ppdc_controller.vnf.system import run
 
 PROBE_TYPE = 0x88B5  # IEEE's EtherType for local experiments
 _GET_GENERATION = 0x0A10

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from ppdc_controller.lab.openvswitch import open_vswitch
+from tests.agent.rig import AgentProcess, Rig, leftovers
 from tests.support.network import require_private_network
-from tests.vnf.rig import AgentProcess, Rig, leftovers
 
 RELAY = [sys.executable, str(Path(__file__).with_name("relay.py"))]
 SAVE = ["sh", "-c", 'cat "$PPDC_DIR/seen"']

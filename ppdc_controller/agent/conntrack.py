@@ -8,10 +8,10 @@ import threading
 from contextlib import ExitStack
 from typing import NamedTuple
 
+from ppdc_controller.agent.function import Carry, Function
+from ppdc_controller.agent.netlink import CREATE, EXCLUSIVE, Netlink, attribute, fields, request
+from ppdc_controller.agent.retry import Retry, resend
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.vnf.function import Carry, Function
-from ppdc_controller.vnf.netlink import CREATE, EXCLUSIVE, Netlink, attribute, fields, request
-from ppdc_controller.vnf.retry import Retry, resend
 
 log = logging.getLogger("ppdc")
 

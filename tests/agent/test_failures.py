@@ -5,10 +5,10 @@ import shutil
 
 import pytest
 
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.machine import examine
 from ppdc_controller.lab.system import interfaces
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.vnf.system import run
 from tests.support.network import require_private_network
 
 
@@ -57,6 +57,6 @@ def test_doctor_notices_a_firewall_that_starts_but_passes_nothing(tmp_path, monk
     """)
     nft.chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    monkeypatch.setattr("ppdc_controller.vnf.instance._PROBE_SECONDS", 0.2)
+    monkeypatch.setattr("ppdc_controller.agent.instance._PROBE_SECONDS", 0.2)
     _, result, detail = verdict()
     assert result == "FAIL" and "no packet came through" in detail

@@ -13,17 +13,17 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from ppdc_controller.agent import switch
+from ppdc_controller.agent.command import Command, Program, last_words
+from ppdc_controller.agent.firewall import Firewall
+from ppdc_controller.agent.function import PROBE_TYPE, Function, Limiter
+from ppdc_controller.agent.monitor import Monitor
+from ppdc_controller.agent.sandbox import Sandbox, batch, birth
+from ppdc_controller.agent.system import replace_file
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.vnf import switch
-from ppdc_controller.vnf.command import Command, Program, last_words
 from ppdc_controller.vnf.driver import Ports
-from ppdc_controller.vnf.firewall import Firewall
-from ppdc_controller.vnf.function import PROBE_TYPE, Function, Limiter
-from ppdc_controller.vnf.monitor import Monitor
 from ppdc_controller.vnf.patience import stretched
-from ppdc_controller.vnf.sandbox import Sandbox, batch, birth
-from ppdc_controller.vnf.system import replace_file
 
 log = logging.getLogger("ppdc")
 

@@ -12,10 +12,10 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from ppdc_controller.agent.function import Carry, Function
+from ppdc_controller.agent.netlink import Netlink, attribute, attributes, fields
+from ppdc_controller.agent.system import replace_file
 from ppdc_controller.model.match import PROTOCOLS
-from ppdc_controller.vnf.function import Carry, Function
-from ppdc_controller.vnf.netlink import Netlink, attribute, attributes, fields
-from ppdc_controller.vnf.system import replace_file
 
 Counts = dict[str, tuple[int, int]]
 """Packets and bytes by flow, which is the kernel's key in hexadecimal."""

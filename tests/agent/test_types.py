@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.vnf.driver import DriverError
-from ppdc_controller.vnf.system import run
-from tests.vnf.rig import B2, A, B, talks
+from tests.agent.rig import B2, A, B, talks
 
 
 def counted(agent, instance):

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+from ppdc_controller.agent import retry
+from ppdc_controller.agent.conntrack import ENTRY_BYTES, Mirror
+from ppdc_controller.agent.function import PROBE_TYPE, Function
+from ppdc_controller.agent.sandbox import INSIDE, batch, sysctl
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.match import Match
-from ppdc_controller.vnf import retry
-from ppdc_controller.vnf.conntrack import ENTRY_BYTES, Mirror
-from ppdc_controller.vnf.function import PROBE_TYPE, Function
-from ppdc_controller.vnf.sandbox import INSIDE, batch, sysctl
 
 
 def _conditions(match: Match) -> str:

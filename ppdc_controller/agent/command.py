@@ -11,13 +11,13 @@ from typing import IO, Annotated
 
 from pydantic import Field, model_validator
 
+from ppdc_controller.agent.function import Carry, Function
+from ppdc_controller.agent.sandbox import INSIDE, disable_offloads
+from ppdc_controller.agent.system import run
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.schema import Name, Strict
-from ppdc_controller.vnf.function import Carry, Function
 from ppdc_controller.vnf.patience import stretched
-from ppdc_controller.vnf.sandbox import INSIDE, disable_offloads
-from ppdc_controller.vnf.system import run
 
 _STEP_SECONDS = 4  # save and restore together must fit in the controller's patience
 _Word = Annotated[str, Field(pattern=r"^[^\x00]*$", coerce_numbers_to_str=True)]

@@ -13,9 +13,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from ppdc_controller.agent.system import first_cause, namespace_of, run
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.patience import stretched
-from ppdc_controller.vnf.system import first_cause, namespace_of, run
 
 INSIDE = ("ingress", "egress")
 # With a PID namespace, the end of the holder or of the program is the end of every process.

@@ -1,0 +1,1 @@
+"""The daemon that runs VNF instances, as root."""

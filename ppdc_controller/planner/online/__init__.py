@@ -1,0 +1,1 @@
+"""Whether a move is worth making."""
