@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from ppdc_controller.cli.options import AsJson, Topology
+from ppdc_controller.model.algorithms import ALGORITHMS
 
 
 def plan(
@@ -29,10 +30,7 @@ def plan(
     ] = None,
     algorithm: Annotated[
         str | None,
-        typer.Option(
-            metavar="NAME",
-            help="exact (the default), dp, mpareto, exhaustive, primal-dual, steering or greedy.",
-        ),
+        typer.Option(metavar="NAME", help=f"One of {', '.join(ALGORITHMS)} [default: exact]."),
     ] = None,
     time_limit: Annotated[
         float | None,

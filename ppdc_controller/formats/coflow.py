@@ -4,12 +4,12 @@ The first line is `racks coflows`, then each is `id arrival_ms n rack... n rack:
 mappers, then the reducers.
 """
 
-import math
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.fabric import non_negative
 
 
 class Coflow(NamedTuple):
@@ -57,10 +57,10 @@ def _coflow(words: list[str], racks: int) -> Coflow:
         raise InputError("a coflow needs a mapper and a reducer")
     parts = [word.partition(":") for word in reducers]
     return Coflow(
-        _amount(words[1], "the arrival") / 1000,
+        non_negative(words[1], "the arrival") / 1000,
         [rack(word) for word in words[3:end]],
         [rack(at) for at, _, _ in parts],
-        [_amount(size, "the size in rack:MB") for _, _, size in parts],
+        [non_negative(size, "the size in rack:MB") for _, _, size in parts],
     )
 
 
@@ -68,13 +68,3 @@ def _whole(word: str, what: str) -> int:
     if not re.fullmatch(r"\d{1,15}", word):
         raise InputError(f"{what} must be a whole number, not {word[:30]!r}")
     return int(word)
-
-
-def _amount(word: str, what: str) -> float:
-    try:
-        value = float(word)
-    except ValueError:
-        value = math.nan
-    if not 0 <= value < math.inf:
-        raise InputError(f"{what} must be a finite number >= 0, not {word[:30]!r}")
-    return value

@@ -45,7 +45,7 @@ def read_flows(path: str | Path) -> list[Flow]:
 def read_table(path: str | Path) -> FlowTable:
     text = read_text(path, legacy=True)
     if not re.match(r"\s*(\{|\[\s*[\[\]{])", text):
-        return checked(parse_csv(text, path))
+        return parse_csv(text, path)[0]
     data = parse_json(text, path)
     flows = data.get("flows") if isinstance(data, dict) else data
     if not isinstance(flows, list):
@@ -75,7 +75,7 @@ def tabulate(flows: Iterable[Any], prefix: str = "") -> FlowTable:
         table.dst.append(name_of(dst))
         table.chain.append(str(chain or DEFAULT_CHAIN))
         table.reply.append(_is_reply(str(reply), table.where(i)) if reply else False)
-    return checked(table)
+    return _checked(table)
 
 
 def _is_reply(cell: str, where: str) -> bool:
@@ -85,14 +85,14 @@ def _is_reply(cell: str, where: str) -> bool:
     return word in ("true", "yes", "1")
 
 
-def checked(table: FlowTable) -> FlowTable:
+def _checked(table: FlowTable) -> FlowTable:
     for i, rate in enumerate(table.rate):
         if not 0 <= rate < math.inf:
             raise InputError(f"{table.where(i)}: the rate must be a finite number >= 0, not {rate}")
     return table
 
 
-def find_header(stream: Iterable[str], path: str | Path) -> tuple[int, str, list[str]]:
+def _find_header(stream: Iterable[str], path: str | Path) -> tuple[int, str, list[str]]:
     """Read past any title to the header: its line, its delimiter and its column names."""
     nearest: tuple[int, int, list[str]] = (0, 1, [])
     for number, line in enumerate(itertools.islice(stream, _TITLE_LINES), 1):
@@ -115,15 +115,19 @@ def find_header(stream: Iterable[str], path: str | Path) -> tuple[int, str, list
     raise InputError(f"{path}:{number}: {cause}; a flow table needs the columns src, dst and rate")
 
 
-def parse_csv(text: str, path: str | Path) -> FlowTable:
+def parse_csv(text: str, path: str | Path, timed: bool = False) -> tuple[FlowTable, list[str]]:
+    """The flows, and with `timed` each one's cell in the column of steps or times."""
     stream = io.StringIO(text)
-    offset, delimiter, names = find_header(stream, path)
+    offset, delimiter, names = _find_header(stream, path)
+    clocks = [i for i, name in enumerate(names) if name in ("step", "time", "timestamp")]
+    if timed and len(clocks) != 1:
+        raise InputError(f"{path}:{offset}: a time series needs exactly one column step or time")
     src_at, dst_at, rate_at = map(names.index, _REQUIRED)
     chain_at, reply_at = (names.index(name) if name in names else None for name in _COLUMNS[3:])
     width = max(i for i, name in enumerate(names) if name) + 1
     lines = array("L")
     table = FlowTable([], [], [], [], [], lambda i: f"{path}:{lines[i]}")
-    rates = []
+    rates, times = [], []
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     line, odd_quotes = offset, text.count('"') % 2
     try:
@@ -153,6 +157,8 @@ def parse_csv(text: str, path: str | Path) -> FlowTable:
             table.reply.append(reply_at is not None and _is_reply(row[reply_at], f"{path}:{first}"))
             rates.append(rate)
             lines.append(first)
+            if timed:
+                times.append(row[clocks[0]].strip())
     except csv.Error as error:
         raise InputError(f"{path}:{line + 1}: not valid CSV ({error}); check the quotes") from None
-    return table._replace(rate=parse_column(rates, delimiter != ";", table.where))
+    return _checked(table._replace(rate=parse_column(rates, delimiter != ";", table.where))), times

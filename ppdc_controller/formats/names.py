@@ -34,6 +34,8 @@ class Names:
     """`nodes` maps the name that the planner uses to the graph's own node."""
 
     def __init__(self, graph: nx.Graph) -> None:
+        if not isinstance(graph, nx.Graph):
+            raise InputError("graph must be a NetworkX graph; read_topology makes one from a file")
         self.nodes: dict[str, Any] = {}
         self._aliases: dict[str, list[str]] = {}
         for node, data in graph.nodes(data=True):

@@ -1,1 +1,1 @@
-"""What the problem is made of: fabric, chains, demand, placement and cost. No I/O."""
+"""What the problem is made of. No I/O. Start at `fabric`, `chain` and `demand`, then `cost`."""

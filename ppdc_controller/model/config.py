@@ -1,10 +1,11 @@
 """The configuration, with its defaults."""
 
 from collections.abc import Iterable
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field, field_validator
 
+from ppdc_controller.model.algorithms import ALGORITHMS
 from ppdc_controller.model.chain import Chain, Vnf, waypoints
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.schema import FileName, Seconds, Strict, SwitchName, require_unique
@@ -13,7 +14,10 @@ MAX_CHAINS = 128
 DEFAULT_SIZE = 1e6
 """Bytes that a move is charged besides the state, so that a trickle of traffic moves nothing."""
 
-Algorithm = Literal["exact", "dp", "mpareto", "exhaustive", "primal-dual", "steering", "greedy"]
+if TYPE_CHECKING:
+    Algorithm = str
+else:
+    Algorithm = Literal[tuple(ALGORITHMS)]
 
 
 class PlannerConfig(Strict):

@@ -49,7 +49,7 @@ class Fabric:
         attached: list[dict[int, float]] = [{i: 0.0} for i in range(size)]
         attached += [{} for _ in self.hosts]
         for u, v, value in graph.edges(data=weight, default=1):
-            length = _length(u, v, value)
+            length = non_negative(value, f"link {u}-{v}: the weight")
             low, high = sorted((self.endpoint_index[u], self.endpoint_index[v]))
             if low < high < size:
                 links[low, high] = min(length, links.get((low, high), math.inf))
@@ -100,11 +100,12 @@ class Fabric:
         return nearest
 
 
-def _length(u: str, v: str, value: Any) -> float:
+def non_negative(value: Any, what: str) -> float:
     try:
-        length = float(value)
+        number = float(value)
     except (TypeError, ValueError, OverflowError):
-        length = math.nan
-    if not 0 <= length < math.inf:
-        raise InputError(f"link {u}-{v}: the weight must be a finite number >= 0, not {value!r}")
-    return length
+        number = math.nan
+    if not 0 <= number < math.inf:
+        shown = repr(value[:30]) if isinstance(value, str) else value
+        raise InputError(f"{what} must be a finite number >= 0, not {shown}")
+    return number

@@ -13,10 +13,10 @@ from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.model.replicas import appeal, cheapest, trip
 
 
-class Offer(NamedTuple):
-    """What one replica would mean to each pair."""
+class PairCosts(NamedTuple):
+    """For each pair and one replica: the score that pairs choose a replica by, and the cost."""
 
-    appeal: Floats
+    score: Floats
     cost: Floats
 
 
@@ -48,9 +48,9 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.client)
 
-    def offer(self, tour: ArrayLike) -> Offer:
+    def costs(self, path: ArrayLike) -> PairCosts:
         """For one replica's switches, or with a row for each of many."""
-        at = np.asarray(tour)
+        at = np.asarray(path)
         stops = self._switches[at]
         legs = self._distance[stops[..., None, :-1], stops[..., None, 1:]]
         first, last = self.reach[at[..., 0]], self.reach[at[..., -1]]
@@ -59,10 +59,10 @@ class Pairs:
             rates * trip(self.chain, a[0], legs, b[1], way)
             for rates, way in zip(self.rates, self.chain.directions, strict=True)
         )
-        return Offer(appeal(self.chain, a, legs, b), np.asarray(cost))
+        return PairCosts(appeal(self.chain, a, legs, b), np.asarray(cost))
 
-    def load(self, chosen: np.ndarray) -> Load:
-        """What the pairs in this mask put on a replica."""
+    def load(self, chosen: np.ndarray | bool) -> Load:
+        """What the pairs in this mask, or all for True, put on a replica."""
         volumes = self._volumes.T @ (self.rates * chosen)  # [leg, pair]
         ingress, egress = (
             self.reach @ np.bincount(end, volumes[leg], self.reach.shape[1])
@@ -71,8 +71,8 @@ class Pairs:
         return Load(ingress, egress, volumes[1:-1].sum(axis=1))
 
 
-def serve(offers: Sequence[Offer]) -> tuple[Indices, Floats]:
-    """Each pair's replica, as a position in `offers`, and what the pair then costs."""
-    choice = cheapest([offer.appeal for offer in offers])
-    costs = np.stack([offer.cost for offer in offers])
+def serve(replica_costs: Sequence[PairCosts]) -> tuple[Indices, Floats]:
+    """Each pair's replica, as a position in `replica_costs`, and what the pair then costs."""
+    choice = cheapest([each.score for each in replica_costs])
+    costs = np.stack([each.cost for each in replica_costs])
     return choice, np.take_along_axis(costs, choice[None], axis=0)[0]

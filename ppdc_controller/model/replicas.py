@@ -17,7 +17,7 @@ def trip(
     """The cost of one byte through a replica whose VNFs are `legs` apart.
 
     `to_first` is the distance between the client and the first VNF, and `from_last` that between
-    the last VNF and the server. A reply covers the same ground from the server's end.
+    the last VNF and the server. A reply takes the same path from the server's end.
     """
     volumes = chain.volumes(reply)
     inner = np.asarray(legs, dtype=float) @ np.array(volumes[1:-1])
@@ -28,7 +28,7 @@ def trip(
 def appeal(
     chain: Chain, a: tuple[Floats, Floats], legs: ArrayLike, b: tuple[Floats, Floats]
 ) -> Floats:
-    """What client a and server b choose their replica by; the lowest wins.
+    """The cost per byte by which client a and server b choose their replica; the lowest wins.
 
     `a` and `b` are distances to the first and the last VNF. Trips that must share a replica are
     added up. Rates play no part, so a flow not yet seen gets the same answer, and noise never
@@ -41,8 +41,8 @@ def appeal(
     return cost
 
 
-def cheapest(appeals: Sequence[Floats]) -> Indices:
-    """The position of the lowest appeal for each pair, the first on a tie."""
-    stacked = np.stack(appeals)
+def cheapest(scores: Sequence[Floats]) -> Indices:
+    """The position of the lowest score for each pair, the first on a tie."""
+    stacked = np.stack(scores)
     choice: Indices = (stacked <= stacked.min(axis=0) * (1 + _TIE)).argmax(axis=0)
     return choice

@@ -1,1 +1,6 @@
-"""Problem in, plan out. No I/O."""
+"""Problem in, plan out. No I/O.
+
+Callers need only `problem`, `solve` and `plan`. Start at `solve`: `reduce` turns the problem into
+`arrays` once, an algorithm from `paper`, `exact` or `joint` picks switches, and `pricing` adds up
+their cost. `online` then decides whether to move.
+"""

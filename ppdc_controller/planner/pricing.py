@@ -4,14 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.cost import communication_cost
 from ppdc_controller.model.errors import InfeasibleError, InputError
 from ppdc_controller.model.pairs import Pairs, serve
 from ppdc_controller.model.placement import Placement, Slot
 from ppdc_controller.planner.plan import Frontier
 from ppdc_controller.planner.problem import Problem
-from ppdc_controller.planner.reduce import Reduction, migration_of
+from ppdc_controller.planner.reduce import Reduction
 
 Replicas = Mapping[int, Sequence[int]]
 """One chain's switches, as fabric indices in chain order, by replica number."""
@@ -21,7 +20,7 @@ def locate(problem: Problem, placement: Placement) -> list[Replicas]:
     """For each chain its replicas. Raises InputError unless they are whole and allowed."""
     vnfs = {(chain.name, vnf.name): (chain, vnf) for chain in problem.chains for vnf in chain.vnfs}
     numbers: dict[str, set[int]] = {}
-    guests: dict[str, list[str]] = {}
+    hosted: dict[str, list[str]] = {}
     capacity = problem.capacities()
     for slot, name in placement.items():
         chain, vnf = vnfs.get((slot.chain, slot.vnf), (None, None))
@@ -32,10 +31,10 @@ def locate(problem: Problem, placement: Placement) -> list[Replicas]:
             raise InputError(f"{slot.vnf} cannot go on {name}, which is excluded")
         if vnf.switches and name not in vnf.switches:
             raise InputError(f"{slot.vnf} cannot go on {name}, only on {', '.join(vnf.switches)}")
-        guests.setdefault(name, []).append(slot.vnf)
-        if len(guests[name]) > room:
+        hosted.setdefault(name, []).append(slot.vnf)
+        if len(hosted[name]) > room:
             raise InputError(
-                f"{' and '.join(guests[name])} cannot share the switch {name}, "
+                f"{' and '.join(hosted[name])} cannot share the switch {name}, "
                 f"whose capacity is {room} (switches.capacity)"
             )
         numbers.setdefault(slot.chain, set()).add(slot.replica)
@@ -53,31 +52,28 @@ def locate(problem: Problem, placement: Placement) -> list[Replicas]:
     return located
 
 
-def price(
-    problem: Problem, reductions: Sequence[Reduction], located: Sequence[Replicas]
-) -> Frontier:
+def price(reductions: Sequence[Reduction], located: Sequence[Replicas]) -> Frontier:
     placement: dict[Slot, str] = {}
     migration = communication = 0.0
-    for chain, reduction, replicas in zip(problem.chains, reductions, located, strict=True):
+    for reduction, replicas in zip(reductions, located, strict=True):
         for number, switches in sorted(replicas.items()):
-            names = (problem.fabric.switches[switch] for switch in switches)
-            placement.update(zip(chain.slots(number), names, strict=True))
-            fees = migration_of(problem, chain, number)
-            migration += float(fees[range(len(switches)), switches].sum())
-        communication += _communication(problem, chain, reduction, replicas)
+            names = (reduction.demand.fabric.switches[switch] for switch in switches)
+            placement.update(zip(reduction.chain.slots(number), names, strict=True))
+            costs = reduction.existing.get(number, reduction.new).migration
+            migration += float(costs[range(len(switches)), switches].sum())
+        communication += _communication(reduction, replicas)
     return Frontier(placement, migration, communication)
 
 
-def _communication(
-    problem: Problem, chain: Chain, reduction: Reduction, replicas: Replicas
-) -> float:
-    tours = [replicas[number] for number in sorted(replicas)]
-    used = np.unique(tours)
+def _communication(reduction: Reduction, replicas: Replicas) -> float:
+    fabric = reduction.demand.fabric
+    paths = [replicas[number] for number in sorted(replicas)]
+    used = np.unique(paths)
     if not any(np.isin(used, region.switches).all() for region in reduction.regions):
-        names = ", ".join(problem.fabric.switches[switch] for switch in used)
+        names = ", ".join(fabric.switches[switch] for switch in used)
         raise InfeasibleError(f"the placement on {names} is not all connected to the traffic")
-    if len(tours) == 1:
-        return communication_cost(problem.fabric, reduction.load, tours[0])
-    pairs = Pairs(problem.demand, chain, used)
-    offers = [pairs.offer(np.searchsorted(used, tour).tolist()) for tour in tours]
-    return float(serve(offers)[1].sum())
+    if len(paths) == 1:
+        return communication_cost(fabric, reduction.load, paths[0])
+    pairs = Pairs(reduction.demand, reduction.chain, used)
+    costs = [pairs.costs(np.searchsorted(used, path).tolist()) for path in paths]
+    return float(serve(costs)[1].sum())

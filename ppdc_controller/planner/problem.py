@@ -10,7 +10,7 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.model.fabric import Fabric, Indices
+from ppdc_controller.model.fabric import Fabric, Indices, non_negative
 from ppdc_controller.model.placement import Placement
 
 
@@ -46,8 +46,7 @@ class Problem:
         for switch in self.current.values():
             self.fabric.locate(switch)
         for (_, vnf), mu in self.mu.items():
-            if not 0 <= mu < math.inf:
-                raise InputError(f"mu of {vnf} must be a finite number >= 0, not {mu}")
+            non_negative(mu, f"mu of {vnf}")
 
     def capacities(self) -> Indices:
         """For each switch, with 0 for an excluded one."""

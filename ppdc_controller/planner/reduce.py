@@ -1,43 +1,51 @@
-"""From a problem to the instances that algorithms solve."""
+"""Turns a problem into arrays, once for each chain. Searching and pricing read only those."""
 
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.cost import Load, aggregate, migration_costs
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InfeasibleError, InputError
-from ppdc_controller.model.fabric import Floats, Indices
-from ppdc_controller.planner.instance import NOWHERE, Instance
+from ppdc_controller.model.fabric import Fabric, Floats, Indices
+from ppdc_controller.planner.arrays import NOWHERE, ChainArrays
 from ppdc_controller.planner.problem import Problem
 
 
-class Region(NamedTuple):
-    """The usable switches of one component, as fabric indices, and the instance over them."""
-
-    switches: Indices
-    instance: Instance
+class ReplicaArrays(NamedTuple):
+    origins: list[int]  # each VNF's index in the fabric now, or NOWHERE
+    migration: Floats  # [VNF, switch]
+    barred: Floats  # [VNF, switch]: infinite where the VNF's `switches` or a pin forbid it, else 0
 
 
 class Reduction(NamedTuple):
+    """One chain's share of a problem."""
+
+    chain: Chain
+    demand: Demand
     load: Load
-    regions: list[Region]
+    existing: dict[int, ReplicaArrays]  # by replica number
+    new: ReplicaArrays  # any other replica
+    pinned: bool
+    regions: list[ChainArrays]  # replica 0, in each component that all flows reach and has room
 
 
 def reduce(problem: Problem, chain: Chain) -> Reduction:
-    """One replica of one chain, in each component that every flow reaches and that has room.
+    """There are several regions only with no flows or with multi-homed hosts.
 
-    There are several only with no flows or with multi-homed hosts. The one to prefer on a tie
-    comes first: that with most of the VNFs now, then the largest.
+    The one to prefer on a tie comes first: that with most of the VNFs now, then the largest.
     """
-    fabric, slots = problem.fabric, chain.slots()
+    fabric, slots, numbers = problem.fabric, chain.slots(), problem.replicas_of(chain)
     try:
         with np.errstate(over="raise"):
             load = aggregate(problem.demand, chain)
-            migration = migration_of(problem, chain, 0)
+            existing = {number: _replica(problem, chain, number, numbers) for number in numbers}
+            new = _replica(problem, chain, NOWHERE, numbers)
+            origins, migration, limits = existing.get(0, new)
             reached = np.isfinite(load.ingress + load.egress)
             _require_headroom(problem, load, migration, reached)
     except FloatingPointError:
@@ -51,53 +59,48 @@ def reduce(problem: Problem, chain: Chain) -> Reduction:
         raise InfeasibleError(
             f"{len(slots)} VNFs need a place each, but there is room for only {room.max():.0f} "
             f"on those of the {len(fabric.switches)} switches that are connected to the traffic "
-            f"and not excluded; {_cure(problem, len(slots), reached)}"
+            f"and not excluded; {_remedy(problem, len(slots), reached)}"
         )
-    limits = barred(problem, chain, 0)
-    homes = [
-        fabric.component[fabric.index[at]]
-        for s, at in problem.current.items()
-        if s.chain == chain.name
-    ]
+    placed = [at for slot, at in problem.current.items() if slot.chain == chain.name]
+    homes = [fabric.component[fabric.index[at]] for at in placed]
     regions, stranded = [], ""
-    for part in sorted(
-        np.flatnonzero(room >= len(slots)), key=lambda c: (-homes.count(c), -room[c])
-    ):
+    roomy = np.flatnonzero(room >= len(slots))
+    for part in sorted(roomy, key=lambda c: (-homes.count(c), -room[c])):
         switches = np.flatnonzero((capacity > 0) & (fabric.component == part))
         if (stuck := np.isinf(limits[:, switches]).all(axis=1)).any():
             stranded = slots[stuck.argmax()].vnf
             continue
-        instance = Instance(
+        whole = len(switches) == len(fabric.switches)
+        arrays = ChainArrays(
+            switches=switches,
             access=access_of(load)[:, switches] + limits[:, switches],
             migration=migration[:, switches],
             legs=load.legs,
-            distance=_between(problem, switches),
+            distance=fabric.distance if whole else fabric.distance[np.ix_(switches, switches)],
             capacity=capacity[switches],
-            current=origins_of(problem, chain, 0, switches),
+            current=positions(switches, origins),
             placed=homes.count(part) == len(slots),
-            route=partial(_route, problem, chain, switches),
+            route=partial(_route, fabric, switches, origins),
         )
-        regions.append(Region(switches, instance))
+        regions.append(arrays)
     if not regions:
         raise InfeasibleError(
             f"none of the switches that {stranded} is limited to is available; "
             "add to its `switches` one that is connected, not in switches.exclude and has capacity"
         )
-    return Reduction(load, regions)
+    pinned = chain.name in problem.pinned and bool(existing)
+    return Reduction(chain, problem.demand, load, existing, new, pinned, regions)
 
 
-def spread(problem: Problem, reductions: Sequence[Reduction]) -> list[Reduction]:
-    """A chain with a choice of components puts first one where the others leave it room."""
-    component, result = problem.fabric.component, list(reductions)
+def spread(problem: Problem, reductions: Sequence[Reduction]) -> None:
+    """Moves to the front of each chain's regions one where the other chains leave it room."""
+    component = problem.fabric.component
     room = np.bincount(component, problem.capacities())
-    urgency = [(len(each.regions), not each.regions[0].instance.placed) for each in reductions]
-    for i in sorted(range(len(result)), key=urgency.__getitem__):
-        size, (load, regions) = len(problem.chains[i].vnfs), result[i]
+    for each in sorted(reductions, key=lambda r: (len(r.regions), not r.regions[0].placed)):
+        size, regions = len(each.chain.vnfs), each.regions
         full = [room[component[region.switches[0]]] < size for region in regions]
-        at = int(np.argmin(full))
-        room[component[regions[at].switches[0]]] -= size
-        result[i] = Reduction(load, [regions[at], *regions[:at], *regions[at + 1 :]])
-    return result
+        regions.insert(0, regions.pop(int(np.argmin(full))))
+        room[component[regions[0].switches[0]]] -= size
 
 
 def access_of(load: Load) -> Floats:
@@ -107,49 +110,32 @@ def access_of(load: Load) -> Floats:
     return access
 
 
-def migration_of(problem: Problem, chain: Chain, replica: int) -> Floats:
-    """[VNF, switch]. A new copy costs what moving it from the nearest existing one would."""
-    fabric, current, existing = problem.fabric, problem.current, problem.replicas_of(chain)
-    rows = []
-    for slot in chain.slots(replica):
-        sources = [slot] if slot in current else [slot._replace(replica=n) for n in existing]
-        origins = [fabric.index[current[source]] for source in sources if source in current]
-        rows.append(migration_costs(fabric, origins, problem.mu.get((chain.name, slot.vnf), 0.0)))
-    return np.array(rows)
-
-
-def barred(problem: Problem, chain: Chain, replica: int) -> Floats:
-    """[VNF, switch]: infinite where a VNF's own limits or a pin keep it away, else 0."""
-    index = problem.fabric.index
-    limits = np.zeros((len(chain.vnfs), len(index)))
-    for row, vnf, slot in zip(limits, chain.vnfs, chain.slots(replica), strict=True):
-        pin = problem.current.get(slot) if chain.name in problem.pinned else None
-        for names in filter(None, (vnf.switches, pin and [pin])):
-            row[np.isin(range(len(row)), [index.get(name, -1) for name in names], invert=True)] = (
-                np.inf
-            )
-    return limits
-
-
-def origins_of(problem: Problem, chain: Chain, replica: int, switches: Indices) -> Indices:
-    return _positions(problem, switches, [problem.current.get(s) for s in chain.slots(replica)])
-
-
-def _positions(problem: Problem, switches: Indices, names: Sequence[str | None]) -> Indices:
-    wanted = [NOWHERE if name is None else problem.fabric.index[name] for name in names]
-    found = np.searchsorted(switches, wanted).clip(max=len(switches) - 1)
+def positions(switches: Indices, wanted: ArrayLike) -> Indices:
+    """Where each of `wanted` is in the sorted `switches`, or NOWHERE."""
+    found = np.searchsorted(switches, np.asarray(wanted)).clip(max=len(switches) - 1)
     return np.where(switches[found] == wanted, found, NOWHERE)
 
 
-def _route(problem: Problem, chain: Chain, switches: Indices, vnf: int, target: int) -> Indices:
-    fabric = problem.fabric
-    path = fabric.path(problem.current[chain.slots()[vnf]], fabric.switches[switches[target]])
-    return _positions(problem, switches, path)
+def _replica(problem: Problem, chain: Chain, number: int, existing: list[int]) -> ReplicaArrays:
+    """A new copy of a VNF costs what moving the nearest existing one would."""
+    fabric, current, slots = problem.fabric, problem.current, chain.slots(number)
+    migration, barred = np.zeros((2, len(slots), len(fabric.switches)))
+    for j, (vnf, slot) in enumerate(zip(chain.vnfs, slots, strict=True)):
+        sources = [slot] if slot in current else [slot._replace(replica=n) for n in existing]
+        if starts := [fabric.index[current[source]] for source in sources if source in current]:
+            mu = problem.mu.get((chain.name, vnf.name), 0.0)
+            migration[j] = migration_costs(fabric, starts, mu)
+        pin = current.get(slot) if chain.name in problem.pinned else None
+        for names in filter(None, (vnf.switches, pin and [pin])):
+            allowed = [fabric.index.get(name, NOWHERE) for name in names]
+            barred[j, ~np.isin(range(len(fabric.switches)), allowed)] = np.inf
+    origins = [fabric.index[current[slot]] if slot in current else NOWHERE for slot in slots]
+    return ReplicaArrays(origins, migration, barred)
 
 
-def _between(problem: Problem, switches: Indices) -> Floats:
-    distance = problem.fabric.distance
-    return distance if len(switches) == len(distance) else distance[np.ix_(switches, switches)]
+def _route(fabric: Fabric, switches: Indices, origins: list[int], vnf: int, target: int) -> Indices:
+    path = fabric.path(fabric.switches[origins[vnf]], fabric.switches[switches[target]])
+    return positions(switches, [fabric.index[name] for name in path])
 
 
 def _require_headroom(problem: Problem, load: Load, migration: Floats, reached: np.ndarray) -> None:
@@ -162,16 +148,16 @@ def _require_headroom(problem: Problem, load: Load, migration: Floats, reached: 
     )
 
 
-def _cure(problem: Problem, vnfs: int, reached: np.ndarray) -> str:
+def _remedy(problem: Problem, vnfs: int, reached: np.ndarray) -> str:
     fabric = problem.fabric
     excluded = np.array([name in problem.exclude for name in fabric.switches], dtype=bool)
     usable = int(np.bincount(fabric.component, reached & ~excluded, minlength=1).max())
-    cures = []
+    remedies = []
     if usable:
-        cures.append(f"set switches.capacity to {-(-vnfs // usable)} in the configuration")
+        remedies.append(f"set switches.capacity to {-(-vnfs // usable)} in the configuration")
     if (reached & excluded).any():
-        cures.append("shorten switches.exclude")
-    return " or ".join([*cures, "add switches"])
+        remedies.append("shorten switches.exclude")
+    return " or ".join([*remedies, "add switches"])
 
 
 def _why_cut_off(demand: Demand) -> str:

@@ -1,1 +1,1 @@
-"""Simulation: workloads, policies, and what they cost over time."""
+"""Work without a network. Start at `planning` for `ppdc plan`, `compare` for `ppdc simulate`."""

@@ -2,7 +2,6 @@
 
 import csv
 import inspect
-import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -17,13 +16,13 @@ import numpy as np
 from ppdc_controller.formats.names import Names
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.model.fabric import Fabric
+from ppdc_controller.model.fabric import Fabric, non_negative
 from ppdc_controller.study import workloads
 from ppdc_controller.study.planning import as_list, as_number, named_graph, one_chain
 from ppdc_controller.study.policies import Live, Own, Present, Stay
 from ppdc_controller.study.simulation import Policy, Result
 from ppdc_controller.study.traces import COFLOW_STEP, read_workload
-from ppdc_controller.study.vm_migration import Mcf, Plan
+from ppdc_controller.study.vm_migration import McfBaseline, PlanBaseline
 from ppdc_controller.study.workloads import Workload
 
 DEFAULT_POLICIES = ("live", "present", "stay", "fixed")
@@ -41,8 +40,8 @@ _POLICIES: dict[str, Callable[..., Policy]] = {
     "stay": Stay,
     "random": partial(Stay, start="random"),
     "fixed": partial(Stay, start="all"),
-    "plan": Plan,
-    "mcf": Mcf,
+    "plan": PlanBaseline,
+    "mcf": McfBaseline,
 }
 _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     **dict.fromkeys(("flows", "steps", "dwell", "replicas", "capacity"), (int, "a whole number")),
@@ -72,13 +71,11 @@ def simulate(
     """
     traffic, names = load(graph, workload, seed, delays, step_seconds, weight)
     (chain,) = one_chain(vnfs).chains
-    mu = as_number(mu, "mu")
-    if not 0 <= mu < math.inf:
-        raise InputError(f"mu must be a finite number >= 0, not {mu}")
+    mu = non_negative(as_number(mu, "mu"), "mu")
     chosen: dict[str, Policy] = {}
     for given in as_list(policies, "policies"):
         policy = _own(given, names) if callable(given) else _named(str(given), seed)
-        name = policy.name if callable(given) else given
+        name = getattr(given, "__name__", type(given).__name__) if callable(given) else given
         if chosen.setdefault(name, policy) is not policy:
             raise InputError(f"two policies are named {name}")
     results = {}
@@ -88,7 +85,7 @@ def simulate(
         except InputError as error:
             raise InputError(f"policy {name}: {error}") from None
         own = tuple({s: names.nodes[at] for s, at in each.items()} for each in result.placements)
-        results[name] = replace(result, placements=own, sees=getattr(policy, "sees", result.sees))
+        results[name] = replace(result, placements=own)
     return results
 
 
@@ -100,13 +97,11 @@ def load(
     step_seconds: float = COFLOW_STEP,
     weight: str = "weight",
 ) -> tuple[Workload, Names]:
-    if not isinstance(graph, nx.Graph):
-        raise InputError("graph must be a NetworkX graph; read_topology makes one from a file")
+    names = Names(graph)
     if not isinstance(workload, str | Path):
         raise InputError(f"the workload must be a name or a file, not {type(workload).__name__}")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"the seed must be a whole number >= 0, not {seed!r}")
-    names = Names(graph)
     network = named_graph(graph, names, weight)
     if delays:  # a stream of their own, so that the flows are the same with and without
         network = workloads.with_delays(network, np.random.default_rng([seed, 1]))
@@ -169,5 +164,4 @@ def _own(function: Callable[..., Any], names: Names) -> Policy:
         answer = function(flows, [names.nodes[switch] for switch in switches])
         return [names.find(switch, "its answer") for switch in as_list(answer, "its answer")]
 
-    name = getattr(function, "__name__", type(function).__name__)
-    return Own(name, choose=choose, sees_present=getattr(function, "sees_present", False))
+    return Own(choose=choose, lag=0 if getattr(function, "sees_present", False) else 1)

@@ -46,8 +46,7 @@ def plan(
     `mu`, `algorithm` and `time_limit` override the configuration. The limit is 30 s if neither
     sets it; None lifts it. The plan names switches by the graph's own nodes.
     """
-    if not isinstance(graph, nx.Graph):
-        raise InputError("graph must be a NetworkX graph; read_topology makes one from a file")
+    names = Names(graph)
     if (vnfs is None) == (config is None):
         raise InputError("give either the number of VNFs (--vnfs) or a configuration (--config)")
     if isinstance(flows, str | Path):
@@ -61,7 +60,6 @@ def plan(
     elif time_limit is not None:
         time_limit = as_number(time_limit, "the time limit")
 
-    names = Names(graph)
     settings = _resolved(settings, names)
     fabric = _fabric(graph, names, settings, weight)
     demand = _demand(table, fabric, names, settings)

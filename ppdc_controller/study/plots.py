@@ -1,10 +1,9 @@
-"""One style for every figure. Markers and dashes tell the lines apart, so grey is enough."""
+"""One style for every figure. Markers and dashes tell the lines apart, also in black and white."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -29,7 +28,6 @@ def style(index: int) -> dict[str, Any]:
 def figure(rows: int = 1, columns: int = 1) -> tuple[Figure, list[Any]]:
     """A figure that needs no display, and its axes row by row. Save it with `savefig`."""
     drawing = Figure((6.4 * columns, 3.8 * rows), dpi=130, layout="constrained")
-    FigureCanvasAgg(drawing)
     axes = list(drawing.subplots(rows, columns, squeeze=False).flat)
     for each in axes:
         each.grid(color="0.9")

@@ -14,25 +14,26 @@ from ppdc_controller.planner.online.gain import verdict
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate, solve
-from ppdc_controller.study.simulation import Result, follow
+from ppdc_controller.study.simulation import Result
 from ppdc_controller.study.workloads import Workload
 
+Search = Callable[[Problem], Plan]
 _DEFAULTS = PlannerConfig()
 STARTS = {"even": "no rates", "random": "no rates", "first": "the first step", "all": "the future"}
-"""What the first placement, which is free, is made for; and what making it has to see."""
+"""The loads that the free first placement can be made for, and the rates that each must know."""
 
 
 @dataclass(frozen=True)
 class Stay:
     """NoMigration. With `start="all"` it is the best fixed placement in hindsight."""
 
-    name: str = "stay"
     start: str = "first"
     algorithm: str = "exact"
     replicas: int = 1
     capacity: int = 1
     time_limit: float | None = _DEFAULTS.time_limit
     seed: int = 0
+    lag: int = 0  # how many steps old the rates are that `_decide` gets
 
     def __post_init__(self) -> None:
         if self.start not in STARTS:
@@ -57,27 +58,32 @@ class Stay:
             searches.append(solve(problem, self.algorithm, self.time_limit))
             return searches[-1]
 
-        def step(number: int, current: Placement) -> Plan:
-            now = replace(base, demand=workload.demand(number), current=current)
-            return evaluate(now, self._decide(workload, number, now, search))
-
-        result = follow(workload, self._first(workload, base, search), step)
-        return replace(
-            result, unproved=sum(p.algorithm == "exact" and not p.optimal for p in searches)
+        current, plans, moves = self._first(workload, base, search), [], []
+        for step in range(len(workload.rates)):
+            now, chosen = replace(base, demand=workload.demand(step), current=current), current
+            if step >= self.lag:
+                seen = replace(now, demand=workload.demand(step - self.lag)) if self.lag else now
+                chosen = self._decide(seen, search)
+            plans.append(evaluate(now, chosen))
+            # A new replica is copied there, so it counts as a move.
+            moves.append(sum(current.get(slot) != at for slot, at in chosen.items()))
+            current = plans[-1].placement
+        return Result(
+            np.array([plan.communication_cost for plan in plans]),
+            np.array([plan.migration_cost for plan in plans]),
+            np.array(moves, dtype=np.intp),
+            tuple(plan.placement for plan in plans),
+            unproved=sum(p.algorithm == "exact" and not p.optimal for p in searches),
+            sees=self.sees,
         )
 
-    def _decide(
-        self, workload: Workload, step: int, now: Problem, search: Callable[[Problem], Plan]
-    ) -> Placement:
-        return now.current
+    def _decide(self, seen: Problem, search: Search) -> Placement:
+        return seen.current
 
-    def _first(
-        self, workload: Workload, base: Problem, search: Callable[[Problem], Plan]
-    ) -> Placement:
+    def _first(self, workload: Workload, base: Problem, search: Search) -> Placement:
         fabric, (chain,) = workload.fabric, base.chains
         if self.start == "first":
-            busy = int(workload.rates.any(axis=1).argmax())
-            return search(replace(base, demand=workload.demand(busy))).placement
+            return search(replace(base, demand=workload.first_traffic())).placement
         if self.start == "all":  # cost is linear in the rates
             total = Demand(fabric, workload.src, workload.dst, workload.rates.sum(axis=0))
             return search(replace(base, demand=total)).placement
@@ -99,9 +105,9 @@ class Stay:
 class Live(Stay):
     """The controller: before each step it plans for the rates of the step before."""
 
-    name: str = "live"
     start: str = "even"
     min_gain: float = _DEFAULTS.min_gain
+    lag: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -110,17 +116,12 @@ class Live(Stay):
 
     @property
     def sees(self) -> str:
+        if not self.lag:
+            return "the future" if self.start == "all" else "the present"
         also = {"first": " and the first step", "all": " and the future"}
         return "the past" + also.get(self.start, "")
 
-    def _decide(
-        self, workload: Workload, step: int, now: Problem, search: Callable[[Problem], Plan]
-    ) -> Placement:
-        if not step:
-            return now.current
-        return self._replan(replace(now, demand=workload.demand(step - 1)), search)
-
-    def _replan(self, seen: Problem, search: Callable[[Problem], Plan]) -> Placement:
+    def _decide(self, seen: Problem, search: Search) -> Placement:
         if not seen.demand.rate.any():
             return seen.current
         plan, before = search(seen), evaluate(seen, seen.current).communication_cost
@@ -131,39 +132,19 @@ class Live(Stay):
 class Present(Live):
     """The paper's setting: it knows each step's rates in advance, and takes any gain."""
 
-    name: str = "present"
     start: str = "first"
     min_gain: float = 0.0
-
-    @property
-    def sees(self) -> str:
-        return "the future" if self.start == "all" else "the present"
-
-    def _decide(
-        self, workload: Workload, step: int, now: Problem, search: Callable[[Problem], Plan]
-    ) -> Placement:
-        return self._replan(now, search)
+    lag: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Own(Stay):
+class Own(Live):
     """A user's algorithm: `choose(demand, switches)` gives the next switches, in chain order."""
 
     choose: Callable[[Demand, list[str]], Sequence[str]]
-    sees_present: bool = False
-    start: str = "even"
 
-    @property
-    def sees(self) -> str:
-        return "the present" if self.sees_present else "the past"
-
-    def _decide(
-        self, workload: Workload, step: int, now: Problem, search: Callable[[Problem], Plan]
-    ) -> Placement:
-        seen = step if self.sees_present else step - 1
-        if seen < 0:
-            return now.current
-        switches = self.choose(workload.demand(seen), list(now.current.values()))
-        if len(switches) != len(now.current):
-            raise InputError(f"it gave {len(switches)} switches for {len(now.current)} VNFs")
-        return dict(zip(now.current, switches, strict=True))
+    def _decide(self, seen: Problem, search: Search) -> Placement:
+        switches = self.choose(seen.demand, list(seen.current.values()))
+        if len(switches) != len(seen.current):
+            raise InputError(f"it gave {len(switches)} switches for {len(seen.current)} VNFs")
+        return dict(zip(seen.current, switches, strict=True))

@@ -18,13 +18,11 @@ from ppdc_controller.study.workloads import Workload, racks_of, require_size
 COFLOW_STEP = 60.0
 
 
-def read_workload(
-    path: str | Path, fabric: Fabric, names: Names, step_seconds: float = COFLOW_STEP
-) -> Workload:
+def read_workload(path: str | Path, fabric: Fabric, names: Names, seconds: float) -> Workload:
     """A CSV time series or a coflow trace, told apart by the first line."""
     text = read_text(path, legacy=True)
     if is_coflow(text):
-        return _coflows(text, path, fabric, step_seconds)
+        return _coflows(text, path, fabric, seconds)
     table, steps = parse_series(text, path)
     if not steps:
         raise InputError(f"{path}: the time series has no rows")

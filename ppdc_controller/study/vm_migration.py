@@ -4,9 +4,9 @@ Each flow has two VMs of its own. As in the paper, both methods see the present 
 weigh one step's saving against μ times the distance moved.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import linprog
@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.model.fabric import Fabric, Floats, Indices
+from ppdc_controller.model.fabric import Fabric, Floats, Indices, non_negative
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import solve
 from ppdc_controller.study.simulation import Result
@@ -88,40 +88,36 @@ class _Sites:
         )
         np.fill_diagonal(self.distance, 0.0)
 
-    def seat(self, host: Indices, site: Indices) -> Indices:
+    def assign_hosts(self, host: Indices, site: Indices) -> Indices:
         """Each VM's host, when those that change site take the emptiest host there."""
         host, moved = host.copy(), site != self.of_host[host]
-        guests = np.bincount(host[~moved], minlength=len(self.hosts))
+        hosted = np.bincount(host[~moved], minlength=len(self.hosts))
         for vm in np.flatnonzero(moved):
             members = np.flatnonzero(self.of_host == site[vm])
-            host[vm] = members[guests[members].argmin()]
-            guests[host[vm]] += 1
+            host[vm] = members[hosted[members].argmin()]
+            hosted[host[vm]] += 1
         return host
 
 
 @dataclass(frozen=True)
-class _VmMigration:
+class VmMigration:
     """`capacity` is the VMs that a host can hold, by default as many as the fullest starts with.
 
     `mu` is a VM's migration coefficient, by default the VNFs'. The VNFs stay on `switches`, by
     default the best placement for the first step with traffic.
     """
 
+    choose: Callable[[Floats, Indices, Indices], Indices]
     capacity: int | None = None
     mu: float | None = None
     switches: Sequence[str] | None = None
-
-    def choose(self, utility: Floats, home: Indices, free: Indices) -> Indices:
-        raise NotImplementedError
 
     def run(self, workload: Workload, chain: Chain, mu: float) -> Result:
         return self.trace(workload, chain, mu)[0]
 
     def trace(self, workload: Workload, chain: Chain, mu: float) -> tuple[Result, Indices]:
         """The result, and at each step the endpoints of the sources and then the destinations."""
-        mu = mu if self.mu is None else self.mu
-        if not 0 <= mu < math.inf:
-            raise InputError(f"mu of a VM must be a finite number >= 0, not {mu}")
+        mu = non_negative(mu if self.mu is None else self.mu, "mu of a VM")
         fabric, vms = workload.fabric, np.concatenate([workload.src, workload.dst])
         sites = _Sites(fabric, vms)
         host = np.searchsorted(sites.hosts, vms)
@@ -142,7 +138,7 @@ class _VmMigration:
             access, moving = np.tile(rates, 2)[:, None] * per_byte, mu * sites.distance[home]
             free = places - np.bincount(home, minlength=len(places))
             site = self.choose(access[every, home][:, None] - access - moving, home, free)
-            host = sites.seat(host, site)
+            host = sites.assign_hosts(host, site)
             communication = access[every, site].sum() + inside * rates.sum()
             steps.append((communication, moving[every, site].sum(), (site != home).sum()))
             hosts.append(sites.hosts[host])
@@ -154,7 +150,7 @@ class _VmMigration:
             raise InputError("VM migration cannot plan for replicas")
         names = self.switches
         if names is None:
-            first = workload.demand(int(workload.rates.any(axis=1).argmax()))
+            first = workload.first_traffic()
             placement = solve(Problem(workload.fabric, (chain,), first)).placement
             names = [placement[slot] for slot in chain.slots()]
         if len(names) != len(chain.vnfs):
@@ -162,11 +158,5 @@ class _VmMigration:
         return [workload.fabric.locate(name) for name in names]
 
 
-class Plan(_VmMigration):
-    name = "plan"
-    choose = staticmethod(by_utility)
-
-
-class Mcf(_VmMigration):
-    name = "mcf"
-    choose = staticmethod(by_flow)
+PlanBaseline = partial(VmMigration, by_utility)
+McfBaseline = partial(VmMigration, by_flow)

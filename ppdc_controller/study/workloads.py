@@ -28,6 +28,9 @@ class Workload:
     def demand(self, step: int) -> Demand:
         return Demand(self.fabric, self.src, self.dst, self.rates[step])
 
+    def first_traffic(self) -> Demand:
+        return self.demand(int(self.rates.any(axis=1).argmax()))
+
 
 def require_size(steps: int, flows: int) -> None:
     if min(steps, flows) < 1:

@@ -39,7 +39,7 @@ def problems(k, lengths, counts, weighted, seed=0, time_limit=None):
 
 
 def arrays(problem):
-    instance = reduce(problem, problem.chains[0]).regions[0].instance
+    instance = reduce(problem, problem.chains[0]).regions[0]
     return instance.unary, instance.legs, instance.distance
 
 

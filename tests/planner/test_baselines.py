@@ -6,7 +6,7 @@ from statistics import mean
 import pytest
 from hypothesis import given
 
-from ppdc_controller.planner.baselines import greedy, steering
+from ppdc_controller.planner.paper.baselines import greedy, steering
 from ppdc_controller.planner.reduce import reduce
 from ppdc_controller.planner.solve import solve
 from tests.planner.test_algorithms import problem_of, random_flows, random_graph, seeded, seeds
@@ -26,7 +26,7 @@ def test_each_vnf_takes_the_free_switch_with_the_least_score(baseline, neighbour
     if neighbours:
         chosen = list(solve(problem, baseline.__name__).placement.values())
     else:
-        found = baseline(reduce(problem, problem.chains[0]).regions[0].instance, neighbours=False)
+        found = baseline(reduce(problem, problem.chains[0]).regions[0], neighbours=False)
         chosen = [problem.fabric.switches[s] for s in found]
     for j, switch in enumerate(chosen):
         free, before = set(oracle.switches) - set(chosen[:j]), chosen[:j] if neighbours else []

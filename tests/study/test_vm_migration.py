@@ -14,7 +14,7 @@ from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree, leaf_spine, linear
 from ppdc_controller.study import workloads
 from ppdc_controller.study.policies import Stay
-from ppdc_controller.study.vm_migration import Mcf, Plan, by_flow, by_utility
+from ppdc_controller.study.vm_migration import McfBaseline, PlanBaseline, by_flow, by_utility
 
 CHAIN = Chain(vnfs=["a", "b"])
 
@@ -56,7 +56,7 @@ class Case:
 @pytest.mark.parametrize("seed", range(20))
 def test_mcf_equals_brute_force(seed):
     case = Case(leaf_spine(1, 3, 2) if seed < 10 else leaf_spine(2, 4, 1), seed, flows=2)
-    for step, before, after, _ in case.steps(Mcf):
+    for step, before, after, _ in case.steps(McfBaseline):
         best = min(
             case.cost(step, before, hosts)
             for hosts in itertools.product(case.fabric.hosts, repeat=4)
@@ -69,13 +69,13 @@ def test_mcf_equals_brute_force(seed):
 def test_mcf_equals_the_assignment_of_every_vm_to_every_place(seed):
     case = Case(fat_tree(4), seed, flows=25)
     places = case.fabric.hosts * case.capacity
-    for step, before, after, _ in case.steps(Mcf):
+    for step, before, after, _ in case.steps(McfBaseline):
         costs = [[case.vm_cost(step, vm, at, to) for to in places] for vm, at in enumerate(before)]
         best = [places[i] for i in linear_sum_assignment(costs)[1]]
         assert case.cost(step, before, after) == pytest.approx(case.cost(step, before, best))
 
 
-@pytest.mark.parametrize("method", [Plan, Mcf])
+@pytest.mark.parametrize("method", [PlanBaseline, McfBaseline])
 @pytest.mark.parametrize("seed", range(10))
 def test_capacities_hold_and_the_books_are_right(method, seed):
     case = Case(fat_tree(4), seed, flows=25)
@@ -114,7 +114,7 @@ def test_only_mcf_moves_an_idle_vm_out_of_the_way():
     assert by_flow(utility, home, free).tolist() == [1, 0]
 
 
-@pytest.mark.parametrize("method", [Plan, Mcf])
+@pytest.mark.parametrize("method", [PlanBaseline, McfBaseline])
 def test_no_vm_moves_when_mu_exceeds_every_rate(method):
     day = workloads.paper(fat_tree(4), np.random.default_rng(0), flows=40)
     dear, cheap = method().run(day, CHAIN, 1e4), method(mu=10).run(day, CHAIN, 1e4)
@@ -134,4 +134,4 @@ def test_no_vm_moves_when_mu_exceeds_every_rate(method):
 )
 def test_bad_options_are_named(options, message):
     with pytest.raises(InputError, match=message):
-        Plan(**options).run(Case(linear(3), 0, flows=2).workload, CHAIN, 1)
+        PlanBaseline(**options).run(Case(linear(3), 0, flows=2).workload, CHAIN, 1)

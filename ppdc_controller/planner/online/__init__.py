@@ -1,1 +1,1 @@
-"""Whether a move is worth making."""
+"""Whether a move is worth making. Start at `gain`."""

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ppdc_controller.planner.instance import TOLERANCE
+from ppdc_controller.planner.arrays import TOLERANCE
 from ppdc_controller.planner.plan import Plan
 
 

@@ -1,1 +1,1 @@
-"""The evaluation of Section VI of the paper, run again."""
+"""The evaluation of Section VI of the paper, run again. Start at `experiments`."""

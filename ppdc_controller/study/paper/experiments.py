@@ -6,20 +6,19 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 
-from ppdc_controller.model.chain import Chain, Vnf
+from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree
-from ppdc_controller.planner.baselines import greedy, steering
+from ppdc_controller.planner.paper.baselines import greedy, steering
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.reduce import reduce
 from ppdc_controller.planner.solve import solve
 from ppdc_controller.study import workloads
 from ppdc_controller.study.policies import Present, Stay
 from ppdc_controller.study.simulation import Result
-from ppdc_controller.study.vm_migration import Mcf, Plan
+from ppdc_controller.study.vm_migration import McfBaseline, PlanBaseline
 
 TIME_LIMIT = 60.0  # for one search of `exact`
 VNFS = 6  # the only n that the paper states, for Fig. 6(b)
@@ -27,6 +26,7 @@ MUS = {"μ=10⁴": 1e4, "μ=10⁵": 1e5}
 MU = MUS["μ=10⁴"]
 VM_MUS = {"VM μ=10⁴": MU, "VM μ=10³": 1e3, "VM μ=10²": 1e2}
 STARTS = {"random": tuple("abcd"), "first": tuple("efgh")}  # and their panels of Fig. 11
+_graph = cache(fat_tree)
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def tasks(scale: Scale) -> list[Callable[[], Outcome]]:
 
 def frontier(scale: Scale, run: int) -> Outcome:
     """Fig. 6(b): mPareto's stops on the way from a random placement."""
-    rng, fabric, chain = np.random.default_rng([6, run]), _fabric(scale.large_k), _chain(VNFS)
+    rng, fabric, chain = np.random.default_rng([6, run]), _fabric(scale.large_k), waypoints(VNFS)
     demand = workloads.draw_flows(fabric, scale.flows[-1], rng)
     start = rng.choice(fabric.switches, VNFS, replace=False).tolist()
     mu = {(chain.name, vnf.name): 200.0 for vnf in chain.vnfs}
@@ -94,7 +94,7 @@ def stroll(scale: Scale, run: int) -> Outcome:
     fabric, found = _fabric(scale.small_k), Outcome()
     demand = workloads.draw_flows(fabric, 1, np.random.default_rng([7, run]))
     for n in scale.lengths:
-        problem = Problem(fabric, (_chain(n),), demand)
+        problem = Problem(fabric, (waypoints(n),), demand)
         best = found.optimum(problem)
         costs = {
             "Optimal": best,
@@ -130,10 +130,11 @@ def placement(scale: Scale, run: int) -> Outcome:
     ):
         for flows in scale.flows:
             demand = workloads.draw_flows(fabric, flows, np.random.default_rng([9, run]))
-            problem = Problem(fabric, (_chain(VNFS),), demand)
+            problem = Problem(fabric, (waypoints(VNFS),), demand)
             found.add(figure, by_flows, flows, _placers(problem, found))
         for n in scale.lengths:
-            found.add(figure, by_length, n, _placers(Problem(fabric, (_chain(n),), demand), found))
+            problem = Problem(fabric, (waypoints(n),), demand)
+            found.add(figure, by_length, n, _placers(problem, found))
     return found
 
 
@@ -147,7 +148,7 @@ def migration(scale: Scale, run: int, start: str) -> Outcome:
         policy = Stay(start=start, seed=run, time_limit=TIME_LIMIT)
         if algorithm:
             policy = Present(start=start, seed=run, time_limit=TIME_LIMIT, algorithm=algorithm)
-        result = policy.run(day_of(flows, floor), _chain(n), mu)
+        result = policy.run(day_of(flows, floor), waypoints(n), mu)
         found.unproved += result.unproved
         return result
 
@@ -158,9 +159,9 @@ def migration(scale: Scale, run: int, start: str) -> Outcome:
     hourly = trio(most)
     switches = list(hourly["NoMigration"].placements[0].values())
     for label, mu in VM_MUS.items():
-        for name, method in (("PLAN", Plan), ("MCF", Mcf)):
+        for name, method in (("PLAN", PlanBaseline), ("MCF", McfBaseline)):
             baseline = method(mu=mu, switches=switches)
-            hourly[f"{name}, {label}"] = baseline.run(day_of(most, False), _chain(VNFS), MU)
+            hourly[f"{name}, {label}"] = baseline.run(day_of(most, False), waypoints(VNFS), MU)
     for name, result in hourly.items():
         for hour, moved in enumerate(result.moves.cumsum()):
             found.add("11", cost, hour, {name: result.communication[hour] + result.migration[hour]})
@@ -181,25 +182,16 @@ def migration(scale: Scale, run: int, start: str) -> Outcome:
 
 def _placers(problem: Problem, found: Outcome) -> dict[str, float]:
     costs = {"Optimal": found.optimum(problem), "DP": solve(problem, "dp").total_cost}
-    instance = reduce(problem, problem.chains[0]).regions[0].instance
+    arrays = reduce(problem, problem.chains[0]).regions[0]
     for reading, neighbours in (("alone", False), ("neighbour-aware", True)):
         for name, place in (("Steering", steering), ("Greedy", greedy)):
-            switches = place(instance, neighbours=neighbours)
-            costs[f"{name}, {reading}"] = instance.cost(switches[None])[0]
+            switches = place(arrays, neighbours=neighbours)
+            costs[f"{name}, {reading}"] = arrays.cost(switches[None])[0]
     return costs
 
 
 def _day(scale: Scale, run: int, flows: int, floor: bool) -> workloads.Workload:
     return workloads.paper(_graph(scale.large_k), np.random.default_rng([11, run]), flows, floor)
-
-
-def _chain(n: int) -> Chain:
-    return Chain(vnfs=tuple(Vnf(name=f"f{j + 1}") for j in range(n)))
-
-
-@cache
-def _graph(k: int) -> nx.Graph:
-    return fat_tree(k)
 
 
 @cache

@@ -11,10 +11,10 @@ import numpy as np
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Floats, Indices
-from ppdc_controller.planner.bound import bound_by_egress
-from ppdc_controller.planner.dp import dp
-from ppdc_controller.planner.instance import TOLERANCE, Instance
-from ppdc_controller.planner.moats import Edge, grow, prune
+from ppdc_controller.planner.arrays import TOLERANCE, ChainArrays
+from ppdc_controller.planner.exact.bound import lower_bound
+from ppdc_controller.planner.paper.algo1_moats import Edge, grow, prune
+from ppdc_controller.planner.paper.algo3_dp import dp
 
 MAX_SWITCHES = 500
 _PRECISION = 1.02  # the search ends when the penalties on either side are this close
@@ -31,7 +31,7 @@ def require_one_flow(demand: Demand) -> None:
         )
 
 
-def primal_dual(instance: Instance, deadline: float) -> Indices:
+def primal_dual(arrays: ChainArrays, deadline: float) -> Indices:
     """A placement for one flow, chosen without regard to migration; the best so far at `deadline`.
 
     Proved: the placement is feasible, and costs no more than the shortest walk through n switches
@@ -40,23 +40,23 @@ def primal_dual(instance: Instance, deadline: float) -> Indices:
     Only tested: that it costs at most twice the optimum. The proof of 2 + ε (Theorem 2) guesses
     a number of the optimum's switches that grows with 1/ε; this guesses only the farthest one.
     """
-    n, size = instance.access.shape
-    if n == 1 or not instance.legs[0]:
-        return dp(instance)  # no stroll to look for, and optimal
+    n, size = arrays.access.shape
+    if n == 1 or not arrays.legs[0]:
+        return dp(arrays)  # no stroll to look for, and optimal
     if size > MAX_SWITCHES:
         raise InputError(
             f"{size} switches are too many for primal-dual, which takes at most {MAX_SWITCHES}; "
             "choose another algorithm"
         )
-    instance = replace(instance, migration=np.zeros_like(instance.migration))
-    distance, rate = instance.distance, instance.legs[0]
-    ingress, egress = instance.access[0] / rate, instance.access[-1] / rate
+    arrays = replace(arrays, migration=np.zeros_like(arrays.migration))
+    distance, rate = arrays.distance, arrays.legs[0]
+    ingress, egress = arrays.access[0] / rate, arrays.access[-1] / rate
     ends = sorted(
         itertools.product(_gateways(ingress, distance), _gateways(egress, distance)),
         key=lambda pair: ingress[pair[0]] + distance[pair] + egress[pair[1]],
     )
     best, shortest = np.empty(0, dtype=np.intp), np.inf
-    bound = bound_by_egress(instance).min() / rate
+    bound = lower_bound(arrays) / rate
 
     def guesses() -> Iterator[tuple[int, int, int, float]]:
         """A start, an end, a switch that the tree must reach, and the longest detour allowed."""
@@ -79,7 +79,7 @@ def primal_dual(instance: Instance, deadline: float) -> Indices:
         near = np.union1d(within, [start, end])
         a, b, c = np.searchsorted(near, [start, end, via]).tolist()
         for stroll in _search(distance[np.ix_(near, near)], a, b, c, n):
-            length = instance.cost(near[stroll][None])[0] / rate
+            length = arrays.cost(near[stroll][None])[0] / rate
             if length < shortest:
                 best, shortest = near[stroll], length
             if time.perf_counter() > deadline:
@@ -136,12 +136,12 @@ def walk(edges: list[Edge], distance: Floats, start: int, end: int, n: int) -> l
     tables: dict[int, list[tuple[float, list[int]]]] = {v: [(0, []), (0, [v])] for v in tree}
     upwards = reversed(list(nx.bfs_edges(tree, start)))
     for parent, child in sorted(upwards, key=lambda edge: edge[1] in spine):
-        toll = 0 if child in spine else 2 * float(distance[parent, child])
+        cost = 0 if child in spine else 2 * float(distance[parent, child])
         above, below = tables[parent], tables.pop(child)
         merged = above + [(np.inf, [])] * min(len(below) - 1, n + 1 - len(above))
         for i, (length, switches) in enumerate(above):
             for count, (extra, more) in enumerate(below[1 : n + 1 - i], i + 1):
-                if length + toll + extra < merged[count][0]:
-                    merged[count] = length + toll + extra, switches + more
+                if length + cost + extra < merged[count][0]:
+                    merged[count] = length + cost + extra, switches + more
         tables[parent] = merged
     return tables[start][n][1]

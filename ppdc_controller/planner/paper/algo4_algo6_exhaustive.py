@@ -7,15 +7,15 @@ import numpy as np
 
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Floats, Indices
-from ppdc_controller.planner.instance import Instance
+from ppdc_controller.planner.arrays import Answer, ChainArrays
 
 MAX_PLACEMENTS = 50_000_000
 _BLOCK = 1 << 16  # costs computed at once, which bounds the memory
 
 
-def exhaustive(instance: Instance) -> Indices:
+def exhaustive(arrays: ChainArrays, _deadline: float) -> Answer:
     """The optimum of TOP or TOM, staying put on a tie. O(S^n)."""
-    unary = instance.unary
+    unary = arrays.unary
     n, size = unary.shape
     if math.perm(size, n) > MAX_PLACEMENTS:
         raise InputError(
@@ -31,7 +31,7 @@ def exhaustive(instance: Instance) -> Indices:
             block = prefixes[start : start + height]
             longer = costs[start : start + height, None] + unary[j]
             if j:
-                longer += instance.legs[j - 1] * instance.distance[block[:, -1]]
+                longer += arrays.legs[j - 1] * arrays.distance[block[:, -1]]
             np.put_along_axis(longer, block, np.inf, axis=1)
             if j == n - 1:
                 row, switch = divmod(int(longer.argmin()), size)
@@ -41,4 +41,5 @@ def exhaustive(instance: Instance) -> Indices:
                 yield from complete(np.column_stack([block[rows], free]), longer[rows, free])
 
     winners = complete(np.empty((1, 0), dtype=np.intp), np.zeros(1))
-    return instance.cheapest(np.array([instance.current, *winners]))
+    best = arrays.cheapest(np.array([arrays.current, *winners]))
+    return Answer(best, math.inf)  # no other placement is left to bound

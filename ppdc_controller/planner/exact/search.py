@@ -7,8 +7,8 @@ import time
 import numpy as np
 
 from ppdc_controller.model.fabric import Floats
-from ppdc_controller.planner.bound import tails
-from ppdc_controller.planner.instance import NOWHERE, TOLERANCE, Answer, Instance, match_switches
+from ppdc_controller.planner.arrays import NOWHERE, TOLERANCE, Answer, ChainArrays, match_switches
+from ppdc_controller.planner.exact.bound import tails
 
 _ROUNDS = (1 / 8, 1 / 4, 1 / 2, 1)  # of the first gap
 _LESSONS = 64  # kept for each VNF and switch
@@ -26,7 +26,7 @@ class _OutOfTimeError(Exception):
     pass
 
 
-def exact(instance: Instance, deadline: float) -> Answer:
+def exact(arrays: ChainArrays, deadline: float) -> Answer:
     """The cheapest placement, or the best found by `deadline` and a bound on the cheapest.
 
     The search places VNFs in order and prunes with `tails`, which lets a walk use a switch
@@ -34,32 +34,32 @@ def exact(instance: Instance, deadline: float) -> Answer:
     one or two, so the lesson prunes all the look-alike branches that a fat-tree's symmetry
     brings. Exponential at worst, as the problem is NP-hard.
     """
-    search = _Search(instance, deadline)
-    for start in (instance.current, np.array(search.dive())):  # the first wins a tie
-        if instance.feasible(start):
+    search = _Search(arrays, deadline)
+    for start in (arrays.current, np.array(search.dive())):  # the first wins a tie
+        if arrays.feasible(start):
             search.offer(start.tolist())
     if math.isinf(search.cost):
-        search.offer(match_switches(search.unary, instance.capacity).tolist())
+        search.offer(match_switches(search.unary, arrays.capacity).tolist())
     bound = root = float(search.tails.best[0].min())
     gap = search.cost - root
     # Low ceilings first: they find good placements early and raise the bound as they fail.
     with contextlib.suppress(_OutOfTimeError):
         for share in _ROUNDS:
-            # Just under, since rounding would scatter costs that equal it to both sides.
+            # Slightly lower, so that costs equal to the ceiling are all pruned despite rounding.
             search.ceiling = min(root + share * gap, search.cost) * (1 - TOLERANCE)
             if search.ceiling > bound:
                 bound = search.visit(0, NOWHERE, 0, 0.0)[1]
         bound = search.cost
-    return Answer(instance.stay_where_free(np.array(search.best)), bound)
+    return Answer(arrays.stay_where_free(np.array(search.best)), bound)
 
 
 class _Search:
-    def __init__(self, instance: Instance, deadline: float) -> None:
-        self.instance, self.deadline = instance, deadline
-        self.unary = instance.unary
-        self.tails = tails(self.unary, instance.legs, instance.distance, instance.capacity)
+    def __init__(self, arrays: ChainArrays, deadline: float) -> None:
+        self.arrays, self.deadline = arrays, deadline
+        self.unary = arrays.unary
+        self.tails = tails(self.unary, arrays.legs, arrays.distance, arrays.capacity)
         # A switch has `width` bits in a bit set, and bit i says that it holds more than i VNFs.
-        room = instance.capacity.clip(1, len(self.unary))
+        room = arrays.capacity.clip(1, len(self.unary))
         self.width = int(room.max())
         self.full = (np.arange(len(room)) * self.width + room - 1).tolist()
         self.path = [NOWHERE] * len(self.unary)
@@ -69,7 +69,7 @@ class _Search:
         self.lessons: list[dict[int, list[_Lesson]]] = [{} for _ in self.path]
 
     def offer(self, path: list[int]) -> None:
-        cost = float(self.instance.cost(np.array([path]))[0])
+        cost = float(self.arrays.cost(np.array([path]))[0])
         if cost < self.cost * (1 - TOLERANCE):
             self.best, self.cost = list(path), cost
             self.ceiling = min(self.ceiling, cost * (1 - TOLERANCE))
@@ -78,7 +78,7 @@ class _Search:
         path: list[int] = []
         for vnf in range(len(self.path)):
             bounds = self._options(vnf, path[-1] if path else NOWHERE)[0]
-            bounds[[s for s in path if path.count(s) >= self.instance.capacity[s]]] = np.inf
+            bounds[[s for s in path if path.count(s) >= self.arrays.capacity[s]]] = np.inf
             path.append(int(bounds.argmin()))
         return path
 
@@ -113,11 +113,11 @@ class _Search:
                 why, rest = self.visit(
                     vnf + 1, switch, taken | (taken & own) << 1 | one, spent + step
                 )
-                lesson = why & ~own | (why & own) >> 1 & own, rest  # less this VNF's own place
+                lesson = why & ~own | (why & own) >> 1 & own, rest  # without this VNF itself
                 lessons[switch] = _learn(lessons.get(switch, []), lesson)
             blame |= lesson[0]
             value = min(value, step + lesson[1])
-        # A taken switch is to blame only if going there might have helped.
+        # A full switch enters the lesson only if using it could have lowered the cost.
         for bound, step, switch in blocked:
             if bound < value and not blame >> self.full[switch] & 1:
                 if lesson := _recall(lessons.get(switch), blame, self.ceiling - spent - step):
@@ -130,9 +130,9 @@ class _Search:
         best, second, successor = self.tails
         if here == NOWHERE:
             return best[0].copy(), self.unary[0]
-        hop = self.instance.legs[vnf - 1] * self.instance.distance[here]
+        hop = self.arrays.legs[vnf - 1] * self.arrays.distance[here]
         rest = best[vnf]
-        if self.instance.capacity[here] <= 1:
+        if self.arrays.capacity[here] <= 1:
             hop[here] = np.inf
             rest = np.where(successor[vnf] == here, second[vnf], rest)
         return hop + rest, hop + self.unary[vnf]

@@ -1,4 +1,4 @@
-"""A problem reduced to arrays: all that an algorithm sees."""
+"""One chain as arrays, which is all that an algorithm sees, and what an algorithm answers."""
 
 import contextlib
 from collections.abc import Callable
@@ -24,17 +24,19 @@ class Answer(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Instance:
+class ChainArrays:
     """Choose m[0..n-1] out of S connected switches, each at most `capacity` times, to minimise
 
         sum of unary[j, m[j]]  +  sum of legs[j] * distance[m[j], m[j + 1]]
 
+    Switches here are positions in `switches`, which holds their indices in the fabric.
     `unary` is `access` (the flows' way to the first VNF and from the last) plus `migration`,
     and infinite where a VNF may not go.
     `route(j, s)` is the shortest path from VNF j's present switch to s. In it and in `current`,
     NOWHERE stands for a switch that is no candidate. `placed` says every VNF has a route.
     """
 
+    switches: Indices
     access: Floats
     migration: Floats
     legs: Floats
@@ -81,7 +83,7 @@ class Instance:
 def match_switches(costs: Floats, capacity: Indices) -> Indices:
     """A switch with room for each row of `costs`, at the least sum. It ignores the legs."""
     places = np.repeat(np.arange(len(capacity)), np.minimum(capacity, len(costs)))
-    with contextlib.suppress(ValueError):  # SciPy's word for no matching at a finite cost
+    with contextlib.suppress(ValueError):  # raised when no matching has a finite cost
         if len(places) >= len(costs):
             chosen: Indices = places[linear_sum_assignment(costs[:, places])[1]]
             return chosen

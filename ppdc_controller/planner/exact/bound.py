@@ -5,10 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppdc_controller.model.fabric import Floats, Indices
-from ppdc_controller.model.pairs import Pairs
-from ppdc_controller.planner.instance import Instance
-
-_PAIR_WORK = 10**7
+from ppdc_controller.planner.arrays import ChainArrays
 
 
 class Tails(NamedTuple):
@@ -24,7 +21,7 @@ class Tails(NamedTuple):
 
 
 def tails(unary: Floats, legs: Floats, distance: Floats, capacity: Indices) -> Tails:
-    """The cheapest walks through the layers that obey the capacities as far as they can see.
+    """The cheapest walks through the layers under a relaxed form of the capacities.
 
     A walk stays on a switch no longer than its capacity allows, and never turns straight back
     (a, b, a) to one that holds a single VNF. Every placement is such a walk. Keeping each
@@ -65,33 +62,12 @@ def _merge(a: Tails, b: Tails, barred: Floats) -> Tails:
     return Tails(np.minimum(a.best, b.best), np.minimum(*seconds), successor)
 
 
-def bound_by_egress(instance: Instance) -> Floats:
+def bound_by_egress(arrays: ChainArrays) -> Floats:
     """For each switch, a cost that no placement ending there can beat."""
-    reverse = tails(instance.unary[::-1], instance.legs[::-1], instance.distance, instance.capacity)
+    reverse = tails(arrays.unary[::-1], arrays.legs[::-1], arrays.distance, arrays.capacity)
     bounds: Floats = reverse.best[0]
     return bounds
 
 
-def ideal_costs(pairs: Pairs, limits: Floats, instance: Instance) -> Floats:
-    """For each pair, a cost that it could not beat even with a replica to itself.
-
-    Between its first and last switch a replica is no shorter than the shortest chain anywhere,
-    nor than the way between the two. On a large fabric only the former is used.
-    """
-    distance, reach, total = instance.distance, pairs.reach, np.zeros(len(pairs))
-    for rates, reply in zip(pairs.rates, pairs.chain.directions, strict=True):
-        volumes = np.array(pairs.chain.volumes(reply))
-        shortest = tails(limits, volumes[1:-1], distance, instance.capacity).best[0]
-        first, last = volumes[0] * reach.T + limits[0], volumes[-1] * reach.T + limits[-1]
-        if reach.size * len(distance) > _PAIR_WORK:
-            each = (first + shortest).min(axis=1)[pairs.client] + last.min(axis=1)[pairs.server]
-        else:
-            inner = np.maximum(shortest[:, None], volumes.min() * distance)
-            if len(limits) == 1:
-                inner[~np.eye(len(inner), dtype=bool)] = np.inf
-            else:
-                np.fill_diagonal(inner, np.where(instance.capacity > 1, shortest, np.inf))
-            ends = [(last + (row[:, None] + inner).min(axis=0)).min(axis=1) for row in first]
-            each = np.array(ends).reshape(len(first), len(last))[pairs.client, pairs.server]
-        total += rates * each
-    return total
+def lower_bound(arrays: ChainArrays) -> float:
+    return float(bound_by_egress(arrays).min())

@@ -1,0 +1,1 @@
+"""Several chains and replicas. Start at `search`, which has a `placer` for each chain."""
