@@ -1,4 +1,4 @@
-"""The driver that runs instances on this machine."""
+"""The instances of this machine, with a method for each request of the protocol."""
 
 import json
 import logging
@@ -7,20 +7,30 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from ppdc_controller.agent import switch
-from ppdc_controller.agent.command import AgentConfig
-from ppdc_controller.agent.function import Carry, Scope
-from ppdc_controller.agent.instance import RECORD, Instance, Record, digest
-from ppdc_controller.agent.monitor import Monitor
+from ppdc_controller.agent.config import AgentConfig
+from ppdc_controller.agent.running import RECORD, Record, RunningVnf, digest
+from ppdc_controller.agent.state import conntrack, counters, program
+from ppdc_controller.agent.state.transfer import PairFilter, StateTransfer
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.vnf.driver import Pairs, Ports
+from ppdc_controller.vnf.driver import Pairs
+from ppdc_controller.vnf.protocol import Described, Flows, Started, Transferred
 
 log = logging.getLogger("ppdc")
 
 _Key = tuple[str, str, str]  # two instances in either order, and the pairs
+_TRANSFERS: dict[str, type[StateTransfer]] = {  # by a VNF type's `state`
+    "none": StateTransfer,
+    "conntrack": conntrack.ConntrackMirror,
+    "counters": counters.CounterTransfer,
+    "program": program.SaveAndRestore,
+}
+
+
+def _measure(instance: RunningVnf) -> None:
+    _TRANSFERS[instance.record.vnf.behaviour.state].measure(instance)
 
 
 class Agent:
@@ -28,12 +38,12 @@ class Agent:
         """Adopts the instances recorded in `folder`, whose name also marks their ports."""
         self._folder, self._config = folder, config
         self._lock = threading.Lock()  # for the tables only, never held during work
-        self._instances: dict[str, Instance] = {}
-        self._carries: dict[_Key, Carry] = {}
+        self._instances: dict[str, RunningVnf] = {}
+        self._transfers: dict[_Key, StateTransfer] = {}
         self._closed = False
         for each in folder.iterdir():
             if (each / RECORD).exists():
-                self._instances[each.name] = Instance.adopt(each)
+                self._instances[each.name] = RunningVnf.adopt(each, _measure)
                 log.info("adopted %s", each.name)
             else:
                 shutil.rmtree(each)
@@ -42,65 +52,64 @@ class Agent:
             known = {name for each in self._instances.values() for name in each.outside}
             switch.unplug([name for name in switch.marked(folder.name) if name not in known])
 
-    def start(self, name: str, dpid: str, vnf: Vnf) -> Ports:
-        program = None
-        if vnf.type == "command":
-            wanted = vnf.program or vnf.name
-            if not (program := self._config.programs.get(wanted)):
-                known = ", ".join(self._config.programs) or "none"
-                raise InputError(f"the agent's --config has no program {wanted!r}; it has {known}")
-        instance = Instance(self._folder / name, Record(dpid=dpid, vnf=vnf, program=program))
+    def start(self, id: str, dpid: str, vnf: Vnf) -> Started:
+        wanted, programs = vnf.behaviour.program_name(vnf.name), self._config.programs
+        if wanted and wanted not in programs:
+            known = ", ".join(programs) or "none"
+            raise InputError(f"the agent's --config has no program {wanted!r}; it has {known}")
+        record = Record(dpid=dpid.lower(), vnf=vnf, program=programs[wanted] if wanted else None)
+        instance = RunningVnf(self._folder / id, record)
         with instance.lock:
             with self._lock:
                 if self._closed:
                     raise UnavailableError("the agent is stopping")
-                if self._instances.setdefault(name, instance) is not instance:
-                    raise InputError(f"the instance {name} exists already")
+                if self._instances.setdefault(id, instance) is not instance:
+                    raise InputError(f"the instance {id} exists already")
             try:
-                ports = instance.start()
+                ports = instance.start(_measure)
             except Exception:
                 with suppress(UnavailableError):
                     self._remove(instance)
                 raise
-        log.info("started %s (%s, %s) on %s", name, vnf.name, vnf.type, dpid)
-        return ports
+        log.info("started %s (%s, %s) on %s", id, vnf.name, vnf.type, record.dpid)
+        return Started(**ports._asdict())
 
-    def probe(self, name: str) -> None:
-        self._find(name).probe()
+    def probe(self, id: str) -> None:
+        self._find(id).probe()
 
-    def carry(self, source: str, target: str, pairs: Pairs | None) -> int:
+    def carry(self, source: str, target: str, pairs: Pairs | None) -> Transferred:
         key = self._key(source, target, pairs)
-        carry = self._between(source, target, pairs)
-        size = carry.begin()
-        # Or the next plan would take the new instance for empty until it is first measured.
-        carry.target.state_bytes = max(carry.target.state_bytes, size)
+        transfer = self._between(source, target, pairs)
+        size = transfer.begin()
+        # Otherwise the next plan would take the new instance for empty until it is first measured.
+        transfer.target.state_bytes = max(transfer.target.state_bytes, size)
         with self._lock:
-            earlier, self._carries[key] = self._carries.get(key), carry
+            earlier, self._transfers[key] = self._transfers.get(key), transfer
         if earlier:
             earlier.close()
-        return size
+        return Transferred(bytes=size)
 
-    def finish(self, source: str, target: str, pairs: Pairs | None) -> int:
+    def finish(self, source: str, target: str, pairs: Pairs | None) -> Transferred:
         with self._lock:
-            carry = self._carries.pop(self._key(source, target, pairs), None)
-        size = carry.close() if carry else 0
-        return size + self._between(source, target, pairs).hand_over()
+            transfer = self._transfers.pop(self._key(source, target, pairs), None)
+        size = transfer.close() if transfer else 0
+        return Transferred(bytes=size + self._between(source, target, pairs).hand_over())
 
-    def stop(self, name: str) -> None:
-        if instance := self._instances.get(name):
+    def stop(self, id: str) -> None:
+        if instance := self._instances.get(id):
             with instance.lock:  # waits for a start that is under way
-                if self._instances.get(name) is instance:
+                if self._instances.get(id) is instance:
                     self._remove(instance)
-                    log.info("stopped %s", name)
+                    log.info("stopped %s", id)
 
-    def describe(self) -> list[dict[str, Any]]:
-        return [instance.describe() for instance in self._instances.copy().values()]
+    def describe(self) -> Described:
+        return Described(instances=[each.describe() for each in self._instances.copy().values()])
 
-    def stats(self, name: str) -> list[dict[str, Any]]:
-        instance = self._find(name)
-        if not isinstance(instance.function, Monitor):
-            raise InputError(f"{name} is a {instance.record.vnf.type}; only a monitor has counts")
-        return instance.function.flows()
+    def stats(self, id: str) -> Flows:
+        instance = self._find(id)
+        if instance.record.vnf.behaviour.state != "counters":
+            raise InputError(f"{id} is a {instance.record.vnf.type}; only a monitor has counts")
+        return Flows(flows=counters.flows(instance))
 
     def close(self) -> None:
         def stop(name: str) -> None:
@@ -114,7 +123,7 @@ class Agent:
         with ThreadPoolExecutor(16) as pool:
             list(pool.map(stop, list(self._instances)))
 
-    def _find(self, name: str) -> Instance:
+    def _find(self, name: str) -> RunningVnf:
         if not (instance := self._instances.get(name)):
             raise InputError(f"there is no instance {name}")
         instance.require_healthy()
@@ -124,20 +133,22 @@ class Agent:
     def _key(source: str, target: str, pairs: Pairs | None) -> _Key:
         return min(source, target), max(source, target), json.dumps(pairs)
 
-    def _between(self, source: str, target: str, pairs: Pairs | None) -> Carry:
-        old, new = self._find(source).function, self._find(target).function
+    def _between(self, source: str, target: str, pairs: Pairs | None) -> StateTransfer:
+        old, new = self._find(source), self._find(target)
         if old is new:
             raise InputError("source and target are the same instance")
-        if old.vnf.type != new.vnf.type:
-            raise InputError(f"a {new.vnf.type} cannot take the state of a {old.vnf.type}")
-        return old.carry(old, new, Scope(pairs), digest(str(self._key(source, target, pairs))))
+        if (had := old.record.vnf).type != (has := new.record.vnf).type:
+            raise InputError(f"a {has.type} cannot take the state of a {had.type}")
+        label = digest(str(self._key(source, target, pairs)))
+        return _TRANSFERS[had.behaviour.state](old, new, PairFilter(pairs), label)
 
-    def _remove(self, instance: Instance) -> None:
+    def _remove(self, instance: RunningVnf) -> None:
         with self._lock:
-            ended = [self._carries.pop(key) for key in [*self._carries] if instance.id in key[:2]]
-        for carry in ended:
+            keys = [key for key in self._transfers if instance.id in key[:2]]
+            ended = [self._transfers.pop(key) for key in keys]
+        for transfer in ended:
             with suppress(UnavailableError):
-                carry.close()
+                transfer.close()
         instance.remove()
         with self._lock:
             del self._instances[instance.id]

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ppdc_controller.agent.queues import SO_RCVBUFFORCE
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.timeouts import stretched
 
 ACK, EXCLUSIVE, CREATE = 0x4, 0x200, 0x400
 _REQUEST, _DUMP = 0x1, 0x300

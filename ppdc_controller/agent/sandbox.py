@@ -1,61 +1,36 @@
-"""An instance's namespaces: the process that holds them, and the two cables that lead in."""
+"""An instance's namespaces: the process that holds them, and the two veth pairs that lead in."""
 
-import ctypes
-import fcntl
 import io
 import os
 import select
 import signal
-import socket
-import struct
 import subprocess
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ppdc_controller.agent.system import first_cause, namespace_of, run
+from ppdc_controller.agent.system import batch, disable_offloads, first_cause, namespace_of, sysctl
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.model.vnf_types.base import INSIDE
+from ppdc_controller.vnf.timeouts import stretched
 
-INSIDE = ("ingress", "egress")
-# With a PID namespace, the end of the holder or of the program is the end of every process.
+# With a PID namespace, every process in it is killed when `unshare` or the program ends.
 _UNSHARE = ("unshare", "--net", "--pid", "--fork", "--kill-child")
 # Waits for the wiring, and gives up if the agent dies first.
 _GATE = 'echo; read -r go && "$@" >&2; exit'
 # Linux reports carrier up to a second late on a veth whose two ends have the same index.
 FIRST_INDEX = 2**30
-_SIOCETHTOOL, _SET_TX_CHECKSUM = 0x8946, 0x17
 
 
-def birth(pid: int) -> str:
-    """Tells a process from a later one with the same pid."""
+def start_time(pid: int) -> str:
+    """A process's start time, which tells it from a later one with the same pid."""
     try:
         return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[19].decode()
     except OSError:
         return ""
 
 
-def batch(tool: str, lines: Sequence[str], *, check: bool = True) -> None:
-    """Runs many `ip` or `tc` commands in one process."""
-    run(tool, "-force", "-batch", "-", stdin="\n".join(lines) + "\n", check=check)
-
-
-def sysctl(name: str, value: int) -> None:
-    Path("/proc/sys/net", name).write_text(str(value))
-
-
-def disable_offloads(interface: str) -> None:
-    """Makes Linux segment what it sends there, and finish the checksums.
-
-    This is `ethtool -K INTERFACE tx off` without the time that starting a program adds to a move.
-    """
-    setting = ctypes.create_string_buffer(struct.pack("II", _SET_TX_CHECKSUM, 0))
-    request = struct.pack("16sP16x", interface.encode(), ctypes.addressof(setting))
-    with socket.socket(type=socket.SOCK_DGRAM) as handle:
-        fcntl.ioctl(handle, _SIOCETHTOOL, request)
-
-
-def _silence(interface: str) -> None:
+def _disable_ipv6(interface: str) -> None:
     with suppress(FileNotFoundError):  # a kernel without IPv6
         sysctl(f"ipv6/conf/{interface}/disable_ipv6", 1)
 
@@ -63,7 +38,7 @@ def _silence(interface: str) -> None:
 class Sandbox:
     def __init__(self, pid: int, child: "subprocess.Popen[bytes] | None" = None) -> None:
         self.pid, self._child = pid, child
-        self.handle = io.FileIO(os.pidfd_open(pid))  # readable once the holder has ended
+        self.handle = io.FileIO(os.pidfd_open(pid))  # readable once the process has ended
 
     @classmethod
     def create(cls, program: Sequence[str], variables: Mapping[str, str], log: Path) -> "Sandbox":
@@ -85,9 +60,9 @@ class Sandbox:
         return cls(child.pid, child)
 
     def wire(self, outside: Sequence[str]) -> None:
-        """Lays the cables. Nothing passes until the VNF joins their inner ends."""
+        """Creates the veth pairs. Nothing passes until the VNF joins their inner ends."""
         with self.entered():
-            _silence("default")
+            _disable_ipv6("default")
         lines = [
             f"link add name {inner} index {FIRST_INDEX + n} netns {self.pid} up "
             f"type veth peer name {outer} netns {os.getpid()}"
@@ -95,7 +70,7 @@ class Sandbox:
         ]
         batch("ip", lines)
         for name in outside:
-            _silence(name)
+            _disable_ipv6(name)
             # The kernel datapath passes on 64 kB packets with unfinished checksums. A monitor
             # would count each as one, and a copy that is sent again would be refused as corrupt.
             disable_offloads(name)

@@ -1,4 +1,4 @@
-"""The agent's process: its socket, its folder and its end."""
+"""The agent's process: its socket, its folder of records and its shutdown."""
 
 import fcntl
 import grp
@@ -17,11 +17,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ppdc_controller.agent.agent import Agent
-from ppdc_controller.agent.command import AgentConfig
-from ppdc_controller.agent.instance import digest
-from ppdc_controller.agent.protocol import MAX_REQUEST, answer
+from ppdc_controller.agent.config import AgentConfig
+from ppdc_controller.agent.requests import MAX_REQUEST, answer
+from ppdc_controller.agent.running import digest
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.timeouts import stretched
 
 log = logging.getLogger("ppdc")
 
@@ -63,10 +63,10 @@ def serve(path: Path, config: AgentConfig, group: str | None) -> None:
             except OSError:  # stopping, or out of descriptors until some client leaves
                 time.sleep(0.01)
                 continue
-            threading.Thread(target=_converse, args=(agent, link), daemon=True).start()
+            threading.Thread(target=_serve_client, args=(agent, link), daemon=True).start()
 
 
-def _converse(agent: Agent, link: socket.socket) -> None:
+def _serve_client(agent: Agent, link: socket.socket) -> None:
     with suppress(OSError), link, link.makefile("rb") as incoming:
         link.settimeout(stretched(_CLIENT_SECONDS))
         if line := incoming.readline(MAX_REQUEST + 1):

@@ -6,7 +6,7 @@ from ppdc_controller.agent.queues import deepen_port_queues
 from ppdc_controller.agent.system import run
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.driver import Ports
-from ppdc_controller.vnf.patience import ovs_timeout
+from ppdc_controller.vnf.timeouts import ovs_timeout
 
 
 def _vsctl(*commands: Sequence[str]) -> list[str]:

@@ -1,17 +1,25 @@
-"""Running programs, entering network namespaces and writing files."""
+"""Runs programs, sets up interfaces and enters namespaces. VNF types get it as their `System`."""
 
 import ctypes
+import fcntl
+import os
 import re
+import socket
+import struct
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 from ppdc_controller.model.errors import UnavailableError
 
 CLONE_NEWNET = 0x40000000
 _LONGEST_CAUSE = 200
 _LIBC = ctypes.CDLL(None, use_errno=True)
+_SIOCETHTOOL, _SET_TX_CHECKSUM = 0x8946, 0x17
+
+exists = os.path.exists
 
 
 def run(*command: str, stdin: str = "", check: bool = True) -> str:
@@ -23,6 +31,31 @@ def run(*command: str, stdin: str = "", check: bool = True) -> str:
         cause = first_cause(done.stderr or done.stdout) or f"exit status {done.returncode}"
         raise UnavailableError(f"{command[0]} failed: {cause}")
     return done.stdout
+
+
+def batch(tool: str, lines: Sequence[str], *, check: bool = True) -> None:
+    """Runs many `ip` or `tc` commands in one process."""
+    run(tool, "-force", "-batch", "-", stdin="\n".join(lines) + "\n", check=check)
+
+
+def sysctl(name: str, value: int) -> None:
+    Path("/proc/sys/net", name).write_text(str(value))
+
+
+def disable_offloads(interface: str) -> None:
+    """Makes Linux segment what it sends there, and finish the checksums.
+
+    This is `ethtool -K INTERFACE tx off` without the time that starting a program adds to a move.
+    """
+    setting = ctypes.create_string_buffer(struct.pack("II", _SET_TX_CHECKSUM, 0))
+    request = struct.pack("16sP16x", interface.encode(), ctypes.addressof(setting))
+    with socket.socket(type=socket.SOCK_DGRAM) as handle:
+        fcntl.ioctl(handle, _SIOCETHTOOL, request)
+
+
+def last_words(output: IO[bytes]) -> str:
+    output.seek(max(0, output.seek(0, os.SEEK_END) - 300))
+    return " ".join(output.read().decode(errors="replace").split())
 
 
 def first_cause(output: str) -> str:

@@ -1,1 +1,1 @@
-"""The ppdc command."""
+"""The ppdc command. Start with `main`, which lists the sub-commands."""

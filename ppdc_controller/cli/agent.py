@@ -35,7 +35,7 @@ def agent(
 
     import logging
 
-    from ppdc_controller.agent.command import AgentConfig
+    from ppdc_controller.agent.config import AgentConfig
     from ppdc_controller.agent.server import serve
     from ppdc_controller.formats.config import load_yaml
 

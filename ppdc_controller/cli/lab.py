@@ -33,7 +33,7 @@ def lab(
     from ppdc_controller.lab.network import Lab
     from ppdc_controller.lab.prompt import prompt
     from ppdc_controller.lab.system import exit_on_signals
-    from ppdc_controller.vnf.patience import stretched
+    from ppdc_controller.vnf.timeouts import stretched
 
     host, port = parse_address(controller)
     graph = nx.Graph(read_topology(topology))  # parallel links become one

@@ -1,1 +1,1 @@
-"""An emulated network to run the controller against."""
+"""An emulated network to run the controller against. Start with `network`, then `demo`."""

@@ -7,13 +7,13 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from ppdc_controller.lab.system import Scaffold, end, uninterrupted, wait_until
+from ppdc_controller.lab.system import Resource, spawn, wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.client import AgentClient
 from ppdc_controller.vnf.driver import DriverError
 
 
-class AgentProcess(Scaffold):
+class AgentProcess(Resource):
     """Starts an agent on `socket`, unless one answers there. Enter it once Open vSwitch runs."""
 
     def __init__(self, socket: Path, config: Path | None = None) -> None:
@@ -34,17 +34,13 @@ class AgentProcess(Scaffold):
         if self._config:
             command.append(f"--config={self._config}")
         log = self._undo.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        with uninterrupted():
-            process = self.process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
-            )
-            self._undo.callback(end, process)
+        process = self.process = spawn(self._undo, command, log)
         wait_until(lambda: process.poll() is not None or self._answers(), "the agent to start")
         if process.poll() is not None:
             log.seek(0)
             why = log.read().decode(errors="replace").strip()
             raise UnavailableError(f"the agent did not start: {why[-2000:]}")
-        _share(self.socket)
+        _give_to_sudo_group(self.socket)
 
     def _build(self) -> None:
         if not self._answers():
@@ -69,7 +65,7 @@ class AgentProcess(Scaffold):
                 folder.chmod(0o755)  # whatever the umask: the socket's own mode guards it
 
 
-def _share(socket: Path) -> None:
+def _give_to_sudo_group(socket: Path) -> None:
     """Give the socket to the group of whoever ran sudo, so that their controller needs no root."""
     if (group := os.environ.get("SUDO_GID", "")).isdecimal():
         os.chown(socket, -1, int(group), follow_symlinks=False)

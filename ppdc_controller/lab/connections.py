@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.timeouts import stretched
 
 _BRIEF_LIFE = 1.5  # a connection opened during a move outlives the move
 _OPENING_AT_ONCE = 20
@@ -19,7 +19,7 @@ class Connections:
     """`count` connections that each send `size` bytes every `interval` seconds, until stopped.
 
     With `churn`, that many more are opened each second and closed soon after. A connection is
-    broken if it is reset, alters a byte, or is silent for `patience` seconds. Each makes a last
+    broken if it is reset, alters a byte, or is silent for `timeout` seconds. Each makes a last
     exchange on leaving the block, so one that was idle is judged too.
     """
 
@@ -33,14 +33,14 @@ class Connections:
         size: int = 2000,
         interval: float = 0.1,
         churn: float = 0,
-        patience: float = 20,
+        timeout: float = 20,
     ) -> None:
         self.src, self.dst = src, dst
         self.opened = self.echoed = 0  # connections; bytes
         self.broken: list[str] = []
         self.longest_wait = 0.0
         self._lab, self._count, self._churn = lab, count, churn
-        self._size, self._interval, self._patience = size, interval, stretched(patience)
+        self._size, self._interval, self._timeout = size, interval, stretched(timeout)
         self._loop = asyncio.new_event_loop()
         self._stopping = asyncio.Event()
         self._turns = asyncio.Semaphore(_OPENING_AT_ONCE)
@@ -96,7 +96,7 @@ class Connections:
         try:
             async with self._turns:
                 connecting = self._loop.sock_connect(client, self._address)
-                await asyncio.wait_for(connecting, self._patience)
+                await asyncio.wait_for(connecting, self._timeout)
                 reader, writer = await asyncio.open_connection(sock=client)
                 await self._exchange(reader, writer)
             self.opened += 1
@@ -112,7 +112,7 @@ class Connections:
     async def _exchange(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         data, started = os.urandom(self._size), time.monotonic()
         writer.write(data)
-        if await asyncio.wait_for(reader.readexactly(len(data)), self._patience) != data:
+        if await asyncio.wait_for(reader.readexactly(len(data)), self._timeout) != data:
             raise ValueError("the echo differs")
         self.echoed += len(data)
         self.longest_wait = max(self.longest_wait, time.monotonic() - started)

@@ -3,27 +3,24 @@
 import json
 import signal
 import socket
-import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from ppdc_controller.api.client import Client
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import vsctl
-from ppdc_controller.lab.system import end, uninterrupted, wait_until
+from ppdc_controller.lab.system import Resource, spawn, uninterrupted, wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.timeouts import stretched
 
 MANAGER = (sys.executable, "-m", "ppdc_controller.openflow.launcher")
 """This installation's `ryu-manager`, whatever the path holds under sudo."""
 
-Self = TypeVar("Self", bound="ControllerProcess")
 
-
-class ControllerProcess:
+class ControllerProcess(Resource):
     """`ryu-manager ppdc_controller` on loopback, with its configuration and log in `directory`."""
 
     def __init__(
@@ -33,6 +30,7 @@ class ControllerProcess:
         ports: Sequence[int] = (6653, 8080),
         manager: Sequence[str] = MANAGER,
     ) -> None:
+        super().__init__()
         openflow_port, api_port = ports
         self.directory = directory
         self.config = config or {}
@@ -46,13 +44,6 @@ class ControllerProcess:
             f"--wsapi-port={api_port}",
         ]
 
-    def __enter__(self: Self) -> Self:
-        self.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.stop()
-
     @property
     def log(self) -> str:
         return (self.directory / "controller.log").read_text(errors="replace")
@@ -60,19 +51,9 @@ class ControllerProcess:
     def start(self) -> None:
         """Return once the REST API answers. After a restart the log continues."""
         self._write(json.dumps(self.config))
-        with ExitStack() as on_failure:
-            with uninterrupted(), (self.directory / "controller.log").open("ab") as log:
-                self.process = subprocess.Popen(
-                    self._command,
-                    cwd=self.directory,
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                    start_new_session=True,
-                )
-                on_failure.callback(self.stop)
-            wait_until(self._answers, "the controller to start", 60)
-            on_failure.pop_all()
+        with (self.directory / "controller.log").open("ab") as log:
+            self.process = spawn(self._undo, self._command, log, self.directory)
+        wait_until(self._answers, "the controller to start", 60)
 
     def reconfigure(self, text: str) -> None:
         """Rewrite the configuration file, and have it reloaded."""
@@ -81,7 +62,10 @@ class ControllerProcess:
 
     def stop(self) -> None:
         with uninterrupted():
-            end(self.process)
+            self._undo.close()
+
+    def _build(self) -> None:
+        self.start()
 
     def _write(self, text: str) -> None:
         (self.directory / "ppdc.yaml").write_text(text)

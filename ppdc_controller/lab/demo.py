@@ -1,4 +1,4 @@
-"""The whole story on a k=4 fat-tree: load one pod, shift the load, and watch the chain follow."""
+"""The demo, on a k=4 fat-tree: load one pod, shift the load, and watch the chain follow."""
 
 import itertools
 import json
@@ -20,7 +20,7 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import fat_tree
-from ppdc_controller.vnf.patience import slowness, stretched
+from ppdc_controller.vnf.timeouts import slowness, stretched
 
 K = 4
 # A slow machine gets less traffic, and a move gets as much longer to pay for itself.
@@ -39,7 +39,7 @@ CONFIG = {
 
 
 def run_demo(keep: bool = False) -> None:
-    """Tell the story; raise UnavailableError if any step of it does not happen."""
+    """Run the demo; raise UnavailableError if any step of it does not happen."""
     check_machine()
     with ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-demo-")))
@@ -78,7 +78,7 @@ def run_demo(keep: bool = False) -> None:
 
 
 def _ports(keep: bool) -> list[int]:
-    """A demo that stays is at the usual address, for the other commands, if that is free."""
+    """With --keep, REST takes port 8080 if it is free, so that the other commands find it."""
     with suppress(OSError):
         if keep:
             socket.create_server(("127.0.0.1", 8080)).close()

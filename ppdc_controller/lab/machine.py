@@ -12,12 +12,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from ppdc_controller.agent.instance import Instance, Record
+from ppdc_controller.agent.running import Record, RunningVnf
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.openvswitch import datapath, is_running, require_no_stray_datapath
 from ppdc_controller.lab.system import interfaces
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.model.vnf_types import TYPES
 
 PACKAGES = {
     "mnexec": "mininet",
@@ -27,11 +28,7 @@ PACKAGES = {
     "ifconfig": "net-tools",
     "ethtool": "ethtool",
 }
-_TRIALS: dict[str, dict[str, object]] = {
-    "firewall": {"deny": [{"protocol": "tcp", "dst_port": 23}]},
-    "monitor": {},
-    "limiter": {"rate": 1e6},
-}
+_TRIALS = {name: each.trial for name, each in TYPES.items() if each.trial is not None}
 _SYSTEM_PATH = "/usr/local/sbin:/usr/sbin:/sbin"  # which sudo will add
 
 
@@ -119,7 +116,7 @@ def _try_out(kind: str) -> str | None:
     vnf = Vnf.model_validate({"name": kind, "type": kind, **_TRIALS[kind]})
     with tempfile.TemporaryDirectory(prefix="ppdc-doctor-") as folder:
         try:
-            Instance(Path(folder, kind), Record(dpid="", vnf=vnf)).try_out()
+            RunningVnf(Path(folder, kind), Record(dpid="", vnf=vnf)).try_out()
         except (UnavailableError, OSError) as error:
             return str(error)
     return None

@@ -8,19 +8,19 @@ import networkx as nx
 from mininet.log import setLogLevel
 
 from ppdc_controller.agent.queues import deepen_port_queues
-from ppdc_controller.agent.system import namespace_of, run
+from ppdc_controller.agent.system import batch, namespace_of
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.blueprint import blueprint, nodes_of
 from ppdc_controller.lab.emulator import Emulator, Remote
 from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
-from ppdc_controller.lab.system import Scaffold, empty_namespaces, interfaces, uninterrupted
+from ppdc_controller.lab.system import Resource, empty_namespaces, interfaces, uninterrupted
 from ppdc_controller.model.errors import UnavailableError
 
 ETH_P_ARP = 0x0806
 
 
-class Lab(Scaffold):
+class Lab(Resource):
     """A context manager for a running network. Hosts send no IPv4 or ARP until told to."""
 
     def __init__(
@@ -99,7 +99,7 @@ class Lab(Scaffold):
         self._undo.callback(self._remove_nodes)
         self._undo.callback(self._remove_links)
         address, port = self._controller
-        # The name is too long for a node of the graph to have.
+        # No node of the graph can have this name, because it is too long.
         net.addController("controller0", Remote, ip=address, port=port)
         for host in self.hosts:
             net.addHost(host)
@@ -138,7 +138,7 @@ class Lab(Scaffold):
 
     def _remove_bridges(self) -> None:
         names = [switch.name for switch in self.net.switches]
-        # Bridges go one by one, which a controller would take for faults; sessions end at once.
+        # Disconnect all first: a controller would take bridges that go one by one for faults.
         for command in ("clear Bridge {} controller", "del-br {}"):
             vsctl(*" ".join(f"-- --if-exists {command.format(name)}" for name in names).split())
 
@@ -147,8 +147,7 @@ class Lab(Scaffold):
         ends = [
             link.intf2 if link.intf1.node.inNamespace else link.intf1 for link in self.net.links
         ]
-        commands = "".join(f"link delete dev {end.name}\n" for end in ends)
-        run("ip", "-force", "-batch", "-", stdin=commands, check=False)
+        batch("ip", [f"link delete dev {end.name}" for end in ends], check=False)
 
     def _remove_nodes(self) -> None:
         net = self.net

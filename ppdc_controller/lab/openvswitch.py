@@ -10,9 +10,9 @@ from typing import Literal, NamedTuple
 
 from ppdc_controller.agent.queues import OWN_VSWITCHD
 from ppdc_controller.agent.system import run
-from ppdc_controller.lab.system import end, interfaces, uninterrupted, wait_until
+from ppdc_controller.lab.system import interfaces, spawn, wait_until
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.vnf.patience import ovs_timeout, stretched
+from ppdc_controller.vnf.timeouts import ovs_timeout, stretched
 
 _KERNEL_MODULE = Path("/sys/module/openvswitch")
 
@@ -62,8 +62,7 @@ def open_vswitch() -> Iterator[OpenVSwitch]:
     with ExitStack() as undo:
         directory = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-ovs-")))
         for variable in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"):
-            undo.callback(_set_variable, variable, os.environ.get(variable))
-            _set_variable(variable, str(directory))
+            _set_variable(undo, variable, str(directory))
         run("ovsdb-tool", "create")
         _start(undo, directory, "ovsdb-server", f"--remote=punix:{directory}/db.sock")
         vsctl("--no-wait", "init")
@@ -71,8 +70,7 @@ def open_vswitch() -> Iterator[OpenVSwitch]:
         undo.callback(run, "ip", "link", "delete", "ovs-netdev", check=False)
         vswitchd = _start(undo, directory, "ovs-vswitchd")
         undo.callback(_remove_datapaths, vswitchd)
-        undo.callback(_set_variable, OWN_VSWITCHD, None)
-        _set_variable(OWN_VSWITCHD, str(vswitchd.pid))
+        _set_variable(undo, OWN_VSWITCHD, str(vswitchd.pid))
         yield OpenVSwitch(datapath(), directory)
 
 
@@ -83,11 +81,11 @@ def _remove_datapaths(vswitchd: "subprocess.Popen[bytes]") -> None:
         vswitchd.wait(stretched(10))
 
 
-def _set_variable(name: str, value: str | None) -> None:
-    if value is None:
-        os.environ.pop(name, None)
-    else:
-        os.environ[name] = value
+def _set_variable(undo: ExitStack, name: str, value: str) -> None:
+    if name in os.environ:
+        undo.callback(os.environ.update, {name: os.environ[name]})
+    undo.callback(os.environ.pop, name, None)
+    os.environ[name] = value
 
 
 def _start(
@@ -96,11 +94,8 @@ def _start(
     log = directory / f"{daemon}.log"
     # The priority is that of the packaged service: a starved userspace datapath drops packets.
     command = ["nice", "-n", "-10", daemon, *arguments, "--pidfile", "-vsyslog:off"]
-    with uninterrupted(), log.open("wb") as output:
-        process = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
-        )
-        undo.callback(end, process)
+    with log.open("wb") as output:
+        process = spawn(undo, command, output)
     wait_until(lambda: process.poll() is not None or is_running(daemon), f"{daemon} to start")
     if process.poll() is not None:
         last_line = log.read_text().strip().rpartition("\n")[2]

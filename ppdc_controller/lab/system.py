@@ -7,28 +7,41 @@ import subprocess
 import sys
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
+from subprocess import DEVNULL
+from typing import IO, TypeVar
 
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.timeouts import stretched
 
 T = TypeVar("T")
-Built = TypeVar("Built", bound="Scaffold")
+Self = TypeVar("Self", bound="Resource")
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def end(process: "subprocess.Popen[bytes]") -> None:
-    """End a child and reap it: politely, then by force."""
+    """End a child with SIGTERM, or SIGKILL if that takes too long, and reap it."""
     process.terminate()
     try:
         process.wait(stretched(10))
     except subprocess.TimeoutExpired:
         process.kill()
         process.wait()
+
+
+def spawn(
+    undo: ExitStack, command: Sequence[str], log: IO[bytes], cwd: Path | None = None
+) -> "subprocess.Popen[bytes]":
+    """Start a child that the terminal's Ctrl-C does not reach, and have `undo` end it."""
+    with uninterrupted():
+        child = subprocess.Popen(
+            command, stdin=DEVNULL, stdout=log, stderr=log, cwd=cwd, start_new_session=True
+        )
+        undo.callback(end, child)
+    return child
 
 
 def wait_until(condition: Callable[[], T | None], what: str, timeout: float = 30) -> T:
@@ -62,13 +75,13 @@ def uninterrupted() -> Iterator[None]:
             signal.raise_signal(pending[0])
 
 
-class Scaffold(ABC):
+class Resource(ABC):
     """A context manager that undoes whatever `_build` got done, however that ends."""
 
     def __init__(self) -> None:
         self._undo = ExitStack()
 
-    def __enter__(self: Built) -> Built:
+    def __enter__(self: Self) -> Self:
         try:
             self._build()
         except BaseException:
@@ -97,8 +110,8 @@ def empty_namespaces(owners: Collection[int]) -> None:
             return os.readlink(f"/proc/{pid}/ns/net")
         return None
 
-    doomed = {namespace(pid) for pid in owners} - {None, namespace(os.getpid())}
+    targets = {namespace(pid) for pid in owners} - {None, namespace(os.getpid())}
     for pid in (int(entry.name) for entry in Path("/proc").glob("[0-9]*")):
-        if pid not in owners and namespace(pid) in doomed:
+        if pid not in owners and namespace(pid) in targets:
             with suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGKILL)

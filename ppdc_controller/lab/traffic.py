@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ppdc_controller.agent.queues import SO_RCVBUFFORCE
 from ppdc_controller.lab.network import Lab
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.timeouts import stretched
 
 HEADERS = 14 + 20 + 8  # Ethernet, IPv4, UDP
 FULL_FRAME = 1514

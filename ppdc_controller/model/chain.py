@@ -3,28 +3,39 @@
 import operator
 from collections.abc import Iterable
 from itertools import accumulate
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, create_model, model_validator
 
 from ppdc_controller.model.match import Match
 from ppdc_controller.model.placement import Slot
-from ppdc_controller.model.schema import Bytes, Name, Rate, Strict, SwitchName, require_unique
+from ppdc_controller.model.schema import Bytes, Name, Strict, SwitchName, require_unique
+from ppdc_controller.model.vnf_types import TYPES
+from ppdc_controller.model.vnf_types.base import VnfType
 
 DEFAULT_CHAIN = "default"
 MAX_VNFS = 64
 MAX_REPLICAS = 1024
 
+_TYPE_KEYS = {key: field for each in TYPES.values() for key, field in each.model_fields.items()}
 
-_OWN_KEYS = {"deny": "firewall", "rate": "limiter", "program": "command"}
+if TYPE_CHECKING:
+
+    class _Typed(Strict):
+        name: Name
+        type: str = "waypoint"
+else:
+    # A VNF is written and stored as one flat mapping, with every type's keys.
+    _Typed = create_model(
+        "_Typed",
+        __base__=Strict,
+        name=(Name, ...),
+        type=(Literal[tuple(TYPES)], "waypoint"),
+        **{key: (field.annotation, field) for key, field in _TYPE_KEYS.items()},
+    )
 
 
-class Vnf(Strict):
-    name: Name
-    type: Literal["waypoint", "firewall", "monitor", "limiter", "command"] = "waypoint"
-    deny: tuple[Match, ...] = Field(default=(), max_length=1000)
-    rate: Rate | None = None
-    program: Name | None = None  # an entry of the agent's configuration; by default `name`
+class Vnf(_Typed):
     size: Bytes | None = None
     traffic_ratio: float = Field(default=1.0, ge=1e-4, le=1e3)  # bytes out per byte in
     switches: tuple[SwitchName, ...] | None = Field(default=None, min_length=1)  # None: any
@@ -33,18 +44,24 @@ class Vnf(Strict):
 
     @model_validator(mode="after")
     def _keys_fit_the_type(self) -> "Vnf":
-        for key, kind in _OWN_KEYS.items():
-            if getattr(self, key) and self.type != kind:
-                raise ValueError(f"{key} needs type: {kind}")
-        if self.type == "limiter" and self.rate is None:
-            raise ValueError("a limiter needs a rate, such as 1MB/s")
+        for key, field in _TYPE_KEYS.items():
+            if getattr(self, key) != field.default and key not in TYPES[self.type].model_fields:
+                owners = (name for name, each in TYPES.items() if key in each.model_fields)
+                raise ValueError(f"{key} needs type: {' or '.join(owners)}")
+        self.behaviour.check()
         return self
+
+    @property
+    def behaviour(self) -> VnfType:
+        """This VNF's type, filled in with its keys."""
+        kind = TYPES[self.type]
+        return kind.model_construct(**{key: getattr(self, key) for key in kind.model_fields})
 
     @property
     def function(self) -> dict[str, Any]:
         """What an instance does, as JSON. A change here takes a new instance."""
         return self.model_dump(
-            mode="json", include={"name", "type", *_OWN_KEYS}, exclude_defaults=True
+            mode="json", include={"name", "type", *_TYPE_KEYS}, exclude_defaults=True
         )
 
     @property
@@ -52,8 +69,8 @@ class Vnf(Strict):
         return self.type != "waypoint"
 
     def takes_state_from(self, other: "Vnf") -> bool:
-        same = (self.type, self.program) == (other.type, other.program)
-        return self.stateful and self.transfer_state and same
+        mine, theirs = ((vnf.type, vnf.behaviour.program_name("")) for vnf in (self, other))
+        return self.stateful and self.transfer_state and mine == theirs
 
 
 def _bare_name(value: Any) -> Any:

@@ -1,1 +1,1 @@
-"""Running VNFs: the driver interface, the agent that implements it, the built-in types."""
+"""The controller's unprivileged side of an agent. Read `driver`, then `protocol` and `client`."""

@@ -5,47 +5,15 @@ import socket
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel
 
 from ppdc_controller.model.chain import Vnf
-from ppdc_controller.vnf.driver import DriverError, DriverUnreachableError, Pairs, Ports, Running
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf import protocol
+from ppdc_controller.vnf.driver import DriverError, DriverUnreachableError, Pairs, Ports
+from ppdc_controller.vnf.timeouts import stretched
 
-VERSION = 1
 _LIST_TIMEOUT = 2.0
 _MAX_ANSWER = 2**26
-
-
-class _Done(BaseModel):
-    pass
-
-
-class _Started(BaseModel):
-    ingress: int = Field(ge=1, le=0xFFFFFF00)
-    egress: int = Field(ge=1, le=0xFFFFFF00)
-
-
-class _Carried(BaseModel):
-    bytes: int = Field(ge=0)
-
-
-class _Entry(BaseModel):
-    id: str
-    healthy: bool
-    state_bytes: int = Field(default=0, ge=0, le=2**60)
-
-
-class _Listed(BaseModel):
-    instances: list[_Entry]
-
-
-class _Described(BaseModel):
-    instances: list[dict[str, Any]]
-
-
-class _Counted(BaseModel):
-    flows: list[dict[str, Any]]
-
 
 Answer = TypeVar("Answer", bound=BaseModel)
 
@@ -55,30 +23,36 @@ class AgentClient:
         self._path, self._timeout = path, timeout
 
     def start(self, instance: str, dpid: int, vnf: Vnf) -> Ports:
-        started = self._call(_Started, "start", id=instance, dpid=f"{dpid:016x}", vnf=vnf.function)
-        return Ports(started.ingress, started.egress)
+        ports = self._call(
+            protocol.Started, "start", id=instance, dpid=f"{dpid:016x}", vnf=vnf.function
+        )
+        return Ports(ports.ingress, ports.egress)
 
     def probe(self, instance: str) -> None:
-        self._call(_Done, "probe", id=instance)
+        self._call(protocol.Done, "probe", id=instance)
 
     def carry(self, source: str, target: str, pairs: Pairs | None = None) -> int:
-        return self._call(_Carried, "carry", source=source, target=target, pairs=pairs).bytes
+        return self._call(
+            protocol.Transferred, "carry", source=source, target=target, pairs=pairs
+        ).bytes
 
     def finish(self, source: str, target: str, pairs: Pairs | None = None) -> int:
-        return self._call(_Carried, "finish", source=source, target=target, pairs=pairs).bytes
+        return self._call(
+            protocol.Transferred, "finish", source=source, target=target, pairs=pairs
+        ).bytes
 
     def stop(self, instance: str) -> None:
-        self._call(_Done, "stop", id=instance)
+        self._call(protocol.Done, "stop", id=instance)
 
-    def instances(self) -> list[Running]:
-        return [Running(**vars(entry)) for entry in self._call(_Listed, "list").instances]
+    def instances(self) -> list[protocol.InstanceStatus]:
+        return self._call(protocol.Listed, "list").instances
 
     def stats(self, instance: str) -> list[dict[str, Any]]:
-        return self._call(_Counted, "stats", id=instance).flows
+        return self._call(protocol.Flows, "stats", id=instance).flows
 
     def describe(self) -> list[dict[str, Any]]:
         """All that the agent says about its instances, with each live monitor's flows."""
-        entries = self._call(_Described, "list").instances
+        entries = self._call(protocol.Described, "list").instances
         for entry in entries:
             if entry.get("type") == "monitor" and entry.get("healthy"):
                 entry["flows"] = self.stats(entry["id"])
@@ -86,7 +60,7 @@ class AgentClient:
 
     def _call(self, shape: type[Answer], op: str, **arguments: Any) -> Answer:
         timeout = stretched(_LIST_TIMEOUT) if op == "list" else self._timeout
-        request = json.dumps({"version": VERSION, "op": op, **arguments})
+        request = json.dumps({"version": protocol.VERSION, "op": op, **arguments})
         try:
             with socket.socket(socket.AF_UNIX) as link:
                 link.settimeout(timeout)
@@ -108,5 +82,5 @@ class AgentClient:
             if isinstance(answer, dict) and answer.get("error"):
                 raise DriverError(" ".join(str(answer["error"]).split()))
             return shape.model_validate(answer)
-        except (ValueError, ValidationError, RecursionError):
+        except (ValueError, RecursionError):
             raise DriverError(f"the agent's answer makes no sense: {line[:200]!r}") from None

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.protocol import InstanceStatus
 
 
 class DriverError(UnavailableError):
@@ -20,12 +21,6 @@ class Ports(NamedTuple):
 
     ingress: int
     egress: int
-
-
-class Running(NamedTuple):
-    id: str
-    healthy: bool
-    state_bytes: int
 
 
 Pairs = Sequence[tuple[Sequence[str], Sequence[str]]]
@@ -53,4 +48,4 @@ class Driver(Protocol):
     def stop(self, instance: str) -> None:
         """Removes an instance; one that does not exist is no error."""
 
-    def instances(self) -> list[Running]: ...
+    def instances(self) -> list[InstanceStatus]: ...

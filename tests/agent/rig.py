@@ -10,13 +10,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from ppdc_controller.agent.sandbox import Sandbox, batch
-from ppdc_controller.agent.system import run
+from ppdc_controller.agent.sandbox import Sandbox
+from ppdc_controller.agent.system import batch, run
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import end, wait_until
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.vnf.client import AgentClient
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.timeouts import stretched
 
 DPID = 0xA1
 A, B, B2 = "10.9.0.1", "10.9.0.2", "10.9.0.3"
@@ -119,8 +119,8 @@ class Rig:
         server.settimeout(stretched(5))
         return client, server
 
-    def datagrams(self, stack, count, dst=B, port=9, size=100, pause=0, patience=5):
-        """How many of them arrive. Pass little `patience` where some are not expected to."""
+    def datagrams(self, stack, count, dst=B, port=9, size=100, pause=0, timeout=5):
+        """How many of them arrive. Pass little `timeout` where some are not expected to."""
         with (
             self.socket(stack, dst, socket.SOCK_DGRAM, port) as receiver,
             self.socket(stack, A, socket.SOCK_DGRAM, 999) as sender,
@@ -128,7 +128,7 @@ class Rig:
             for _ in range(count):
                 sender.sendto(bytes(size), (dst, port))
                 time.sleep(pause)
-            receiver.settimeout(stretched(patience))
+            receiver.settimeout(stretched(timeout))
             for arrived in range(count):
                 try:
                     receiver.recv(size)

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from ppdc_controller.agent.protocol import MAX_REQUEST
+from ppdc_controller.agent.requests import MAX_REQUEST
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.vnf.driver import DriverError
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.timeouts import stretched
 from tests.agent.rig import AGENT, DPID, AgentProcess, leftovers, talks
 
 FIREWALL = Vnf(name="fw", type="firewall")
@@ -135,7 +135,7 @@ def test_instances_outlive_a_crash_and_end_with_the_agent(rig, agent, tmp_path, 
             own.process.wait()
         finally:
             os.kill(switch_daemon(), signal.SIGCONT)
-    assert talks(connection) and rig.datagrams(stack, 1, patience=0.4) == 0
+    assert talks(connection) and rig.datagrams(stack, 1, timeout=0.4) == 0
     own.launch()
     assert {each.id: each.healthy for each in own.instances()} == {"fw": True, "half": False}
     own.stop("half")

@@ -57,6 +57,6 @@ def test_doctor_notices_a_firewall_that_starts_but_passes_nothing(tmp_path, monk
     """)
     nft.chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    monkeypatch.setattr("ppdc_controller.agent.instance._PROBE_SECONDS", 0.2)
+    monkeypatch.setattr("ppdc_controller.agent.running._PROBE_SECONDS", 0.2)
     _, result, detail = verdict()
     assert result == "FAIL" and "no packet came through" in detail

@@ -28,7 +28,7 @@ def test_denies_only_the_opening_direction(rig, agent, stack, symmetric):
     for src, dst in ((A, B), (B, A)):
         with pytest.raises(TimeoutError):  # dropped, not refused
             rig.connect(stack, src, dst, port=23, timeout=0.2)
-    assert rig.datagrams(stack, 3, B2, 55, patience=0.4) == 0
+    assert rig.datagrams(stack, 3, B2, 55, timeout=0.4) == 0
     assert rig.datagrams(stack, 3, B2, 61) == rig.datagrams(stack, 3, B, 55, size=4000) == 3
 
 
@@ -102,7 +102,7 @@ def test_a_flushed_ruleset_is_closed_and_unhealthy(rig, agent, stack):
     rig.steer(*firewalls(agent, "fw"))
     assert rig.datagrams(stack, 1, B2) == 1
     agent.inside("fw", "nft", "flush", "ruleset")
-    assert rig.datagrams(stack, 3, B2, 55, patience=0.4) == 0
+    assert rig.datagrams(stack, 3, B2, 55, timeout=0.4) == 0
     wait_until(lambda: agent.entry("fw")["fault"] == "its ruleset was changed", "the verdict", 5)
 
 

@@ -69,7 +69,7 @@ def test_limiter_passes_its_rate(rig, agent, stack):
 
     def passed():
         started = time.monotonic()
-        arrived = rig.datagrams(stack, 300, size=958, pause=0.002, patience=0.4)  # of 1000 bytes
+        arrived = rig.datagrams(stack, 300, size=958, pause=0.002, timeout=0.4)  # of 1000 bytes
         assert arrived <= 50 * (time.monotonic() - started - 0.4) + 10
         return arrived
 
@@ -119,6 +119,6 @@ def test_killing_the_pid_kills_the_instance(rig, agent, stack, vnf):
     assert rig.datagrams(stack, 1) == 1
     os.kill(agent.entry("x")["pid"], signal.SIGKILL)
     wait_until(lambda: not agent.entry("x")["healthy"], "the death to be seen", 5)
-    wait_until(lambda: not rig.datagrams(stack, 1, patience=0.4), "packets to stop", 2)
+    wait_until(lambda: not rig.datagrams(stack, 1, timeout=0.4), "packets to stop", 2)
     with pytest.raises(DriverError, match="x is not running"):
         agent.finish("x", "y")

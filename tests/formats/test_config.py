@@ -4,9 +4,11 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from ppdc_controller.formats.config import explain, load_config
+from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.schema import Strict
+from ppdc_controller.model.vnf_types import TYPES
 
 GOOD = "# café\nchains:\n  - vnfs: [ids, {name: fw, size: 2MB}]\nplanner:\n  period: 500ms\n"
 
@@ -109,3 +111,11 @@ def test_explain_follows_any_model():
     assert explain(caught.value, Request) == (
         "steps.a[1].dryrun: unknown key; did you mean 'dry_run'?"
     )
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_a_types_keys_are_optional_and_clash_with_no_others(kind):
+    for key, field in TYPES[kind].model_fields.items():
+        flat = Vnf.model_fields[key]
+        assert not field.is_required() and not field.default_factory
+        assert (flat.annotation, flat.default) == (field.annotation, field.default)

@@ -14,7 +14,7 @@ from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import linear
 from ppdc_controller.steering.pipeline import Table
 from ppdc_controller.vnf.client import AgentClient
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.timeouts import stretched
 from tests.agent.conftest import RELAY
 from tests.support.network import Controller, check_tcp, ofctl
 from tests.support.vnfs import configuration, firewall, flows, sends, trickle

@@ -39,7 +39,7 @@ def test_a_firewall_moves_after_br_netfilter_was_loaded(rig, agent, stack):
     connection = rig.connect(stack)
     run("modprobe", "br_netfilter")
     stack.callback(run, "rmmod", "br_netfilter")
-    assert talks(connection) and not rig.datagrams(stack, 1, patience=0.2)
+    assert talks(connection) and not rig.datagrams(stack, 1, timeout=0.2)
     new = agent.run("new", type="firewall")
     agent.carry("old", "new")
     rig.steer(new)

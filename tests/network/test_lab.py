@@ -16,7 +16,7 @@ from ppdc_controller.lab.system import end, interfaces, wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import linear
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.timeouts import stretched
 from tests.support.network import PPDC, ofctl
 from tests.support.wire import Wire
 

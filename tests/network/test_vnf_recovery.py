@@ -34,7 +34,7 @@ def elsewhere(lab, controller):
 
 def test_without_state_transfer_connections_break(lab, control, proxy):
     controller = control(configuration(proxy.path, firewall("fw", 23, transfer_state=False)))
-    with Connections(lab, "h1", "h3", 100, interval=0.3, patience=3) as tcp:
+    with Connections(lab, "h1", "h3", 100, interval=0.3, timeout=3) as tcp:
         assert not tcp.broken
         decision = controller.move(elsewhere(lab, controller))
     assert decision["action"] == "migrate" and not decision["state_bytes"]

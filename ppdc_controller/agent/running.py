@@ -7,31 +7,31 @@ import shutil
 import socket
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
 
-from ppdc_controller.agent import switch
-from ppdc_controller.agent.command import Command, Program, last_words
-from ppdc_controller.agent.firewall import Firewall
-from ppdc_controller.agent.function import PROBE_TYPE, Function, Limiter
-from ppdc_controller.agent.monitor import Monitor
-from ppdc_controller.agent.sandbox import Sandbox, batch, birth
-from ppdc_controller.agent.system import replace_file
+from ppdc_controller.agent import switch, system
+from ppdc_controller.agent.config import Program
+from ppdc_controller.agent.netlink import Netlink
+from ppdc_controller.agent.sandbox import Sandbox, start_time
+from ppdc_controller.agent.system import batch, last_words, replace_file
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.model.vnf_types.base import INSIDE, PROBE_TYPE
 from ppdc_controller.vnf.driver import Ports
-from ppdc_controller.vnf.patience import stretched
+from ppdc_controller.vnf.timeouts import stretched
 
 log = logging.getLogger("ppdc")
 
 RECORD = "record.json"
-_BUILT_IN = {"waypoint": Function, "firewall": Firewall, "monitor": Monitor, "limiter": Limiter}
 _CHECK_SECONDS = 1.0  # for the ruleset; the end of the process is seen at once
 _PROBE_SECONDS = 5.0
 _ALL_FRAMES = 3
+_GET_GENERATION = 0x0A10
 _ENDED = "its process ended"
 
 
@@ -49,47 +49,53 @@ class Record(BaseModel):
     ports: Ports | None = None  # set last: without them the instance is half made
 
 
-class Instance:
+Measure = Callable[["RunningVnf"], None]
+
+
+class RunningVnf:
     def __init__(self, folder: Path, record: Record) -> None:
-        self.id, self.record, self._folder = folder.name, record, folder
+        self.id, self.record, self.folder = folder.name, record, folder
         self._mark = folder.parent.name
+        # The switch's ends of the two veth pairs.
         self.outside = [f"vnf{digest(f'{self._mark}/{self.id}')}{end}" for end in "ie"]
-        self.function = (
-            Command(record.vnf, folder, self.outside, record.program)
-            if record.program
-            else _BUILT_IN[record.vnf.type](record.vnf, folder, self.outside)
-        )
+        self.environment = {  # for a program, and its save and restore
+            "PPDC_INGRESS": INSIDE[0],
+            "PPDC_EGRESS": INSIDE[1],
+            "PPDC_VNF": record.vnf.name,
+            "PPDC_DIR": str(folder / "own"),
+        }
+        self.state_bytes, self.next_measure = 0, 0.0
         self.lock = threading.Lock()  # held while it starts or stops
         self._sandbox: Sandbox | None = None
         self._watcher: threading.Thread | None = None
         self._fault: str | None = "it has not finished starting"
 
     @classmethod
-    def adopt(cls, folder: Path) -> "Instance":
+    def adopt(cls, folder: Path, measure: Measure) -> "RunningVnf":
         record = Record.model_validate_json((folder / RECORD).read_bytes())
         instance = cls(folder, record)
-        if record.pid and birth(record.pid) == record.birth:
+        if record.pid and start_time(record.pid) == record.birth:
             with suppress(ProcessLookupError):
-                instance._sandbox = instance.function.sandbox = Sandbox(record.pid)
+                instance._sandbox = Sandbox(record.pid)
         if record.ports and instance._sandbox:
-            instance._watch()
+            instance._watch(measure)
         elif record.ports:
             instance._fault = _ENDED
         return instance
 
-    def start(self) -> Ports:
+    def start(self, measure: Measure) -> Ports:
         record = self.record
         bridge = switch.bridge_of(record.dpid)
-        sandbox = self._build()
+        self._build()
         try:
             record.ports = switch.plug(bridge, self.outside, self._mark)
         except UnavailableError:
-            if sandbox.ended():  # and took its interfaces along
+            if self.sandbox.ended():  # then its interfaces are gone, which is the real cause
                 self._fault = _ENDED
                 self.require_healthy()
             raise
         self._save()
-        self._watch()
+        self._watch(measure)
         return record.ports
 
     def try_out(self) -> None:
@@ -104,13 +110,18 @@ class Instance:
     def remove(self) -> None:
         """If Open vSwitch cannot be told, the record stays so that this can be tried again."""
         self._fault = "it is being removed"
-        if not self._folder.exists():
+        if not self.folder.exists():
             return
         try:
             switch.unplug(self.outside)
         finally:
             self._dismantle()
-        shutil.rmtree(self._folder)
+        shutil.rmtree(self.folder)
+
+    @property
+    def sandbox(self) -> Sandbox:
+        assert self._sandbox
+        return self._sandbox
 
     @property
     def fault(self) -> str | None:
@@ -121,7 +132,7 @@ class Instance:
     def require_healthy(self) -> None:
         if fault := self.fault:
             words = ""
-            with suppress(OSError), (self._folder / "log").open("rb") as output:
+            with suppress(OSError), (self.folder / "log").open("rb") as output:
                 words = last_words(output)
             raise UnavailableError(f"{self.id} is not running: {fault}{words and ': '}{words}")
 
@@ -135,17 +146,17 @@ class Instance:
             "pid": record.pid if self._sandbox and not self._sandbox.ended() else None,
             "healthy": not fault,
             "fault": fault,
-            "state_bytes": self.function.state_bytes,
+            "state_bytes": self.state_bytes,
         }
 
     def probe(self) -> None:
         self.require_healthy()
-        if not self.function.answers_probes:
+        if self.record.program and not self.record.program.probe:
             return
         token = secrets.token_bytes(46)
         frame = bytes.fromhex(f"020000000002 020000000001 {PROBE_TYPE:04x}") + token
-        patience = stretched(_PROBE_SECONDS)
-        deadline = time.monotonic() + patience
+        timeout = stretched(_PROBE_SECONDS)
+        deadline = time.monotonic() + timeout
         with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as link:
             link.settimeout(0.02)
             while time.monotonic() < deadline:
@@ -162,21 +173,31 @@ class Instance:
                     if time.monotonic() < deadline:
                         return
                 self.require_healthy()
-        raise UnavailableError(f"no packet came through {self.id} in {patience:g} s")
+        raise UnavailableError(f"no packet came through {self.id} in {timeout:g} s")
 
-    def _build(self) -> Sandbox:
+    def _build(self) -> None:
         record = self.record
-        self._folder.mkdir()
+        self.folder.mkdir()
         self._save()
-        sandbox = Sandbox.create(*self.function.program(), self._folder / "log")
-        self._sandbox = self.function.sandbox = sandbox
-        record.pid, record.birth = sandbox.pid, birth(sandbox.pid)
+        command = record.program.run if record.program else ("sleep", "infinity")
+        variables = self.environment if record.program else {}
+        if record.program:
+            (self.folder / "own").mkdir()
+        sandbox = self._sandbox = Sandbox.create(command, variables, self.folder / "log")
+        record.pid, record.birth = sandbox.pid, start_time(sandbox.pid)
         self._save()
         sandbox.wire(self.outside)
-        self.function.build()
-        record.fingerprint = self.function.fingerprint()
+        with sandbox.entered():
+            record.vnf.behaviour.build(system)
+        record.fingerprint = self._fingerprint()
         sandbox.release()
-        return sandbox
+
+    def _fingerprint(self) -> int:
+        """Changes when anybody changes the ruleset. A program is free to change its own."""
+        if self.record.program:
+            return 0
+        with self.sandbox.entered(), Netlink() as link:
+            return int.from_bytes(link.get(_GET_GENERATION)[1], "big")
 
     def _dismantle(self) -> None:
         if self._sandbox:
@@ -186,29 +207,28 @@ class Instance:
         batch("ip", [f"link delete {name}" for name in self.outside], check=False)
 
     def _save(self) -> None:
-        replace_file(self._folder / RECORD, self.record.model_dump_json(exclude_defaults=True))
+        replace_file(self.folder / RECORD, self.record.model_dump_json(exclude_defaults=True))
 
-    def _watch(self) -> None:
+    def _watch(self, measure: Measure) -> None:
         self._fault = None
-        self._watcher = threading.Thread(target=self._until_dead, daemon=True)
+        self._watcher = threading.Thread(target=self._until_dead, args=(measure,), daemon=True)
         self._watcher.start()
 
-    def _until_dead(self) -> None:
-        assert self._sandbox
+    def _until_dead(self, measure: Measure) -> None:
         fault = _ENDED
         while True:
             try:
-                if self.function.fingerprint() != self.record.fingerprint:
+                if self._fingerprint() != self.record.fingerprint:
                     fault = "its ruleset was changed"
                     break
-                self.function.measure()
+                measure(self)
             except (OSError, UnavailableError) as error:
                 log.debug("%s could not be checked: %s", self.id, error)
-            if self._sandbox.ended(_CHECK_SECONDS):
+            if self.sandbox.ended(_CHECK_SECONDS):
                 break
         if not self._fault:
             self._fault = fault
             log.error("%s (%s) is dead: %s", self.id, self.record.vnf.name, fault)
-            # The kernel removes a namespace at leisure, and not while a visitor is inside.
+            # Stop traffic now: a namespace lives on while any socket or process is in it.
             batch("ip", [f"link set {name} down" for name in self.outside], check=False)
-            self._sandbox.kill()
+            self.sandbox.kill()

@@ -5,23 +5,25 @@ import logging
 import select
 import socket
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import NamedTuple
 
-from ppdc_controller.agent.function import Carry, Function
 from ppdc_controller.agent.netlink import CREATE, EXCLUSIVE, Netlink, attribute, fields, request
-from ppdc_controller.agent.retry import Retry, resend
+from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.agent.state.retry import Retry
+from ppdc_controller.agent.state.transfer import StateTransfer
 from ppdc_controller.model.errors import UnavailableError
 
 log = logging.getLogger("ppdc")
 
-ENTRY_BYTES = 188  # one TCP connection, as it is sent
+_ENTRY_BYTES = 188  # one TCP connection, as it is sent
 _NEW, _GET, _DELETE = 0x100, 0x101, 0x102
 _ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT = 1, 2, 3, 4, 7
 _REPLIED_ASSURED_CONFIRMED = 0b1110
 # Removals are not mirrored: an entry also expires where its packets have stopped passing.
 _NEW_AND_UPDATED = 0b11
-_TURN = 5000  # events of one side before the other is heard
+_TURN = 5000  # reads from one side before the other side's turn
 
 
 class _Side(NamedTuple):
@@ -30,12 +32,16 @@ class _Side(NamedTuple):
     retry: Retry
 
 
-class Mirror(Carry):
-    source: Function
-    target: Function
+class ConntrackMirror(StateTransfer):
     _thread: threading.Thread | None = None
     _failure: OSError | None = None
     _bytes = 0
+
+    @staticmethod
+    def measure(vnf: RunningVnf) -> None:
+        with vnf.sandbox.entered():
+            count = Path("/proc/sys/net/netfilter/nf_conntrack_count").read_text()
+        vnf.state_bytes = int(count) * _ENTRY_BYTES
 
     def begin(self) -> int:
         with ExitStack() as stack:
@@ -64,15 +70,15 @@ class Mirror(Carry):
             return self._copy(old, new, CREATE | EXCLUSIVE)
 
     @staticmethod
-    def _table(firewall: Function, stack: ExitStack, groups: int = 0) -> Netlink:
+    def _table(firewall: RunningVnf, stack: ExitStack, groups: int = 0) -> Netlink:
         with firewall.sandbox.entered():
             return stack.enter_context(Netlink(groups))
 
-    def _open(self, firewall: Function, stack: ExitStack) -> _Side:
+    def _open(self, firewall: RunningVnf, stack: ExitStack) -> _Side:
         return _Side(
             self._table(firewall, stack),
             self._table(firewall, stack, _NEW_AND_UPDATED),
-            Retry(firewall, self.scope, self._table(firewall, stack)),
+            Retry(firewall, self.traffic, self._table(firewall, stack)),
         )
 
     def _follow(self, old: _Side, new: _Side, stopped: socket.socket, stack: ExitStack) -> None:
@@ -81,9 +87,9 @@ class Mirror(Carry):
             each.fileno()
             for each in (stopped, self.source.sandbox.handle, self.target.sandbox.handle)
         }
-        news = (link.fileno() for side in (old, new) for link in (side.events, side.retry.log))
+        sources = (link.fileno() for side in (old, new) for link in (side.events, side.retry.log))
         poll = select.poll()
-        for descriptor in (*ends, *news):
+        for descriptor in (*ends, *sources):
             poll.register(descriptor, select.POLLIN)
         with stack:
             try:
@@ -94,7 +100,9 @@ class Mirror(Carry):
                     # In this order, the state that a refused packet lacked is among the events.
                     frames = old.retry.refused() + new.retry.refused()
                     self._bytes += self._relay(old, new) + self._relay(new, old)
-                    resend(wire, frames)
+                    for frame, interface in frames:  # they meet the firewall's rules again
+                        with suppress(OSError):
+                            wire.sendto(frame, (interface, 0x0800))
             except OSError as error:
                 log.error("connections are no longer kept in step: %s", error)
                 self._failure = error
@@ -112,17 +120,12 @@ class Mirror(Carry):
         except OSError as error:
             if error.errno != errno.ENOBUFS:
                 raise
-            self._discard(origin.events)  # some were lost; the table itself is newer than all
+            # Events were lost, so drop the rest and copy the table, which is newer than all.
+            with suppress(OSError):
+                while origin.events.recv(1):
+                    pass
             return self._copy(origin.table, other.table, CREATE)
         return other.table.change(changes)
-
-    @staticmethod
-    def _discard(events: Netlink) -> None:
-        try:
-            while events.recv(1):
-                pass
-        except OSError:
-            return
 
     def _copy(self, origin: Netlink, other: Netlink, flags: int) -> int:
         entries = origin.dump(_GET, socket.AF_INET)
@@ -131,9 +134,9 @@ class Mirror(Carry):
     def _write(self, record: bytes, flags: int, opened: bool = False) -> list[bytes]:
         """The requests that repeat one of the kernel's records in another table."""
         entry = fields(record)
-        if self.scope.pairs is not None:
+        if self.traffic.pairs is not None:
             addresses = fields(fields(entry[_ORIGINAL])[1])
-            if not self.scope.covers(addresses.get(1, b""), addresses.get(2, b"")):
+            if not self.traffic.covers(addresses.get(1, b""), addresses.get(2, b"")):
                 return []
         key = attribute(_ORIGINAL, entry[_ORIGINAL], nested=True)
         status = int.from_bytes(entry[_STATUS], "big") & _REPLIED_ASSURED_CONFIRMED

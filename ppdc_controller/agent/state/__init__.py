@@ -1,0 +1,1 @@
+"""Measures and transfers state, one file for each kind. Start with `transfer`."""

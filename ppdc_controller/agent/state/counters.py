@@ -1,0 +1,120 @@
+"""A monitor's state: the counters in the sets of its table `tally`.
+
+The kernel's counters only ever grow. Counts that were transferred in or out are kept in a ledger
+file and added on reading, so a transfer cannot race with a packet.
+"""
+
+import json
+import socket
+import struct
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from ppdc_controller.agent.netlink import Netlink, attribute, attributes, fields
+from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.agent.state.transfer import StateTransfer
+from ppdc_controller.agent.system import replace_file
+from ppdc_controller.model.match import PROTOCOLS
+
+Counts = dict[str, tuple[int, int]]
+"""Packets and bytes by flow, which is the kernel's key in hexadecimal."""
+
+_KEY = struct.Struct("!4s4sB3xH2xH2x")
+_FLOW_BYTES = _KEY.size + 16
+_GET_ELEMENTS, _BRIDGE = 0x0A0D, 7
+_SETTLED = "settled"
+_MEASURE_SECONDS = 5.0
+_NAMES = {number: name for name, number in PROTOCOLS.items()}
+_ledger_lock = threading.RLock()
+
+
+def _total(parts: Iterable[Iterable[tuple[str, tuple[int, int]]]]) -> Counts:
+    total: Counts = {}
+    for part in parts:
+        for flow, (packets, size) in part:
+            before = total.get(flow, (0, 0))
+            total[flow] = (before[0] + packets, before[1] + size)
+    return {flow: count for flow, count in total.items() if any(count)}
+
+
+class CounterTransfer(StateTransfer):
+    @staticmethod
+    def measure(vnf: RunningVnf) -> None:
+        if (started := time.monotonic()) >= vnf.next_measure:
+            vnf.state_bytes = len(_counts(vnf)) * _FLOW_BYTES
+            # A large table is read less often, to stay within a hundredth of a core.
+            vnf.next_measure = started + max(_MEASURE_SECONDS, 100 * (time.monotonic() - started))
+
+    def begin(self) -> int:
+        # A provisional copy, which stands if the source is lost before the hand-over.
+        with _ledger_lock:
+            counts = self._selected()
+            _write(self.target, {**_ledger(self.target), self.label: counts})
+        return len(counts) * _FLOW_BYTES
+
+    def hand_over(self) -> int:
+        with _ledger_lock:
+            counts, copied = self._selected(), _ledger(self.target).get(self.label, {})
+            for monitor, sign in ((self.target, 1), (self.source, -1)):
+                ledger = _ledger(monitor)
+                ledger.pop(self.label, None)
+                moved = ((flow, (sign * n, sign * size)) for flow, (n, size) in counts.items())
+                ledger[_SETTLED] = _total([ledger.get(_SETTLED, {}).items(), moved])
+                _write(monitor, ledger)
+        return _FLOW_BYTES * sum(tuple(copied.get(flow, ())) != n for flow, n in counts.items())
+
+    def _selected(self) -> Counts:
+        return {
+            flow: count
+            for flow, count in _counts(self.source, without=self.label).items()
+            if self.traffic.covers(*_KEY.unpack(bytes.fromhex(flow))[:2])
+        }
+
+
+def _ledger(vnf: RunningVnf) -> dict[str, Counts]:
+    path = vnf.folder / "counts.json"
+    return dict(json.loads(path.read_bytes())) if path.exists() else {}
+
+
+def _write(vnf: RunningVnf, ledger: dict[str, Counts]) -> None:
+    replace_file(vnf.folder / "counts.json", json.dumps(ledger))
+
+
+def _counts(vnf: RunningVnf, without: str = "") -> Counts:
+    with _ledger_lock:
+        parts = [part.items() for label, part in _ledger(vnf).items() if label != without]
+        # A set that grows while it is read can repeat an element.
+        return _total([*parts, *(dict(_seen(vnf, name)).items() for name in ("flows", "rest"))])
+
+
+def flows(vnf: RunningVnf) -> list[dict[str, Any]]:
+    found = []
+    for flow, (packets, size) in sorted(_counts(vnf).items()):
+        src, dst, protocol, src_port, dst_port = _KEY.unpack(bytes.fromhex(flow))
+        found.append(
+            {
+                "src": socket.inet_ntoa(src),
+                "dst": socket.inet_ntoa(dst),
+                "protocol": _NAMES.get(protocol, protocol),
+                "src_port": src_port,
+                "dst_port": dst_port,
+                "packets": packets,
+                "bytes": size,
+            }
+        )
+    return found
+
+
+def _seen(vnf: RunningVnf, name: str) -> Iterator[tuple[str, tuple[int, int]]]:
+    which = attribute(1, b"tally\0") + attribute(2, name.encode() + b"\0")
+    with vnf.sandbox.entered(), Netlink() as link:
+        pages = link.dump(_GET_ELEMENTS, _BRIDGE, which)
+    for page in pages:
+        for _, data in attributes(fields(page).get(3, b"")):
+            element = fields(data)
+            key = fields(element[1])[1].ljust(_KEY.size, b"\0")
+            counter = fields(fields(element[7])[2])
+            packets, size = (int.from_bytes(counter[n], "big") for n in (2, 1))
+            yield key.hex(), (packets, size)

@@ -1,0 +1,47 @@
+"""The steps of a state transfer, which each kind of state fills in."""
+
+import socket
+
+from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.vnf.driver import Pairs
+
+
+class PairFilter:
+    """Selects the traffic whose state is transferred."""
+
+    def __init__(self, pairs: Pairs | None) -> None:
+        self.pairs = pairs
+        self._peers: dict[bytes, list[set[bytes]]] = {}
+        for pair in pairs or ():
+            one, other = ({socket.inet_aton(address) for address in side} for side in pair)
+            for near, far in ((one, other), (other, one)):
+                for address in near:
+                    self._peers.setdefault(address, []).append(far)
+
+    def covers(self, src: bytes, dst: bytes) -> bool:
+        return self.pairs is None or any(dst in far for far in self._peers.get(src, ()))
+
+
+class StateTransfer:
+    """One transfer between two instances. This base class serves types that have no state."""
+
+    def __init__(
+        self, source: RunningVnf, target: RunningVnf, traffic: PairFilter, label: str
+    ) -> None:
+        """`label` is the same for both directions of one transfer."""
+        self.source, self.target, self.traffic, self.label = source, target, traffic, label
+
+    @staticmethod
+    def measure(vnf: RunningVnf) -> None:
+        """Brings the instance's `state_bytes` up to date."""
+
+    def begin(self) -> int:
+        return 0
+
+    def close(self) -> int:
+        """Stops keeping the two in step, and gives the bytes which that took."""
+        return 0
+
+    def hand_over(self) -> int:
+        """The last step. It must work without `begin`, which an earlier agent may have run."""
+        return 0

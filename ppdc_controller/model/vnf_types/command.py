@@ -1,0 +1,18 @@
+"""The user's own program on the two ports, as the agent's configuration defines it."""
+
+from ppdc_controller.model.schema import Name
+from ppdc_controller.model.vnf_types.base import INSIDE, System, VnfType
+
+
+class Command(VnfType):
+    program: Name | None = None
+
+    state = "program"
+
+    def program_name(self, default: str) -> str:
+        return self.program or default
+
+    def build(self, system: System) -> None:
+        system.run("ip", "link", "set", "lo", "up")
+        for name in INSIDE:
+            system.disable_offloads(name)  # the userspace datapath finishes no checksums
