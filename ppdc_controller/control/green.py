@@ -6,32 +6,19 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import eventlet
 from eventlet import tpool
-from eventlet.green.threading import Event, Lock
-
-__all__ = [
-    "Event",
-    "Lock",
-    "clock",
-    "each",
-    "every",
-    "off_loop",
-    "on_signal",
-    "sleep",
-    "spawn",
-    "take_turn",
-    "tune_interpreter",
-]
+from eventlet.green import threading
 
 log = logging.getLogger("ppdc")
 
 T = TypeVar("T")
 
-sleep = eventlet.sleep
-spawn = eventlet.spawn
+Event, Lock = threading.Event, threading.Lock
+Thread: TypeAlias = eventlet.greenthread.GreenThread
+sleep, spawn = eventlet.sleep, eventlet.spawn
 
 tpool.QUIET = True
 _turn = Lock()

@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from dataclasses import dataclass
 
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
@@ -24,20 +25,17 @@ _LONGEST_SHUTDOWN = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
 
 
+@dataclass
 class Scheduler:
-    def __init__(
-        self,
-        life_cycle: LifeCycle,
-        network: Network,
-        reconciler: Reconciler,
-        vnfs: InstanceManager,
-        placer: Placer,
-        last_seen: LastSeen,
-        recorder: Recorder,
-    ) -> None:
-        self._life_cycle, self._network, self._reconciler = life_cycle, network, reconciler
-        self._vnfs, self._placer = vnfs, placer
-        self._last_seen, self._recorder = last_seen, recorder
+    _life_cycle: LifeCycle
+    _network: Network
+    _reconciler: Reconciler
+    _vnfs: InstanceManager
+    _placer: Placer
+    _last_seen: LastSeen
+    _recorder: Recorder
+
+    def __post_init__(self) -> None:
         self._first_seen = self._broken_since = math.inf
         self._tried = self._logged = -1  # network versions
         self._reviewed = self._retry_at = 0.0

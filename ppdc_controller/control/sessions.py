@@ -6,6 +6,7 @@ import random
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 from ppdc_controller.control import green
 from ppdc_controller.control.act.reconciler import Reconciler
@@ -27,21 +28,18 @@ log = logging.getLogger("ppdc")
 _AUDITED_A_SECOND = 20_000  # rules
 
 
+@dataclass
 class Sessions:
-    def __init__(
-        self,
-        network: Network,
-        hosts: Hosts,
-        counters: Counters,
-        limiter: PacketInLimiter,
-        telemetry: Telemetry,
-        reconciler: Reconciler,
-        last_seen: LastSeen,
-    ) -> None:
-        self._network, self._hosts, self._counters = network, hosts, counters
-        self._limiter, self._telemetry = limiter, telemetry
-        self._reconciler, self._last_seen = reconciler, last_seen
-        self._discovery = Discovery(network, hosts.verify)
+    _network: Network
+    _hosts: Hosts
+    _counters: Counters
+    _limiter: PacketInLimiter
+    _telemetry: Telemetry
+    _reconciler: Reconciler
+    _last_seen: LastSeen
+
+    def __post_init__(self) -> None:
+        self._discovery = Discovery(self._network, self._hosts.verify)
         self._warn = Warnings()
         self.tally: Counter[str] = Counter()
 

@@ -10,7 +10,7 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.cost import Load
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.fabric import Floats, Indices
-from ppdc_controller.model.replicas import appeal, cheapest, trip
+from ppdc_controller.model.replicas import cheapest, replica_score, trip
 
 
 class PairCosts(NamedTuple):
@@ -59,7 +59,7 @@ class Pairs:
             rates * trip(self.chain, a[0], legs, b[1], way)
             for rates, way in zip(self.rates, self.chain.directions, strict=True)
         )
-        return PairCosts(appeal(self.chain, a, legs, b), np.asarray(cost))
+        return PairCosts(replica_score(self.chain, a, legs, b), np.asarray(cost))
 
     def load(self, chosen: np.ndarray | bool) -> Load:
         """What the pairs in this mask, or all for True, put on a replica."""

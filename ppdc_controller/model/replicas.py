@@ -25,7 +25,7 @@ def trip(
     return cost
 
 
-def appeal(
+def replica_score(
     chain: Chain, a: tuple[Floats, Floats], legs: ArrayLike, b: tuple[Floats, Floats]
 ) -> Floats:
     """The cost per byte by which client a and server b choose their replica; the lowest wins.

@@ -10,7 +10,7 @@ import numpy as np
 from ppdc_controller.model.chain import Chain, Vnf
 from ppdc_controller.model.fabric import Indices
 from ppdc_controller.model.placement import Slot
-from ppdc_controller.model.replicas import appeal, cheapest
+from ppdc_controller.model.replicas import cheapest, replica_score
 from ppdc_controller.steering.wiring import Port, Wiring
 
 
@@ -53,11 +53,13 @@ class Deployment:
         replicas = self.replicas(chain)
         if len(replicas) == 1:
             return np.full((len(edges), len(edges)), replicas[0])
-        appeals = []
+        scores = []
         for replica in replicas:
             switches = [self.instances[slot].switch for slot in chain.slots(replica)]
             first, last = (self.wiring.distances(switches[end], edges) for end in (0, -1))
             legs = [self.wiring.distances(a, [b])[0] for a, b in pairwise(switches)]
-            appeals.append(appeal(chain, (first[:, None], last[:, None]), legs, (first, last)))
-        chosen: Indices = np.array(replicas)[cheapest(appeals)]
+            scores.append(
+                replica_score(chain, (first[:, None], last[:, None]), legs, (first, last))
+            )
+        chosen: Indices = np.array(replicas)[cheapest(scores)]
         return chosen

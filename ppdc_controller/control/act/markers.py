@@ -53,7 +53,13 @@ class Markers:
             if exchange.any_one or not exchange.pending:
                 exchange.done.set()
 
-    def flush(self, queues: Collection[Queue]) -> None:
+    def drain(self, turned: Collection[int], queues: Iterable[Collection[Queue]]) -> None:
+        """Waits for the switches that have `turned` traffic, then for each set of queues."""
+        self.refresh_caches(turned)
+        for together in queues:
+            self._flush(together)
+
+    def _flush(self, queues: Collection[Queue]) -> None:
         """Returns once the packets that are in these queues now have been forwarded."""
         exchange = _Exchange(set(queues))
         if not self._run(exchange, lambda waited: waited > _PATIENCE):

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 
 from ppdc_controller.control import green
 from ppdc_controller.control.act.audit import Audit, Findings
-from ppdc_controller.control.act.drain import Drain
 from ppdc_controller.control.act.markers import Markers
 from ppdc_controller.control.observe.hosts import Hosts
 from ppdc_controller.control.observe.network import Network
@@ -48,11 +47,11 @@ class Reconciler:
         # Since the last update that every switch took: who changed paths, and what was deployed.
         self._turned: set[int] = set()
         self._former: list[Deployment] = []
-        self._drains: list[Drain] = []
+        self._drains: list[green.Thread] = []
         self._links: frozenset[Link] = frozenset()  # that the rules were last compiled for
         self._installed: dict[Switch, Installed] = {}
         self._unsure: set[Switch] = set()  # rejected a change, so may not hold what we think
-        self._stale: dict[tuple[Switch, Key | int], Drain] = {}
+        self._stale: dict[tuple[Switch, Key | int], green.Thread] = {}
         self._lock = green.Lock()
         self._dirty = False
         self._retry_at = 0.0
@@ -215,7 +214,7 @@ class Reconciler:
             longest = max((len(chain.vnfs) for chain in self.deployment.chains), default=1)
             queues = all_links(wiring, edges, longest)
         if news or queues:
-            self._drains.append(Drain(self.markers, set(self._turned), queues))
+            self._drains.append(green.spawn(self.markers.drain, set(self._turned), queues))
             self._stale |= dict.fromkeys(news, self._drains[-1])
 
     def _failed_on(self, switch: Switch, why: str) -> None:
@@ -229,10 +228,10 @@ class Reconciler:
         self._stale = {}  # a switch that missed the flip still uses the old paths
 
     def _sweep(self) -> None:
-        self._drains = [drain for drain in self._drains if not drain.is_over]
+        self._drains = [drain for drain in self._drains if not drain.dead]
         due: dict[int, list[Key | int]] = {}
         switches = {}
-        for switch, item in [entry for entry, drain in self._stale.items() if drain.is_over]:
+        for switch, item in [entry for entry, drain in self._stale.items() if drain.dead]:
             del self._stale[switch, item]
             if switch in self._installed:
                 switches[switch.dpid] = switch
