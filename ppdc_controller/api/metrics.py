@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 from ppdc_controller.api import views
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.decide.decision import Decision
+from ppdc_controller.control.observe.drops import CURES
 
 _COUNTS = {
     "ready": "1 while the rules are live.",
@@ -95,4 +96,11 @@ class _Present(Collector):
         for place in ("edge", "chain"):
             drops.add_metric([place], controller.telemetry.drops[place])
         yield drops
+        reasons = CounterMetricFamily(
+            "ppdc_host_drops", "Hosts' packets that were not carried.", labels=["reason"]
+        )
+        for reason in CURES:
+            count = controller.telemetry.drops[reason] + controller.edge.drops.counts[reason]
+            reasons.add_metric([reason], count)
+        yield reasons
         yield GaugeMetricFamily("ppdc_vnfs_down", "VNFs not running.", len(controller.vnfs.down()))

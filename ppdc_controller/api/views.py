@@ -22,7 +22,7 @@ def status(controller: Controller) -> dict[str, Any]:
         "reason": reason,
         "switches": len(network.switches),
         "links": len(network.links),
-        "hosts": len(controller.hosts.live.keys() & network.hosts.keys()),
+        "hosts": len(controller.edge.live.hosts.keys() & network.hosts.keys()),
         "flows": controller.rates.active().size,
         "pinned": bool(controller.placer.pinned),
         "warnings": controller.warnings(),

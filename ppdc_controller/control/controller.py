@@ -10,7 +10,7 @@ from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.decide.decision import Decision
 from ppdc_controller.control.decide.placer import Placer
 from ppdc_controller.control.observe.counters import Counters
-from ppdc_controller.control.observe.hosts import Hosts
+from ppdc_controller.control.observe.edge import Edge
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.observe.rates import Rates
@@ -55,18 +55,18 @@ class Controller:
         driver = AgentClient(folder / config.agent, config.agent_timeout) if config.agent else None
 
         life_cycle = self.life_cycle = LifeCycle()
-        network = self.network = Network(self._changed, config.links)
+        network = self.network = Network(self._changed, config)
         rates, limiter = Rates(), PacketInLimiter(config.limits.packet_ins)
-        hosts = Hosts(network, config.limits.hosts, limiter)
-        self.rates, self.hosts, self.telemetry = rates, hosts, Telemetry()
+        edge = Edge(network, config.limits.hosts, limiter)
+        self.rates, self.edge, self.telemetry = rates, edge, Telemetry()
         last_seen = LastSeen(network, life_cycle, saved)
         recorder = self._recorder = Recorder(store, saved, last_seen)
-        reconciler = self.reconciler = Reconciler(network, hosts, saved, recorder)
+        reconciler = self.reconciler = Reconciler(network, edge, saved, recorder)
         vnfs = self.vnfs = InstanceManager(driver, network, reconciler)
         self.placer = Placer(config, saved, network, rates, reconciler, vnfs, recorder, on_decision)
         counters = Counters(network, rates, config.limits.flows)
         self.sessions = Sessions(
-            network, hosts, counters, limiter, self.telemetry, reconciler, last_seen
+            network, edge, counters, limiter, self.telemetry, reconciler, last_seen
         )
         self.scheduler = Scheduler(
             life_cycle, network, reconciler, vnfs, self.placer, last_seen, recorder
@@ -88,10 +88,10 @@ class Controller:
         self, trigger: str, change: Callable[[RunningConfig], RunningConfig]
     ) -> Decision | None:
         """There is no decision while there is no fabric to place anything on."""
-        links = self.config.links
+        before = self.config
         decision = self.placer.amend(trigger, change, self.life_cycle)
-        if links != self.config.links:
-            self.network.weigh(self.config.links)
+        if (before.links, before.fabric) != (self.config.links, self.config.fabric):
+            self.network.configure(self.config)
             self.network.rewired()
         self._warn_of_shadows()
         return decision

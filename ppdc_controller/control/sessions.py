@@ -13,25 +13,30 @@ from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.counters import Counters
 from ppdc_controller.control.observe.discovery import Discovery
-from ppdc_controller.control.observe.hosts import Hosts
+from ppdc_controller.control.observe.edge import Edge
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.observe.switch import PacketIn, Switch, SwitchError
 from ppdc_controller.control.state.last_seen import LastSeen
 from ppdc_controller.control.telemetry import Telemetry
 from ppdc_controller.control.throttle import PacketInLimiter, Warnings
-from ppdc_controller.steering.pipeline import Table
+from ppdc_controller.steering import fixed
+from ppdc_controller.steering.pipeline import ETH_IPV6, Stage, Table
 from ppdc_controller.steering.wiring import Port
 
 log = logging.getLogger("ppdc")
 
 _AUDITED_A_SECOND = 20_000  # rules
+_IPV6 = ETH_IPV6.to_bytes(2, "big")
+_DROP_REASONS = {rule.cookie: reason for reason, rule in fixed.DROP_REPORTS.items()}
+_INTERCEPTED = {fixed.intercept(stage).cookie for stage in Stage}
+_UNDELIVERED = next(rule.cookie for rule in fixed.BASE if rule.table == Table.DELIVER)
 
 
 @dataclass
 class Sessions:
     _network: Network
-    _hosts: Hosts
+    _edge: Edge
     _counters: Counters
     _limiter: PacketInLimiter
     _telemetry: Telemetry
@@ -39,7 +44,7 @@ class Sessions:
     _last_seen: LastSeen
 
     def __post_init__(self) -> None:
-        self._discovery = Discovery(self._network, self._hosts.verify)
+        self._discovery = Discovery(self._network, self._edge.hosts.verify)
         self._warn = Warnings()
         self.tally: Counter[str] = Counter()
 
@@ -69,6 +74,11 @@ class Sessions:
         if isinstance(packet, frames.Marker):
             self._reconciler.markers.on_marker(at, packet.token, cookie)
             return
+        if reason := _DROP_REASONS.get(cookie):  # the switch's meter limits these
+            self._edge.drops.on_report(reason, at, packet, frame)
+            return
+        if frame[12:14] == _IPV6 and not self._network.options.ipv6:
+            return
         # A flood from the hosts must not make the links look dead.
         on_link = isinstance(packet, frames.Lldp) and at in self._network.links
         flood = not (on_link or self._limiter.buckets[switch.dpid].take(now))
@@ -80,23 +90,27 @@ class Sessions:
                 *(self._network.name(switch.dpid), self._limiter.rate),
             )
         match table, packet:
-            case Table.COUNT, frames.Ipv4(_, src, dst):
-                if (host := self._network.hosts.get(src)) and host.port == at:
-                    self._counters.on_uncounted(switch, (metadata, src, dst), size, flood, now)
+            case Table.COUNT, frames.Ip() as ip:
+                if flow := self._counters.flow_of(at, metadata, ip):
+                    self._counters.on_uncounted(switch, flow, size, flood, now)
+            case Table.DELIVER, frames.Ip() as ip if cookie != _UNDELIVERED:
+                self._edge.on_copy(ip)
             case _ if flood:
                 pass
             case Table.ADMIT, frames.Lldp(origin):
                 self._discovery.hear(at, origin, now)
-            case Table.ADMIT, frames.Arp() as arp:
-                self._hosts.on_arp(at, arp, now)
-            case Table.ADMIT, frames.Ipv4() as ipv4:
-                self._hosts.on_unknown_source(at, ipv4, frame, now)
-            case Table.ROUTE, frames.Ipv4() as ipv4:
-                self._hosts.on_unknown_destination(ipv4, frame, now)
+            case Table.ADMIT, frames.Neighbour() as message:
+                self._edge.on_neighbour(at, message)
+            case Table.ADMIT, frames.Ip() as ip if cookie in _INTERCEPTED:
+                self._edge.on_intercepted(at, ip, frame)
+            case Table.ADMIT, frames.Ip() as ip:
+                self._edge.on_unknown_source(at, ip, frame)
+            case Table.ROUTE | Table.DELIVER, frames.Ip() as ip:
+                self._edge.on_unknown_destination(ip, frame)
 
     def tick(self) -> None:
         self._discovery.tick()
-        self._hosts.tick(time.monotonic())
+        self._edge.tick(time.monotonic())
 
     def _is_member(self, switch: Switch) -> bool:
         return self._network.switches.get(switch.dpid) is switch
@@ -126,12 +140,15 @@ class Sessions:
         self._repeat(switch, self._renew_reports, lambda: 2 * self._discovery.interval)
         self._repeat(switch, self._counters.poll, self._counters.interval)
         self._repeat(switch, self._telemetry.poll_ports, lambda: 2 * self._discovery.interval)
-        self._repeat(switch, self._telemetry.poll_drops, lambda: 5 * self._discovery.interval)
+        self._repeat(switch, self._poll_drops, lambda: 5 * self._discovery.interval)
 
     def _audit_interval(self) -> float:
         return max(
             2.0, (self._reconciler.rule_count + len(self._counters.rates)) / _AUDITED_A_SECOND
         )
+
+    def _poll_drops(self, switch: Switch) -> None:
+        self._telemetry.poll_drops(switch, ipv6=self._network.options.ipv6)
 
     def _renew_reports(self, switch: Switch) -> None:
         self._counters.renew_reports(switch, 2 * self._discovery.interval)

@@ -54,11 +54,12 @@ class Telemetry:
             }
         self._sent[switch.dpid] = now, sent
 
-    def poll_drops(self, switch: Switch) -> None:
+    def poll_drops(self, switch: Switch, *, ipv6: bool) -> None:
         counts = switch.read_drops()
         before = self._drops_seen.get(switch.dpid, counts)
-        for place, count in counts.items():
-            self.drops[place] += max(0, count - before[place])  # less once a rule has gone
+        for kind, count in counts.items():
+            reason = ("multicast" if ipv6 else "ipv6") if kind == "ipv6_multicast" else kind
+            self.drops[reason] += max(0, count - before[kind])  # less once a rule has gone
         self._drops_seen[switch.dpid] = counts
 
 

@@ -1,9 +1,10 @@
 """The configuration, with its defaults."""
 
 from collections.abc import Iterable
+from ipaddress import IPv4Address
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
 from ppdc_controller.model.algorithms import ALGORITHMS
 from ppdc_controller.model.chain import Chain, Vnf, waypoints
@@ -50,6 +51,20 @@ class LinkConfig(Strict):
     weight: float = Field(ge=1e-3, le=1e6)
 
 
+def _ipv4(text: str) -> str:
+    try:
+        return str(IPv4Address(text.strip()))
+    except ValueError:
+        raise ValueError(f"expected an IPv4 address, not {text!r}") from None
+
+
+class FabricConfig(Strict):
+    ipv6: bool = False  # off by default, or it would pass by matches and denials on IPv4 prefixes
+    dhcp_servers: tuple[Annotated[str, AfterValidator(_ipv4)], ...] = Field(
+        default=(), max_length=16
+    )
+
+
 class LimitsConfig(Strict):
     hosts: int = Field(default=16_384, ge=2, le=10**6, strict=True)
     flows: int = Field(default=200_000, ge=1, le=10**7, strict=True)
@@ -64,6 +79,7 @@ class Config(Strict):
     chains: tuple[Chain, ...] = Field(default=(waypoints(3),), max_length=MAX_CHAINS)
     planner: PlannerConfig = PlannerConfig()
     switches: SwitchesConfig = SwitchesConfig()
+    fabric: FabricConfig = FabricConfig()
     links: tuple[LinkConfig, ...] = ()
     agent: FileName | None = None
     agent_timeout: Seconds = 10.0

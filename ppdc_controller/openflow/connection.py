@@ -18,6 +18,7 @@ from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.openflow import decode, encode
 from ppdc_controller.openflow.encode import DATAPATH
 from ppdc_controller.openflow.framework import ofproto, parser
+from ppdc_controller.steering.fixed import DROP_REPORTS
 from ppdc_controller.steering.pipeline import Meter, Table
 from ppdc_controller.steering.rules import Rule
 from ppdc_controller.steering.update import Change
@@ -34,6 +35,11 @@ _COUNTERS = encode.serialize(parser.OFPFlowStatsRequest(DATAPATH, table_id=Table
 _PORTS = encode.serialize(parser.OFPPortStatsRequest(DATAPATH, 0, ofproto.OFPP_ANY))
 # Every rule that drops has the same cookie.
 _DROPS = [encode.totals(t, Rule(0, 0).cookie, 2**64 - 1) for t in (Table.ADMIT, ofproto.OFPTT_ALL)]
+_DROPS_BY_REASON = {
+    reason: encode.totals(Table.ADMIT, rule.cookie, 2**64 - 1)
+    for reason, rule in DROP_REPORTS.items()
+}
+_DROP_REPORTS_A_SECOND = 10
 # The classifier relies on fragments having no ports.
 _NORMAL_FRAGMENTS = encode.serialize(parser.OFPSetConfig(DATAPATH, ofproto.OFPC_FRAG_NORMAL, 128))
 _GROUPS = encode.serialize(parser.OFPGroupDescStatsRequest(DATAPATH))
@@ -59,7 +65,7 @@ class Connection:
         self._requests: dict[int, _Request] = {}
         self._errors: dict[int, str | None] = {}  # by xid, of the changes under way
         self._outbox: list[bytes] = []
-        self._metered = False
+        self.has_meters = False
         datapath.ppdc_raw_xids = set()
         self._send(_NORMAL_FRAGMENTS)
         for description in datapath.ports.values():
@@ -72,21 +78,22 @@ class Connection:
         self._send(encode.packet_out(frame, [ofproto.OFPP_TABLE], in_port))
 
     def write(self, rule: Rule) -> None:
-        self._send(encode.change(rule, self.dpid, self._metered))
+        self._send(encode.change(rule, self.dpid, self.has_meters))
 
     def apply(self, changes: Sequence[Change]) -> dict[int, str]:
         rejected = {}
         for start in range(0, len(changes), _BATCH):
             batch = changes[start : start + _BATCH]
-            errors = self._confirm([encode.change(c, self.dpid, self._metered) for c in batch])
+            errors = self._confirm([encode.change(c, self.dpid, self.has_meters) for c in batch])
             rejected.update({at: error for at, error in enumerate(errors, start) if error})
         return rejected
 
     def limit_packet_ins(self, rate: int) -> None:
         # Adding fails where the meter is already there, and then modifying succeeds.
         commands = ofproto.OFPMC_ADD, ofproto.OFPMC_MODIFY
-        errors = self._confirm([encode.meter(c, meter, rate) for c in commands for meter in Meter])
-        self._metered = not any(errors[len(Meter) :])
+        rates = dict.fromkeys(Meter, rate) | {Meter.DROPS: _DROP_REPORTS_A_SECOND}
+        errors = self._confirm([encode.meter(c, m, rates[m]) for c in commands for m in Meter])
+        self.has_meters = not any(errors[len(Meter) :])
 
     def answers(self) -> bool:
         with contextlib.suppress(SwitchError):
@@ -94,7 +101,7 @@ class Connection:
         return self.connected
 
     def encode(self, rule: Rule) -> bytes:
-        return encode.instructions(rule, self._metered)
+        return encode.instructions(rule, self.has_meters)
 
     def read_rules(self) -> list[Entry]:
         return [entry for part in self._raw(_RULES) for entry in decode.rules(part)]
@@ -116,7 +123,8 @@ class Connection:
 
     def read_drops(self) -> dict[str, int]:
         edge, everywhere = (int(self._ask(request)[0].body.packet_count) for request in _DROPS)
-        return {"edge": edge, "chain": everywhere - edge}
+        kinds = {k: int(self._ask(ask)[0].body.packet_count) for k, ask in _DROPS_BY_REASON.items()}
+        return {"edge": edge + sum(kinds.values()), "chain": everywhere - edge, **kinds}
 
     def close(self) -> None:
         if not self.connected:

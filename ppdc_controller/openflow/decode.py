@@ -7,7 +7,8 @@ time between polls.
 import contextlib
 import socket
 import struct
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 from ppdc_controller.control.observe.switch import Entry, FlowKey, PacketIn
@@ -21,6 +22,14 @@ _ENTRY = struct.Struct("!H38xQ2xH")  # length, byte count, length of the match
 _RULE = struct.Struct("!HB9xH10xQ18xH")  # length, table, priority, cookie, length of the match
 _COUNTER = fixed.counter(0, "0.0.0.0", "")
 _COUNTS = _COUNTER.table, _COUNTER.cookie, encode.instructions(_COUNTER, metered=False)
+_ENDS: list[list[tuple[int, Callable[[bytes], str]]]] = [
+    [
+        (getattr(ofproto, f"OXM_OF_IPV4_{end}"), socket.inet_ntoa),
+        (getattr(ofproto, f"OXM_OF_IPV6_{end}"), partial(socket.inet_ntop, socket.AF_INET6)),
+        (getattr(ofproto, f"OXM_OF_ETH_{end}"), lambda mac: mac.hex(":")),
+    ]
+    for end in ("SRC", "DST")
+]
 _BASIC = 0x8000  # the class of standard match fields
 _PACKET_IN = struct.Struct("!8xIHBBQ2xH")
 _MATCH_AT = _PACKET_IN.size - 4
@@ -118,11 +127,12 @@ def readings(reply: bytes) -> dict[FlowKey, int]:
 @lru_cache(maxsize=2**18)
 def _flow(encoded: bytes) -> FlowKey | None:
     fields = _fields(encoded)
-    src, dst = (fields.get(f, b"") for f in (ofproto.OXM_OF_IPV4_SRC, ofproto.OXM_OF_IPV4_DST))
-    if not src:
-        return None
+    src, dst = (
+        next((text(fields[header]) for header, text in forms if header in fields), "")
+        for forms in _ENDS
+    )
     metadata = int.from_bytes(fields.get(ofproto.OXM_OF_METADATA, b""), "big")
-    return metadata, socket.inet_ntoa(src), socket.inet_ntoa(dst) if dst else ""
+    return (metadata, src, dst) if src else None
 
 
 def _fields(oxm: bytes) -> dict[int, bytes]:

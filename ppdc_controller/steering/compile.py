@@ -2,16 +2,16 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from functools import lru_cache
 
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.fabric import Indices
-from ppdc_controller.steering import fixed
+from ppdc_controller.steering import access, fixed
 from ppdc_controller.steering.classify import class_id, classifier
 from ppdc_controller.steering.deployment import Deployment
+from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.pipeline import (
-    ETH_IP,
     IN_PORT,
     TAGGED,
     UNTAGGED,
@@ -23,6 +23,7 @@ from ppdc_controller.steering.rules import (
     POP,
     Action,
     Group,
+    Match,
     Rule,
     Tables,
     match,
@@ -31,21 +32,21 @@ from ppdc_controller.steering.rules import (
 )
 from ppdc_controller.steering.stops import Stop, stop_lists
 from ppdc_controller.steering.tags import Tags
-from ppdc_controller.steering.wiring import Hop, Host, Wiring
+from ppdc_controller.steering.wiring import Hop, Wiring
 
 
 def compile_tables(
     wiring: Wiring,
-    hosts: Collection[Host],
+    endpoints: Endpoints,
     deployment: Deployment,
     tags: Tags,
     dead: Set[str] = frozenset(),
 ) -> dict[int, Tables]:
-    """Every rule and group but the per-flow counters. Every host must be on a wired switch."""
+    """Every rule and group but the per-flow counters."""
     paths = stop_lists(deployment, dead)
-    edges = {switch: f"edge/{switch:x}" for switch in sorted({h.port.switch for h in hosts})}
+    edges = {switch: f"edge/{switch:x}" for switch in endpoints.edges}
     tag = tags.assign([*edges.values(), *(stop.name for path in paths.values() for stop in path)])
-    build = _Builder(wiring, hosts, tag, {switch: tag[name] for switch, name in edges.items()})
+    build = _Builder(wiring, endpoints, tag, {switch: tag[name] for switch, name in edges.items()})
     build.edges(deployment.chains)
     for path in paths.values():
         build.path(path)
@@ -65,18 +66,22 @@ def tags_needed(chains: Iterable[Chain]) -> int:
 
 class _Builder:
     def __init__(
-        self, wiring: Wiring, hosts: Collection[Host], tag: dict[str, int], edge_tag: dict[int, int]
+        self, wiring: Wiring, endpoints: Endpoints, tag: dict[str, int], edge_tag: dict[int, int]
     ) -> None:
-        self.wiring, self.hosts, self.tag, self.edge_tag = wiring, hosts, tag, edge_tag
-        transit = _transit(wiring, tuple(edge_tag.items()))
+        self.wiring, self.endpoints, self.tag, self.edge_tag = wiring, endpoints, tag, edge_tag
+        transit = _transit(wiring, tuple(edge_tag.items()), access.services(endpoints))
         self.tables = {s: Tables(dict(t.rules), set(t.groups)) for s, t in transit.items()}
         self._routing: set[int] = set()
+        self._route_rules = [
+            _route(priority, fields, edge_tag[switch])
+            for priority, fields, switch in access.destinations(endpoints)
+        ]
 
     def edges(self, chains: tuple[Chain, ...]) -> None:
         version, rules, leaves_some = classifier(chains)
-        for host in self.hosts:
-            self.tables[host.port.switch].add(fixed.admit(host, version))
-            self.tables[host.port.switch].add(fixed.deliver(host))
+        admission = access.admission(self.endpoints, version)
+        for switch, rule in itertools.chain(admission, access.delivery(self.endpoints)):
+            self.tables[switch].add(rule)
         for switch in self.edge_tag:
             tables = self.tables[switch]
             for rule in rules:
@@ -87,12 +92,13 @@ class _Builder:
     def entries(self, metadata: int, assignment: Indices, entry: Mapping[int, int]) -> None:
         """Each edge switch sends to its most used replica, with exceptions by destination."""
         column = {switch: i for i, switch in enumerate(self.edge_tag)}
+        places = list(access.interfaces(self.endpoints)) if len(entry) > 1 else []
         for switch, row in zip(self.edge_tag, assignment.tolist(), strict=True):
             usual, count = Counter(row).most_common(1)[0]
-            self.tables[switch].add(_enter(metadata, None, entry[usual]))
-            for host in self.hosts if count < len(row) else ():
-                if (replica := row[column[host.port.switch]]) != usual:
-                    self.tables[switch].add(_enter(metadata, host.ip, entry[replica]))
+            self.tables[switch].add(_enter(metadata, Priority.LOW, (), entry[usual]))
+            for priority, fields, far in places if count < len(row) else ():
+                if (replica := row[column[far]]) != usual or priority == Priority.HIGH:
+                    self.tables[switch].add(_enter(metadata, priority, fields, entry[replica]))
 
     def path(self, stops: Sequence[Stop]) -> None:
         for at, stop in enumerate(stops):
@@ -125,15 +131,16 @@ class _Builder:
             else:
                 actions, goto = (), Table.ROUTE
                 self._routes(stop.switch)
-            back = match(in_port=stop.ports[1], vlan_vid=UNTAGGED, eth_type=ETH_IP)
-            tables.add(Rule(Table.ADMIT, Priority.VNF, back, actions, goto))
+            for eth_type in access.eth_types(self.endpoints):
+                back = match(in_port=stop.ports[1], vlan_vid=UNTAGGED, eth_type=eth_type)
+                tables.add(Rule(Table.ADMIT, Priority.VNF, back, actions, goto))
             tables.add(fixed.vnf_marker(stop.ports[1]))
 
     def _routes(self, switch: int) -> None:
         if switch not in self._routing:
             self._routing.add(switch)
-            for host in self.hosts:
-                self.tables[switch].add(_route(host.ip, self.edge_tag[host.port.switch]))
+            for rule in self._route_rules:
+                self.tables[switch].add(rule)
 
     def _turn(self, switch: int, tag: int, target: int) -> None:
         """A packet that changes its tag here may have to leave the way it came.
@@ -147,11 +154,15 @@ class _Builder:
 
 
 @lru_cache(maxsize=1)
-def _transit(wiring: Wiring, edge_tags: tuple[tuple[int, int], ...]) -> dict[int, Tables]:
+def _transit(
+    wiring: Wiring, edge_tags: tuple[tuple[int, int], ...], services: tuple[Rule, ...]
+) -> dict[int, Tables]:
     """The bulk of the rules, which neither a move nor one more host in a rack changes."""
     tables = {switch: Tables() for switch in wiring.switches}
     for switch, own in tables.items():
-        for rule in itertools.chain(fixed.BASE, *map(fixed.fabric_port, wiring.ports[switch])):
+        for rule in itertools.chain(
+            fixed.BASE, services, *map(fixed.fabric_port, wiring.ports[switch])
+        ):
             own.add(rule)
     for switch, tag in edge_tags:
         arrived = match(vlan_vid=TAGGED | tag)
@@ -166,18 +177,14 @@ def _paths(tables: Mapping[int, Tables], wiring: Wiring, tag: int, target: int) 
 
 
 @lru_cache(maxsize=65536)
-def _enter(metadata: int, dst: str | None, tag: int) -> Rule:
-    if dst is None:
-        priority, fields = Priority.LOW, match(metadata=metadata)
-    else:
-        priority, fields = Priority.NORMAL, match(metadata=metadata, eth_type=ETH_IP, ipv4_dst=dst)
+def _enter(metadata: int, priority: int, destination: Match, tag: int) -> Rule:
+    fields = match(metadata=metadata, **dict(destination))
     return Rule(Table.ENTER, priority, fields, push(tag), Table.STOP, stage=Stage.ENTRY)
 
 
 @lru_cache(maxsize=65536)
-def _route(ip: str, tag: int) -> Rule:
-    fields = match(eth_type=ETH_IP, ipv4_dst=ip)
-    return Rule(Table.ROUTE, Priority.NORMAL, fields, push(tag), Table.FORWARD, stage=Stage.ROUTE)
+def _route(priority: int, destination: Match, tag: int) -> Rule:
+    return Rule(Table.ROUTE, priority, destination, push(tag), Table.FORWARD, stage=Stage.ROUTE)
 
 
 @lru_cache(maxsize=131072)

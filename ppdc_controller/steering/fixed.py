@@ -1,5 +1,6 @@
 """The rules that do not depend on where the VNFs are."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -7,10 +8,12 @@ from ppdc_controller.steering.pipeline import (
     COUNTER_IDLE_SECONDS,
     ETH_ARP,
     ETH_IP,
+    ETH_IPV6,
     ETH_LLDP,
     ETH_MARKER,
     HEADERS_ONLY,
     IN_PORT,
+    LONGEST_PACKET,
     TAGGED,
     UNTAGGED,
     WHOLE_PACKET,
@@ -19,17 +22,25 @@ from ppdc_controller.steering.pipeline import (
     Stage,
     Table,
 )
-from ppdc_controller.steering.rules import Rule, match
-from ppdc_controller.steering.wiring import Host
+from ppdc_controller.steering.rules import Rule, address_fields, match
 
+BROADCAST = "ff:ff:ff:ff:ff:ff"
+ECHO_CODE = 0x70  # of the controller's pings; ordinary ones have 0
+REPORT = "controller", HEADERS_ONLY
 _MULTICAST = ("01:00:00:00:00:00", "01:00:00:00:00:00")
 _UNICAST = ("00:00:00:00:00:00", "01:00:00:00:00:00")
 _PUNT = (("controller", WHOLE_PACKET),)
 
 
-def _untagged(priority: int, eth_type: int, meter: Meter = Meter.HOSTS) -> Rule:
-    fields = match(vlan_vid=UNTAGGED, eth_type=eth_type)
-    return Rule(Table.ADMIT, priority, fields, _PUNT, meter=meter)
+def punt(priority: int, meter: Meter = Meter.HOSTS, **fields: Any) -> Rule:
+    """Sends untagged frames to the controller."""
+    return Rule(Table.ADMIT, priority, match(vlan_vid=UNTAGGED, **fields), _PUNT, meter=meter)
+
+
+def intercept(stage: Stage = Stage.PASSIVE, **fields: Any) -> Rule:
+    """Takes these frames from known hosts too. Its cookie tells the controller so."""
+    whole = (("controller", LONGEST_PACKET),)
+    return replace(punt(Priority.CONTROL, **fields), actions=whole, stage=stage)
 
 
 MARKER = Rule(Table.STOP, Priority.HIGH, match(eth_type=ETH_MARKER), _PUNT)
@@ -45,12 +56,13 @@ _MISSES: dict[Table, dict[str, Any]] = {
     Table.COUNT: {"goto": Table.ENTER},
     Table.STOP: {"goto": Table.FORWARD},
     Table.ROUTE: {"actions": _PUNT, "meter": Meter.HOSTS},
+    Table.DELIVER: {"actions": _PUNT, "meter": Meter.HOSTS},
 }
 
 BASE = (
-    _untagged(Priority.DISCOVERY, ETH_LLDP, Meter.DISCOVERY),
-    _untagged(Priority.LOW, ETH_ARP),
-    _untagged(Priority.LOW, ETH_IP),
+    punt(Priority.DISCOVERY, Meter.DISCOVERY, eth_type=ETH_LLDP),
+    punt(Priority.LOW, eth_type=ETH_ARP),
+    punt(Priority.LOW, eth_type=ETH_IP),
     Rule(Table.ADMIT, Priority.HIGH, match(vlan_vid=UNTAGGED, eth_type=ETH_IP, eth_dst=_MULTICAST)),
     MARKER,
     *(Rule(table, Priority.MISS, **_MISSES.get(table, {})) for table in Table),
@@ -77,9 +89,37 @@ ARP_REFRESH = Rule(
 )
 """The switch itself tells a host that its ARP entry still holds, so flows outlast the controller.
 
-That is safe even if the entry is stale, as packets are delivered by IP address. Moving fields is
-an extension of Open vSwitch; other switches refuse the rule and do without.
+The controller corrects entries when an address moves. Only Open vSwitch can move fields.
 """
+
+_ECHO_REPLIES = (
+    {"eth_type": ETH_IP, "ip_proto": 1, "icmpv4_type": 0, "icmpv4_code": ECHO_CODE},
+    {"eth_type": ETH_IPV6, "ip_proto": 58, "icmpv6_type": 129, "icmpv6_code": ECHO_CODE},
+)
+OPTIONAL = ARP_REFRESH, *(intercept(Stage.LOOSE, **f) for f in _ECHO_REPLIES)
+"""A switch that refuses one of these does without."""
+
+_DROPPED = {
+    "broadcast": (Priority.BROADCAST, match(vlan_vid=UNTAGGED, eth_type=ETH_IP, eth_dst=BROADCAST)),
+    "multicast": (
+        Priority.MULTICAST,
+        match(vlan_vid=UNTAGGED, eth_type=ETH_IP, eth_dst=_MULTICAST),
+    ),
+    "ipv6_multicast": (
+        Priority.MULTICAST,
+        match(vlan_vid=UNTAGGED, eth_type=ETH_IPV6, eth_dst=_MULTICAST),
+    ),
+    "ipv6": (Priority.UNCARRIED, match(vlan_vid=UNTAGGED, eth_type=ETH_IPV6)),
+    "vlan": (Priority.UNCARRIED, match(vlan_vid=(TAGGED, TAGGED))),
+    "protocol": (Priority.LAST, ()),
+}
+DROP_REPORTS = {
+    reason: Rule(
+        *(Table.ADMIT, *where, (("controller", length),)), meter=Meter.DROPS, stage=Stage.LOOSE
+    )
+    for length, (reason, where) in enumerate(_DROPPED.items(), start=128)
+}
+"""For switches with meters. Each counts one kind of drop; the length gives it its own cookie."""
 
 
 @lru_cache(maxsize=4096)
@@ -91,33 +131,6 @@ def fabric_port(number: int) -> tuple[Rule, Rule]:
         Rule(Table.ADMIT, Priority.NORMAL, tagged, goto=Table.STOP),
         Rule(Table.ADMIT, Priority.LINK, lldp, _PUNT),
     )
-
-
-@lru_cache(maxsize=65536)
-def admit(host: Host, classifier: int) -> Rule:
-    """Lets a host in, and picks the version of the classifier that its packets meet."""
-    fields = match(
-        in_port=host.port.number,
-        vlan_vid=UNTAGGED,
-        eth_src=host.mac,
-        eth_type=ETH_IP,
-        ipv4_src=host.ip,
-    )
-    return Rule(
-        Table.ADMIT,
-        Priority.NORMAL,
-        fields,
-        goto=Table.CLASSIFY,
-        metadata=classifier,
-        stage=Stage.ENTRY,
-    )
-
-
-@lru_cache(maxsize=65536)
-def deliver(host: Host) -> Rule:
-    # The sender may hold a MAC address that the host no longer has.
-    actions = ("set", "eth_dst", host.mac), ("output", host.port.number)
-    return Rule(Table.DELIVER, Priority.NORMAL, match(eth_type=ETH_IP, ipv4_dst=host.ip), actions)
 
 
 @lru_cache(maxsize=4096)
@@ -132,19 +145,20 @@ def new_flows(seconds: int) -> Rule:
 
     Reports slow a switch down, so the rule expires unless a controller is there to renew it.
     """
-    report = (("controller", HEADERS_ONLY),)
-    return Rule(
-        Table.COUNT, Priority.LOW, (), report, Table.ENTER, hard_timeout=seconds, stage=Stage.LOOSE
-    )
+    timeout: dict[str, Any] = {"hard_timeout": seconds, "stage": Stage.LOOSE}
+    return Rule(Table.COUNT, Priority.LOW, (), (REPORT,), Table.ENTER, **timeout)
 
 
 def counter(metadata: int, src: str, dst: str) -> Rule:
-    """With no `dst`, it counts together all of the source's flows that have no counter."""
-    fields = {"metadata": metadata, "eth_type": ETH_IP, "ipv4_src": src}
+    """An end is a MAC address where it is a router, so outside addresses share one counter.
+
+    With no `dst`, it counts together all of the source's flows that have no counter.
+    """
+    fields = address_fields("src", src) | (address_fields("dst", dst) if dst else {})
     return Rule(
         Table.COUNT,
         Priority.HIGH if dst else Priority.NORMAL,
-        match(**fields, ipv4_dst=dst) if dst else match(**fields),
+        match(metadata=metadata, **fields),
         goto=Table.ENTER,
         idle_timeout=COUNTER_IDLE_SECONDS,
         stage=Stage.LOOSE,
@@ -152,6 +166,7 @@ def counter(metadata: int, src: str, dst: str) -> Rule:
 
 
 LOOSE = {
-    (rule.key, rule.cookie): rule for rule in (ARP_REFRESH, *MARKER_OVERRIDES, new_flows(seconds=5))
+    (rule.key, rule.cookie): rule
+    for rule in (*OPTIONAL, *DROP_REPORTS.values(), *MARKER_OVERRIDES, new_flows(seconds=5))
 }
 """The rules that a switch may hold besides the compiled ones and the counters."""

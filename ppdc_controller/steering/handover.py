@@ -1,13 +1,13 @@
 """Whose state must follow the traffic when one deployment gives way to another."""
 
-from collections.abc import Collection, Iterator, Set
+from collections.abc import Iterator, Set
 from typing import NamedTuple
 
 import numpy as np
 
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.steering.deployment import Deployment
-from ppdc_controller.steering.wiring import Host
+from ppdc_controller.steering.endpoints import Endpoints
 
 _Pairs = list[tuple[list[str], list[str]]]
 
@@ -19,14 +19,14 @@ class Handover(NamedTuple):
 
 
 def handovers(
-    old: Deployment, new: Deployment, hosts: Collection[Host], dead: Set[str]
+    old: Deployment, new: Deployment, endpoints: Endpoints, dead: Set[str]
 ) -> list[Handover]:
     found = []
     for chain in new.chains:
         before = next((each for each in old.chains if each.name == chain.name), None)
         if not (chain.stateful and before and old.replicas(before) and new.replicas(chain)):
             continue
-        for was, now, pairs in _shifts(old, before, new, chain, hosts):
+        for was, now, pairs in _shifts(old, before, new, chain, endpoints):
             for slot, vnf in zip(chain.slots(now), chain.vnfs, strict=True):
                 earlier = slot._replace(replica=was)
                 source, target = old.instances.get(earlier), new.instances[slot]
@@ -42,16 +42,17 @@ def handovers(
 
 
 def _shifts(
-    old: Deployment, before: Chain, new: Deployment, chain: Chain, hosts: Collection[Host]
+    old: Deployment, before: Chain, new: Deployment, chain: Chain, endpoints: Endpoints
 ) -> Iterator[tuple[int, int, _Pairs | None]]:
     """Each old and new replica, with the pairs that the one served and the other will."""
     if len(old.replicas(before)) == len(new.replicas(chain)) == 1:
         yield old.replicas(before)[0], new.replicas(chain)[0], None
         return
-    racks: dict[int, list[str]] = {}
-    for host in hosts:
-        racks.setdefault(host.port.switch, []).append(host.ip)
-    edges = sorted(racks)
+    edges = endpoints.edges
+    racks: dict[int, list[str]] = {edge: [] for edge in edges}
+    for host in endpoints.hosts.values():
+        racks[host.port.switch].append(host.ip)
+    routing = np.array([edge in endpoints.routing_edges for edge in edges], dtype=bool)
     was, now = old.assignment(before, edges), new.assignment(chain, edges)
     for source, target in sorted(set(zip(was.flat, now.flat, strict=True))):
         shifted = np.triu((was == source) & (now == target))  # both ways share a replica
@@ -60,4 +61,6 @@ def _shifts(
             for edge, row in zip(edges, shifted, strict=True)
             if row.any()
         ]
-        yield int(source), int(target), pairs
+        # The addresses behind a router are not known, so its traffic needs all the state.
+        is_routed = shifted[routing].any() or shifted[:, routing].any()
+        yield int(source), int(target), None if is_routed else pairs

@@ -15,7 +15,7 @@ class Table(IntEnum):
     STOP = 4  # the tag names an instance here: visit it, take the next tag
     ROUTE = 5  # the chain is done: push the tag of the destination's switch
     FORWARD = 6  # equal-cost shortest paths toward the tag's switch
-    DELIVER = 7  # out to the host
+    DELIVER = 7  # out to the next hop that the sender chose
 
 
 class Stage(IntEnum):
@@ -32,19 +32,28 @@ class Meter(IntEnum):
 
     HOSTS = 1
     DISCOVERY = 2
+    DROPS = 3
 
 
 class Priority(IntEnum):
     MISS = 0
+    LAST = 1
+    UNCARRIED = 10
     LOW = 100
+    GATEWAY = 120
+    GUARD = 150
     NORMAL = 200
     VNF = 250
     HIGH = 300
+    MULTICAST = 301
+    BROADCAST = 302
+    CONTROL = 320
     DISCOVERY = 60000
     LINK = 60001
 
 
 ETH_IP = 0x0800
+ETH_IPV6 = 0x86DD
 ETH_ARP = 0x0806
 ETH_LLDP = 0x88CC
 ETH_MARKER = 0x88B5  # for local experiments; VNFs pass it, as the agent probes them with it
@@ -54,5 +63,6 @@ TAGGED = 0x1000
 IN_PORT = 0xFFFFFFF8
 
 WHOLE_PACKET = 0xFFFF
+LONGEST_PACKET = 0xFFE5
 HEADERS_ONLY = 64
 COUNTER_IDLE_SECONDS = 60

@@ -5,7 +5,7 @@ import random
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ppdc_controller.steering.pipeline import TAGGED, Meter, Stage
+from ppdc_controller.steering.pipeline import ETH_IP, ETH_IPV6, TAGGED, Meter, Stage
 
 Match = tuple[tuple[str, Any], ...]
 """OXM fields sorted by name; a masked value is a (value, mask) pair.
@@ -19,6 +19,19 @@ _BUCKETS = 32
 
 def match(**fields: Any) -> Match:
     return tuple(sorted(fields.items()))
+
+
+def address_fields(end: str, address: str) -> dict[str, Any]:
+    """What matches an IPv4, IPv6 or MAC address as "src" or "dst"."""
+    if is_mac(address):
+        return {f"eth_{end}": address}
+    if ":" in address:
+        return {"eth_type": ETH_IPV6, f"ipv6_{end}": address}
+    return {"eth_type": ETH_IP, f"ipv4_{end}": address}
+
+
+def is_mac(address: str) -> bool:
+    return address.count(":") == 5 and "::" not in address
 
 
 def digest(value: object, bits: int) -> int:

@@ -22,10 +22,21 @@ class Link(NamedTuple):
     weight: float = 1.0
 
 
+class Interface(NamedTuple):
+    mac: str
+    port: Port
+
+
 class Host(NamedTuple):
+    """One address of a machine, and the interface that has it."""
+
     ip: str
     mac: str
     port: Port
+
+    @property
+    def interface(self) -> Interface:
+        return Interface(self.mac, self.port)
 
 
 class Hop(NamedTuple):

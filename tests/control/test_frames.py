@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ppdc_controller.control.observe import frames
+from ppdc_controller.control.observe import frames, neighbours
 from ppdc_controller.steering.wiring import Port
 
 SECRET = b"secret"
@@ -17,6 +17,6 @@ def test_lldp_names_its_port_only_under_the_right_signature():
 
 @given(st.integers(0, 80), st.integers(0, 80), st.binary(max_size=8))
 def test_a_damaged_frame_never_raises_or_names_another_port(cut, at, noise):
-    for frame in (frames.lldp(PORT, SECRET), frames.arp_probe("10.0.0.1")):
+    for frame in (frames.lldp(PORT, SECRET), *map(neighbours.probe, ["10.0.0.1", "fd00::1"])):
         decoded = frames.decode((frame[:at] + noise + frame[at + len(noise) :])[:cut], SECRET)
         assert not isinstance(decoded, frames.Lldp) or decoded.origin == PORT

@@ -82,7 +82,7 @@ DAMAGE = {
     "no MAC": (section("hosts", '[["10.0.0.1", "zz", [3, 3]]]'), "corrupt"),
     "inconsistent": (section("chains", "[]"), "corrupt"),
     "odd decision": ("""UPDATE decisions SET json = '{"id": "3"}' WHERE id = 3""", "corrupt"),
-    "newer": ("PRAGMA user_version = 2", "has format 2, newer"),
+    "newer": ("PRAGMA user_version = 3", "has format 3, newer"),
     "foreign": ("PRAGMA application_id = 0", "not a state file"),
 }
 

@@ -8,6 +8,7 @@ from ppdc_controller.model.chain import Chain, Vnf
 from ppdc_controller.model.match import Match
 from ppdc_controller.steering.compile import compile_tables
 from ppdc_controller.steering.deployment import Deployment, Instance
+from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.tags import Tags
 from ppdc_controller.steering.wiring import Host, Link, Port, Wiring
 from tests.support.switch import Network, Packet
@@ -56,7 +57,7 @@ class Site:
         return graph
 
     def compile(self):
-        wiring, hosts = Wiring(self.dpids, self.links), list(self.hosts.values())
+        wiring, hosts = Wiring(self.dpids, self.links), Endpoints(self.hosts)
         return compile_tables(wiring, hosts, self.deployment, self.tags, self.dead)
 
     def network(self, tables):

@@ -11,6 +11,7 @@ from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate
 from ppdc_controller.steering.deployment import Deployment
+from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.handover import handovers
 from ppdc_controller.steering.rules import Rule, match
 from ppdc_controller.steering.update import plan_update, removal
@@ -144,7 +145,7 @@ def test_state_follows_every_pair_whose_instance_changes():
         before, old = site.deployment, Judge(site)
         site.edit(site.rng.choice(["move", "replicas", "vnfs"]))
         new = Judge(site)
-        found = handovers(before, site.deployment, list(site.hosts.values()), site.dead)
+        found = handovers(before, site.deployment, Endpoints(site.hosts), site.dead)
         assert not any(each.source in (each.target, *site.dead) for each in found)
         for was, now in zip(old.chains, new.chains, strict=True):
             for (a, b), vnf in itertools.product(itertools.permutations(site.hosts, 2), now.vnfs):

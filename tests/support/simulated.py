@@ -97,7 +97,10 @@ class Switch(asyncio.Protocol):
         rest = min((k[1], v[2]) for k, v in self.rules.items() if k[0] == CLASSIFY and k[1])[1]
         header = b"\x45" + bytes(11) + src + dst
         self.packet_in(
-            port, bytes(6) + mac + b"\x08\x00" + header, COUNT, int.from_bytes(rest[8:16], "big")
+            port,
+            b"\x02\x01" + dst + mac + b"\x08\x00" + header,
+            COUNT,
+            int.from_bytes(rest[8:16], "big"),
         )
 
     def counters(self):

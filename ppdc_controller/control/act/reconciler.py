@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from ppdc_controller.control import green
 from ppdc_controller.control.act.audit import Audit, Findings
 from ppdc_controller.control.act.markers import Markers
-from ppdc_controller.control.observe.hosts import Hosts
+from ppdc_controller.control.observe.edge import Edge
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.switch import Switch, SwitchError
 from ppdc_controller.control.state.recorder import Recorder
@@ -32,12 +32,12 @@ _LONGEST_HOLD = 2.0  # of a flip, for a marker; repairs wait behind it
 
 class Reconciler:
     def __init__(
-        self, network: Network, hosts: Hosts, saved: SavedDeployment, recorder: Recorder
+        self, network: Network, edge: Edge, saved: SavedDeployment, recorder: Recorder
     ) -> None:
         self.deployment, self._tags = saved.deployment(), Tags(saved.tags)
         self.dead: frozenset[str] = frozenset()  # instances that must get no traffic
         self.failure: str | None = None
-        self._network, self._hosts, self._recorder = network, hosts, recorder
+        self._network, self._edge, self._recorder = network, edge, recorder
         self._version: int | None = None  # of the network that the rules are for
         self.markers = Markers(network)
         self.rule_count = 0
@@ -65,8 +65,8 @@ class Reconciler:
         found = self._audit.inspect(switch, None, {})
         installed = Installed(found.ours, switch.read_groups())
         self._audit.undo(switch, switch.bridge, found)
-        if fixed.ARP_REFRESH.key not in found.loose:
-            switch.apply([fixed.ARP_REFRESH])
+        optional = *fixed.OPTIONAL, *(fixed.DROP_REPORTS.values() if switch.has_meters else ())
+        switch.apply([rule for rule in optional if rule.key not in found.loose])
         missing = [rule for rule in fixed.BASE if installed.rules.get(rule.key) != rule.cookie]
         leftover = found.loose & {fixed.MARKER_OVERRIDES[0].key}
         if failure := _apply(switch, installed, [*leftover, *missing]):
@@ -141,13 +141,13 @@ class Reconciler:
     def _sync(self, all_or_nothing: bool) -> None:
         network = self._network
         only_a_move, self._dirty = not self._dirty, False
-        version, wiring, hosts = network.version, network.wiring(), dict(network.hosts)
+        version, wiring, endpoints = network.version, network.wiring(), network.endpoints()
         switches = dict(network.switches)
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
         known_stops, live_stops = self._tags.snapshot, self._tags.in_use
 
         def difference() -> tuple[dict[int, Tables], Update]:
-            wanted = compile_tables(wiring, hosts.values(), self.deployment, self._tags, self.dead)
+            wanted = compile_tables(wiring, endpoints, self.deployment, self._tags, self.dead)
             return wanted, plan_update(installed, wanted)
 
         try:
@@ -186,8 +186,8 @@ class Reconciler:
             if failures and all_or_nothing:
                 break
         stale = [(switches[at], item) for at, items in update.stale.items() for item in items]
-        self._retire(stale, wiring, {host.port.switch for host in hosts.values()})
-        self._hosts.now_live({ip: h for ip, h in hosts.items() if h.port.switch not in failures})
+        self._retire(stale, wiring, set(endpoints.edges))
+        self._edge.now_live(endpoints.without(failures.keys()) if failures else endpoints)
         if failures:
             self._unsure.update(switches[each] for each in failures if switches[each].connected)
             dpid = max(failures, key=lambda each: switches[each].connected)

@@ -106,8 +106,8 @@ class Rollout:
                 self._each("start", self._fresh, self._start)
             with self._phase("probe"):
                 self._each("probe", self._fresh, self._probe)
-        hosts, dead = list(self._network.hosts.values()), self._reconciler.dead
-        if wanted := green.off_loop(handovers, self._old, self._new, hosts, dead):
+        endpoints, dead = self._network.endpoints(), self._reconciler.dead
+        if wanted := green.off_loop(handovers, self._old, self._new, endpoints, dead):
             with self._phase("copy"):
                 self._each("copy", wanted, self._carry)
 

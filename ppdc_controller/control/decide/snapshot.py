@@ -38,6 +38,7 @@ class Snapshot:
         self.config = config
         self.graph = network.graph()
         self._rates = rates
+        self.routers = network.routers()
         self._edges = network.edge_switches()
         names = self._names = network.names()
         self._dpids = {name: dpid for dpid, name in names.items()}
@@ -75,13 +76,13 @@ class Snapshot:
             for chain in self._deployment.chains
             for reply in ways.get(chain.name, ())
         }
-        hosts = set(self.graph)
+        nodes = {node: node for node in self.graph} | self.routers
         rates: dict[FlowKey, float] = defaultdict(float)  # two switches count a host that moved
         for dpid, part in self._rates.parts.items():
             for (metadata, src, dst), rate in part.items():
                 if metadata in known and dpid in self._names:
-                    start = src if src in hosts else self._names[dpid]
-                    rates[metadata, start, dst if dst in hosts else start] += rate
+                    start = nodes.get(src, self._names[dpid])
+                    rates[metadata, start, nodes.get(dst, start)] += rate
         for (metadata, src, dst), rate in rates.items():
             yield Flow(src, dst, rate, *known[metadata])
 

@@ -3,11 +3,13 @@
 import math
 import time
 
+from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.rates import Rates
 from ppdc_controller.control.observe.switch import FlowKey, Switch
 from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.steering import fixed
+from ppdc_controller.steering.wiring import Port
 
 _COUNTERS_A_SECOND = 10_000
 _AGGREGATE_SECONDS = 5.0
@@ -22,6 +24,19 @@ class Counters:
 
     def interval(self) -> float:
         return max(1.0, len(self.rates) / _COUNTERS_A_SECOND)
+
+    def flow_of(self, port: Port, metadata: int, packet: frames.Ip) -> FlowKey | None:
+        """An end that is a router counts by its MAC address, whatever is behind it."""
+        network, src, dst = self._network, packet.src, packet.dst
+        if network.hosts.get(src) != (src, packet.mac, port):
+            src = packet.mac
+            if src not in network.gateways.by_mac:
+                return None
+        if owner := network.hosts.get(dst):
+            is_routed = packet.next_hop not in (owner.mac, network.former_mac(owner))
+        else:
+            is_routed = network.interface(packet.next_hop) is not None
+        return metadata, src, packet.next_hop if is_routed else dst
 
     def on_uncounted(
         self, switch: Switch, flow: FlowKey, size: int, flood: bool, now: float

@@ -133,10 +133,9 @@ class Discovery:
             self._network.switches[port.switch].emit(frames.lldp(port, self.secret), [port.number])
 
     def _forget(self, ports: Iterable[Port]) -> list[tuple[Port, Port]]:
-        network, gone = self._network, list(ports)
-        for host in [host for port in gone for host in network.hosts_on(port)]:
-            network.remove_host(host)
-        return network.links.drop(gone)
+        gone = set(ports)
+        self._network.clear_ports(gone)
+        return self._network.links.drop(sorted(gone))
 
     def _report(self, ended: list[tuple[Port, Port]], why: str) -> None:
         now = time.monotonic()

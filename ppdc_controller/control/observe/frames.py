@@ -10,34 +10,78 @@ import struct
 from functools import lru_cache
 from typing import NamedTuple
 
-from ppdc_controller.steering.pipeline import ETH_ARP, ETH_IP, ETH_LLDP, ETH_MARKER
-from ppdc_controller.steering.wiring import Host, Port
+from ppdc_controller.steering.fixed import BROADCAST, ECHO_CODE
+from ppdc_controller.steering.pipeline import ETH_ARP, ETH_IP, ETH_IPV6, ETH_LLDP, ETH_MARKER
+from ppdc_controller.steering.wiring import Port
 
 CONTROLLER_MAC = "02:70:70:64:63:00"
-BROADCAST = "ff:ff:ff:ff:ff:ff"
-NO_ADDRESS = "0.0.0.0"
+CONTROLLER_IPV6 = "fe80::70:70ff:fe64:6300"
 TOKEN_BYTES = 16
+ARP = struct.Struct("!6sH6s4s6s4s")
+ARP_FOR_IPV4 = bytes.fromhex("000108000604")
+ICMP, UDP, ICMPV6 = 1, 17, 58
+NEIGHBOUR_SOLICITATION, NEIGHBOUR_ADVERTISEMENT = 135, 136
 
-_ARP = struct.Struct("!6sH6s4s6s4s")
-_ARP_FOR_IPV4 = bytes.fromhex("000108000604")
 _VLAN_1 = bytes.fromhex("81000001")
 _MARKER_MAC = "02:70:70:64:63:01"
-_REQUEST, _REPLY = 1, 2
+# Routers, multicast routers, mDNS, LLMNR and DHCP agents.
+_IDLE_GROUPS = "ff02::2", "ff02::16", "ff02::fb", "ff02::1:3", "ff02::1:2"
 # Chassis id, port id, time to live, the signature as a port description, end.
 _LLDP = struct.Struct("!HB16sHB8sHHH32sH")
 
 
-class Arp(NamedTuple):
+class Neighbour(NamedTuple):
+    """ARP, or IPv6's neighbour discovery. The sender says that it has `ip`."""
+
     request: bool
     mac: str
     ip: str
     target: str
+    to_controller: bool = False
+
+    @property
+    def is_idle_chatter(self) -> bool:
+        return self.ip == "::" or not self.request
 
 
-class Ipv4(NamedTuple):
+class Ip(NamedTuple):
     mac: str
+    next_hop: str
     src: str
     dst: str
+    protocol: int  # for IPv6, of the first header after its own
+    identity: bytes  # IPv4's identification, or IPv6's flow label and length
+    payload: bytes  # its start
+
+    @property
+    def signature(self) -> bytes:
+        """What a router leaves unchanged, and a host that never saw the packet cannot guess."""
+        return self.src.encode() + self.identity + self.payload[:2] + self.payload[4:6]
+
+    @property
+    def icmp(self) -> tuple[int, ...]:
+        """The type and the code."""
+        return tuple(self.payload[:2]) if self.protocol in (ICMP, ICMPV6) else ()
+
+    @property
+    def is_echo_for_controller(self) -> bool:
+        return self.icmp == (129 if ":" in self.src else 0, ECHO_CODE)
+
+    @property
+    def is_dhcp_request(self) -> bool:
+        return self._is_udp_to(67) and self.next_hop == BROADCAST
+
+    @property
+    def is_dhcp_reply(self) -> bool:
+        return self._is_udp_to(68)
+
+    @property
+    def is_idle_chatter(self) -> bool:
+        """What an IPv6 interface sends by itself."""
+        return self.dst in _IDLE_GROUPS or self.dst.startswith("ff02::1:ff")
+
+    def _is_udp_to(self, port: int) -> bool:
+        return self.protocol == UDP and self.payload[2:4] == bytes([0, port]) and "." in self.src
 
 
 class Lldp(NamedTuple):
@@ -48,22 +92,31 @@ class Marker(NamedTuple):
     token: bytes
 
 
-def decode(frame: bytes, secret: bytes) -> Arp | Ipv4 | Lldp | Marker | None:
+def decode(frame: bytes, secret: bytes) -> Neighbour | Ip | Lldp | Marker | None:
     """None for anything else, including LLDP that this controller did not sign."""
     kind = int.from_bytes(frame[12:14], "big")
     start = 18 if frame[12:16] == _VLAN_1 else 14
     if int.from_bytes(frame[start - 2 : start], "big") == ETH_MARKER:
         return Marker(frame[start : start + TOKEN_BYTES])
+    to, mac = frame[:6].hex(":"), frame[6:12].hex(":")
     if kind == ETH_IP and len(frame) >= 34 and frame[14] >> 4 == 4:
-        return Ipv4(
-            frame[6:12].hex(":"), socket.inet_ntoa(frame[26:30]), socket.inet_ntoa(frame[30:34])
-        )
-    if kind == ETH_ARP and len(frame) >= 14 + _ARP.size:
-        header, operation, mac, ip, _, target = _ARP.unpack_from(frame, 14)
-        if header == _ARP_FOR_IPV4 and operation in (_REQUEST, _REPLY) and mac == frame[6:12]:
-            return Arp(
-                operation == _REQUEST, mac.hex(":"), socket.inet_ntoa(ip), socket.inet_ntoa(target)
-            )
+        src, dst = socket.inet_ntoa(frame[26:30]), socket.inet_ntoa(frame[30:34])
+        is_later_fragment = int.from_bytes(frame[20:22], "big") & 0x1FFF
+        payload = b"" if is_later_fragment else frame[14 + 4 * (frame[14] & 15) :][:64]
+        return Ip(mac, to, src, dst, frame[23], frame[18:20], payload)
+    if kind == ETH_IPV6 and len(frame) >= 54 and frame[14] >> 4 == 6:
+        src, dst = _ipv6(frame[22:38]), _ipv6(frame[38:54])
+        packet = Ip(mac, to, src, dst, frame[20], frame[16:20], frame[54:118])
+        if packet.icmp == (NEIGHBOUR_SOLICITATION, 0) and len(frame) >= 78:
+            return Neighbour(True, mac, src, _ipv6(frame[62:78]))
+        if packet.icmp == (NEIGHBOUR_ADVERTISEMENT, 0) and len(frame) >= 78:
+            return Neighbour(False, mac, _ipv6(frame[62:78]), dst, to == CONTROLLER_MAC)
+        return packet
+    if kind == ETH_ARP and len(frame) >= 14 + ARP.size:
+        header, operation, sender, ip, _, target = ARP.unpack_from(frame, 14)
+        if header == ARP_FOR_IPV4 and operation in (1, 2) and sender == frame[6:12]:
+            addresses = socket.inet_ntoa(ip), socket.inet_ntoa(target)
+            return Neighbour(operation == 1, mac, *addresses, to == CONTROLLER_MAC)
     if kind == ETH_LLDP and len(frame) >= 14 + _LLDP.size:
         fields = _LLDP.unpack_from(frame, 14)
         try:
@@ -76,6 +129,8 @@ def decode(frame: bytes, secret: bytes) -> Arp | Ipv4 | Lldp | Marker | None:
 
 
 def is_host_address(ip: str) -> bool:
+    if ":" in ip:
+        return 0x100 <= int(ip.partition(":")[0] or "0", 16) < 0xFF00 and ip != CONTROLLER_IPV6
     return 0 < (first := int(ip.partition(".")[0])) < 224 and first != 127
 
 
@@ -89,7 +144,7 @@ def lldp(origin: Port, secret: bytes) -> bytes:
         return kind << 9 | length
 
     local = 7
-    return _ethernet("01:80:c2:00:00:0e", CONTROLLER_MAC, ETH_LLDP) + _LLDP.pack(
+    return ethernet("01:80:c2:00:00:0e", CONTROLLER_MAC, ETH_LLDP) + _LLDP.pack(
         *(tlv(1, 17), local, b"%016x" % origin.switch),
         *(tlv(2, 9), local, b"%08x" % origin.number),
         *(tlv(3, 2), 120),
@@ -100,41 +155,23 @@ def lldp(origin: Port, secret: bytes) -> bytes:
 
 def marker(token: bytes, *, tagged: bool) -> bytes:
     """Links carry tagged frames and VNFs untagged ones. Which tag it is does not matter."""
-    frame = _ethernet(_MARKER_MAC, CONTROLLER_MAC, ETH_MARKER) + token
+    frame = ethernet(_MARKER_MAC, CONTROLLER_MAC, ETH_MARKER) + token
     return (frame[:12] + _VLAN_1 * tagged + frame[12:]).ljust(60, b"\0")
 
 
-def arp_probe(ip: str) -> bytes:
-    """Asks who has `ip` with no sender address (RFC 5227), so no ARP cache learns from it."""
-    return _arp(_REQUEST, CONTROLLER_MAC, NO_ADDRESS, BROADCAST, ip)
-
-
-def arp_reply(owner: Host, question: Arp) -> bytes:
-    return _arp(_REPLY, owner.mac, owner.ip, question.mac, question.ip)
-
-
 def readdress(frame: bytes, mac: str) -> bytes:
-    return _octets(mac) + frame[6:]
+    return octets(mac) + frame[6:]
 
 
-def _arp(operation: int, mac: str, ip: str, to_mac: str, to_ip: str) -> bytes:
-    target = bytes(6) if operation == _REQUEST else _octets(to_mac)
-    body = _ARP.pack(
-        _ARP_FOR_IPV4,
-        operation,
-        _octets(mac),
-        socket.inet_aton(ip),
-        target,
-        socket.inet_aton(to_ip),
-    )
-    return (_ethernet(to_mac, mac, ETH_ARP) + body).ljust(60, b"\0")
+def _ipv6(packed: bytes) -> str:
+    return socket.inet_ntop(socket.AF_INET6, packed)
 
 
-def _ethernet(dst: str, src: str, kind: int) -> bytes:
-    return _octets(dst) + _octets(src) + kind.to_bytes(2, "big")
+def ethernet(dst: str, src: str, kind: int) -> bytes:
+    return octets(dst) + octets(src) + kind.to_bytes(2, "big")
 
 
-def _octets(mac: str) -> bytes:
+def octets(mac: str) -> bytes:
     return bytes.fromhex(mac.replace(":", ""))
 
 

@@ -1,165 +1,215 @@
-"""Finds hosts, answers ARP for them, and holds packets until their ends are known."""
+"""Which interface has which address: finding hosts, following them, and settling claims."""
 
+import ipaddress
 import logging
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable
 
 from ppdc_controller.control import green
-from ppdc_controller.control.observe import frames
+from ppdc_controller.control.observe import frames, neighbours
 from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.throttle import Bucket, PacketInLimiter, Warnings
+from ppdc_controller.control.observe.prober import Prober
+from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.steering.wiring import Host, Port
 
 log = logging.getLogger("ppdc")
 
-_HOLD_SECONDS = 3.0
-_HOLD_PACKETS = 4096
-_SEARCH_EVERY = 0.5
-_PROBES_A_SECOND = 3000
-_CHALLENGE_PROBES, _CHALLENGE_PAUSE = 7, 0.1
 HOSTS_A_PORT = 256
-
-
-class _Held(NamedTuple):
-    until: float
-    attempt: Callable[[], bool]
-
-
-@dataclass
-class _Challenge:
-    """A host is asked whether it is still there; if not, `claimant` gets its address."""
-
-    host: Host
-    claimant: Host | None
+_SEARCH_EVERY = 0.5
+_OTHER_ANSWERS = 0.03  # seconds to wait for them after the first
+_OWNER_PROBES, _SENDER_PROBES = 8, 3
+_CHECK_EVERY, _CHECKS_A_SECOND, _CHECK_SECONDS, _SILENT_EVERY = 4.0, 100, 0.5, 15.0
+_MOST_INQUIRIES = 1024
 
 
 class Hosts:
-    def __init__(self, network: Network, limit: int, limiter: PacketInLimiter) -> None:
-        self._network, self._limit, self._limiter = network, limit, limiter
-        self._challenges: dict[str, _Challenge] = {}
-        self._search_budget = Bucket(_PROBES_A_SECOND, 10 * _PROBES_A_SECOND)
+    def __init__(self, network: Network, limit: int, prober: Prober) -> None:
+        self._network, self._limit, self._prober = network, limit, prober
         self._warn = Warnings()
-        self.live: Mapping[str, Host] = {}  # those that the switches have rules for
-        self._held: deque[_Held] = deque(maxlen=_HOLD_PACKETS)
-        self._searched: dict[str, float] = {}
+        self._inquiries: set[object] = set()  # what is being asked now
+        self._searched: dict[str, tuple[float, str | None]] = {}  # when, and who wants to know
+        self._answers: dict[str, list[Host]] = {}  # to a search, while more may come
+        self._due: deque[str] = deque()  # for the periodic check
+        self._checked: dict[Host, float] = {}  # and not heard since
+        self._silent: dict[str, float] = {}  # until when they are left alone
+        self._credit, self._ticked = 0.0, time.monotonic()
 
-    def on_arp(self, port: Port, arp: frames.Arp, now: float) -> None:
-        if not (self._network.may_have_host(port) and frames.is_host_mac(arp.mac)):
+    def claim(self, sender: Host, peer: str | None, *, answered: bool = False) -> None:
+        """The sender says by ARP or neighbour discovery that the address is its own."""
+        self._prober.heard(sender)
+        self._checked.pop(sender, None)
+        if not (frames.is_host_address(sender.ip) and self._network.is_up(sender.port)):
             return
-        self._learn(Host(arp.ip, arp.mac, port))
-        if not arp.request or arp.target == arp.ip:
+        if owner := self._network.hosts.get(sender.ip):
+            if owner != sender:
+                self.verify(owner, sender, peer, quietly=answered)
+        elif answered and sender.ip in self._searched:
+            self._answers.setdefault(sender.ip, []).append(sender)
+            self._inquire(("answers", sender.ip), self._choose_answer, sender.ip)
+        else:
+            self._add(sender)
+
+    def sent_from(self, sender: Host, packet: frames.Ip) -> None:
+        """A packet came from an address that the switch does not admit from this interface."""
+        network = self._network
+        if owner := network.hosts.get(sender.ip):
+            network.gateways.saw(sender.interface, packet.signature)
+            # What a router forwards is no claim to the address.
+            if owner != sender and not network.gateways.routes_for(sender.interface, owner):
+                self.verify(owner, sender, packet.dst)
+        elif sender.interface in network.gateways.forwarding:
             return
+        elif network.interface(sender.mac) == sender.interface:
+            self._inquire(sender.interface, self._ask_if_own, sender)
+        elif network.is_up(sender.port):
+            self._add(sender)
 
-        def answer() -> bool:
-            owner = self._network.hosts.get(arp.target)
-            if owner and owner.port != port:
-                self._emit(frames.arp_reply(owner, arp), port)
-            return owner is not None
+    def search(self, ip: str, peer: str | None, now: float, but: Port | None = None) -> None:
+        is_due = ip not in self._searched and frames.is_host_address(ip)
+        if is_due and self._prober.emit_to_all(neighbours.probe(ip), but):
+            self._searched[ip] = now, peer
 
-        self._when_possible(answer, now)
-        self._search(arp.target, now)
+    def verify(
+        self,
+        owner: Host,
+        claimant: Host | None = None,
+        peer: str | None = None,
+        *,
+        quietly: bool = False,
+    ) -> None:
+        """Asks whether a host is still there; if not, `claimant` gets its address."""
+        self._inquire(owner.ip, self._verify, owner, claimant, peer, quietly)
 
-    def on_unknown_source(self, port: Port, packet: frames.Ipv4, frame: bytes, now: float) -> None:
-        if not (self._network.may_have_host(port) and frames.is_host_mac(packet.mac)):
-            return
-        sender = Host(packet.src, packet.mac, port)
-        self._learn(sender)
+    def if_still_there(self, owner: Host, then: Callable[[], object]) -> None:
+        def ask() -> None:
+            if self._prober.owns(owner, _SENDER_PROBES):
+                then()
 
-        def enter() -> bool:
-            switch = self._network.switches.get(port.switch)
-            if switch is None or self.live.get(sender.ip) != sender:
-                return False
-            switch.inject(frame, port.number)
-            return True
+        self._inquire(("there", owner), ask)
 
-        self._when_possible(enter, now)
-        self._search(packet.dst, now)
-
-    def on_unknown_destination(self, packet: frames.Ipv4, frame: bytes, now: float) -> None:
-        """The packet has passed its whole chain, so it may go straight to its host."""
-
-        def deliver() -> bool:
-            if host := self._network.hosts.get(packet.dst):
-                self._emit(frames.readdress(frame, host.mac), host.port)
-            return host is not None
-
-        self._when_possible(deliver, now)
-        self._search(packet.dst, now)
-
-    def verify(self, host: Host, claimant: Host | None = None) -> None:
-        if host.ip not in self._challenges:
-            challenge = self._challenges[host.ip] = _Challenge(host, claimant)
-            green.spawn(self._pursue, challenge)
-
-    def now_live(self, hosts: Mapping[str, Host]) -> None:
-        self.live = hosts
-        self._held = deque((held for held in self._held if not held.attempt()), _HOLD_PACKETS)
+    def announce(self, host: Host, port: Port | None = None) -> None:
+        frame = neighbours.announcement(host, is_router=host.mac in self._network.gateways.by_mac)
+        if port is None:
+            self._prober.emit_to_all(frame, but=host.port)
+        elif port != host.port:
+            self._prober.emit(frame, port)
 
     def tick(self, now: float) -> None:
-        while self._held and self._held[0].until < now:
-            self._held.popleft()
-        self._searched = {ip: at for ip, at in self._searched.items() if now - at < _SEARCH_EVERY}
+        self._searched = {ip: s for ip, s in self._searched.items() if now - s[0] < _SEARCH_EVERY}
+        self._check_some(now)
+        for host in [host for host, at in self._checked.items() if now - at > _CHECK_SECONDS]:
+            del self._checked[host]
+            if self._network.hosts.get(host.ip) == host:
+                self._silent[host.ip] = now + _SILENT_EVERY
+                self.search(host.ip, None, now)
+                if host.interface in self._network.gateways.forwarding:
+                    self.verify(host)  # it may be an outside address, learnt before the gateway
 
-    def _learn(self, host: Host) -> None:
-        network, known = self._network, self._network.hosts.get(host.ip)
-        if not (frames.is_host_address(host.ip) and network.is_up(host.port)):
+    def _check_some(self, now: float) -> None:
+        """Switches confirm ARP entries unasked, so only this notices an address that has moved."""
+        hosts = self._network.hosts
+        rate = min(len(hosts) / _CHECK_EVERY, _CHECKS_A_SECOND)
+        self._credit += rate * min(now - self._ticked, 0.5)
+        self._ticked = now
+        while self._credit >= 1 and hosts:
+            self._credit -= 1
+            if not self._due:
+                self._due.extend(hosts)
+                self._silent = {ip: until for ip, until in self._silent.items() if until > now}
+            if (host := hosts.get(self._due.popleft())) and host.ip not in self._silent:
+                self._checked[host] = now
+                self._prober.emit(neighbours.probe(host.ip), host.port)
+
+    def _inquire(self, subject: object, inquiry: Callable[..., None], *args: object) -> None:
+        """Runs it in the background, unless one on this subject is under way."""
+
+        def run() -> None:
+            try:
+                inquiry(*args)
+            finally:
+                self._inquiries.discard(subject)
+
+        if subject not in self._inquiries and len(self._inquiries) < _MOST_INQUIRIES:
+            self._inquiries.add(subject)
+            green.spawn(run)
+
+    def _choose_answer(self, ip: str) -> None:
+        asker = self._searched.get(ip, (0, None))[1]
+        green.sleep(_OTHER_ANSWERS)
+        answers = list(dict.fromkeys(self._answers[ip]))
+        chosen = answers[0]
+        if len(answers) > 1 and (peer := self._nearest(chosen) or asker):
+            [exit] = self._prober.exits(chosen, [peer])
+            chosen = next((each for each in answers if each.interface == exit), chosen)
+        del self._answers[ip]
+        if ip not in self._network.hosts and self._network.is_up(chosen.port):
+            self._add(chosen)
+
+    def _ask_if_own(self, sender: Host) -> None:
+        """An answer makes it one more address of that host, by way of `claim`."""
+        network = self._network
+        if not self._prober.owns(sender, _SENDER_PROBES) and network.is_up(sender.port):
+            network.gateways.add_gateway(sender.interface)
+            if sender.interface in network.gateways.forwarding:
+                log.info("%s on %s is a gateway", sender.mac, network.where(sender.port))
+
+    def _verify(self, owner: Host, claimant: Host | None, peer: str | None, quietly: bool) -> None:
+        network, prober = self._network, self._prober
+        moved = not prober.owns(owner, _OWNER_PROBES)
+        if claimant and not moved:
+            peers = [each for each in (self._nearest(owner), peer) if each and each != owner.ip]
+            moved = prober.exits(owner, peers)[:1] == [claimant.interface]
+            if not (moved or quietly or network.gateways.may_relay(claimant.interface, owner)):
+                self._report_duplicate(owner, claimant, peers[:1])
+        elif claimant and claimant.interface in network.gateways.forwarding:
+            claimant = claimant if prober.owns(claimant, _SENDER_PROBES) else None
+        if not moved or network.hosts.get(owner.ip) != owner:
             return
-        if known is None:
-            self._make_room(host.port)
-            log.debug("host %s (%s) is on %s", host.ip, host.mac, network.where(host.port))
-            network.add_host(host)
-        elif known != host:
-            self.verify(known, host)
-        elif (challenge := self._challenges.pop(host.ip, None)) and challenge.claimant:
-            self._warn(
-                "duplicate IP: refused %s for %s, since %s on %s has it and answers",
-                *(
-                    host.ip,
-                    network.where(challenge.claimant.port),
-                    host.mac,
-                    network.where(host.port),
-                ),
-            )
-
-    def _goes_unanswered(self, challenge: _Challenge) -> bool:
-        """Counts probes, not seconds, so that a stalled switch does not pass for a silent host."""
-        network, host = self._network, challenge.host
-        probes, asked = 0, time.monotonic()
-        while True:
-            green.sleep(_CHALLENGE_PAUSE)
-            if self._challenges.get(host.ip) is not challenge or network.hosts.get(host.ip) != host:
-                return False
-            if self._limiter.refused_since(host.port.switch, asked):
-                probes = 0  # its answer may have been dropped, which the claimant could arrange
-            if probes == _CHALLENGE_PROBES:
-                return True
-            probes, asked = probes + 1, time.monotonic()
-            self._emit(frames.arp_probe(host.ip), host.port)
-            network.switches[host.port.switch].answers()
-
-    def _pursue(self, challenge: _Challenge) -> None:
-        network, host, claimant = self._network, challenge.host, challenge.claimant
-        gone = self._goes_unanswered(challenge)
-        if self._challenges.get(host.ip) is challenge:
-            del self._challenges[host.ip]
-        if not gone:
-            return
-        network.remove_host(host)
-        if claimant:
+        network.remove_host(owner)
+        if claimant and network.is_up(claimant.port):
+            if all(host.mac != owner.mac for host in network.hosts_on(owner.port)):
+                network.gateways.forget(owner.interface.__eq__)  # it has moved or been replaced
             log.info(
                 "host %s moved from %s on %s to %s on %s",
-                *(
-                    host.ip,
-                    host.mac,
-                    network.where(host.port),
-                    claimant.mac,
-                    network.where(claimant.port),
-                ),
+                *(owner.ip, owner.mac, network.where(owner.port)),
+                *(claimant.mac, network.where(claimant.port)),
             )
-            self._learn(claimant)
+            self._add(claimant)
+
+    def _report_duplicate(self, owner: Host, claimant: Host, peers: list[str]) -> None:
+        """It is none if the claimant only sends from the address, or is the same machine."""
+        if self._prober.exits(claimant, peers) == [owner.interface]:
+            return
+        if self._prober.owns(claimant, _SENDER_PROBES):
+            self._warn(
+                "duplicate IP: refused %s for %s, since %s on %s has it and answers",
+                *(owner.ip, self._network.where(claimant.port)),
+                *(owner.mac, self._network.where(owner.port)),
+            )
+
+    def _nearest(self, host: Host) -> str | None:
+        """The address of another port that is most likely to be in this host's subnet."""
+        own = ipaddress.ip_address(host.ip)
+        others = (h.ip for h in self._network.hosts.values() if h.port != host.port)
+        alike = (ip for ip in others if (":" in ip) == (own.version == 6) and ip != host.ip)
+        return min(alike, key=lambda ip: int(ipaddress.ip_address(ip)) ^ int(own), default=None)
+
+    def _add(self, host: Host) -> None:
+        network = self._network
+        self._make_room(host.port)
+        log.debug("host %s (%s) is on %s", host.ip, host.mac, network.where(host.port))
+        network.add_host(host)
+        if (former := network.former.get(host.ip)) and former[0].mac != host.mac:
+            self.announce(host)
+            self._inquire(("announce", host), self._announce_again, host)
+
+    def _announce_again(self, host: Host) -> None:
+        """A cache that missed the first would be confirmed by its switch for ever."""
+        for _ in range(2):
+            green.sleep(1)
+            if self._network.hosts.get(host.ip) == host:
+                self.announce(host)
 
     def _make_room(self, port: Port) -> None:
         """The busiest port gives way, so a host that makes up addresses displaces only its own."""
@@ -172,23 +222,3 @@ class Hosts:
         self._warn("too many hosts (limits.hosts, or %d a port): forgetting old ones", HOSTS_A_PORT)
         # The first address on a port is most likely its real one.
         network.remove_host(network.hosts_on(port)[:2][-1])
-
-    def _when_possible(self, attempt: Callable[[], bool], now: float) -> None:
-        if not attempt():
-            self._held.append(_Held(now + _HOLD_SECONDS, attempt))
-
-    def _search(self, ip: str, now: float) -> None:
-        """Asks on host ports only, so the fabric never carries a broadcast."""
-        if ip in self._network.hosts or ip in self._searched or not frames.is_host_address(ip):
-            return
-        if not self._search_budget.take(now, len(self._network.switches)):
-            return
-        self._searched[ip] = now
-        probe = frames.arp_probe(ip)
-        for dpid, switch in self._network.switches.items():
-            if ports := self._network.host_ports(dpid):
-                switch.emit(probe, ports)
-
-    def _emit(self, frame: bytes, port: Port) -> None:
-        if switch := self._network.switches.get(port.switch):
-            switch.emit(frame, [port.number])

@@ -2,22 +2,30 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
+from dataclasses import replace
 
 import networkx as nx
 
+from ppdc_controller.control.observe.gateways import Gateways
 from ppdc_controller.control.observe.links import Links
 from ppdc_controller.control.observe.switch import Switch
-from ppdc_controller.model.config import LinkConfig
-from ppdc_controller.steering.wiring import Host, Link, Port, Wiring
+from ppdc_controller.model.config import Config
+from ppdc_controller.steering.endpoints import Endpoints
+from ppdc_controller.steering.wiring import Host, Interface, Link, Port, Wiring
+
+_MOST_FORMER = 4096
 
 
 class Network:
-    def __init__(self, on_change: Callable[[], None], weights: Iterable[LinkConfig]) -> None:
+    def __init__(self, on_change: Callable[[], None], config: Config) -> None:
         self.switches: dict[int, Switch] = {}
         self.links = Links()
         self.hosts: dict[str, Host] = {}
         self._residents: dict[int, dict[int, dict[str, Host]]] = {}  # by switch and port
+        self._by_mac: dict[str, dict[str, Host]] = {}
+        self.former: dict[str, tuple[Host, float]] = {}  # each address's last holder, and when
+        self.gateways = Gateways(self.touch)
         self.vnf_ports: set[Port] = set()
         self._former_names: dict[int, str] = {}  # of disconnected switches, for messages
         self.version = 0  # of switches and links; hosts come and go without it
@@ -26,14 +34,17 @@ class Network:
         self._wiring: Wiring | None = None
         self._graph: nx.Graph | None = None
         self._names: dict[int, str] | None = None
-        self.weigh(weights)
+        self.configure(config)
 
     def touch(self) -> None:
         self._graph = None
         self._on_change()
 
-    def weigh(self, links: Iterable[LinkConfig]) -> None:
-        self._weights = {link.between[::way]: link.weight for link in links for way in (1, -1)}
+    def configure(self, config: Config) -> None:
+        self.options = config.fabric
+        self._weights = {x.between[::way]: x.weight for x in config.links for way in (1, -1)}
+        for host in [host for host in self.hosts.values() if not self.carries(host.ip)]:
+            self.remove_host(host)
         self._wiring = None
 
     def rewired(self) -> None:
@@ -42,6 +53,9 @@ class Network:
         self.changed_at = time.monotonic()
         self._wiring = None
         self.touch()
+
+    def carries(self, ip: str) -> bool:
+        return self.options.ipv6 or ":" not in ip
 
     def expect_rewiring(self) -> None:
         """A link is about to be confirmed, so the fabric does not count as known yet."""
@@ -60,7 +74,7 @@ class Network:
     def add_host(self, host: Host) -> None:
         if earlier := self.hosts.get(host.ip):
             self.remove_host(earlier)
-        self.hosts[host.ip] = host
+        self.hosts[host.ip] = self._by_mac.setdefault(host.mac, {})[host.ip] = host
         self._residents.setdefault(host.port.switch, {}).setdefault(host.port.number, {})[
             host.ip
         ] = host
@@ -72,7 +86,47 @@ class Network:
         del ports[host.port.number][host.ip]
         if not ports[host.port.number]:
             del ports[host.port.number]
+        del self._by_mac[host.mac][host.ip]
+        self.gateways.forget_address(host.ip)
+        if not self._by_mac[host.mac]:
+            del self._by_mac[host.mac]
+        self.former.pop(host.ip, None)
+        self.former[host.ip] = host, time.monotonic()
+        if len(self.former) > _MOST_FORMER:
+            del self.former[next(iter(self.former))]
         self.touch()
+
+    def clear_ports(self, ports: Collection[Port]) -> None:
+        for host in [host for port in ports for host in self.hosts_on(port)]:
+            self.remove_host(host)
+        self.gateways.forget(lambda interface: interface.port in ports)
+
+    def interface(self, mac: str) -> Interface | None:
+        """Of several with this MAC address, the one that was known first."""
+        first = next(iter(self._by_mac.get(mac, {}).values()), None)
+        return self.gateways.by_mac.get(mac) or (first.interface if first else None)
+
+    def former_mac(self, host: Host) -> str | None:
+        """Only from the same port, since one elsewhere could be a router on the way."""
+        before = self.former[host.ip][0] if host.ip in self.former else host
+        return before.mac if before.port == host.port and not self.interface(before.mac) else None
+
+    def endpoints(self) -> Endpoints:
+        changed = (self.hosts[ip] for ip in self.former if ip in self.hosts)
+        return replace(
+            self.gateways.endpoints(),
+            hosts=dict(self.hosts),
+            former_macs={host.ip: mac for host in changed if (mac := self.former_mac(host))},
+            ipv6=self.options.ipv6,
+            dhcp=bool(self.options.dhcp_servers),
+        )
+
+    def routers(self) -> dict[str, str]:
+        """By MAC address, the node that stands for each: its first address, or else its switch."""
+        return {
+            mac: next((h.ip for h in self.hosts_on(port) if h.mac == mac), self.name(port.switch))
+            for mac, port in self.gateways.by_mac.values()
+        }
 
     def hosts_on(self, port: Port) -> list[Host]:
         """Oldest first."""

@@ -55,6 +55,7 @@ class Switch(Protocol):
     bridge: str
     ports: dict[int, PortState]
     connected: bool
+    has_meters: bool
 
     def emit(self, frame: bytes, ports: Sequence[int]) -> None:
         """Sends a frame out of these ports."""
@@ -69,7 +70,7 @@ class Switch(Protocol):
         """Makes the changes; gives the switch's error for each position that it rejected."""
 
     def limit_packet_ins(self, rate: int) -> None:
-        """Sets every Meter to this many packets a second, if the switch has meters."""
+        """Limits hosts and discovery to this many packets a second, if the switch has meters."""
 
     def answers(self) -> bool:
         """Asks; a switch that does not answer is closed."""
@@ -87,6 +88,6 @@ class Switch(Protocol):
     def read_ports(self) -> dict[int, PortCounters]: ...
 
     def read_drops(self) -> dict[str, int]:
-        """Packets refused at the "edge", and those that could not pass their "chain"."""
+        """Packets refused at the "edge", those that could not pass their "chain", and by reason."""
 
     def close(self) -> None: ...

@@ -1,14 +1,16 @@
 """The network as it last was: before a restart, or before switches disconnected."""
 
+import math
 import time
 from dataclasses import replace
 
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.control.phase import LifeCycle
-from ppdc_controller.control.state.saved import SavedNetwork, SavedWiring
+from ppdc_controller.control.state.saved import SavedHosts, SavedNetwork, SavedWiring
 from ppdc_controller.steering.deployment import Deployment
-from ppdc_controller.steering.wiring import Host, Port
+from ppdc_controller.steering.rules import is_mac
+from ppdc_controller.steering.wiring import Host, Interface, Port
 
 _JUST_NOW = 1.0
 
@@ -21,27 +23,17 @@ class LastSeen:
         self._fabric = saved.fabric
         self._macs = dict(saved.ports)
         self._left_at: dict[int, float] = {}  # of the switches that are disconnected
-        self._absent: dict[int, list[Host]] = {}
-        for host in saved.hosts:
-            self._absent.setdefault(host.port.switch, []).append(host)
+        self._absent: SavedHosts = saved  # what is on switches that are not connected
 
     def switch_up(self, switch: Switch, deployment: Deployment) -> None:
-        network = self._network
         self._left_at.pop(switch.dpid, None)
-        for host in self._absent.pop(switch.dpid, ()):
-            if (
-                self._is_same(host.port)
-                and network.is_up(host.port)
-                and host.ip not in network.hosts
-            ):
-                network.add_host(host)
+        self._absent, back = self._absent.split(lambda dpid: dpid not in self._network.switches)
+        self._restore(back)
         for instance in deployment.instances.values():
-            network.vnf_ports.update(filter(self._is_same, instance.switch_ports))
+            self._network.vnf_ports.update(filter(self._is_same, instance.switch_ports))
 
     def switch_down(self, switch: Switch) -> None:
-        self._absent[switch.dpid] = [
-            host for host in self._network.hosts.values() if host.port.switch == switch.dpid
-        ]
+        self._absent += self._present().split(switch.dpid.__eq__)[0]
         self._note_ports(switch)
         self._left_at[switch.dpid] = time.monotonic()
 
@@ -68,7 +60,7 @@ class LastSeen:
                 intact = all(map(self._is_same, instance.switch_ports))
                 instances[slot] = instance if intact else instance._replace(ports=None)
         if not self.recognises():
-            self._absent, self._macs = {}, {}
+            self._absent, self._macs = SavedHosts(), {}
         return replace(deployment, instances=instances)
 
     def note_fabric(self) -> None:
@@ -80,9 +72,45 @@ class LastSeen:
                 self._note_ports(switch)
 
     def saved(self) -> SavedNetwork:
-        hosts = *self._network.hosts.values(), *(h for hs in self._absent.values() for h in hs)
-        ports = tuple(self._macs.items())
-        return SavedNetwork.model_construct(fabric=self._fabric, hosts=hosts, ports=ports)
+        hosts, ports = dict(self._present() + self._absent), tuple(self._macs.items())
+        return SavedNetwork.model_construct(fabric=self._fabric, ports=ports, **hosts)
+
+    def _present(self) -> SavedHosts:
+        network, endpoints = self._network, self._network.endpoints()
+        leads = network.gateways.leads_to
+        return SavedHosts.model_construct(
+            hosts=tuple(endpoints.hosts.values()),
+            former_hosts=tuple(network.former[ip][0] for ip in endpoints.former_macs),
+            gateways=tuple(sorted(endpoints.gateways)),
+            relays=tuple(sorted(endpoints.relays)),
+            next_hops=tuple(sorted(endpoints.next_hops)),
+            leads=tuple((entry, exit) for entry in leads for exit in sorted(leads[entry])),
+        )
+
+    def _restore(self, saved: SavedHosts) -> None:
+        network, gateways = self._network, self._network.gateways
+
+        def is_back(*each: Host | Interface) -> bool:
+            return all(self._is_same(one.port) and network.is_up(one.port) for one in each)
+
+        for host in saved.hosts:
+            if host.ip not in network.hosts and network.carries(host.ip):
+                if is_back(host):
+                    network.add_host(host)
+                else:  # so that caches are corrected if it turns up elsewhere
+                    network.former[host.ip] = host, -math.inf
+        network.former.update({host.ip: (host, -math.inf) for host in saved.former_hosts})
+        for gateway in filter(is_back, saved.gateways):
+            gateways.add_gateway(gateway)
+        for lead in saved.leads:
+            if is_back(*lead):
+                gateways.add_lead(*lead)
+        for relay in saved.relays:
+            if relay.ip in network.hosts and is_back(relay):
+                gateways.add_relay(relay)
+        for sender, hop in saved.next_hops:
+            if (sender in network.hosts or is_mac(sender)) and is_back(hop):
+                gateways.add_next_hop(sender, hop)
 
     def _note_ports(self, switch: Switch) -> None:
         for number, state in switch.ports.items():

@@ -1,7 +1,9 @@
 """What a controller hands to the next one. Each field is a section of the state file."""
 
 import re
-from ipaddress import IPv4Address
+from collections.abc import Callable
+from ipaddress import ip_address
+from itertools import filterfalse
 from typing import Annotated, Any
 
 from pydantic import Field, model_validator
@@ -11,8 +13,9 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.model.schema import Strict
 from ppdc_controller.steering.deployment import Deployment, Instance
+from ppdc_controller.steering.rules import is_mac
 from ppdc_controller.steering.tags import TAG_COUNT
-from ppdc_controller.steering.wiring import Host, Link, Port, Wiring
+from ppdc_controller.steering.wiring import Host, Interface, Link, Port, Wiring
 
 
 class SavedWiring(Strict):
@@ -62,9 +65,42 @@ class SavedIntent(Strict):
     decisions: tuple[dict[str, Any], ...] = ()
 
 
-class SavedNetwork(Strict):
-    fabric: SavedWiring = SavedWiring()
+class SavedHosts(Strict):
+    """The fields are those of Endpoints and Gateways."""
+
     hosts: tuple[Host, ...] = ()
+    former_hosts: tuple[Host, ...] = ()
+    gateways: tuple[Interface, ...] = ()
+    relays: tuple[Host, ...] = ()
+    next_hops: tuple[tuple[str, Interface], ...] = ()
+    leads: tuple[tuple[Interface, Interface], ...] = ()
+
+    def __add__(self, other: "SavedHosts") -> "SavedHosts":
+        both = {
+            name: getattr(self, name) + getattr(other, name) for name in SavedHosts.model_fields
+        }
+        return SavedHosts.model_construct(**both)
+
+    def split(self, chosen: Callable[[int], bool]) -> tuple["SavedHosts", "SavedHosts"]:
+        """What depends on a switch whose dpid is chosen, and the rest."""
+        addresses = {host.ip for host in self.hosts if chosen(host.port.switch)}
+
+        def depends(item: Any) -> bool:
+            if isinstance(item, str):
+                return item in addresses
+            if isinstance(item, Port):
+                return chosen(item.switch)
+            return any(map(depends, item))
+
+        halves: tuple[dict[str, Any], ...] = {}, {}
+        for name in SavedHosts.model_fields:
+            halves[0][name] = tuple(filter(depends, getattr(self, name)))
+            halves[1][name] = tuple(filterfalse(depends, getattr(self, name)))
+        return SavedHosts.model_construct(**halves[0]), SavedHosts.model_construct(**halves[1])
+
+
+class SavedNetwork(SavedHosts):
+    fabric: SavedWiring = SavedWiring()
     # A port's own MAC address tells it from one with the same number in another network.
     ports: tuple[tuple[Port, str], ...] = ()
 
@@ -75,10 +111,16 @@ class Saved(SavedDeployment, SavedIntent, SavedNetwork):
         vnfs = {(chain.name, vnf.name) for chain in self.chains for vnf in chain.vnfs}
         if any((slot.chain, slot.vnf) not in vnfs for slot, _ in self.instances):
             raise ValueError("an instance belongs to no chain")
-        for host in self.hosts:
-            IPv4Address(host.ip)
-            if not re.fullmatch(r"[0-9a-f]{2}(:[0-9a-f]{2}){5}", host.mac):
-                raise ValueError(f"{host.mac!r} is not a MAC address")
+        hosts = *self.hosts, *self.relays, *self.former_hosts
+        senders = [sender for sender, _ in self.next_hops]
+        for ip in (*(host.ip for host in hosts), *(s for s in senders if not is_mac(s))):
+            if str(ip_address(ip)) != ip or "%" in ip:
+                raise ValueError(f"{ip!r} is not an address in its usual form")
+        interfaces = [host.interface for host in hosts]
+        interfaces += *self.gateways, *(hop for _, hop in self.next_hops)
+        for mac in (*(each.mac for each in interfaces), *filter(is_mac, senders)):
+            if not re.fullmatch(r"[0-9a-f]{2}(:[0-9a-f]{2}){5}", mac):
+                raise ValueError(f"{mac!r} is not a MAC address")
         if len(set(self.tags.values())) < len(self.tags):
             raise ValueError("two stops have one tag")
         named = {each.name for each in self.file_chains}

@@ -13,7 +13,9 @@ from ppdc_controller.control.state.saved import Saved
 from ppdc_controller.formats.config import explain
 from ppdc_controller.model.errors import InputError, UnavailableError
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 adds the sections on gateways, and IPv6 addresses. Format 1 reads as it is."""
+
 _APPLICATION = int.from_bytes(b"ppdc", "big")
 _SCHEMA = f"""
 BEGIN;
@@ -56,6 +58,9 @@ class StateFile:
         new = [(d["id"], json.dumps(d)) for d in saved.decisions if d["id"] > self._last_decision]
         try:
             with self._db as db:
+                if texts or new:
+                    db.execute("BEGIN")
+                    db.execute(f"PRAGMA user_version = {FORMAT}")
                 db.executemany("REPLACE INTO state VALUES (?, ?)", texts)
                 db.executemany("REPLACE INTO decisions VALUES (?, ?)", new)
                 if new:

@@ -1,0 +1,88 @@
+"""Asks hosts questions, and waits for their answers."""
+
+import secrets
+import time
+from collections.abc import Callable, Iterable
+
+from ppdc_controller.control import green
+from ppdc_controller.control.observe import frames, neighbours
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.throttle import Bucket, PacketInLimiter
+from ppdc_controller.steering.wiring import Host, Interface, Port
+
+_PAUSE = 0.1
+_FRAMES_A_SECOND = 3000  # that go to all the hosts of a switch
+
+
+class Prober:
+    def __init__(self, network: Network, limiter: PacketInLimiter) -> None:
+        self._network, self._limiter = network, limiter
+        self._budget = Bucket(_FRAMES_A_SECOND, 10 * _FRAMES_A_SECOND)
+        self._asked: dict[Host, list[list[bool]]] = {}
+        self._echoes: dict[bytes, tuple[Host, list[Interface]]] = {}
+
+    def emit(self, frame: bytes, port: Port) -> None:
+        if switch := self._network.switches.get(port.switch):
+            switch.emit(frame, [port.number])
+
+    def emit_to_all(self, frame: bytes, but: Port | None = None) -> bool:
+        """On host ports only, so the fabric never carries a broadcast. False if over budget."""
+        if not self._budget.take(time.monotonic(), len(self._network.switches)):
+            return False
+        for dpid, switch in self._network.switches.items():
+            if ports := [n for n in self._network.host_ports(dpid) if (dpid, n) != but]:
+                switch.emit(frame, ports)
+        return True
+
+    def heard(self, sender: Host) -> None:
+        for answers in self._asked.get(sender, ()):
+            answers.append(True)
+
+    def on_echo_reply(self, sender: Host, frame: bytes) -> None:
+        host, exits = self._echoes.get(frame[-frames.TOKEN_BYTES :], (None, []))
+        if host and host.ip == sender.ip:
+            self._network.gateways.add_lead(host.interface, sender.interface)
+            exits.append(sender.interface)
+
+    def owns(self, host: Host, probes: int) -> bool:
+        """Whether this interface answers for this address."""
+        answers: list[bool] = []
+        self._asked.setdefault(host, []).append(answers)
+        try:
+            self._repeat([neighbours.probe(host.ip)], host.port, probes, lambda: bool(answers))
+        finally:
+            self._asked[host] = [each for each in self._asked[host] if each is not answers]
+            if not self._asked[host]:
+                del self._asked[host]
+        return bool(answers)
+
+    def exits(self, host: Host, peers: Iterable[str]) -> list[Interface | None]:
+        """For each peer, the interface by which this host sends to it from this address.
+
+        Linux answers ARP for all its addresses on all its interfaces, so that does not tell.
+        """
+        tokens = {secrets.token_bytes(frames.TOKEN_BYTES): peer for peer in peers}
+        found: list[list[Interface]] = [[] for _ in tokens]
+        self._echoes.update(zip(tokens, ((host, each) for each in found), strict=True))
+        try:
+            echoes = [neighbours.echo(host, peer, token) for token, peer in tokens.items()]
+            self._repeat(echoes, host.port, 4, lambda: all(found))
+        finally:
+            for token in tokens:
+                del self._echoes[token]
+        return [each[0] if each else None for each in found]
+
+    def _repeat(self, out: list[bytes], port: Port, times: int, done: Callable[[], bool]) -> None:
+        """Counts rounds, not seconds, so that a stalled switch does not pass for a silent host."""
+        rounds = 0
+        while rounds < times and (switch := self._network.switches.get(port.switch)):
+            rounds, asked = rounds + 1, time.monotonic()
+            for frame in out:
+                switch.emit(frame, [port.number])
+            switch.answers()
+            for _ in range(10):
+                if done():
+                    return
+                green.sleep(_PAUSE / 10)
+            if self._limiter.refused_since(port.switch, asked):
+                rounds = 0  # the answer may have been dropped, which a claimant could arrange

@@ -1,0 +1,115 @@
+"""The rules at the edge, which let hosts' packets in and deliver them."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+from ppdc_controller.steering.endpoints import Endpoints
+from ppdc_controller.steering.fixed import BROADCAST, REPORT, intercept, punt
+from ppdc_controller.steering.pipeline import ETH_IP, ETH_IPV6, UNTAGGED, Priority, Stage, Table
+from ppdc_controller.steering.rules import Match, Rule, address_fields, match
+from ppdc_controller.steering.wiring import Host, Interface
+
+_UDP, _ICMPV6 = 17, 58
+_DHCP = (
+    intercept(eth_type=ETH_IP, ip_proto=_UDP, udp_dst=67, eth_dst=BROADCAST),
+    intercept(eth_type=ETH_IP, ip_proto=_UDP, udp_dst=68),
+)
+_IPV6 = (
+    punt(Priority.LOW, eth_type=ETH_IPV6),
+    *(
+        intercept(eth_type=ETH_IPV6, ip_proto=_ICMPV6, icmpv6_type=neighbour_message)
+        for neighbour_message in (135, 136)
+    ),
+)
+
+
+def eth_types(endpoints: Endpoints) -> tuple[int, ...]:
+    return (ETH_IP, ETH_IPV6) if endpoints.ipv6 else (ETH_IP,)
+
+
+def services(endpoints: Endpoints) -> tuple[Rule, ...]:
+    """For every switch, since a host can appear anywhere."""
+    return _DHCP * endpoints.dhcp + _IPV6 * endpoints.ipv6
+
+
+def admission(endpoints: Endpoints, classifier: int) -> Iterator[tuple[int, Rule]]:
+    """Each rule also picks the version of the classifier that its packets meet."""
+    for host in (*endpoints.hosts.values(), *endpoints.relays):
+        yield host.port.switch, _admit_host(host, classifier)
+    for gateway in endpoints.gateways:
+        for kind in eth_types(endpoints):
+            yield gateway.port.switch, _admit(Priority.GATEWAY, gateway, classifier, eth_type=kind)
+    for switch in {gateway.port.switch for gateway in endpoints.gateways}:
+        for ip in endpoints.hosts:
+            yield switch, _guard(ip)
+
+
+def delivery(endpoints: Endpoints) -> Iterator[tuple[int, Rule]]:
+    """A next hop has a rule for each sender, so the controller learns who has chosen it."""
+    for host, mac in _deliverable(endpoints):
+        yield host.port.switch, _deliver_host(host, mac)
+    for sender, (mac, port) in endpoints.next_hops:
+        fields = match(eth_dst=mac, **address_fields("src", sender))
+        yield port.switch, Rule(Table.DELIVER, Priority.LOW, fields, (("output", port.number),))
+    for src, dst in endpoints.watched:
+        for mac, port in endpoints.routers:
+            fields = match(eth_dst=mac, **address_fields("src", src) | address_fields("dst", dst))
+            actions = REPORT, ("output", port.number)
+            yield port.switch, Rule(Table.DELIVER, Priority.GATEWAY, fields, actions)
+
+
+def destinations(endpoints: Endpoints) -> Iterator[tuple[int, Match, int]]:
+    """The priority and match of every place that a packet can be sent to, and its switch."""
+    for host, mac in _deliverable(endpoints):
+        yield Priority.HIGH, _to(host.ip, mac), host.port.switch
+    for mac, port in endpoints.routers:
+        yield Priority.NORMAL, match(eth_dst=mac), port.switch
+
+
+def interfaces(endpoints: Endpoints) -> Iterator[tuple[int, Match, int]]:
+    """Like `destinations`, but by MAC address alone wherever only one switch has that address.
+
+    A host's first packet through a router thus takes the replica that its later ones will.
+    """
+    switches = {mac: port.switch for mac, port in endpoints.routers}
+    for host, mac in _deliverable(endpoints):
+        if switches.setdefault(mac, host.port.switch) != host.port.switch:
+            yield Priority.HIGH, _to(host.ip, mac), host.port.switch
+    for mac, switch in switches.items():
+        yield Priority.NORMAL, match(eth_dst=mac), switch
+
+
+def _deliverable(endpoints: Endpoints) -> Iterator[tuple[Host, str]]:
+    for host in endpoints.hosts.values():
+        yield host, host.mac
+    for ip, mac in endpoints.former_macs.items():
+        yield endpoints.hosts[ip], mac
+
+
+@lru_cache(maxsize=65536)
+def _to(ip: str, mac: str) -> Match:
+    return match(eth_dst=mac, **address_fields("dst", ip))
+
+
+@lru_cache(maxsize=65536)
+def _admit_host(host: Host, classifier: int) -> Rule:
+    return _admit(Priority.NORMAL, host.interface, classifier, **address_fields("src", host.ip))
+
+
+def _admit(priority: int, interface: Interface, classifier: int, **more: Any) -> Rule:
+    fields = match(in_port=interface.port.number, vlan_vid=UNTAGGED, eth_src=interface.mac, **more)
+    return Rule(Table.ADMIT, priority, fields, (), Table.CLASSIFY, classifier, stage=Stage.ENTRY)
+
+
+@lru_cache(maxsize=65536)
+def _guard(ip: str) -> Rule:
+    """Keeps a gateway from sending from a known host's address."""
+    return punt(Priority.GUARD, **address_fields("src", ip))
+
+
+@lru_cache(maxsize=65536)
+def _deliver_host(host: Host, mac: str) -> Rule:
+    rewrite = (("set", "eth_dst", host.mac),) * (mac != host.mac)
+    actions = *rewrite, ("output", host.port.number)
+    return Rule(Table.DELIVER, Priority.HIGH, _to(host.ip, mac), actions)

@@ -1,0 +1,54 @@
+"""Who may send from which address, and where packets are delivered."""
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from ppdc_controller.steering.wiring import Host, Interface
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    """A snapshot. All of it must be on wired switches."""
+
+    hosts: Mapping[str, Host] = field(default_factory=dict)
+    # Interfaces that may send from any address but a known host's.
+    gateways: Set[Interface] = frozenset()
+    # A known host's address, with another interface that may send from it, as a router does.
+    relays: Set[Host] = frozenset()
+    # A host's IP address or a gateway's MAC address, and an interface that it sends through.
+    next_hops: Set[tuple[str, Interface]] = frozenset()
+    # The MAC address that a host had before, which others may still send to.
+    former_macs: Mapping[str, str] = field(default_factory=dict)
+    # Sources and destinations whose packets to a next hop are copied to the controller.
+    watched: Set[tuple[str, str]] = frozenset()
+    ipv6: bool = False
+    dhcp: bool = False
+
+    @cached_property
+    def routers(self) -> list[Interface]:
+        """The interfaces that take packets for addresses that are not their own."""
+        return sorted({interface for _, interface in self.next_hops})
+
+    @cached_property
+    def routing_edges(self) -> set[int]:
+        """The switches at which packets enter or leave under another's address."""
+        relaying = (relay.interface for relay in self.relays)
+        return {each.port.switch for each in (*self.gateways, *relaying, *self.routers)}
+
+    @cached_property
+    def edges(self) -> list[int]:
+        return sorted({host.port.switch for host in self.hosts.values()} | self.routing_edges)
+
+    def without(self, switches: Set[int]) -> "Endpoints":
+        """Those who may send, less the ones on these switches."""
+        return Endpoints(
+            {ip: host for ip, host in self.hosts.items() if host.port.switch not in switches},
+            {gateway for gateway in self.gateways if gateway.port.switch not in switches},
+            {relay for relay in self.relays if relay.port.switch not in switches},
+        )
+
+    def admits(self, sender: Host) -> bool:
+        if owner := self.hosts.get(sender.ip):
+            return owner == sender or sender in self.relays
+        return sender.interface in self.gateways
