@@ -18,14 +18,14 @@ def check_config(
     """Check a configuration as the controller would, without starting it."""
     from ppdc_controller.control.state.running_config import require_runnable
     from ppdc_controller.formats.config import load_config
-    from ppdc_controller.model.chain import shadowed
+    from ppdc_controller.model.warnings import config_warnings
 
     config = load_config(file)
     try:
         require_runnable(config, 0)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-    warnings = shadowed(config.chains)
+    warnings = config_warnings(config)
     if as_json:
         settings = config.model_dump(mode="json", exclude={"api"})
         typer.echo(json.dumps({"valid": True, "warnings": warnings, "config": settings}, indent=2))

@@ -25,9 +25,9 @@ from ppdc_controller.control.state.state_file import StateFile
 from ppdc_controller.control.telemetry import Telemetry
 from ppdc_controller.control.throttle import PacketInLimiter
 from ppdc_controller.formats.config import load_config
-from ppdc_controller.model.chain import shadowed
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.model.warnings import config_warnings
 from ppdc_controller.vnf.client import AgentClient
 
 log = logging.getLogger("ppdc")
@@ -48,7 +48,7 @@ class Controller:
         """`path` is the file that `config` came from; paths in it are relative to that."""
         self._path, folder = path, path.parent if path else Path()
         self._wake = green.Event()
-        self._shadowed: list[str] = []
+        self._config_warnings: list[str] = []
         require_runnable(config, 0)
         store = StateFile(folder / config.state) if config.state else None
         saved = store.saved if store else Saved()
@@ -73,7 +73,7 @@ class Controller:
         )
 
     def start(self) -> None:
-        self._warn_of_shadows()
+        self._warn_of_config()
         green.every(self._reconcile, lambda: self._wake.wait(_TICK))
         green.every(self.sessions.tick, lambda: green.sleep(_TICK))
         green.every(self._check_health, lambda: green.sleep(_HEALTH))
@@ -93,7 +93,7 @@ class Controller:
         if (before.links, before.fabric) != (self.config.links, self.config.fabric):
             self.network.configure(self.config)
             self.network.rewired()
-        self._warn_of_shadows()
+        self._warn_of_config()
         return decision
 
     def reload(self) -> None:
@@ -130,11 +130,14 @@ class Controller:
     def warnings(self) -> list[str]:
         partition = self.network.partition() if self.life_cycle.in_service else None
         troubles = partition, self.vnfs.trouble, self._recorder.trouble
-        return [*self._shadowed, *filter(None, troubles), *notices.current()]
+        return [*self._config_warnings, *filter(None, troubles), *notices.current()]
 
-    def _warn_of_shadows(self) -> None:
-        before, self._shadowed = self._shadowed, green.off_loop(shadowed, self.config.chains)
-        for warning in self._shadowed:
+    def _warn_of_config(self) -> None:
+        before, self._config_warnings = (
+            self._config_warnings,
+            green.off_loop(config_warnings, self.config),
+        )
+        for warning in self._config_warnings:
             if warning not in before:
                 log.warning("%s", warning)
 

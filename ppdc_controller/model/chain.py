@@ -133,26 +133,6 @@ def traffic_classes(chains: Iterable[Chain]) -> list[TrafficClass]:
     ]
 
 
-def shadowed(chains: Iterable[Chain]) -> list[str]:
-    """A warning for each traffic class whose packets all go to earlier ones."""
-    order, warnings = traffic_classes(chains), []
-    for position, traffic in enumerate(order):
-        earlier = [each for each in order[:position] if each.match.intersect(traffic.match)]
-        if not traffic.match.within(each.match for each in earlier):
-            continue
-        name, takers = traffic.chain.name, ", ".join(dict.fromkeys(e.chain.name for e in earlier))
-        if not traffic.reply:
-            warnings.append(f"chain {name} can never match: its traffic goes to {takers} first")
-        elif takers == name:
-            warnings.append(
-                f"chain {name} is symmetric, but its match covers the replies too, so they pass "
-                "in forward order; match on a prefix or a port to tell them apart"
-            )
-        elif not any(warning.startswith(f"chain {name} ") for warning in warnings):
-            warnings.append(f"chain {name} can never match a reply: they go to {takers} first")
-    return warnings
-
-
 def waypoints(count: int) -> Chain:
     """The default chain, with the VNFs f1 to f<count>."""
     return Chain(vnfs=tuple(Vnf(name=f"f{j + 1}") for j in range(count)))

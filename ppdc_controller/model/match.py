@@ -2,7 +2,7 @@
 
 import ipaddress
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -11,19 +11,34 @@ from pydantic import BeforeValidator, Field, model_validator
 from ppdc_controller.model.schema import Strict
 
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "sctp": 132}
+ICMPV6 = 58
 ALL_PORTS = (0, 65535)
 
 _Box = list[tuple[int, int]]
 """A range for each of the addresses, the ports and the protocol."""
 
-_network = lru_cache(maxsize=4096)(ipaddress.IPv4Network)
+_Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+_network = lru_cache(maxsize=4096)(ipaddress.ip_network)
+_EVERYWHERE = {4: "0.0.0.0/0", 6: "::/0"}
+
+
+def families(ipv6: bool) -> tuple[int, ...]:
+    """The versions of IP that a fabric carries."""
+    return (4, 6) if ipv6 else (4,)
+
+
+def _family(prefix: Any) -> int:
+    return 6 if isinstance(prefix, str) and ":" in prefix else 4
 
 
 def _prefix(value: Any) -> str:
     try:
-        network = ipaddress.IPv4Interface(value.strip())
-    except (ValueError, AttributeError):
-        raise ValueError(f"expected an IPv4 address or prefix, not {value!r}") from None
+        if not isinstance(value, str) or "%" in value:  # after a %, Python accepts any text
+            raise ValueError
+        network = ipaddress.ip_interface(value.strip())
+    except ValueError:
+        expected = f"an IPv{_family(value)} address or prefix"
+        raise ValueError(f"expected {expected}, not {value!r}") from None
     if network.ip != network.network.network_address:
         raise ValueError(f"{value} has host bits set; did you mean {network.network}?")
     return str(network.network)
@@ -58,7 +73,10 @@ _Ports = Annotated[
 
 
 class Match(Strict):
-    """Every key that is given must hold. Values are normalised, so they are safe in a ruleset."""
+    """Every key that is given must hold. Values are normalised, so they are safe in a ruleset.
+
+    With no prefix it covers IPv4 and IPv6, and `icmp` means each one's own ICMP.
+    """
 
     src: Prefix | None = None
     dst: Prefix | None = None
@@ -72,17 +90,34 @@ class Match(Strict):
             raise ValueError("a port needs the protocol tcp, udp or sctp")
         return self
 
+    @model_validator(mode="after")
+    def _one_family(self) -> "Match":
+        if self.src and self.dst and _family(self.src) != _family(self.dst):
+            raise ValueError(
+                f"src is IPv{_family(self.src)} and dst is IPv{_family(self.dst)}, "
+                "which no packet is; write one match for each"
+            )
+        return self
+
+    @property
+    def family(self) -> int | None:
+        """The version of IP that its prefixes hold it to, if it has any."""
+        return _family(prefix) if (prefix := self.src or self.dst) else None
+
+    def applies_to(self, family: int) -> bool:
+        return self.family in (None, family)
+
     @property
     def has_ports(self) -> bool:
         return self.src_port is not None or self.dst_port is not None
 
-    @property
-    def protocol_number(self) -> int | None:
+    def protocol_number(self, family: int) -> int | None:
+        if (self.protocol, family) == ("icmp", 6):
+            return ICMPV6
         return PROTOCOLS[self.protocol] if isinstance(self.protocol, str) else self.protocol
 
-    @property
-    def networks(self) -> tuple[ipaddress.IPv4Network, ipaddress.IPv4Network]:
-        return _network(self.src or "0.0.0.0/0"), _network(self.dst or "0.0.0.0/0")
+    def networks(self, family: int) -> tuple[_Network, _Network]:
+        return _network(self.src or _EVERYWHERE[family]), _network(self.dst or _EVERYWHERE[family])
 
     def reversed(self) -> "Match":
         """The replies to these packets."""
@@ -95,29 +130,37 @@ class Match(Strict):
             }
         )
 
-    def covers(self, other: "Match") -> bool:
-        return other.within([self])
+    def covers(self, other: "Match", ipv6: bool = False) -> bool:
+        return other.within([self], ipv6)
 
-    def within(self, others: Iterable["Match"]) -> bool:
-        """Whether the others, between them, cover these packets. Gives up as False if intricate."""
-        rest = [self._ranges()]
-        for other in others:
-            rest = [piece for box in rest for piece in _minus(box, other._ranges())]
-            if len(rest) > 2000:
+    def within(self, others: Sequence["Match"], ipv6: bool = False) -> bool:
+        """Whether the others, between them, cover these packets. Gives up as False if intricate.
+
+        `ipv6` says whether these include IPv6 packets when no prefix tells.
+        """
+        for family in (self.family,) if self.family else families(ipv6):
+            rest = [self._ranges(family)]
+            for cut in (other._ranges(family) for other in others if other.applies_to(family)):
+                rest = [piece for box in rest for piece in _minus(box, cut)]
+                if len(rest) > 2000:
+                    return False
+            if rest:
                 return False
-        return not rest
+        return True
 
-    def intersect(self, other: "Match") -> "Match | None":
-        """The packets in both, if there are any."""
+    def intersect(self, other: "Match", family: int = 4) -> "Match | None":
+        """The packets of this version of IP that are in both, if there are any."""
+        if not (self.applies_to(family) and other.applies_to(family)):
+            return None
         ranges = [
             (max(mine[0], theirs[0]), min(mine[1], theirs[1]))
-            for mine, theirs in zip(self._ranges(), other._ranges(), strict=True)
+            for mine, theirs in zip(self._ranges(family), other._ranges(family), strict=True)
         ]
         if any(low > high for low, high in ranges):
             return None
         src, dst = (
             max(both, key=lambda net: net.prefixlen)
-            for both in zip(self.networks, other.networks, strict=True)
+            for both in zip(self.networks(family), other.networks(family), strict=True)
         )
         src_port, dst_port = (
             None if ports == ALL_PORTS else _ports(ports) for ports in ranges[2:4]
@@ -127,9 +170,9 @@ class Match(Strict):
             src=str(src), dst=str(dst), protocol=protocol, src_port=src_port, dst_port=dst_port
         )
 
-    def _ranges(self) -> _Box:
-        addresses = [(int(net[0]), int(net[-1])) for net in self.networks]
-        number = self.protocol_number
+    def _ranges(self, family: int) -> _Box:
+        addresses = [(int(net[0]), int(net[-1])) for net in self.networks(family)]
+        number = self.protocol_number(family)
         protocols = (0, 255) if number is None else (number, number)
         return [*addresses, port_range(self.src_port), port_range(self.dst_port), protocols]
 

@@ -78,7 +78,7 @@ class _Builder:
         ]
 
     def edges(self, chains: tuple[Chain, ...]) -> None:
-        version, rules, leaves_some = classifier(chains)
+        version, rules, leaves_some = classifier(chains, self.endpoints.ipv6)
         admission = access.admission(self.endpoints, version)
         for switch, rule in itertools.chain(admission, access.delivery(self.endpoints)):
             self.tables[switch].add(rule)

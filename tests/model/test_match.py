@@ -6,8 +6,9 @@ from ipaddress import ip_address, ip_network
 
 import pytest
 
-from ppdc_controller.model.chain import Chain, shadowed
+from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.match import Match
+from ppdc_controller.model.warnings import shadowed
 
 PREFIXES = [None, None, "10.0.0.0/31", "10.0.0.0", "10.0.0.1"]
 PORTS = {None: {0, 80, 81}, 80: {80}, "0-80": {0, 80}, "80-65535": {80, 81}, "0-79": {0}}

@@ -17,7 +17,7 @@ def _conditions(match: Match) -> str:
     values = {
         "ip saddr": match.src,
         "ip daddr": match.dst,
-        "meta l4proto": match.protocol_number,
+        "meta l4proto": match.protocol_number(4),
         "th sport": match.src_port,
         "th dport": match.dst_port,
     }

@@ -1,0 +1,88 @@
+"""What a valid configuration does that its author is unlikely to mean."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from ppdc_controller.model.chain import Chain, traffic_classes
+from ppdc_controller.model.config import Config
+from ppdc_controller.model.match import Match, families
+from ppdc_controller.model.vnf_types.firewall import Firewall
+
+_EXTENSION_HEADERS = 0, 43, 44, 51, 60
+
+
+def config_warnings(config: Config) -> list[str]:
+    ipv6 = config.fabric.ipv6
+    by_family = _ipv4_alone if ipv6 else _ipv6_unused
+    return [*shadowed(config.chains, ipv6), *by_family(config.chains)]
+
+
+def shadowed(chains: Iterable[Chain], ipv6: bool = False) -> list[str]:
+    """A warning for each traffic class whose packets all go to earlier ones."""
+    order, warnings = traffic_classes(chains), []
+    for position, traffic in enumerate(order):
+        earlier = [
+            each
+            for each in order[:position]
+            if any(each.match.intersect(traffic.match, family) for family in families(ipv6))
+        ]
+        if not traffic.match.within([each.match for each in earlier], ipv6):
+            continue
+        name, takers = traffic.chain.name, ", ".join(dict.fromkeys(e.chain.name for e in earlier))
+        if not traffic.reply:
+            warnings.append(f"chain {name} can never match: its traffic goes to {takers} first")
+        elif takers == name:
+            warnings.append(
+                f"chain {name} is symmetric, but its match covers the replies too, so they pass "
+                "in forward order; match on a prefix or a port to tell them apart"
+            )
+        elif not any(warning.startswith(f"chain {name} ") for warning in warnings):
+            warnings.append(f"chain {name} can never match a reply: they go to {takers} first")
+    return warnings
+
+
+def _ipv6_unused(chains: Sequence[Chain]) -> Iterator[str]:
+    cure = "IPv6 is off; set fabric.ipv6: true"
+    for chain in chains:
+        if chain.match.family == 6:
+            yield f"chain {chain.name} can never match: it has an IPv6 prefix and {cure}"
+        for firewall, denials in _denials(chain):
+            if any(denial.family == 6 for denial in denials):
+                yield f"{firewall} denies an IPv6 prefix, but {cure}"
+
+
+def _ipv4_alone(chains: Sequence[Chain]) -> Iterator[str]:
+    """A match on IPv4 prefixes is fine beside one that is the same but for its IPv6 prefixes."""
+    twins = {(_service(c.match), _types(c)) for c in chains if c.match.family == 6}
+    for chain in chains:
+        if chain.match.protocol in _EXTENSION_HEADERS:
+            yield (
+                f"chain {chain.name} matches no IPv6: there, protocol {chain.match.protocol} is "
+                "an extension header, and switches match the protocol behind it"
+            )
+        elif chain.match.family == 4 and (_service(chain.match), _types(chain)) not in twins:
+            yield (
+                f"chain {chain.name} covers IPv4 alone and fabric.ipv6 is on, so the same hosts "
+                "can avoid it over IPv6; add a chain like it for their IPv6 prefixes"
+            )
+        for firewall, denials in _denials(chain) if chain.match.family != 4 else ():
+            denied = {_service(denial) for denial in denials if denial.family != 4}
+            if alone := [d for d in denials if d.family == 4 and _service(d) not in denied]:
+                more = f" and {len(alone) - 1} more" * (len(alone) > 1)
+                yield (
+                    f"{firewall} denies {alone[0].src or alone[0].dst}{more} for IPv4 alone and "
+                    "fabric.ipv6 is on; add the same denial for the hosts' IPv6 prefixes"
+                )
+
+
+def _denials(chain: Chain) -> Iterator[tuple[str, tuple[Match, ...]]]:
+    for vnf in chain.vnfs:
+        if isinstance(firewall := vnf.behaviour, Firewall):
+            yield f"firewall {vnf.name} of chain {chain.name}", firewall.deny
+
+
+def _service(match: Match) -> tuple[object, ...]:
+    return match.protocol_number(6), match.src_port, match.dst_port
+
+
+def _types(chain: Chain) -> tuple[str, ...]:
+    return tuple(vnf.type for vnf in chain.vnfs)
