@@ -40,8 +40,8 @@ def _observing(api: Operations, controller: Controller) -> None:
 
     @api.add("GET", "/trace", schemas.Trace, query=schemas.TraceQuery)
     def get_trace(query: schemas.TraceQuery) -> Json:
-        """The switches and VNFs that a flow passes."""
-        return green.off_loop(trace, snapshot(), query, query.chain, query.reply)
+        """The switches and VNFs that a flow passes, or why it is dropped."""
+        return green.off_loop(trace, snapshot(), query, query.chain, query.reply, query.via)
 
     @api.add("GET", "/overview", schemas.Overview)
     def get_overview() -> Json:

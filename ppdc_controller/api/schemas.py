@@ -49,6 +49,7 @@ class TraceQuery(Match):
     dst: Prefix
     chain: str | None = None
     reply: bool = False
+    via: Prefix | None = Field(default=None, description="The gateway that the flow passes.")
 
 
 class ChainQuery(Strict):
@@ -113,6 +114,8 @@ class Trace(BaseModel):
     switches: list[str]
     vnfs: list[PlacementRecord]
     cost: float
+    via: str | None = Field(description="The gateway by which the flow enters or leaves.")
+    dropped: str | None = Field(description="Why the flow goes no further than `switches`.")
 
 
 class CurrentPlacement(BaseModel):

@@ -86,18 +86,23 @@ def trace(
     protocol: Annotated[str | None, typer.Option(metavar="NAME", help="tcp, udp, ...")] = None,
     src_port: Annotated[int | None, typer.Option(metavar="PORT", help="Needs --protocol.")] = None,
     dst_port: Annotated[int | None, typer.Option(metavar="PORT", help="Needs --protocol.")] = None,
+    via: Annotated[str | None, typer.Option(metavar="IP", help="The gateway, if any.")] = None,
     url: Url = DEFAULT_URL,
     token: Token = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show the switches and VNFs that a flow passes."""
+    """Show the switches and VNFs that a flow passes, or why it is dropped."""
 
     def render(found: Json) -> str:
         chain = (found["chain"] or "none: a shortest path") + ", in reverse" * found["reply"]
+        if dropped := found.get("dropped"):
+            way = [["Chain", chain], ["Path", f"{found['src']} {route(found)}"]]
+            return columns([*way * bool(found["switches"]), ["Dropped", dropped]])
         path = f"{found['src']} {route(found)} {found['dst']}"
-        return columns([["Chain", chain], ["Path", path], ["Cost", f"{found['cost']:g}"]])
+        rows = [["Chain", chain], ["Path", path], ["Cost", f"{found['cost']:g}"]]
+        return columns([*rows, ["Gateway", found["via"]]] if found.get("via") else rows)
 
-    given = {"protocol": protocol, "src_port": src_port, "dst_port": dst_port}
+    given = {"protocol": protocol, "src_port": src_port, "dst_port": dst_port, "via": via}
     query = {key: str(value) for key, value in given.items() if value is not None}
     _show(Client(url, token=token).get("/trace", src=src, dst=dst, **query), as_json, render)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import sqlite3
 import subprocess
 from pathlib import Path
@@ -130,6 +131,25 @@ def test_format_1_opens_whole_and_then_is_in_use(path):
             decisions = rig.api.get("/decisions")["decisions"]
             assert [each["trigger"] for each in decisions] == ["chains", "rest", "start"]
             assert rig.api.request("POST", "/replan")["id"] == 4
+
+
+def test_format_1_is_upgraded_at_the_first_write_and_keeps_all_else(path):
+    saved = (store := StateFile(path)).saved
+    store.save(saved.model_copy(update={"pins": ()}))
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        assert db.execute("PRAGMA user_version").fetchone() == (2,)
+    shutil.copy(path, copy := path.with_name("copy.db"))
+    assert dict(StateFile(copy).saved) == {**dict(saved), "pins": ()} and len(saved.hosts) == 6
+
+
+def test_format_2_opens_with_its_gateway(tmp_path):
+    execute(path := tmp_path / "state.db", Path(__file__).with_name("state_format_2.sql").read_text())
+    with (
+        Rig(tmp_path, {**MANUAL, "state": str(path)}) as rig,
+        Simulation(leaf_spine(2, 3, 2), rig.address[1]) as network,
+    ):
+        wait_ready(rig.api, **network.size, hosts=6)
+        assert rig.api.get("/trace", src="198.51.100.7", dst="10.0.0.2")["via"] == "10.0.0.6"
 
 
 def test_the_file_keeps_only_the_history_that_it_is_given(tmp_path):

@@ -19,7 +19,7 @@ def condensed(trail):
 
 def _fits(match, packet, reply, with_ports):
     step = -1 if reply else 1
-    addresses, ports = (packet.ipv4_src, packet.ipv4_dst)[::step], packet.ports[::step]
+    addresses, ports = (packet.src, packet.dst)[::step], packet.ports[::step]
     for prefix, address in zip((match.src, match.dst), addresses, strict=True):
         if prefix and ipaddress.ip_address(address) not in ipaddress.ip_network(prefix):
             return False
@@ -27,6 +27,8 @@ def _fits(match, packet, reply, with_ports):
         ends = str(wanted).split("-")
         if with_ports and wanted is not None and not int(ends[0]) <= port <= int(ends[-1]):
             return False
+    if not with_ports and packet.later and packet.version == 6:
+        return True  # such a fragment names no protocol
     return match.protocol is None or _NUMBERS[match.protocol] == packet.ip_proto
 
 
@@ -38,21 +40,22 @@ class Judge:
         self.dead = site.dead
         self.distance = dict(nx.all_pairs_dijkstra_path_length(site.graph()))
 
-    def lane(self, packet):
+    def traffic_class(self, packet):
         """(chain, reply), None for unmatched traffic, or DROPPED."""
-        traffic_classes = [
+        fitting = [
             (chain, reply)
             for chain in self.chains
             for reply in (False, True)[: 1 + chain.symmetric]
             if _fits(chain.match, packet, reply, not packet.fragment)
         ]
-        if not traffic_classes:
+        if not fitting:
             return None
-        first = traffic_classes[0][0]
+        first = fitting[0][0]
         by_port = (first.match.src_port, first.match.dst_port) != (None, None)
-        if packet.fragment and by_port and any(chain is not first for chain, _ in traffic_classes):
+        by_port |= packet.later and packet.version == 6 and first.match.protocol is not None
+        if packet.fragment and by_port and any(chain is not first for chain, _ in fitting):
             return DROPPED
-        return traffic_classes[0]
+        return fitting[0]
 
     def replica(self, chain, client, server):
         ways = [(client, server), (server, client)][: 1 + any(v.stateful for v in chain.vnfs)]
@@ -65,9 +68,9 @@ class Judge:
         return min(sorted({n for name, n, _ in self.instances if name == chain.name}), key=total)
 
     def choice(self, packet):
-        """(chain, replica, reply) for a packet that has a lane."""
-        chain, reply = self.lane(packet)
-        ends = (packet.ipv4_src, packet.ipv4_dst)[:: -1 if reply else 1]
+        """(chain, replica, reply) for a packet that has a traffic class."""
+        chain, reply = self.traffic_class(packet)
+        ends = (packet.eth_src, packet.eth_dst)[:: -1 if reply else 1]
         return chain, self.replica(chain, *ends), reply
 
     def cost(self, chain, number, reply, src, dst, scaled=True):
@@ -90,18 +93,18 @@ class Judge:
 
     def fates(self, packet, other=None):
         """With `other` under way, each VNF may be either instance of the same definition."""
-        lane = self.lane(packet)
-        if lane in (None, DROPPED):
-            return {lane or ()}
+        found = self.traffic_class(packet)
+        if found in (None, DROPPED):
+            return {found or ()}
         chain, number, reply = self.choice(packet)
-        numbers, tours = {number}, [(self, chain)]
+        numbers, versions = {number}, [(self, chain)]
         for twin in other.chains if other else ():
             if (twin.name, twin.shape) == (chain.name, chain.shape):
-                ends = (packet.ipv4_src, packet.ipv4_dst)[:: -1 if reply else 1]
+                ends = (packet.eth_src, packet.eth_dst)[:: -1 if reply else 1]
                 numbers.add(other.replica(twin, *ends))
-                tours.append((other, twin))
+                versions.append((other, twin))
         mixes = []
         for n in numbers:
-            stops = [j.stops(c, n, reply) for j, c in tours if c.slots(n)[0] in j.instances]
+            stops = [j.stops(c, n, reply) for j, c in versions if c.slots(n)[0] in j.instances]
             mixes += itertools.product(*zip(*stops, strict=True))
         return {DROPPED if DROPPED in mix else condensed(mix) for mix in mixes}

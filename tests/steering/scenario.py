@@ -10,10 +10,12 @@ from ppdc_controller.steering.compile import compile_tables
 from ppdc_controller.steering.deployment import Deployment, Instance
 from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.tags import Tags
-from ppdc_controller.steering.wiring import Host, Link, Port, Wiring
+from ppdc_controller.steering.wiring import Host, Interface, Link, Port, Wiring
 from tests.support.switch import Network, Packet
 
 PREFIXES = [None] * 5 + ["10.0.0.0/30", "10.0.0.2/31", "10.0.0.4/30", "10.0.0.1"]
+PREFIXES_6 = [None] * 3 + ["fd00::/126", "fd00::2/127", "fd00::1", "2001:db8::/32"]
+OUTSIDE = {4: "198.51.100.7", 6: "2001:db8::7"}
 RANGES = [None, None, 80, "79-82", "0-80", "81-65535"]
 PORTS = [78, 79, 80, 80, 81, 82, 83, 65535]
 EDITS = ("move", "replicas", "add", "delete", "reorder", "match", "vnfs", "both", "kill")
@@ -31,34 +33,71 @@ class Site:
         pairs += [rng.choices(self.dpids, k=2) for _ in range(rng.choice([0, 3, 8]))]
         weights = rng.choice([[1], [1], [1, 2, 2.5]])
         self.links = [self._link(a, b, rng.choice(weights)) for a, b in pairs if a != b]
+        self.ipv6 = rng.random() < 0.4
         self.hosts = {
             f"10.0.0.{i}": Host(f"10.0.0.{i}", f"02:00:00:00:00:0{i}", self._port(dpid))
             for i, dpid in enumerate(rng.choices(self.dpids, k=rng.randint(2, 4)), start=1)
         }
+        if self.ipv6:
+            for ip, host in list(self.hosts.items()):
+                self.hosts[f"fd00::{ip[-1]}"] = host._replace(ip=f"fd00::{ip[-1]}")
+        self.ports = {host.mac: host.port for host in self.hosts.values()}
+        self.gateways, self.relays, self.next_hops = set(), set(), set()
+        pairs = [
+            (a, b)
+            for a, b in itertools.permutations(self.hosts.values(), 2)
+            if a.mac != b.mac and (":" in a.ip) == (":" in b.ip)
+        ]
+        ends = [(a.mac, b.mac, a.ip, b.ip) for a, b in pairs for _ in range(2 - self.ipv6)]
+        if rng.random() < 0.5:
+            ends += self._add_router(rng.sample(pairs, 2))
         self.packets = [
-            Packet(a.mac, b.mac, a.ip, b.ip)._replace(
+            Packet(*each)._replace(
                 ip_proto=rng.choice([6, 6, 6, 17, 1]),
                 ports=tuple(rng.choices(PORTS, k=2)),
                 fragment=rng.random() < 0.25,
+                later=rng.random() < 0.5,
             )
-            for a, b in itertools.permutations(self.hosts.values(), 2)
-            for _ in range(2)
+            for each in ends
         ]
         self.plugs = {}  # a running VNF's port -> its other port and its id
         self.deployment = Deployment(())
         self.deploy([self._chain() for _ in range(rng.randint(1, 3))])
 
+    def _add_router(self, pairs):
+        """It has two legs and the outside behind it. Gives the ends of packets that pass it."""
+        near, far = (
+            Interface(f"02:00:00:00:01:0{i}", self._port(self.rng.choice(self.dpids))) for i in "12"
+        )
+        self.ports |= dict([near, far])
+        self.gateways.add(near)
+        ends = []
+        for a, b in pairs:
+            outside = OUTSIDE[6 if ":" in a.ip else 4]
+            self.next_hops.add((a.ip, near))
+            self.relays.add(Host(a.ip, *far))
+            ends += (a.mac, near.mac, a.ip, outside), (near.mac, a.mac, outside, a.ip)
+            ends += (a.mac, near.mac, a.ip, b.ip), (far.mac, b.mac, a.ip, b.ip)
+        return ends
+
+    def macs(self, packet):
+        """Of the hosts that have a packet's addresses."""
+        return tuple(ip in self.hosts and self.hosts[ip].mac for ip in (packet.src, packet.dst))
+
+    def endpoints(self):
+        return Endpoints(self.hosts, self.gateways, self.relays, self.next_hops, ipv6=self.ipv6)
+
     def graph(self):
         graph = nx.MultiGraph()
-        graph.add_nodes_from(self.hosts, kind="host")
+        graph.add_nodes_from(self.ports, kind="host")
         graph.add_nodes_from(map(str, self.dpids))
-        graph.add_edges_from((ip, str(host.port.switch)) for ip, host in self.hosts.items())
+        graph.add_edges_from((mac, str(port.switch)) for mac, port in self.ports.items())
         graph.add_weighted_edges_from((str(a.switch), str(b.switch), w) for a, b, w in self.links)
         return graph
 
     def compile(self):
-        wiring, hosts = Wiring(self.dpids, self.links), Endpoints(self.hosts)
-        return compile_tables(wiring, hosts, self.deployment, self.tags, self.dead)
+        wiring = Wiring(self.dpids, self.links)
+        return compile_tables(wiring, self.endpoints(), self.deployment, self.tags, self.dead)
 
     def network(self, tables):
         """Fresh switches loaded with `tables`, without the help of the update under test."""
@@ -124,7 +163,8 @@ class Site:
 
     def _chain(self):
         rng = self.rng
-        fields = {key: rng.choice(PREFIXES) for key in ("src", "dst")}
+        prefixes = PREFIXES_6 if self.ipv6 and rng.random() < 0.4 else PREFIXES
+        fields = {key: rng.choice(prefixes) for key in ("src", "dst")}
         fields["protocol"] = rng.choice([None, None, "tcp", "tcp", "tcp", "udp", "icmp"])
         if fields["protocol"] in ("tcp", "udp"):
             fields |= {"src_port": rng.choice(RANGES[:4]), "dst_port": rng.choice(RANGES)}

@@ -11,12 +11,13 @@ from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate
 from ppdc_controller.steering.deployment import Deployment
-from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.handover import handovers
+from ppdc_controller.steering.in_flight import queues_to_flush
 from ppdc_controller.steering.rules import Rule, match
 from ppdc_controller.steering.update import plan_update, removal
+from ppdc_controller.steering.wiring import Wiring
 from tests.steering.judge import DROPPED, Judge
-from tests.steering.scenario import EDITS, Site
+from tests.steering.scenario import EDITS, OUTSIDE, Site
 from tests.steering.traffic import Traffic
 from tests.support.switch import OFPP_IN_PORT, Network, Packet, Switch
 
@@ -48,9 +49,9 @@ def test_at_rest_a_packet_takes_its_cheapest_replica_at_the_planners_cost():
             assert traffic.fates[packet] == judge.fates(packet)
             if DROPPED in traffic.fates[packet]:
                 continue
-            src, dst = packet.ipv4_src, packet.ipv4_dst
+            src, dst = packet.eth_src, packet.eth_dst
             length = judge.distance[src][dst]
-            if judge.lane(packet):
+            if judge.traffic_class(packet):
                 chain, number, reply = judge.choice(packet)
                 length = judge.cost(chain, number, reply, src, dst, scaled=False)
                 flows.append(Flow(src, dst, site.rng.randint(1, 99), chain.name, reply))
@@ -67,10 +68,11 @@ def test_a_reply_returns_through_the_replica_of_its_request():
     vnfs = [{"name": "a", "traffic_ratio": 0.25}, "b"]
     for site in sites(25, "reply"):
         site.deploy([Chain(match=web, vnfs=vnfs, symmetric=True, replicas=3)])
-        requests = [p._replace(ip_proto=6, ports=(9, 80), fragment=False) for p in site.packets]
+        # The way back from a router's far leg would be that of other requests.
+        direct = [p for p in site.packets if p.dst in OUTSIDE.values() or p[:2] == site.macs(p)]
+        requests = [p._replace(ip_proto=6, ports=(9, 80), fragment=False) for p in direct]
         replies = [
-            Packet(p.eth_dst, p.eth_src, p.ipv4_dst, p.ipv4_src, ip_proto=6, ports=(80, 9))
-            for p in requests
+            Packet(p.eth_dst, p.eth_src, p.dst, p.src, ip_proto=6, ports=(80, 9)) for p in requests
         ]
         site.packets = requests + replies
         fates = Traffic(site, site.network(site.compile())).fates
@@ -84,10 +86,10 @@ def test_a_fragment_never_slips_past_the_chain_of_its_whole_packet():
         site.packets = [packet._replace(fragment=True) for packet in site.packets]
         judge, traffic = Judge(site), Traffic(site, site.network(site.compile()))
         for packet in site.packets:
-            if (whole := judge.lane(packet._replace(fragment=False))) and (
+            if (whole := judge.traffic_class(packet._replace(fragment=False))) and (
                 traffic.fates[packet] != {DROPPED}
             ):
-                assert judge.lane(packet)[0] is whole[0]
+                assert judge.traffic_class(packet)[0] is whole[0]
                 assert traffic.fates[packet] == judge.fates(packet)
 
 
@@ -111,6 +113,45 @@ def test_in_an_update_a_packet_passes_the_old_chain_or_the_new(kind):
                 assert fates <= old.fates(packet, new) | new.fates(packet, old), (edit, packet)
 
 
+@pytest.mark.parametrize("kind", ["move", "vnfs", "delete", "replicas"])
+def test_after_the_flush_no_packet_needs_a_stale_rule(kind):
+    needed = 0
+    for site in sites(12, f"flush {kind}"):
+        network, former = site.network(site.compile()), site.deployment
+        site.edit(kind)
+        phases, stale = plan_update(network.installed(), site.compile())
+        traffic = Traffic(site, network).apply(phases)
+
+        def needs_stale_rule(flight, network=network, stale=stale):
+            outcomes = network.switches[flight.port.switch].process(
+                flight.port.number, flight.packet
+            )
+            keys = {rule.key for outcome in outcomes for rule, _ in outcome.hits}
+            return not keys.isdisjoint(stale.get(flight.port.switch, ()))
+
+        flights, wiring = set(traffic.onward), Wiring(site.dpids, site.links)
+        needed += any(map(needs_stale_rule, flights))
+        edges = site.endpoints().edges
+        for queues in queues_to_flush(wiring, edges, [former], site.deployment, site.dead):
+            emptied = {queue.exit for queue in queues}
+            flights = traffic.reachable({each for each in flights if each.port not in emptied})
+        assert not any(map(needs_stale_rule, flights))
+    assert needed
+
+
+def test_no_interface_sends_from_a_known_address_unless_it_may():
+    for site in sites(30, "spoof"):
+        allowed = {(each.mac, each.ip) for each in (*site.hosts.values(), *site.relays)}
+        site.packets = [
+            packet._replace(eth_src=mac)
+            for packet in site.packets
+            for mac in site.ports
+            if packet.src in site.hosts and (mac, packet.src) not in allowed
+        ]
+        fates = Traffic(site, site.network(site.compile())).fates
+        assert all(fates[packet] == {DROPPED} for packet in site.packets)
+
+
 def test_a_chain_that_comes_and_goes_is_never_bypassed():
     for site in sites(12, "unplaced"):
         judge, network = Judge(site), Network(site.dpids, site.links)
@@ -119,7 +160,7 @@ def test_a_chain_that_comes_and_goes_is_never_bypassed():
             for packet, fates in update(site, network).items():
                 assert fates - {DROPPED} == judge.fates(packet) - {DROPPED}
         for packet, fates in Traffic(site, network).fates.items():
-            assert fates == ({DROPPED} if judge.lane(packet) else {()})
+            assert fates == ({DROPPED} if judge.traffic_class(packet) else {()})
 
 
 def test_a_link_change_loses_nothing_and_never_loops():
@@ -145,12 +186,13 @@ def test_state_follows_every_pair_whose_instance_changes():
         before, old = site.deployment, Judge(site)
         site.edit(site.rng.choice(["move", "replicas", "vnfs"]))
         new = Judge(site)
-        found = handovers(before, site.deployment, Endpoints(site.hosts), site.dead)
+        found = handovers(before, site.deployment, site.endpoints(), site.dead)
         assert not any(each.source in (each.target, *site.dead) for each in found)
         for was, now in zip(old.chains, new.chains, strict=True):
-            for (a, b), vnf in itertools.product(itertools.permutations(site.hosts, 2), now.vnfs):
-                source = old.instances.get((was.name, old.replica(was, a, b), vnf.name))
-                target = new.instances[now.name, new.replica(now, a, b), vnf.name]
+            for packet, vnf in itertools.product(site.packets, now.vnfs):
+                macs, (a, b) = packet[:2], packet[2:4]
+                source = old.instances.get((was.name, old.replica(was, *macs), vnf.name))
+                target = new.instances[now.name, new.replica(now, *macs), vnf.name]
                 if source and source.ports and target.ports:
                     carried = any(
                         pairs is None

@@ -28,7 +28,7 @@ class Traffic:
         self._explore([self.departure(packet) for packet in site.packets])
 
     def departure(self, packet):
-        return Flight(self.site.hosts[packet.ipv4_src].port, packet)
+        return Flight(self.site.ports[packet.eth_src], packet)
 
     def apply(self, phases):
         for phase in phases:
@@ -37,6 +37,12 @@ class Traffic:
                 self.network.switches[dpid].apply(change)
                 self._explore([flight for flight in self.onward if flight.port.switch == dpid])
         return self
+
+    def reachable(self, flights):
+        found = set(flights)
+        while flights := {after for flight in flights for after in self.onward[flight]} - found:
+            found |= flights
+        return found
 
     def lengths(self, flight):
         """The lengths of all the ways from here to the destination's switch."""
@@ -74,6 +80,6 @@ class Traffic:
             if plug := self.site.plugs.get((dpid, number)):
                 onward[Flight(plug[0], packet, condensed((*trail, (dpid, plug[1]))))] = 0
             else:
-                assert (dpid, number) == self.site.hosts[packet.ipv4_dst].port, "misdelivered"
+                assert (dpid, number) == self.site.ports[packet.eth_dst], "misdelivered"
                 self.fates[original].add(trail)
         return onward

@@ -4,6 +4,7 @@ It knows the shape of a rule but nothing of what the pipeline means by it. Whate
 would refuse, or leave undefined, fails an assertion.
 """
 
+import ipaddress
 from collections import defaultdict
 from functools import cache
 from typing import NamedTuple
@@ -18,13 +19,17 @@ _TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
 class Packet(NamedTuple):
     eth_src: str
     eth_dst: str
-    ipv4_src: str
-    ipv4_dst: str
-    eth_type: int = 0x0800
+    src: str
+    dst: str
     vlan_vid: int = 0
     ip_proto: int = 1
     ports: tuple[int, int] = (0, 0)
     fragment: bool = False
+    later: bool = False  # of a fragment: whether it is not the first
+
+    @property
+    def version(self):
+        return 6 if ":" in self.src else 4
 
 
 class Outcome(NamedTuple):
@@ -38,9 +43,9 @@ class Outcome(NamedTuple):
 def _number(value):
     if not isinstance(value, str):
         return value
-    if ":" in value:
+    if len(value) == 17 and value.count(":") == 5 and "::" not in value:
         return int(value.replace(":", ""), 16)
-    return int.from_bytes(bytes(map(int, value.split("."))), "big")
+    return int(ipaddress.ip_address(value))
 
 
 def _matches(rule, fields):
@@ -107,7 +112,14 @@ class Switch:
 
     def _lookup(self, table, in_port, metadata, packet):
         fields = {**packet._asdict(), "in_port": in_port, "metadata": metadata}
-        if transport := _TRANSPORTS.get(packet.ip_proto):
+        version = packet.version
+        fields |= {f"ipv{version}_src": packet.src, f"ipv{version}_dst": packet.dst}
+        fields["eth_type"] = {4: 0x0800, 6: 0x86DD}[version]
+        if version == 6 and packet.fragment and packet.later:
+            fields["ip_proto"] = 44  # the fragment header; the protocol is in the first fragment
+        elif version == 6 and packet.ip_proto == 1:
+            fields["ip_proto"] = 58
+        elif transport := _TRANSPORTS.get(packet.ip_proto):
             ports = (0, 0) if packet.fragment else packet.ports
             fields[f"{transport}_src"], fields[f"{transport}_dst"] = ports
         found = [rule for rule in self.tables[table].values() if _matches(rule, fields)]

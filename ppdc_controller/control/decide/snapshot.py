@@ -38,7 +38,9 @@ class Snapshot:
         self.config = config
         self.graph = network.graph()
         self._rates = rates
-        self.routers = network.routers()
+        self._routers = network.routers()
+        self._next_hops = {ip: tuple(hops) for ip, hops in network.gateways.next_hops.items()}
+        self._gateways = tuple(network.gateways.forwarding)
         self._edges = network.edge_switches()
         names = self._names = network.names()
         self._dpids = {name: dpid for dpid, name in names.items()}
@@ -76,7 +78,7 @@ class Snapshot:
             for chain in self._deployment.chains
             for reply in ways.get(chain.name, ())
         }
-        nodes = {node: node for node in self.graph} | self.routers
+        nodes = {node: node for node in self.graph} | self._routers
         rates: dict[FlowKey, float] = defaultdict(float)  # two switches count a host that moved
         for dpid, part in self._rates.parts.items():
             for (metadata, src, dst), rate in part.items():
@@ -85,6 +87,11 @@ class Snapshot:
                     rates[metadata, start, nodes.get(dst, start)] += rate
         for (metadata, src, dst), rate in rates.items():
             yield Flow(src, dst, rate, *known[metadata])
+
+    def gateways_of(self, host: str) -> list[str]:
+        """The nodes of the routers that this host has sent through, or else of all gateways."""
+        interfaces = self._next_hops.get(host) or self._gateways
+        return sorted({self._routers[mac] for mac, _ in interfaces if mac in self._routers})
 
     def fabric(self) -> Fabric:
         if not self._served:
