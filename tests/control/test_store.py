@@ -143,7 +143,9 @@ def test_format_1_is_upgraded_at_the_first_write_and_keeps_all_else(path):
 
 
 def test_format_2_opens_with_its_gateway(tmp_path):
-    execute(path := tmp_path / "state.db", Path(__file__).with_name("state_format_2.sql").read_text())
+    execute(
+        path := tmp_path / "state.db", Path(__file__).with_name("state_format_2.sql").read_text()
+    )
     with (
         Rig(tmp_path, {**MANUAL, "state": str(path)}) as rig,
         Simulation(leaf_spine(2, 3, 2), rig.address[1]) as network,

@@ -27,8 +27,8 @@ def _fits(match, packet, reply, with_ports):
         ends = str(wanted).split("-")
         if with_ports and wanted is not None and not int(ends[0]) <= port <= int(ends[-1]):
             return False
-    if not with_ports and packet.later and packet.version == 6:
-        return True  # such a fragment names no protocol
+    if not with_ports and packet.version == 6:
+        return True  # later fragments name no protocol, and the first goes with them
     return match.protocol is None or _NUMBERS[match.protocol] == packet.ip_proto
 
 
@@ -52,7 +52,7 @@ class Judge:
             return None
         first = fitting[0][0]
         by_port = (first.match.src_port, first.match.dst_port) != (None, None)
-        by_port |= packet.later and packet.version == 6 and first.match.protocol is not None
+        by_port |= packet.version == 6 and first.match.protocol is not None
         if packet.fragment and by_port and any(chain is not first for chain, _ in fitting):
             return DROPPED
         return fitting[0]

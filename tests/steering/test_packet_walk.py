@@ -114,28 +114,22 @@ def test_in_an_update_a_packet_passes_the_old_chain_or_the_new(kind):
 
 
 @pytest.mark.parametrize("kind", ["move", "vnfs", "delete", "replicas"])
-def test_after_the_flush_no_packet_needs_a_stale_rule(kind):
+def test_after_the_flush_the_stale_rules_can_go_without_loss(kind):
     needed = 0
     for site in sites(12, f"flush {kind}"):
         network, former = site.network(site.compile()), site.deployment
         site.edit(kind)
         phases, stale = plan_update(network.installed(), site.compile())
         traffic = Traffic(site, network).apply(phases)
-
-        def needs_stale_rule(flight, network=network, stale=stale):
-            outcomes = network.switches[flight.port.switch].process(
-                flight.port.number, flight.packet
-            )
-            keys = {rule.key for outcome in outcomes for rule, _ in outcome.hits}
-            return not keys.isdisjoint(stale.get(flight.port.switch, ()))
-
-        flights, wiring = set(traffic.onward), Wiring(site.dpids, site.links)
-        needed += any(map(needs_stale_rule, flights))
-        edges = site.endpoints().edges
+        before = {flight for flight in traffic.onward if traffic.passes(flight)}
+        flights, edges = set(traffic.onward), site.endpoints().edges
+        wiring = Wiring(site.dpids, site.links)
         for queues in queues_to_flush(wiring, edges, [former], site.deployment, site.dead):
             emptied = {queue.exit for queue in queues}
             flights = traffic.reachable({each for each in flights if each.port not in emptied})
-        assert not any(map(needs_stale_rule, flights))
+        traffic.apply(removal(stale))
+        assert all(map(traffic.passes, flights & before))
+        needed += not all(map(traffic.passes, before))
     assert needed
 
 

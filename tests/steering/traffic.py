@@ -38,6 +38,11 @@ class Traffic:
                 self._explore([flight for flight in self.onward if flight.port.switch == dpid])
         return self
 
+    def passes(self, flight):
+        """Whether its switch sends it on."""
+        switch = self.network.switches[flight.port.switch]
+        return all(sent for sent, _ in switch.process(flight.port.number, flight.packet))
+
     def reachable(self, flights):
         found = set(flights)
         while flights := {after for flight in flights for after in self.onward[flight]} - found:

@@ -118,7 +118,7 @@ class Switch:
         if version == 6 and packet.fragment and packet.later:
             fields["ip_proto"] = 44  # the fragment header; the protocol is in the first fragment
         elif version == 6 and packet.ip_proto == 1:
-            fields["ip_proto"] = 58
+            fields |= {"ip_proto": 58, "icmpv6_type": 0 if packet.fragment else 128}
         elif transport := _TRANSPORTS.get(packet.ip_proto):
             ports = (0, 0) if packet.fragment else packet.ports
             fields[f"{transport}_src"], fields[f"{transport}_dst"] = ports
