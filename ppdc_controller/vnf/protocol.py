@@ -1,6 +1,6 @@
 """The requests and answers between a controller and an agent, as docs/vnfs.md describes them."""
 
-from ipaddress import IPv4Address
+from ipaddress import ip_address
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, Field
@@ -9,7 +9,7 @@ from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.schema import Name, Strict
 
 VERSION = 1
-_Addresses = tuple[Annotated[str, AfterValidator(lambda text: str(IPv4Address(text)))], ...]
+_Addresses = tuple[Annotated[str, AfterValidator(lambda text: str(ip_address(text)))], ...]
 
 
 class OneInstance(Strict):

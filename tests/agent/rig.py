@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from ppdc_controller.agent.sandbox import Sandbox
-from ppdc_controller.agent.system import batch, run
+from ppdc_controller.agent.system import batch, run, sysctl
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import end, wait_until
 from ppdc_controller.model.chain import Vnf
@@ -20,6 +20,8 @@ from ppdc_controller.vnf.timeouts import stretched
 
 DPID = 0xA1
 A, B, B2 = "10.9.0.1", "10.9.0.2", "10.9.0.3"
+A6, B6, B62 = "fd09::1", "fd09::2", "fd09::3"
+MACS = "02:00:00:00:09:01", "02:00:00:00:09:02"
 AGENT = (sys.executable, "-m", "ppdc_controller.cli", "agent")
 
 
@@ -86,6 +88,18 @@ class Rig:
                 for address in addresses:
                     run("ip", "address", "add", f"{address}/24", "dev", "ingress")
                     self.hosts[address] = host
+                self._add_ipv6(number, host)
+
+    def _add_ipv6(self, number, host):
+        """Neighbours are static, as the rules would take discovery through the instances."""
+        own, far = ([A6], [B6, B62])[:: 1 if number == 1 else -1]
+        sysctl("ipv6/conf/ingress/addr_gen_mode", 1)
+        sysctl("ipv6/conf/ingress/disable_ipv6", 0)
+        lines = [f"link set ingress address {MACS[number - 1]}", "link set lo up"]
+        lines += [f"address add {address}/64 dev ingress nodad" for address in own]
+        lines += [f"neigh add {address} lladdr {MACS[2 - number]} dev ingress" for address in far]
+        batch("ip", lines)
+        self.hosts |= dict.fromkeys(own, host)
 
     def steer(self, there, back=None):
         """A to B enters the first port of `there`, and B to A the first of `back`."""
@@ -95,13 +109,15 @@ class Rig:
             rules += [
                 f"ip,in_port={host},actions={enter}",
                 f"ip,in_port={leave},nw_src={source},actions={peer}",
+                f"ipv6,in_port={host},ipv6_dst=fd09::/64,actions={enter}",
+                f"ipv6,in_port={leave},dl_src={MACS[host - 1]},actions={peer}",
             ]
         run("ovs-ofctl", "--bundle", "replace-flows", "rig", "-", stdin="\n".join(rules))
         run("ovs-appctl", "revalidator/purge")
 
     def socket(self, stack, address, kind=socket.SOCK_STREAM, port=0):
         with self.hosts[address].entered():
-            made = stack.enter_context(socket.socket(type=kind))
+            made = stack.enter_context(socket.socket(family(address), kind))
         made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         # Close by a reset, or a FIN that a firewall dropped would be sent again in later tests.
         made.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
@@ -119,12 +135,14 @@ class Rig:
         server.settimeout(stretched(5))
         return client, server
 
-    def datagrams(self, stack, count, dst=B, port=9, size=100, pause=0, timeout=5):
+    def datagrams(self, stack, count, dst=B, port=9, size=100, pause=0, timeout=5, headers=False):
         """How many of them arrive. Pass little `timeout` where some are not expected to."""
         with (
             self.socket(stack, dst, socket.SOCK_DGRAM, port) as receiver,
-            self.socket(stack, A, socket.SOCK_DGRAM, 999) as sender,
+            self.socket(stack, A6 if ":" in dst else A, socket.SOCK_DGRAM, 999) as sender,
         ):
+            if headers:
+                add_extension_headers(sender)
             for _ in range(count):
                 sender.sendto(bytes(size), (dst, port))
                 time.sleep(pause)
@@ -135,6 +153,16 @@ class Rig:
                 except TimeoutError:
                     return arrived
         return count
+
+
+def family(address):
+    return socket.AF_INET6 if ":" in address else socket.AF_INET
+
+
+def add_extension_headers(sender):
+    """Hop-by-hop and destination options, 8 bytes of padding each."""
+    for header in (socket.IPV6_HOPOPTS, socket.IPV6_DSTOPTS):
+        sender.setsockopt(socket.IPPROTO_IPV6, header, bytes([0, 0, 1, 4, 0, 0, 0, 0]))
 
 
 def talks(connection, timeout=5):

@@ -106,14 +106,14 @@ def test_a_flushed_ruleset_is_closed_and_unhealthy(rig, agent, stack):
     wait_until(lambda: agent.entry("fw")["fault"] == "its ruleset was changed", "the verdict", 5)
 
 
-def test_says_nothing_and_passes_only_ipv4(rig, agent, stack):
+def test_says_nothing_and_passes_only_ip(rig, agent, stack):
     before = set(socket.if_nameindex())
     firewalls(agent, "fw")
     egress, ingress = sorted(name for _, name in set(socket.if_nameindex()) - before)
     link = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
     link.bind((egress, 3))
     link.settimeout(1.2)  # IPv6 would speak within a second
-    for kind in ("0806", "88cc", "86dd"):
+    for kind in ("0806", "88cc", "8847"):
         link.sendto(bytes.fromhex(f"ffffffffffff 020000000009 {kind}") + bytes(50), (ingress, 0))
     with pytest.raises(TimeoutError):
         link.recv(2048)

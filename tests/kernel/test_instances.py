@@ -3,7 +3,7 @@
 import pytest
 
 from ppdc_controller.agent.system import run
-from tests.agent.rig import A, B, retransmissions, talks, transfer
+from tests.agent.rig import A6, B6, A, B, retransmissions, talks, transfer
 
 
 def test_the_hosts_offload_to_the_kernel_datapath(rig):
@@ -24,6 +24,19 @@ def test_mirrored_firewalls_filter_and_share_a_handshake(br_netfilter, rig, agen
     with pytest.raises(TimeoutError):
         rig.connect(stack, port=23, timeout=0.1)
     assert rig.datagrams(stack, 3, size=4000) == 3  # in fragments
+
+
+def test_mirrored_firewalls_filter_ipv6(br_netfilter, rig, agent, stack):
+    deny = [{"dst": B6, "protocol": "udp", "dst_port": 23}]
+    old, new = (agent.run(name, type="firewall", deny=deny) for name in ("old", "new"))
+    agent.carry("old", "new", [([A6], [B6])])
+    rig.steer(old, new)
+    connection = rig.connect(stack, A6, B6)
+    assert [retransmissions(end) for end in connection] == [0, 0]
+    assert talks(connection)
+    for size in (100, 4000):
+        assert rig.datagrams(stack, 2, B6, size=size, headers=True) == 2
+        assert not rig.datagrams(stack, 2, B6, 23, size, timeout=0.05, headers=True)
 
 
 def test_a_monitor_counts_the_packets_that_a_wire_would_carry(rig, agent, stack):

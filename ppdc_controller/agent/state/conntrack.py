@@ -17,9 +17,10 @@ from ppdc_controller.model.errors import UnavailableError
 
 log = logging.getLogger("ppdc")
 
-_ENTRY_BYTES = 188  # one TCP connection, as it is sent
+_ENTRY_BYTES = 188  # one TCP connection over IPv4, as it is sent
 _NEW, _GET, _DELETE = 0x100, 0x101, 0x102
 _ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT = 1, 2, 3, 4, 7
+_ADDRESSES, _IPV4_SRC, _IPV6_SRC = 1, 1, 3  # each destination has the next number
 _REPLIED_ASSURED_CONFIRMED = 0b1110
 # Removals are not mirrored: an entry also expires where its packets have stopped passing.
 _NEW_AND_UPDATED = 0b11
@@ -102,7 +103,7 @@ class ConntrackMirror(StateTransfer):
                     self._bytes += self._relay(old, new) + self._relay(new, old)
                     for frame, interface in frames:  # they meet the firewall's rules again
                         with suppress(OSError):
-                            wire.sendto(frame, (interface, 0x0800))
+                            wire.sendto(frame, (interface, int.from_bytes(frame[12:14], "big")))
             except OSError as error:
                 log.error("connections are no longer kept in step: %s", error)
                 self._failure = error
@@ -128,16 +129,17 @@ class ConntrackMirror(StateTransfer):
         return other.table.change(changes)
 
     def _copy(self, origin: Netlink, other: Netlink, flags: int) -> int:
-        entries = origin.dump(_GET, socket.AF_INET)
+        entries = origin.dump(_GET, socket.AF_UNSPEC)
         return other.change([change for entry in entries for change in self._write(entry, flags)])
 
     def _write(self, record: bytes, flags: int, opened: bool = False) -> list[bytes]:
         """The requests that repeat one of the kernel's records in another table."""
         entry = fields(record)
-        if self.traffic.pairs is not None:
-            addresses = fields(fields(entry[_ORIGINAL])[1])
-            if not self.traffic.covers(addresses.get(1, b""), addresses.get(2, b"")):
-                return []
+        addresses = fields(fields(entry[_ORIGINAL])[_ADDRESSES])
+        is_ipv4 = _IPV4_SRC in addresses
+        family, src = (socket.AF_INET, _IPV4_SRC) if is_ipv4 else (socket.AF_INET6, _IPV6_SRC)
+        if not self.traffic.covers(addresses[src], addresses[src + 1]):
+            return []
         key = attribute(_ORIGINAL, entry[_ORIGINAL], nested=True)
         status = int.from_bytes(entry[_STATUS], "big") & _REPLIED_ASSURED_CONFIRMED
         body = key + attribute(_REPLY, entry[_REPLY], nested=True)
@@ -147,5 +149,5 @@ class ConntrackMirror(StateTransfer):
         if _PROTOCOL_STATE in entry:
             body += attribute(_PROTOCOL_STATE, entry[_PROTOCOL_STATE], nested=True)
             if opened:  # the other side may still hold a closed connection with these ports
-                changes.append(request(_DELETE, socket.AF_INET, key))
-        return [*changes, request(_NEW, socket.AF_INET, body, flags)]
+                changes.append(request(_DELETE, family, key))
+        return [*changes, request(_NEW, family, body, flags)]

@@ -5,29 +5,40 @@ file and added on reading, so a transfer cannot race with a packet.
 """
 
 import json
-import socket
 import struct
 import threading
 import time
 from collections.abc import Iterable, Iterator
+from ipaddress import ip_address
 from typing import Any
 
 from ppdc_controller.agent.netlink import Netlink, attribute, attributes, fields
 from ppdc_controller.agent.running import RunningVnf
 from ppdc_controller.agent.state.transfer import StateTransfer
 from ppdc_controller.agent.system import replace_file
-from ppdc_controller.model.match import PROTOCOLS
+from ppdc_controller.model.match import ICMPV6, PROTOCOLS
 
 Counts = dict[str, tuple[int, int]]
 """Packets and bytes by flow, which is the kernel's key in hexadecimal."""
 
-_KEY = struct.Struct("!4s4sB3xH2xH2x")
-_FLOW_BYTES = _KEY.size + 16
+_KEY, _KEY6 = struct.Struct("!4s4sB3xH2xH2x"), struct.Struct("!16s16sB3xH2xH2x")
+_SETS = {"flows": _KEY, "rest": _KEY, "flows6": _KEY6, "rest6": _KEY6}
+_COUNTER_BYTES = 16
 _GET_ELEMENTS, _BRIDGE = 0x0A0D, 7
 _SETTLED = "settled"
 _MEASURE_SECONDS = 5.0
 _NAMES = {number: name for name, number in PROTOCOLS.items()}
+_NAMES6 = _NAMES | {PROTOCOLS["icmp"]: PROTOCOLS["icmp"], ICMPV6: "icmp"}
 _ledger_lock = threading.RLock()
+
+
+def _unpack(flow: str) -> tuple[bytes, bytes, int, int, int]:
+    key = bytes.fromhex(flow)
+    return (_KEY if len(key) == _KEY.size else _KEY6).unpack(key)
+
+
+def _size(flows: Iterable[str]) -> int:
+    return sum(len(flow) // 2 + _COUNTER_BYTES for flow in flows)
 
 
 def _total(parts: Iterable[Iterable[tuple[str, tuple[int, int]]]]) -> Counts:
@@ -43,7 +54,7 @@ class CounterTransfer(StateTransfer):
     @staticmethod
     def measure(vnf: RunningVnf) -> None:
         if (started := time.monotonic()) >= vnf.next_measure:
-            vnf.state_bytes = len(_counts(vnf)) * _FLOW_BYTES
+            vnf.state_bytes = _size(_counts(vnf))
             # A large table is read less often, to stay within a hundredth of a core.
             vnf.next_measure = started + max(_MEASURE_SECONDS, 100 * (time.monotonic() - started))
 
@@ -52,7 +63,7 @@ class CounterTransfer(StateTransfer):
         with _ledger_lock:
             counts = self._selected()
             _write(self.target, {**_ledger(self.target), self.label: counts})
-        return len(counts) * _FLOW_BYTES
+        return _size(counts)
 
     def hand_over(self) -> int:
         with _ledger_lock:
@@ -63,13 +74,13 @@ class CounterTransfer(StateTransfer):
                 moved = ((flow, (sign * n, sign * size)) for flow, (n, size) in counts.items())
                 ledger[_SETTLED] = _total([ledger.get(_SETTLED, {}).items(), moved])
                 _write(monitor, ledger)
-        return _FLOW_BYTES * sum(tuple(copied.get(flow, ())) != n for flow, n in counts.items())
+        return _size(flow for flow, n in counts.items() if tuple(copied.get(flow, ())) != n)
 
     def _selected(self) -> Counts:
         return {
             flow: count
             for flow, count in _counts(self.source, without=self.label).items()
-            if self.traffic.covers(*_KEY.unpack(bytes.fromhex(flow))[:2])
+            if self.traffic.covers(*_unpack(flow)[:2])
         }
 
 
@@ -86,18 +97,18 @@ def _counts(vnf: RunningVnf, without: str = "") -> Counts:
     with _ledger_lock:
         parts = [part.items() for label, part in _ledger(vnf).items() if label != without]
         # A set that grows while it is read can repeat an element.
-        return _total([*parts, *(dict(_seen(vnf, name)).items() for name in ("flows", "rest"))])
+        return _total([*parts, *(dict(_seen(vnf, name)).items() for name in _SETS)])
 
 
 def flows(vnf: RunningVnf) -> list[dict[str, Any]]:
     found = []
     for flow, (packets, size) in sorted(_counts(vnf).items()):
-        src, dst, protocol, src_port, dst_port = _KEY.unpack(bytes.fromhex(flow))
+        src, dst, protocol, src_port, dst_port = _unpack(flow)
         found.append(
             {
-                "src": socket.inet_ntoa(src),
-                "dst": socket.inet_ntoa(dst),
-                "protocol": _NAMES.get(protocol, protocol),
+                "src": str(ip_address(src)),
+                "dst": str(ip_address(dst)),
+                "protocol": (_NAMES if len(src) == 4 else _NAMES6).get(protocol, protocol),
                 "src_port": src_port,
                 "dst_port": dst_port,
                 "packets": packets,
@@ -110,11 +121,16 @@ def flows(vnf: RunningVnf) -> list[dict[str, Any]]:
 def _seen(vnf: RunningVnf, name: str) -> Iterator[tuple[str, tuple[int, int]]]:
     which = attribute(1, b"tally\0") + attribute(2, name.encode() + b"\0")
     with vnf.sandbox.entered(), Netlink() as link:
-        pages = link.dump(_GET_ELEMENTS, _BRIDGE, which)
+        try:
+            pages = link.dump(_GET_ELEMENTS, _BRIDGE, which)
+        except FileNotFoundError:
+            if _SETS[name] is _KEY:
+                raise
+            return  # adopted from an agent that had no IPv6
     for page in pages:
         for _, data in attributes(fields(page).get(3, b"")):
             element = fields(data)
-            key = fields(element[1])[1].ljust(_KEY.size, b"\0")
+            key = fields(element[1])[1].ljust(_SETS[name].size, b"\0")
             counter = fields(fields(element[7])[2])
             packets, size = (int.from_bytes(counter[n], "big") for n in (2, 1))
             yield key.hex(), (packets, size)

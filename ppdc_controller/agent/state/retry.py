@@ -47,7 +47,9 @@ class Retry:
         if not record.keys() >= {_PORT, _PAYLOAD, _ETHERNET}:
             return None
         packet = record[_PAYLOAD]
-        if hash(packet) in self._tried or not self._traffic.covers(packet[12:16], packet[16:20]):
+        is_ipv6 = packet[0] >> 4 == 6
+        ends = (packet[8:24], packet[24:40]) if is_ipv6 else (packet[12:16], packet[16:20])
+        if hash(packet) in self._tried or not self._traffic.covers(*ends):
             return None
         if len(self._tried) >= _MAX_TRIED:
             self._tried.clear()

@@ -1,6 +1,6 @@
 """The steps of a state transfer, which each kind of state fills in."""
 
-import socket
+from ipaddress import ip_address
 
 from ppdc_controller.agent.running import RunningVnf
 from ppdc_controller.vnf.driver import Pairs
@@ -13,7 +13,7 @@ class PairFilter:
         self.pairs = pairs
         self._peers: dict[bytes, list[set[bytes]]] = {}
         for pair in pairs or ():
-            one, other = ({socket.inet_aton(address) for address in side} for side in pair)
+            one, other = ({ip_address(address).packed for address in side} for side in pair)
             for near, far in ((one, other), (other, one)):
                 for address in near:
                     self._peers.setdefault(address, []).append(far)

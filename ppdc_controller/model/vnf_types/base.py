@@ -20,7 +20,7 @@ class System(Protocol):
 
 
 class VnfType(Strict):
-    """A bridge between the two interfaces, for IPv4 only. A subclass's fields are its keys.
+    """A bridge between the two interfaces, for IP only. A subclass's fields are its keys.
 
     Each key needs a default, and types that share a key must declare it alike.
     """
@@ -45,6 +45,7 @@ class VnfType(Strict):
         gate = f"""table bridge gate {{ chain forward {{
             type filter hook forward priority -200; policy drop;
             ether type ip accept
+            ether type ip6 accept
             ether type {PROBE_TYPE} meta priority set 1:0 accept
         }}; }}\n"""
         lines = ["link add wire type bridge stp_state 0 forward_delay 0 mcast_snooping 0"]

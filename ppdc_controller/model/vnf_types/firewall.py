@@ -1,9 +1,11 @@
 """A transparent stateful firewall."""
 
+from collections.abc import Iterator
+
 from pydantic import Field
 
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.model.match import Match
+from ppdc_controller.model.match import Match, families
 from ppdc_controller.model.vnf_types.base import INSIDE, PROBE_TYPE, System, VnfType
 
 # Refused TCP packets are logged, so that a state transfer can send them again. A log group has
@@ -11,17 +13,22 @@ from ppdc_controller.model.vnf_types.base import INSIDE, PROBE_TYPE, System, Vnf
 RETRY_GROUPS = range(16)
 _RETRY_RULES = "\n".join(f"log group {group} queue-threshold 1" for group in RETRY_GROUPS)
 _BR_NETFILTER = "/proc/sys/net/bridge"
+_IPV6 = "/proc/sys/net/ipv6"  # absent if the kernel was built or booted without it
 
 
-def _conditions(match: Match) -> str:
-    values = {
-        "ip saddr": match.src,
-        "ip daddr": match.dst,
-        "meta l4proto": match.protocol_number(4),
-        "th sport": match.src_port,
-        "th dport": match.dst_port,
-    }
-    return " ".join(f"{key} {value}" for key, value in values.items() if value is not None)
+def _denials(match: Match, ipv6: bool) -> Iterator[str]:
+    for family in filter(match.applies_to, families(ipv6)):
+        ip = "ip" if family == 4 else "ip6"
+        values = {
+            "meta protocol": ip,
+            f"{ip} saddr": match.src,
+            f"{ip} daddr": match.dst,
+            "meta l4proto": match.protocol_number(family),  # which skips extension headers
+            "th sport": match.src_port,
+            "th dport": match.dst_port,
+        }
+        conditions = (f"{key} {value}" for key, value in values.items() if value is not None)
+        yield f"{' '.join(conditions)} drop"
 
 
 class Firewall(VnfType):
@@ -33,11 +40,13 @@ class Firewall(VnfType):
     def ruleset(self, system: System) -> str:
         # Loading br_netfilter would change the machine's other bridges, so it is used only if
         # present. Otherwise the kernel loads nf_conntrack_bridge.
-        family = "ip" if system.exists(_BR_NETFILTER) else "bridge"
-        # Unlike the ip family, the bridge family also sees the probe, which is not IP.
+        family = "bridge"
+        if system.exists(_BR_NETFILTER):
+            family = "inet" if system.exists(_IPV6) else "ip"  # with "ip", no IPv6 passes
+        # Only the bridge family sees the probe, which is not IP.
         probe = f"ether type {PROBE_TYPE} accept" if family == "bridge" else ""
         # Checked for known connections too: they may come from a firewall with other rules.
-        denials = "\n".join(f"{_conditions(match)} drop" for match in self.deny)
+        denials = "\n".join(rule for match in self.deny for rule in _denials(match, family != "ip"))
         # br_netfilter, which may yet be loaded, skips bridge chains of priority 0.
         return f"""table {family} firewall {{
             chain deny {{
@@ -67,6 +76,7 @@ class Firewall(VnfType):
     def prepare(self, system: System) -> None:
         if system.exists(_BR_NETFILTER):
             system.sysctl("bridge/bridge-nf-call-iptables", 1)
+            system.sysctl("bridge/bridge-nf-call-ip6tables", int(system.exists(_IPV6)))
         system.sysctl("netfilter/nf_conntrack_tcp_loose", 0)
         # During a move an instance may see half a connection, so it cannot judge windows.
         system.sysctl("netfilter/nf_conntrack_tcp_be_liberal", 1)
