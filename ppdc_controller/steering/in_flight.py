@@ -40,7 +40,12 @@ def queues_to_flush(
             if gone:
                 sources = [stops[gone[0] - 1].switch] if gone[0] else edges
                 paths.append(_along(wiring, sources, stops[gone[0] : gone[-1] + 1]))
-    return [set().union(*sets) for sets in zip_longest(*paths, fillvalue=set())]
+    return _side_by_side(paths)
+
+
+def queues_toward(wiring: Wiring, targets: Iterable[int]) -> list[set[Queue]]:
+    """For switches that have lost their last host, and with it their tag."""
+    return _side_by_side(_leg(wiring, wiring.switches, target) for target in targets)
 
 
 def all_links(wiring: Wiring, edges: Collection[int], stops: int) -> list[set[Queue]]:
@@ -48,6 +53,10 @@ def all_links(wiring: Wiring, edges: Collection[int], stops: int) -> list[set[Qu
     links = {Queue(port, peer) for port, peer in wiring.peers.items()}
     hops = max((hop.depth for edge in edges for hop in wiring.toward(edge).values()), default=0)
     return [links] * (hops * stops)
+
+
+def _side_by_side(paths: Iterable[Iterator[set[Queue]]]) -> list[set[Queue]]:
+    return [set().union(*sets) for sets in zip_longest(*paths, fillvalue=set())]
 
 
 def _along(wiring: Wiring, sources: Iterable[int], stops: Sequence[Stop]) -> Iterator[set[Queue]]:

@@ -8,13 +8,14 @@ confirmed the one before.
     reroute           paths change, nearest the target first, so no packet loops
     enter, flip       traffic turns to what was built
     admit             hosts are let in, now that their packets and the replies will arrive
-    close             entries that are no longer wanted go at once
+    close             entries and destinations that are no longer wanted go at once
     (drain)           packets on the old paths arrive
     remove            old rules, then old groups
 """
 
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import cache
 from typing import NamedTuple
 
 from ppdc_controller.steering.pipeline import Priority, Stage, Table
@@ -57,6 +58,10 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
     def put(phase: str, switch: int, change: Change, depth: int = 0) -> None:
         phases[_ORDER.index(phase), depth][switch].append(change)
 
+    @cache
+    def is_routed(key: Key) -> bool:
+        return any(key in tables.rules for tables in wanted.values())
+
     for switch, tables in wanted.items():
         have = installed[switch]
         groups = {group.id: group for group in tables.groups}
@@ -79,6 +84,8 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
                 continue
             if stage_of(cookie) is Stage.ENTRY:
                 put("close", switch, key, not _is_usual_entry(key))
+            elif key.table == Table.ROUTE and not is_routed(key):
+                put("close", switch, key)  # or it could outlast the path that it leads to
             else:
                 stale[switch].append(key)
         stale[switch].extend(sorted(have.groups - groups.keys()))

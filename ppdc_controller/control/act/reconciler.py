@@ -16,7 +16,7 @@ from ppdc_controller.model.errors import InfeasibleError, UnavailableError
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.compile import compile_tables
 from ppdc_controller.steering.deployment import Deployment
-from ppdc_controller.steering.in_flight import Queue, all_links, queues_to_flush
+from ppdc_controller.steering.in_flight import Queue, all_links, queues_to_flush, queues_toward
 from ppdc_controller.steering.pipeline import Table
 from ppdc_controller.steering.rules import Installed, Key, Rule, Tables
 from ppdc_controller.steering.tags import Tags
@@ -43,6 +43,7 @@ class Reconciler:
         self.rule_count = 0
         self._audit = Audit()
         self._wanted: dict[int, Tables] = {}
+        self._edges: set[int] = set()
         self._compiled: Deployment | None = None
         # Since the last update that every switch took: who changed paths, and what was deployed.
         self._turned: set[int] = set()
@@ -213,6 +214,8 @@ class Reconciler:
             # Another controller wrote these, so their paths are not known.
             longest = max((len(chain.vnfs) for chain in self.deployment.chains), default=1)
             queues = all_links(wiring, edges, longest)
+        queues += queues_toward(wiring, self._edges - edges)
+        self._edges = edges
         if news or queues:
             self._drains.append(green.spawn(self.markers.drain, set(self._turned), queues))
             self._stale |= dict.fromkeys(news, self._drains[-1])
