@@ -51,22 +51,21 @@ def _ipv6_unused(chains: Sequence[Chain]) -> Iterator[str]:
 
 
 def _ipv4_alone(chains: Sequence[Chain]) -> Iterator[str]:
-    """A match on IPv4 prefixes is fine beside one that is the same but for its IPv6 prefixes."""
-    twins = {(_service(c.match), _types(c)) for c in chains if c.match.family == 6}
     for chain in chains:
         if chain.match.protocol in _EXTENSION_HEADERS:
             yield (
                 f"chain {chain.name} matches no IPv6: there, protocol {chain.match.protocol} is "
                 "an extension header, and switches match the protocol behind it"
             )
-        elif chain.match.family == 4 and (_service(chain.match), _types(chain)) not in twins:
+        elif chain.match.family == 4 and _without_twin(
+            [chain.match], (other.match for other in chains if _types(other) == _types(chain))
+        ):
             yield (
                 f"chain {chain.name} covers IPv4 alone and fabric.ipv6 is on, so the same hosts "
                 "can avoid it over IPv6; add a chain like it for their IPv6 prefixes"
             )
         for firewall, denials in _denials(chain) if chain.match.family != 4 else ():
-            denied = {_service(denial) for denial in denials if denial.family != 4}
-            if alone := [d for d in denials if d.family == 4 and _service(d) not in denied]:
+            if alone := _without_twin(denials, denials):
                 more = f" and {len(alone) - 1} more" * (len(alone) > 1)
                 yield (
                     f"{firewall} denies {alone[0].src or alone[0].dst}{more} for IPv4 alone and "
@@ -80,8 +79,24 @@ def _denials(chain: Chain) -> Iterator[tuple[str, tuple[Match, ...]]]:
             yield f"firewall {vnf.name} of chain {chain.name}", firewall.deny
 
 
+def _without_twin(matches: Iterable[Match], others: Iterable[Match]) -> list[Match]:
+    """Those on IPv4 prefixes for which no other does the same, or more, on IPv6."""
+    twins = {(_service(other), _ends(other, 6)) for other in others if other.applies_to(6)}
+    return [
+        match
+        for match in matches
+        if match.family == 4
+        and twins.isdisjoint((_service(match), ends) for ends in (_ends(match, 4), (False, False)))
+    ]
+
+
 def _service(match: Match) -> tuple[object, ...]:
     return match.protocol_number(6), match.src_port, match.dst_port
+
+
+def _ends(match: Match, family: int) -> tuple[bool, ...]:
+    """Whether it narrows the source, and the destination."""
+    return tuple(network.prefixlen > 0 for network in match.networks(family))
 
 
 def _types(chain: Chain) -> tuple[str, ...]:

@@ -7,8 +7,9 @@ from ipaddress import ip_address, ip_network
 import pytest
 
 from ppdc_controller.model.chain import Chain
+from ppdc_controller.model.config import Config
 from ppdc_controller.model.match import Match
-from ppdc_controller.model.warnings import shadowed
+from ppdc_controller.model.warnings import config_warnings, shadowed
 
 PREFIXES = [None, None, "10.0.0.0/31", "10.0.0.0", "10.0.0.1"]
 PORTS = {None: {0, 80, 81}, 80: {80}, "0-80": {0, 80}, "80-65535": {80, 81}, "0-79": {0}}
@@ -46,8 +47,49 @@ def test_the_algebra_agrees_with_enumeration():
     assert only_together
 
 
-def chain(name, symmetric=False, **match):
-    return Chain(name=name, vnfs=["f"], symmetric=symmetric, match=match)
+def test_the_algebra_agrees_with_enumeration_over_both_families():
+    halves = {4: ["0.0.0.0/1", "128.0.0.0/1"], 6: ["::/1", "8000::/1"]}
+    everywhere = {4: "0.0.0.0/0", 6: "::/0"}
+
+    def held(match, families):
+        return {
+            (family, half, number)
+            for family in families
+            for half in halves[family]
+            for number in (1, 6, 58)
+            if match and match.src in (None, everywhere[family], half)
+            if match.protocol
+            in (None, number, {(4, 1): "icmp", (6, 58): "icmp"}.get((family, number)))
+        }
+
+    prefixes = [None, *everywhere.values(), *halves[4], *halves[6]]
+    matches = [Match(src=src, protocol=p) for src in prefixes for p in (None, "icmp", 58)]
+    for a, b, c in itertools.product(matches, repeat=3):
+        mine, theirs = held(a, (4, 6)), held(b, (4, 6)) | held(c, (4, 6))
+        assert a.within([b, c], ipv6=True) == (mine <= theirs)
+        assert a.within([b, c]) == ((mine if a.src else held(a, [4])) <= theirs)
+    for a, b, family in itertools.product(matches, matches, (4, 6)):
+        assert held(a.intersect(b, family), (4, 6)) == held(a, [family]) & held(b, [family])
+
+
+@pytest.mark.parametrize(
+    ("keys", "error"),
+    [
+        ({"src": "10.0.0.1", "dst": "fd00::1"}, "src is IPv4 and dst is IPv6"),
+        ({"src": "fd00::1/64"}, "did you mean fd00::/64"),
+        ({"src": "fd00::/129"}, "expected an IPv6 address or prefix"),
+        ({"src": "fe80::1%eth0 accept"}, "expected an IPv6 address or prefix"),
+        ({"src": 1}, "expected an IPv4 address or prefix"),
+    ],
+)
+def test_bad_prefixes_are_explained(keys, error):
+    with pytest.raises(ValueError, match=error):
+        Match(**keys)
+
+
+def chain(name, symmetric=False, deny=None, **match):
+    vnf = {"name": "f", "type": "firewall", "deny": deny} if deny else "f"
+    return Chain(name=name, vnfs=[vnf], symmetric=symmetric, match=match)
 
 
 WEB = {"protocol": "tcp", "dst_port": 80}
@@ -67,5 +109,35 @@ WEB = {"protocol": "tcp", "dst_port": 80}
 )
 def test_shadowed_chains_get_one_warning(chains, warning):
     found = shadowed(chains)
+    assert len(found) == bool(warning)
+    assert all(warning in each for each in found)
+
+
+V4, V6 = {"src": "10.0.0.0/8"}, {"src": "fd00::/8"}
+
+
+@pytest.mark.parametrize(
+    ("ipv6", "chains", "warning"),
+    [
+        (False, [chain("a", deny=[V4], **V4)], None),
+        (False, [chain("a", **V6)], "set fabric.ipv6: true"),
+        (False, [chain("a", deny=[V6])], "set fabric.ipv6: true"),
+        (False, [chain("a", src="0.0.0.0/0"), chain("b")], "b can never match"),
+        (True, [chain("a", src="0.0.0.0/0"), chain("b")], None),
+        (True, [chain("a"), chain("b", **V6)], "b can never match"),
+        (True, [chain("a", deny=[WEB], **WEB)], None),
+        (True, [chain("a", **V4)], "chain a covers IPv4 alone"),
+        (True, [chain("a", **V4), chain("b", **V6)], None),
+        (True, [chain("a", **V4), chain("b", **V6, **WEB)], "chain a covers IPv4 alone"),
+        (True, [chain("a", **V4), chain("b", dst="fd00::1")], "chain a covers IPv4 alone"),
+        (True, [chain("a", deny=[WEB], **V4), chain("b")], "chain a covers IPv4 alone"),
+        (True, [chain("a", deny=[V4, V4 | WEB])], "10.0.0.0/8 and 1 more for IPv4 alone"),
+        (True, [chain("a", deny=[V4, V6])], None),
+        (True, [chain("a", deny=[V4], **V4), chain("b", deny=[V6], **V6)], None),
+        (True, [chain("a", protocol=51)], "an extension header"),
+    ],
+)
+def test_what_one_family_would_avoid_gets_a_warning(ipv6, chains, warning):
+    found = config_warnings(Config(chains=chains, fabric={"ipv6": ipv6}))
     assert len(found) == bool(warning)
     assert all(warning in each for each in found)
