@@ -141,6 +141,7 @@ class Sessions:
         self._repeat(switch, self._counters.poll, self._counters.interval)
         self._repeat(switch, self._telemetry.poll_ports, lambda: 2 * self._discovery.interval)
         self._repeat(switch, self._poll_drops, lambda: 5 * self._discovery.interval)
+        self._attempt(switch, self._poll_drops)  # drops count from this reading on
 
     def _audit_interval(self) -> float:
         return max(
@@ -174,15 +175,18 @@ class Sessions:
             log.debug("the failure", exc_info=error)
             switch.close()
 
+    def _attempt(self, switch: Switch, job: Callable[[Switch], None]) -> None:
+        # A lost switch is reported as it closes.
+        with contextlib.suppress(SwitchError), self._hanging_up_on_bad_answers(switch):
+            job(switch)
+
     def _repeat(
         self, switch: Switch, job: Callable[[Switch], None], interval: Callable[[], float]
     ) -> None:
         def loop() -> None:
             green.sleep(random.random() * interval())  # so that switches take turns
             while self._is_member(switch):
-                # A lost switch is reported as it closes.
-                with contextlib.suppress(SwitchError), self._hanging_up_on_bad_answers(switch):
-                    job(switch)
+                self._attempt(switch, job)
                 green.sleep(interval())
 
         green.spawn(loop)

@@ -1,6 +1,7 @@
 """The rules at the edge, which let hosts' packets in and deliver them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -35,14 +36,14 @@ def services(endpoints: Endpoints) -> tuple[Rule, ...]:
 
 def admission(endpoints: Endpoints, classifier: int) -> Iterator[tuple[int, Rule]]:
     """Each rule also picks the version of the classifier that its packets meet."""
+    for switch in {gateway.port.switch for gateway in endpoints.gateways}:
+        for ip in endpoints.hosts:
+            yield switch, _guard(ip)
     for host in (*endpoints.hosts.values(), *endpoints.relays):
         yield host.port.switch, _admit_host(host, classifier)
     for gateway in endpoints.gateways:
         for kind in eth_types(endpoints):
             yield gateway.port.switch, _admit(Priority.GATEWAY, gateway, classifier, eth_type=kind)
-    for switch in {gateway.port.switch for gateway in endpoints.gateways}:
-        for ip in endpoints.hosts:
-            yield switch, _guard(ip)
 
 
 def delivery(endpoints: Endpoints) -> Iterator[tuple[int, Rule]]:
@@ -104,8 +105,11 @@ def _admit(priority: int, interface: Interface, classifier: int, **more: Any) ->
 
 @lru_cache(maxsize=65536)
 def _guard(ip: str) -> Rule:
-    """Keeps a gateway from sending from a known host's address."""
-    return punt(Priority.GUARD, **address_fields("src", ip))
+    """Keeps a gateway from sending from a known host's address.
+
+    It goes without a drain: what it punts for a host that has left would be put back, in a loop.
+    """
+    return replace(punt(Priority.GUARD, **address_fields("src", ip)), stage=Stage.ENTRY)
 
 
 @lru_cache(maxsize=65536)

@@ -9,6 +9,7 @@ from ppdc_controller.control.observe.rates import Rates
 from ppdc_controller.control.observe.switch import FlowKey, Switch
 from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.steering import fixed
+from ppdc_controller.steering.rules import is_mac
 from ppdc_controller.steering.wiring import Port
 
 _COUNTERS_A_SECOND = 10_000
@@ -60,6 +61,8 @@ class Counters:
         if not self._network.host_ports(switch.dpid):
             self.rates.forget(switch.dpid)
             return
+        if self._network.gateways.by_mac:
+            self._retire_outside(switch)
         asked = time.monotonic()
         self.rates.update(switch.dpid, switch.read_counters(), asked, time.monotonic())
         has_room = len(self.rates) < 0.9 * self._limit
@@ -67,3 +70,15 @@ class Counters:
             done := self.rates.retire_aggregates(switch.dpid, asked - _AGGREGATE_SECONDS)
         ):
             switch.apply([fixed.counter(*flow).key for flow in done])
+
+    def _retire_outside(self, switch: Switch) -> None:
+        """Counters made before a gateway was known name outside addresses, and would hide it."""
+        hosts, rates = self._network.hosts, self.rates
+        outside = [
+            fixed.counter(*flow).key
+            for flow in rates.active().parts.get(switch.dpid, ())
+            if any(end and end not in hosts and not is_mac(end) for end in flow[1:])
+            and rates.knows(switch.dpid, flow)
+        ]
+        if outside:
+            switch.apply(outside)

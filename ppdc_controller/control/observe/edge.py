@@ -81,8 +81,8 @@ class Edge:
 
     def on_copy(self, packet: frames.Ip) -> None:
         """A watched packet, which its switch has delivered."""
-        self._network.gateways.count_copy(packet.src, packet.dst)
-        if router := self._network.interface(packet.next_hop):
+        is_wanted = self._network.gateways.take_copy(packet.src, packet.dst)
+        if is_wanted and (router := self._network.interface(packet.next_hop)):
             self._note_next_hop(packet, router)
             self._held.retry()
 
@@ -130,6 +130,7 @@ class Edge:
         if (owner := network.hosts.get(sender.ip)) and owner != sender:
             gateways.saw(sender.interface, packet.signature)
             if not (gateways.may_relay(sender.interface, owner) and network.is_up(sender.port)):
+                self.hosts.trace_routers(sender, packet.dst)
                 gateways.watch(packet.src, packet.dst, time.monotonic())
                 return False
             gateways.add_relay(sender)
@@ -157,7 +158,8 @@ class Edge:
         gateways = self._network.gateways
         if packet.src in self._network.hosts:
             gateways.add_next_hop(packet.src, router)
-            gateways.gave(router, packet.signature)
+            destination = self._network.hosts.get(packet.dst)
+            gateways.gave(router, packet.signature, destination.port if destination else None)
         elif packet.mac in gateways.by_mac:
             gateways.add_next_hop(packet.mac, router)
 

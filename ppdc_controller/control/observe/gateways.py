@@ -11,7 +11,7 @@ from typing import Any
 
 from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.steering.endpoints import Endpoints
-from ppdc_controller.steering.wiring import Host, Interface
+from ppdc_controller.steering.wiring import Host, Interface, Port
 
 MOST_GATEWAYS, GATEWAYS_A_PORT, MOST_NEXT_HOPS = 64, 4, 16
 _MOST_REMEMBERED = 4096
@@ -25,7 +25,7 @@ class Gateways:
         self.next_hops: dict[str, set[Interface]] = defaultdict(set)  # by sender
         self.leads_to: dict[Interface, set[Interface]] = defaultdict(set)
         self.by_mac: dict[str, Interface] = {}  # every interface that is named above
-        self._given: dict[bytes, Interface] = {}  # by the signature of a packet
+        self._given: dict[bytes, tuple[Interface, Port | None]] = {}  # by a packet's signature
         self._watches: dict[tuple[str, str], tuple[float, int]] = {}  # until, packets left
         self._on_change, self._warn = on_change, Warnings()
 
@@ -52,20 +52,19 @@ class Gateways:
         if entry != exit and len(self.leads_to[entry]) < MOST_NEXT_HOPS:
             self.leads_to[entry].add(exit)
 
-    def gave(self, interface: Interface, signature: bytes) -> None:
-        self._given[signature] = interface
+    def gave(self, interface: Interface, signature: bytes, destination: Port | None) -> None:
+        self._given[signature] = interface, destination
         if len(self._given) > _MOST_REMEMBERED:
             del self._given[next(iter(self._given))]
 
     def saw(self, interface: Interface, signature: bytes) -> None:
-        if entry := self._given.get(signature):
+        """Only the first sighting counts, and none by the destination, which could replay it."""
+        entry, destination = self._given.pop(signature, (None, None))
+        if entry and interface.port != destination:
             self.add_lead(entry, interface)
 
     def may_relay(self, interface: Interface, owner: Host) -> bool:
-        return self.routes_for(interface, owner) or interface in self._beyond({owner.interface})
-
-    def routes_for(self, interface: Interface, owner: Host) -> bool:
-        return interface in self._beyond(set(self.next_hops.get(owner.ip, ())))
+        return interface in self._beyond({owner.interface, *self.next_hops.get(owner.ip, ())})
 
     def watch(self, src: str, dst: str, now: float) -> None:
         """Has a few packets copied, in case they come out of a router's interface not yet known."""
@@ -74,12 +73,14 @@ class Gateways:
             self._watches[src, dst] = now + _WATCH_SECONDS, _WATCH_PACKETS
             self._on_change()
 
-    def count_copy(self, src: str, dst: str) -> None:
+    def take_copy(self, src: str, dst: str) -> bool:
+        """False once the watch has had its packets."""
         until, left = self._watches.get((src, dst), (0, 0))
         if left:
             self._watches[src, dst] = until, left - 1
         if left == 1:
             self._on_change()
+        return left > 0
 
     def tick(self, now: float) -> None:
         for pair in [pair for pair, (until, _) in self._watches.items() if until < now]:

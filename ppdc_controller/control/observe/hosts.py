@@ -30,6 +30,8 @@ class Hosts:
         self._inquiries: set[object] = set()  # what is being asked now
         self._searched: dict[str, tuple[float, str | None]] = {}  # when, and who wants to know
         self._answers: dict[str, list[Host]] = {}  # to a search, while more may come
+        # Interfaces with as good a claim as the holder's. One that uses the address gets it.
+        self._ties: dict[str, list[Host]] = {}
         self._due: deque[str] = deque()  # for the periodic check
         self._checked: dict[Host, float] = {}  # and not heard since
         self._silent: dict[str, float] = {}  # until when they are left alone
@@ -44,7 +46,7 @@ class Hosts:
         if owner := self._network.hosts.get(sender.ip):
             if owner != sender:
                 self.verify(owner, sender, peer, quietly=answered)
-        elif answered and sender.ip in self._searched:
+        elif sender.ip in self._answers or (answered and sender.ip in self._searched):
             self._answers.setdefault(sender.ip, []).append(sender)
             self._inquire(("answers", sender.ip), self._choose_answer, sender.ip)
         else:
@@ -55,8 +57,8 @@ class Hosts:
         network = self._network
         if owner := network.hosts.get(sender.ip):
             network.gateways.saw(sender.interface, packet.signature)
-            # What a router forwards is no claim to the address.
-            if owner != sender and not network.gateways.routes_for(sender.interface, owner):
+            # What a router forwards, or the host's other interface sends, is no claim.
+            if owner != sender and not network.gateways.may_relay(sender.interface, owner):
                 self.verify(owner, sender, packet.dst)
         elif sender.interface in network.gateways.forwarding:
             return
@@ -79,7 +81,9 @@ class Hosts:
         quietly: bool = False,
     ) -> None:
         """Asks whether a host is still there; if not, `claimant` gets its address."""
-        self._inquire(owner.ip, self._verify, owner, claimant, peer, quietly)
+        self._inquire(
+            (owner.ip, claimant and quietly), self._verify, owner, claimant, peer, quietly
+        )
 
     def if_still_there(self, owner: Host, then: Callable[[], object]) -> None:
         def ask() -> None:
@@ -87,6 +91,12 @@ class Hosts:
                 then()
 
         self._inquire(("there", owner), ask)
+
+    def trace_routers(self, sender: Host, dst: str) -> None:
+        """Finds out whether the sender is a leg of a router that this address sends through."""
+        if dst in self._network.hosts:  # outside, someone could read the secret and pass it on
+            for router in self._network.gateways.next_hops.get(sender.ip, ()):
+                self._inquire((router, sender), self._prober.trace_through, router, sender.ip, dst)
 
     def announce(self, host: Host, port: Port | None = None) -> None:
         frame = neighbours.announcement(host, is_router=host.mac in self._network.gateways.by_mac)
@@ -113,11 +123,13 @@ class Hosts:
         self._credit += rate * min(now - self._ticked, 0.5)
         self._ticked = now
         while self._credit >= 1 and hosts:
-            self._credit -= 1
             if not self._due:
                 self._due.extend(hosts)
+                self._ties = {ip: tie for ip, tie in self._ties.items() if ip in hosts}
                 self._silent = {ip: until for ip, until in self._silent.items() if until > now}
-            if (host := hosts.get(self._due.popleft())) and host.ip not in self._silent:
+            host = hosts.get(self._due.popleft())
+            self._credit -= host is not None
+            if host and host.ip not in self._silent:
                 self._checked[host] = now
                 self._prober.emit(neighbours.probe(host.ip), host.port)
 
@@ -136,15 +148,30 @@ class Hosts:
 
     def _choose_answer(self, ip: str) -> None:
         asker = self._searched.get(ip, (0, None))[1]
-        green.sleep(_OTHER_ANSWERS)
-        answers = list(dict.fromkeys(self._answers[ip]))
-        chosen = answers[0]
-        if len(answers) > 1 and (peer := self._nearest(chosen) or asker):
-            [exit] = self._prober.exits(chosen, [peer])
-            chosen = next((each for each in answers if each.interface == exit), chosen)
-        del self._answers[ip]
-        if ip not in self._network.hosts and self._network.is_up(chosen.port):
-            self._add(chosen)
+        try:
+            green.sleep(_OTHER_ANSWERS)
+            answers = list(dict.fromkeys(self._answers[ip]))
+            if len(answers) > 1:
+                answers = self._narrow(answers, self._peers(answers, asker))
+        finally:
+            del self._answers[ip]
+        if ip not in self._network.hosts and self._network.is_up(answers[0].port):
+            self._add(answers[0])
+            if len(answers) > 1:
+                self._ties[ip] = answers[1:]
+
+    def _narrow(self, answers: list[Host], peers: list[str]) -> list[Host]:
+        """Of the interfaces that answer for one address, one machine's, with its exit first."""
+        prober = self._prober
+        if peers and "." in peers[0] and (asker := self._network.hosts.get(peers[0])):
+            asked = {each: green.spawn(prober.owns, each, 1, asker) for each in answers}
+            answers = [each for each in answers if asked[each].wait()] or answers
+        if len(answers) == 1:
+            return answers
+        asked = {each: green.spawn(prober.exit, each, peers) for each in answers}
+        exit = asked[answers[0]].wait()
+        alike = (each for each in answers if asked[each].wait() == exit)
+        return sorted(alike, key=lambda each: each.interface != exit)
 
     def _ask_if_own(self, sender: Host) -> None:
         """An answer makes it one more address of that host, by way of `claim`."""
@@ -156,30 +183,38 @@ class Hosts:
 
     def _verify(self, owner: Host, claimant: Host | None, peer: str | None, quietly: bool) -> None:
         network, prober = self._network, self._prober
-        moved = not prober.owns(owner, _OWNER_PROBES)
-        if claimant and not moved:
-            peers = [each for each in (self._nearest(owner), peer) if each and each != owner.ip]
-            moved = prober.exits(owner, peers)[:1] == [claimant.interface]
-            if not (moved or quietly or network.gateways.may_relay(claimant.interface, owner)):
-                self._report_duplicate(owner, claimant, peers[:1])
-        elif claimant and claimant.interface in network.gateways.forwarding:
-            claimant = claimant if prober.owns(claimant, _SENDER_PROBES) else None
-        if not moved or network.hosts.get(owner.ip) != owner:
-            return
-        network.remove_host(owner)
-        if claimant and network.is_up(claimant.port):
-            if all(host.mac != owner.mac for host in network.hosts_on(owner.port)):
-                network.gateways.forget(owner.interface.__eq__)  # it has moved or been replaced
+        if not prober.owns(owner, _OWNER_PROBES):
+            if claimant and claimant.interface in network.gateways.forwarding:
+                claimant = claimant if prober.owns(claimant, _SENDER_PROBES) else None
+            self._hand_over(owner, claimant)
+        elif claimant and not quietly:
+            peers = self._peers([owner, claimant], peer)
+            if claimant in self._ties.get(owner.ip, ()):
+                self._hand_over(owner, claimant)
+            elif prober.exit(owner, peers) == claimant.interface:
+                self._hand_over(owner, claimant)
+                self._ties[owner.ip] = [owner]
+            elif not network.gateways.may_relay(claimant.interface, owner):
+                self._report_duplicate(owner, claimant, peers)
+
+    def _hand_over(self, owner: Host, claimant: Host | None) -> None:
+        network = self._network
+        if network.hosts.get(owner.ip) == owner:
+            network.remove_host(owner)
+        if claimant and network.is_up(claimant.port) and owner.ip not in network.hosts:
             log.info(
                 "host %s moved from %s on %s to %s on %s",
                 *(owner.ip, owner.mac, network.where(owner.port)),
                 *(claimant.mac, network.where(claimant.port)),
             )
+            is_idle = all(host.mac != owner.mac for host in network.hosts_on(owner.port))
+            if is_idle and not network.gateways.may_relay(claimant.interface, owner):
+                network.gateways.forget(owner.interface.__eq__)  # it has moved or been replaced
             self._add(claimant)
 
     def _report_duplicate(self, owner: Host, claimant: Host, peers: list[str]) -> None:
         """It is none if the claimant only sends from the address, or is the same machine."""
-        if self._prober.exits(claimant, peers) == [owner.interface]:
+        if self._prober.exit(claimant, peers) == owner.interface:
             return
         if self._prober.owns(claimant, _SENDER_PROBES):
             self._warn(
@@ -188,16 +223,18 @@ class Hosts:
                 *(owner.mac, self._network.where(owner.port)),
             )
 
-    def _nearest(self, host: Host) -> str | None:
-        """The address of another port that is most likely to be in this host's subnet."""
-        own = ipaddress.ip_address(host.ip)
-        others = (h.ip for h in self._network.hosts.values() if h.port != host.port)
-        alike = (ip for ip in others if (":" in ip) == (own.version == 6) and ip != host.ip)
-        return min(alike, key=lambda ip: int(ipaddress.ip_address(ip)) ^ int(own), default=None)
+    def _peers(self, rivals: list[Host], wanted: str | None) -> list[str]:
+        """Whom to ask as: the host most likely to be in this address's subnet, then `wanted`."""
+        own, ports = ipaddress.ip_address(rivals[0].ip), {each.port for each in rivals}
+        others = (h.ip for h in self._network.hosts.values() if h.port not in ports)
+        alike = (ip for ip in others if (":" in ip) == (own.version == 6))
+        near = min(alike, key=lambda ip: int(ipaddress.ip_address(ip)) ^ int(own), default=None)
+        return [ip for ip in (near, wanted) if ip and ip != rivals[0].ip]
 
     def _add(self, host: Host) -> None:
         network = self._network
         self._make_room(host.port)
+        self._ties.pop(host.ip, None)
         log.debug("host %s (%s) is on %s", host.ip, host.mac, network.where(host.port))
         network.add_host(host)
         if (former := network.former.get(host.ip)) and former[0].mac != host.mac:

@@ -37,6 +37,11 @@ def probe(ip: str) -> bytes:
     return _icmp(*ends, NEIGHBOUR_SOLICITATION, 0, body)
 
 
+def question(ip: str, asker: Host) -> bytes:
+    """An ARP request as if from a host. Reverse-path filters apply to it, unlike to a probe."""
+    return _arp(1, asker.mac, asker.ip, BROADCAST, ip)
+
+
 def answer(ip: str, mac: str, question: Neighbour, *, is_router: bool = False) -> bytes:
     if ":" not in ip:
         return _arp(2, mac, ip, question.mac, question.ip)
@@ -56,6 +61,12 @@ def echo(host: Host, peer: str, token: bytes) -> bytes:
     """A ping as if from `peer`. The reply keeps the code, by which switches report it."""
     kind = 128 if ":" in peer else 8
     return _icmp(CONTROLLER_MAC, host.mac, peer, host.ip, kind, ECHO_CODE, bytes(12) + token)
+
+
+def echo_reply(through: Host, dst: str, token: bytes) -> bytes:
+    """For a router to forward. Switches report it wherever it comes back, so no host sees it."""
+    kind = 129 if ":" in dst else 0
+    return _icmp(CONTROLLER_MAC, through.mac, through.ip, dst, kind, ECHO_CODE, bytes(12) + token)
 
 
 def expiring(packet: Ip) -> bytes:

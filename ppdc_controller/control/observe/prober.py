@@ -10,7 +10,7 @@ from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.throttle import Bucket, PacketInLimiter
 from ppdc_controller.steering.wiring import Host, Interface, Port
 
-_PAUSE = 0.1
+_PAUSE, _ECHOES = 0.1, 3
 _FRAMES_A_SECOND = 3000  # that go to all the hosts of a switch
 
 
@@ -44,33 +44,43 @@ class Prober:
             self._network.gateways.add_lead(host.interface, sender.interface)
             exits.append(sender.interface)
 
-    def owns(self, host: Host, probes: int) -> bool:
+    def owns(self, host: Host, probes: int, asker: Host | None = None) -> bool:
         """Whether this interface answers for this address."""
+        frame = neighbours.question(host.ip, asker) if asker else neighbours.probe(host.ip)
         answers: list[bool] = []
         self._asked.setdefault(host, []).append(answers)
         try:
-            self._repeat([neighbours.probe(host.ip)], host.port, probes, lambda: bool(answers))
+            self._repeat([frame], host.port, probes, lambda: bool(answers))
         finally:
             self._asked[host] = [each for each in self._asked[host] if each is not answers]
             if not self._asked[host]:
                 del self._asked[host]
         return bool(answers)
 
-    def exits(self, host: Host, peers: Iterable[str]) -> list[Interface | None]:
-        """For each peer, the interface by which this host sends to it from this address.
+    def exit(self, host: Host, peers: Iterable[str]) -> Interface | None:
+        """The interface by which this host sends from this address, to the first peer it answers.
 
         Linux answers ARP for all its addresses on all its interfaces, so that does not tell.
         """
-        tokens = {secrets.token_bytes(frames.TOKEN_BYTES): peer for peer in peers}
+        return self._trace(host, peers, neighbours.echo)
+
+    def trace_through(self, router: Interface, src: str, dst: str) -> None:
+        """Finds the interface by which a router passes such a packet on."""
+        self._trace(Host(src, *router), [dst], neighbours.echo_reply)
+
+    def _trace(
+        self, host: Host, peers: Iterable[str], make: Callable[[Host, str, bytes], bytes]
+    ) -> Interface | None:
+        tokens = {secrets.token_bytes(frames.TOKEN_BYTES): peer for peer in dict.fromkeys(peers)}
         found: list[list[Interface]] = [[] for _ in tokens]
         self._echoes.update(zip(tokens, ((host, each) for each in found), strict=True))
         try:
-            echoes = [neighbours.echo(host, peer, token) for token, peer in tokens.items()]
-            self._repeat(echoes, host.port, 4, lambda: all(found))
+            echoes = [make(host, peer, token) for token, peer in tokens.items()]
+            self._repeat(echoes, host.port, _ECHOES, lambda: all(found[:1]))
         finally:
             for token in tokens:
                 del self._echoes[token]
-        return [each[0] if each else None for each in found]
+        return next((each[0] for each in found if each), None)
 
     def _repeat(self, out: list[bytes], port: Port, times: int, done: Callable[[], bool]) -> None:
         """Counts rounds, not seconds, so that a stalled switch does not pass for a silent host."""
