@@ -71,6 +71,8 @@ class Rig:
         settings = (f"datapath_type={kind}", f"other_config:datapath-id={DPID:016x}")
         vsctl("add-br", "rig", "--", "set", "bridge", "rig", "fail_mode=secure", *settings)
         stack.callback(vsctl, "del-br", "rig")
+        # The kernel datapath drops a later IPv6 fragment whose next header is an extension header.
+        self.carries_fragmented_headers = datapath == "user"
         self.hosts = {}
         for number, addresses in enumerate(([A], [B, B2]), 1):
             host = Sandbox.create(["sleep", "infinity"], {}, folder / "hosts.log")

@@ -34,9 +34,9 @@ def test_mirrored_firewalls_filter_ipv6(br_netfilter, rig, agent, stack):
     connection = rig.connect(stack, A6, B6)
     assert [retransmissions(end) for end in connection] == [0, 0]
     assert talks(connection)
-    for size in (100, 4000):
-        assert rig.datagrams(stack, 2, B6, size=size, headers=True) == 2
-        assert not rig.datagrams(stack, 2, B6, 23, size, timeout=0.05, headers=True)
+    for how in ({"headers": True}, {"size": 4000}):
+        assert rig.datagrams(stack, 2, B6, **how) == 2
+        assert not rig.datagrams(stack, 2, B6, 23, timeout=0.05, **how)
 
 
 def test_a_monitor_counts_the_packets_that_a_wire_would_carry(rig, agent, stack):
