@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, create_model, model_validator
 
 from ppdc_controller.model.match import Match
 from ppdc_controller.model.placement import Slot
-from ppdc_controller.model.schema import Bytes, Name, Strict, SwitchName, require_unique
+from ppdc_controller.model.schema import Bandwidth, Bytes, Name, Strict, SwitchName, require_unique
 from ppdc_controller.model.vnf_types import TYPES
 from ppdc_controller.model.vnf_types.base import VnfType
 
@@ -38,6 +38,7 @@ else:
 class Vnf(_Typed):
     size: Bytes | None = None
     traffic_ratio: float = Field(default=1.0, ge=1e-4, le=1e3)  # bytes out per byte in
+    throughput: Bandwidth | None = None  # what one instance can take in, both directions together
     switches: tuple[SwitchName, ...] | None = Field(default=None, min_length=1)  # None: any
     on_failure: Literal["drop", "bypass"] = "drop"
     transfer_state: bool = True

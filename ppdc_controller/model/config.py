@@ -4,12 +4,20 @@ from collections.abc import Iterable
 from ipaddress import IPv4Address
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from ppdc_controller.model.algorithms import ALGORITHMS
 from ppdc_controller.model.chain import Chain, Vnf, waypoints
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.model.schema import FileName, Seconds, Strict, SwitchName, require_unique
+from ppdc_controller.model.schema import (
+    Bandwidth,
+    FileName,
+    Seconds,
+    SecondsOrZero,
+    Strict,
+    SwitchName,
+    require_unique,
+)
 
 MAX_CHAINS = 128
 DEFAULT_SIZE = 1e6
@@ -28,6 +36,8 @@ class PlannerConfig(Strict):
     time_limit: Seconds = 2.0
     min_gain: float = Field(default=0.02, ge=0, lt=1)
     mu: float | None = Field(default=None, ge=0, le=1e18)
+    memory: SecondsOrZero = 3600.0
+    max_utilization: float = Field(default=0.8, gt=0, le=1)
 
     def mu_of(self, vnf: Vnf, state_bytes: float = 0) -> float:
         """The rate that a move must save, per unit of distance, to pay within the horizon."""
@@ -48,7 +58,14 @@ class SwitchesConfig(Strict):
 class LinkConfig(Strict):
     between: tuple[SwitchName, SwitchName]
     # Forwarding needs every link to bring a packet measurably closer.
-    weight: float = Field(ge=1e-3, le=1e6)
+    weight: float | None = Field(default=None, ge=1e-3, le=1e6)
+    bandwidth: Bandwidth | None = None
+
+    @model_validator(mode="after")
+    def _says_something(self) -> "LinkConfig":
+        if self.weight is None and self.bandwidth is None:
+            raise ValueError("a link needs a weight or a bandwidth")
+        return self
 
 
 def _ipv4(text: str) -> str:
@@ -59,6 +76,8 @@ def _ipv4(text: str) -> str:
 
 
 class FabricConfig(Strict):
+    bandwidth: Bandwidth | None = None  # of each link between switches, each way
+    weights: Literal["hops", "delay"] = "hops"
     ipv6: bool = False  # off by default, or it would pass by matches and denials on IPv4 prefixes
     dhcp_servers: tuple[Annotated[str, AfterValidator(_ipv4)], ...] = Field(
         default=(), max_length=16

@@ -15,6 +15,12 @@ class Slot(NamedTuple):
 Placement = Mapping[Slot, str]
 """The name of each slot's switch, in chain order."""
 
+Assignment = Mapping[tuple[str, str, str], int]
+"""Replica numbers by chain, client's switch and server's switch; other pairs use the nearest.
+
+A chain with state has both orders of a pair, with the same replica.
+"""
+
 
 def records(placement: Placement) -> list[dict[str, Any]]:
     """The placement as it appears in JSON."""

@@ -47,5 +47,7 @@ Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 FileName = Annotated[str, Field(pattern=r"^[^\x00]+$")]
 SwitchName = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
 Seconds = Annotated[float, Field(gt=0, le=1e9), _quantity(_SECONDS, "10s")]
+SecondsOrZero = Annotated[float, Field(ge=0, le=1e9), _quantity(_SECONDS, "1h")]
 Bytes = Annotated[float, Field(ge=0, le=1e18), _quantity(_BYTES, "1MB")]
 Rate = Annotated[float, Field(ge=1, le=1e10), _quantity(_RATES, "1MB/s")]
+Bandwidth = Annotated[float, Field(ge=1, le=1e15), _quantity(_RATES, "10Mbit")]  # bytes a second

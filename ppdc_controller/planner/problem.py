@@ -11,7 +11,7 @@ from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric, Indices, non_negative
-from ppdc_controller.model.placement import Placement
+from ppdc_controller.model.placement import Assignment, Placement
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Problem:
     exclude: frozenset[str] = frozenset()
     pinned: frozenset[str] = frozenset()
     capacity: int | Mapping[str, int] = 1
+    assignment: Assignment = field(default_factory=dict)  # goes with `current`
+    max_utilization: float = 0.8
 
     def __post_init__(self) -> None:
         if self.demand.fabric is not self.fabric:
@@ -98,6 +100,7 @@ def configured(
         coefficients,
         exclude,
         capacity=least_capacity(config, fabric) if config.may_share else config.switches.capacity,
+        max_utilization=config.planner.max_utilization,
     )
 
 

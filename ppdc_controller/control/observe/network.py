@@ -42,7 +42,9 @@ class Network:
 
     def configure(self, config: Config) -> None:
         self.options = config.fabric
-        self._weights = {x.between[::way]: x.weight for x in config.links for way in (1, -1)}
+        self._weights = {
+            x.between[::way]: x.weight for x in config.links for way in (1, -1) if x.weight
+        }
         for host in [host for host in self.hosts.values() if not self.carries(host.ip)]:
             self.remove_host(host)
         self._wiring = None
