@@ -12,12 +12,12 @@ from contextlib import suppress
 OWN_VSWITCHD = "PPDC_VSWITCHD_PID"
 """The lab sets this variable for its own daemon. Anybody else's is left alone."""
 
-SO_RCVBUFFORCE = 33
+SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
 _SYS_PIDFD_GETFD = 438
 _BYTES = 2 << 20
 
 
-def deepen_port_queues() -> None:
+def deepen_port_queues(option: int = SO_RCVBUFFORCE, size: int = _BYTES) -> None:
     """Covers the ports that exist now, where Linux (5.6 on) allows.
 
     The only other way, net.core.rmem_default, would change every socket of the machine.
@@ -37,4 +37,4 @@ def deepen_port_queues() -> None:
                 continue
             with borrowed:
                 if borrowed.family == socket.AF_PACKET:
-                    borrowed.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, _BYTES)
+                    borrowed.setsockopt(socket.SOL_SOCKET, option, size)

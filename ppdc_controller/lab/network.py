@@ -7,21 +7,27 @@ from collections.abc import Iterator
 import networkx as nx
 from mininet.log import setLogLevel
 
-from ppdc_controller.agent.queues import deepen_port_queues
-from ppdc_controller.agent.system import batch, namespace_of
+from ppdc_controller.agent.queues import SO_SNDBUFFORCE, deepen_port_queues
+from ppdc_controller.agent.system import batch, namespace_of, run
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.blueprint import blueprint, nodes_of
 from ppdc_controller.lab.emulator import Emulator, Remote
 from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
+from ppdc_controller.lab.shaping import require_qdiscs, shape, shapings
 from ppdc_controller.lab.system import Resource, empty_namespaces, interfaces, uninterrupted
 from ppdc_controller.model.errors import UnavailableError
 
 ETH_P_ARP = 0x0806
+_INERT_FRAME = "0180c200000e02000000000088cc".ljust(120, "0")  # LLDP that says nothing
 
 
 class Lab(Resource):
-    """A context manager for a running network. Hosts send no IPv4 or ARP until told to."""
+    """A context manager for a running network. Hosts send no IPv4 or ARP until told to.
+
+    `bandwidth` and `delay` apply each way to the links between switches that have no attribute of
+    that name. Each is text such as "10Mbit" or "5ms", or a number of bytes a second or seconds.
+    """
 
     def __init__(
         self,
@@ -29,11 +35,15 @@ class Lab(Resource):
         controller: tuple[str, int] = ("127.0.0.1", 6653),
         static_arp: bool = False,
         agent: AgentProcess | None = None,
+        bandwidth: float | str | None = None,
+        delay: float | str | None = None,
     ) -> None:
         super().__init__()
         self.graph = blueprint(graph)
         self.hosts = nodes_of(self.graph, "host")
         self.switches = nodes_of(self.graph, "switch")
+        fabric = self.graph.subgraph(self.switches)
+        self.shapings = shapings(fabric, bandwidth=bandwidth, delay=delay)
         self.agent = agent
         self._controller = controller
         self._static_arp = static_arp
@@ -87,6 +97,7 @@ class Lab(Resource):
 
     def _build(self) -> None:
         check_machine()
+        require_qdiscs(self.shapings.values())
         self.ovs = self._undo.enter_context(open_vswitch())
         self._check_names()
         if self.agent:  # before the switches connect, so that the first placement finds it
@@ -129,6 +140,21 @@ class Lab(Resource):
                 "the userspace datapath needs /dev/net/tun"
             )
         deepen_port_queues()
+        if self.shapings:
+            self._shape()
+
+    def _shape(self) -> None:
+        links = {name: frozenset(ends) for name, *ends in self.ports()}
+        shaped = {name: self.shapings[x] for name, x in links.items() if x in self.shapings}
+        with uninterrupted():
+            shape(self._undo, shaped)
+        if self.ovs.datapath == "user":
+            # This datapath sends through one socket, whose buffer all the links' queues would
+            # share. It opens that socket for its first frame.
+            name, switch = next((name, near) for name, near, _ in self.ports() if name in shaped)
+            packet = f"in_port=controller packet={_INERT_FRAME} actions=output:{name}"
+            run("ovs-ofctl", "-OOpenFlow13", "packet-out", switch, packet)
+            deepen_port_queues(SO_SNDBUFFORCE, 1 << 28)
 
     def _add_link(self, one: str, other: str) -> None:
         try:

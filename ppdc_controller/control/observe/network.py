@@ -45,9 +45,12 @@ class Network:
         self._weights = {
             x.between[::way]: x.weight for x in config.links for way in (1, -1) if x.weight
         }
+        self._bandwidths = {
+            x.between[::way]: x.bandwidth for x in config.links for way in (1, -1) if x.bandwidth
+        }
         for host in [host for host in self.hosts.values() if not self.carries(host.ip)]:
             self.remove_host(host)
-        self._wiring = None
+        self._wiring = self._graph = None
 
     def rewired(self) -> None:
         """Call after any change to the switches or links."""
@@ -191,7 +194,10 @@ class Network:
         ]
 
     def graph(self) -> nx.Graph:
-        """Switches by name and hosts by IP address. Shared, so never change it."""
+        """Switches by name and hosts by IP address. Shared, so never change it.
+
+        An edge has `bandwidth`, that of one cable, if it is known, and `cables` if above one.
+        """
         if self._graph is not None:
             return self._graph
         names = self.names()
@@ -199,12 +205,24 @@ class Network:
         for dpid, name in names.items():
             graph.add_node(name, kind="switch", dpid=_hex(dpid))
         for a, b, weight in self.wiring().links:
-            graph.add_edge(names[a.switch], names[b.switch], weight=weight)
+            ends = names[a.switch], names[b.switch]
+            if graph.has_edge(*ends):
+                graph.edges[ends]["cables"] = graph.edges[ends].get("cables", 1) + 1
+            else:
+                graph.add_edge(*ends, weight=weight)
+            if bandwidth := self.bandwidth(*ends):
+                graph.edges[ends]["bandwidth"] = bandwidth
         for host in self.hosts.values():
             graph.add_node(host.ip, kind="host", mac=host.mac, port=host.port.number)
             switch = names[host.port.switch]
             graph.add_edge(host.ip, switch, weight=self._weight(host.ip, switch))
+            if bandwidth := self._bandwidths.get((host.ip, switch)):
+                graph.edges[host.ip, switch]["bandwidth"] = bandwidth
         return graph
+
+    def bandwidth(self, a: str, b: str) -> float | None:
+        """Bytes a second, each way, of one cable between two switches."""
+        return self._bandwidths.get((a, b), self.options.bandwidth)
 
     def edge_switches(self) -> set[str]:
         return {name for dpid, name in self.names().items() if self.host_ports(dpid)}
