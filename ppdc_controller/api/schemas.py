@@ -131,6 +131,13 @@ class Move(BaseModel):
     to: str
 
 
+class AssignedPair(BaseModel):
+    chain: str
+    client: str
+    server: str
+    replica: int
+
+
 class Decision(CurrentPlacement):
     id: int | None = Field(description="Null for a dry run.")
     time: float = Field(description="Seconds since the Unix epoch.")
@@ -144,6 +151,11 @@ class Decision(CurrentPlacement):
     total_cost: float
     lower_bound: float
     optimal: bool
+    max_utilization: float | None = Field(None, description="Null where no limit is known.")
+    bottleneck: str | None = Field(None, description="The fullest link or instance.")
+    assignment: list[AssignedPair] = Field(
+        [], description="Pairs of switches that use another replica than their nearest, if any."
+    )
     seconds: float
     phases: dict[str, float]
     state_bytes: int

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -27,12 +27,27 @@ def is_host(attributes: Mapping[str, Any]) -> bool:
     return attributes.get("kind") == "host"
 
 
+class Bundle(NamedTuple):
+    """The lightest cables between two nodes. They share traffic evenly, so the slowest counts."""
+
+    weight: float
+    cables: int
+    bandwidth: float  # of one cable, each way; infinite if unknown
+
+    def joined(self, other: "Bundle") -> "Bundle":
+        if self.weight != other.weight:
+            return min(self, other)
+        return Bundle(self.weight, self.cables + other.cables, min(self.bandwidth, other.bandwidth))
+
+
 class Fabric:
     """An immutable snapshot of a network. Links are undirected and hosts carry no transit.
 
     `distance` is the paper's c(u, v) between switches, infinite between components.
     Flows end at *endpoints*: the switches, then the hosts. Endpoints that attach alike, such as
     the hosts of a rack, share one entry of `uplinks`, so nothing here is hosts x switches.
+    `bundles` has the links by their ends' indices, the lower first, with the edge attributes
+    `bandwidth` and `cables`. `limited` says that some link has a bandwidth.
     """
 
     def __init__(self, graph: nx.Graph, weight: str = "weight") -> None:
@@ -45,16 +60,23 @@ class Fabric:
         self.endpoints: tuple[str, ...] = self.switches + self.hosts
         self.endpoint_index: dict[str, int] = {name: i for i, name in enumerate(self.endpoints)}
 
+        self.bundles: dict[tuple[int, int], Bundle] = {}
+        for u, v, data in graph.edges(data=True):
+            bundle = _bundle(data, weight, f"link {u}-{v}")
+            low, high = sorted((self.endpoint_index[u], self.endpoint_index[v]))
+            if low < high and low < size:
+                known = self.bundles.get((low, high))
+                self.bundles[low, high] = known.joined(bundle) if known else bundle
+        self.limited = any(each.bandwidth < math.inf for each in self.bundles.values())
+
         links: dict[tuple[int, int], float] = {}
         attached: list[dict[int, float]] = [{i: 0.0} for i in range(size)]
         attached += [{} for _ in self.hosts]
-        for u, v, value in graph.edges(data=weight, default=1):
-            length = non_negative(value, f"link {u}-{v}: the weight")
-            low, high = sorted((self.endpoint_index[u], self.endpoint_index[v]))
-            if low < high < size:
-                links[low, high] = min(length, links.get((low, high), math.inf))
-            elif low < size <= high:
-                attached[high][low] = min(length, attached[high].get(low, math.inf))
+        for (low, high), bundle in self.bundles.items():
+            if high < size:
+                links[low, high] = bundle.weight
+            else:
+                attached[high][low] = bundle.weight
 
         groups: dict[Uplinks, int] = {}
         members = [groups.setdefault(tuple(sorted(a.items())), len(groups)) for a in attached]
@@ -98,6 +120,18 @@ class Fabric:
         for switch, length in self.uplinks[group]:
             np.minimum(nearest, self.distance[switch] + length, out=nearest)
         return nearest
+
+
+def _bundle(data: Mapping[str, Any], weight: str, link: str) -> Bundle:
+    length = non_negative(data.get(weight, 1), f"{link}: the weight")
+    cables, bandwidth = data.get("cables", 1), data.get("bandwidth")
+    if cables != 1 and (non_negative(cables, f"{link}: cables") % 1 or float(cables) < 1):
+        raise InputError(f"{link}: cables must be a whole number >= 1, not {cables}")
+    if bandwidth is None:
+        return Bundle(length, int(cables), math.inf)
+    if not non_negative(bandwidth, f"{link}: the bandwidth"):
+        raise InputError(f"{link}: the bandwidth must be above 0")
+    return Bundle(length, int(cables), float(bandwidth))
 
 
 def non_negative(value: Any, what: str) -> float:

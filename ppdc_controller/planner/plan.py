@@ -1,9 +1,9 @@
 """What the planner answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ppdc_controller.model.placement import Placement, Slot, records
+from ppdc_controller.model.placement import Assignment, Placement, Slot, assignment_records, records
 
 
 class Move(NamedTuple):
@@ -26,6 +26,12 @@ class Plan:
 
     `moves` lists the VNFs that had a switch and get another. `optimal` is true only when proved.
     `frontiers` are the placements that `mpareto` chose from, nearest first.
+
+    `max_utilization` is that of the fullest link or instance, which `bottleneck` names if it
+    carries anything; both are None where no limit is known. `overload` adds up the squares of
+    every excess over the problem's `max_utilization`, so it is 0 when all fits. `assignment` has
+    the pairs that use another replica than their nearest. With limits, `lower_bound` holds for
+    the placements that keep them at least as well.
     """
 
     algorithm: str
@@ -38,6 +44,10 @@ class Plan:
     optimal: bool
     seconds: float
     frontiers: tuple[Frontier, ...] = ()
+    max_utilization: float | None = None
+    bottleneck: str | None = None
+    overload: float = 0.0
+    assignment: Assignment = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         found = {
@@ -47,7 +57,10 @@ class Plan:
             "frontiers": [
                 {**f._asdict(), "placement": records(f.placement)} for f in self.frontiers
             ],
+            "assignment": assignment_records(self.assignment),
         }
-        if not self.frontiers:
-            del found["frontiers"]
+        del found["overload"]
+        for key in ("frontiers", "assignment"):
+            if not found[key]:
+                del found[key]
         return found

@@ -1,6 +1,6 @@
 """Whether a placement is allowed, and what it costs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,12 +8,10 @@ from ppdc_controller.model.cost import communication_cost
 from ppdc_controller.model.errors import InfeasibleError, InputError
 from ppdc_controller.model.pairs import Pairs, serve
 from ppdc_controller.model.placement import Placement, Slot
+from ppdc_controller.model.rack_pairs import Replicas
 from ppdc_controller.planner.plan import Frontier
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.reduce import Reduction
-
-Replicas = Mapping[int, Sequence[int]]
-"""One chain's switches, as fabric indices in chain order, by replica number."""
 
 
 def locate(problem: Problem, placement: Placement) -> list[Replicas]:

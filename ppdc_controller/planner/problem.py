@@ -22,7 +22,9 @@ class Problem:
     coefficient μ, by chain name and VNF name, and 0 where absent. No VNF goes on a switch in
     `exclude`, which may name switches that are not in the fabric now. `capacity` is the VNFs that
     a switch can hold, for all or by name with the key "default" for the rest. The VNFs of a chain
-    in `pinned` stay where they are, and it neither gains nor loses replicas.
+    in `pinned` stay where they are, and it neither gains nor loses replicas. `assignment` has
+    the pairs that do not use their nearest replica now. Links and instances are to stay under
+    `max_utilization` of their bandwidth and throughput.
     """
 
     fabric: Fabric
@@ -49,6 +51,11 @@ class Problem:
             self.fabric.locate(switch)
         for (_, vnf), mu in self.mu.items():
             non_negative(mu, f"mu of {vnf}")
+
+    @property
+    def limited(self) -> bool:
+        """Whether some link has a bandwidth or some VNF a throughput."""
+        return self.fabric.limited or any(v.throughput for c in self.chains for v in c.vnfs)
 
     def capacities(self) -> Indices:
         """For each switch, with 0 for an excluded one."""

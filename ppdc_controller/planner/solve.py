@@ -9,14 +9,16 @@ from dataclasses import replace
 from ppdc_controller.model import algorithms
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Indices
-from ppdc_controller.model.placement import Placement
+from ppdc_controller.model.placement import Assignment, Placement
+from ppdc_controller.model.rack_pairs import RackPairs, Replicas
 from ppdc_controller.planner.arrays import TOLERANCE, Answer, ChainArrays
 from ppdc_controller.planner.exact.bound import lower_bound
 from ppdc_controller.planner.joint.placer import ReplicaPlacer
 from ppdc_controller.planner.joint.search import joint
+from ppdc_controller.planner.limits.usage import Usage
 from ppdc_controller.planner.paper.algo1_primal_dual import require_one_flow
 from ppdc_controller.planner.plan import Frontier, Move, Plan
-from ppdc_controller.planner.pricing import Replicas, locate, price
+from ppdc_controller.planner.pricing import locate, price
 from ppdc_controller.planner.problem import Problem, require_fit
 from ppdc_controller.planner.reduce import Reduction, reduce, spread
 
@@ -52,18 +54,37 @@ def solve(problem: Problem, algorithm: str = "exact", time_limit: float | None =
         layout, bound = joint(placers, problem.capacities(), deadline) if placers else ([], 0.0)
         found = [layout]
     seconds = time.perf_counter() - started
-    return _plan(problem, algorithm, [price(reductions, each) for each in found], bound, seconds)
+    plan = _plan(problem, algorithm, [price(reductions, each) for each in found], bound, seconds)
+    if not problem.limited:
+        return plan
+    pairs = [RackPairs(problem.demand, chain, problem.assignment) for chain in problem.chains]
+    choices = [each.nearest(replicas) for each, replicas in zip(pairs, found[0], strict=True)]
+    return _loaded(problem, plan, pairs, found[0], choices, bound)
 
 
-def evaluate(problem: Problem, placement: Placement, algorithm: str = "manual") -> Plan:
-    """The plan that goes to `placement`, which must be complete and feasible. Pins do not bind."""
+def evaluate(
+    problem: Problem,
+    placement: Placement,
+    algorithm: str = "manual",
+    assignment: Assignment | None = None,
+) -> Plan:
+    """The plan that goes to `placement`, which must be complete and feasible. Pins do not bind.
+
+    `assignment` defaults to the problem's. Entries for a missing replica or switch are ignored.
+    """
     problem = replace(problem, pinned=frozenset())
     located = locate(problem, placement)
     reductions = [reduce(problem, chain) for chain in problem.chains]
     priced = price(reductions, located)
     started = time.perf_counter()
     bound = sum(min(map(lower_bound, r.regions)) for r in reductions if r.chain.replicas == 1)
-    return _plan(problem, algorithm, [priced], bound, time.perf_counter() - started)
+    plan = _plan(problem, algorithm, [priced], bound, time.perf_counter() - started)
+    given = problem.assignment if assignment is None else assignment
+    if not (problem.limited or given):
+        return plan
+    pairs = [RackPairs(problem.demand, chain, given) for chain in problem.chains]
+    choices = [each.assigned(replicas) for each, replicas in zip(pairs, located, strict=True)]
+    return _loaded(problem, plan, pairs, located, choices, bound)
 
 
 def _one_chain(
@@ -102,3 +123,29 @@ def _plan(
         seconds=seconds,
         frontiers=tuple(frontiers),
     )
+
+
+def _loaded(
+    problem: Problem,
+    plan: Plan,
+    pairs: Sequence[RackPairs],
+    located: Sequence[Replicas],
+    choices: Sequence[Indices],
+    bound: float,
+) -> Plan:
+    """`plan` with its pairs on the replicas in `choices`, and with its utilisation."""
+    chains = list(zip(pairs, located, choices, strict=True))
+    assignment: dict[tuple[str, str, str], int] = {}
+    for each, replicas, choice in chains:
+        assignment.update(each.assignment(replicas, choice))
+    if assignment:
+        cost = sum(each.cost(replicas, choice) for each, replicas, choice in chains)
+        total = cost + plan.migration_cost
+        plan = replace(plan, assignment=assignment, communication_cost=cost, total_cost=total)
+    if problem.limited:
+        load = Usage(problem, pairs, located, choices)
+        peak, where = load.peak()
+        plan = replace(plan, max_utilization=peak, bottleneck=where, overload=load.overload())
+    cheapest = bool(bound >= plan.total_cost * (1 - TOLERANCE))
+    lower = plan.total_cost if cheapest else float(bound)
+    return replace(plan, lower_bound=lower, optimal=cheapest and not plan.overload)
