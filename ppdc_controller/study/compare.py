@@ -45,7 +45,7 @@ _POLICIES: dict[str, Callable[..., Policy]] = {
 }
 _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     **dict.fromkeys(("flows", "steps", "dwell", "replicas", "capacity"), (int, "a whole number")),
-    **dict.fromkeys(("time_limit", "min_gain", "mu"), (float, "a number")),
+    **dict.fromkeys(("time_limit", "min_gain", "memory", "mu"), (float, "a number")),
     **dict.fromkeys(("algorithm", "start"), (str, "a name")),
     "floor": (lambda word: bool(("false", "true").index(word.lower())), "true or false"),
 }

@@ -1,5 +1,6 @@
 """Policies that place VNFs, with the controller's own planner and its own test of a move."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.placement import Placement
-from ppdc_controller.planner.online.gain import verdict
+from ppdc_controller.planner.online.planner import OnlinePlanner
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate, solve
@@ -18,6 +19,9 @@ from ppdc_controller.study.simulation import Result
 from ppdc_controller.study.workloads import Workload
 
 Search = Callable[[Problem], Plan]
+Rule = Callable[[Problem, int], tuple[Placement, int]]
+"""From the rates that a policy sees and the step, to its placement and its unproved searches."""
+
 _DEFAULTS = PlannerConfig()
 STARTS = {"even": "no rates", "random": "no rates", "first": "the first step", "all": "the future"}
 """The loads that the free first placement can be made for, and the rates that each must know."""
@@ -33,7 +37,7 @@ class Stay:
     capacity: int = 1
     time_limit: float | None = _DEFAULTS.time_limit
     seed: int = 0
-    lag: int = 0  # how many steps old the rates are that `_decide` gets
+    lag: int = 0  # how many steps old the rates are that its rule gets
 
     def __post_init__(self) -> None:
         if self.start not in STARTS:
@@ -59,11 +63,14 @@ class Stay:
             return searches[-1]
 
         current, plans, moves = self._first(workload, base, search), [], []
+        unproved = sum(p.algorithm == "exact" and not p.optimal for p in searches)
+        rule = self._rule()
         for step in range(len(workload.rates)):
             now, chosen = replace(base, demand=workload.demand(step), current=current), current
             if step >= self.lag:
                 seen = replace(now, demand=workload.demand(step - self.lag)) if self.lag else now
-                chosen = self._decide(seen, search)
+                chosen, searched = rule(seen, step)
+                unproved += searched
             plans.append(evaluate(now, chosen))
             # A new replica is copied there, so it counts as a move.
             moves.append(sum(current.get(slot) != at for slot, at in chosen.items()))
@@ -73,12 +80,12 @@ class Stay:
             np.array([plan.migration_cost for plan in plans]),
             np.array(moves, dtype=np.intp),
             tuple(plan.placement for plan in plans),
-            unproved=sum(p.algorithm == "exact" and not p.optimal for p in searches),
+            unproved=unproved,
             sees=self.sees,
         )
 
-    def _decide(self, seen: Problem, search: Search) -> Placement:
-        return seen.current
+    def _rule(self) -> Rule:
+        return lambda seen, _: (seen.current, 0)
 
     def _first(self, workload: Workload, base: Problem, search: Search) -> Placement:
         fabric, (chain,) = workload.fabric, base.chains
@@ -103,16 +110,19 @@ class Stay:
 
 @dataclass(frozen=True)
 class Live(Stay):
-    """The controller: before each step it plans for the rates of the step before."""
+    """The controller: before each step it reviews the steps so far. `memory` is in steps."""
 
     start: str = "even"
     min_gain: float = _DEFAULTS.min_gain
+    memory: float = _DEFAULTS.memory / _DEFAULTS.period
     lag: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not 0 <= self.min_gain < 1:
             raise InputError(f"min_gain must be at least 0 and under 1, not {self.min_gain}")
+        if not 0 <= self.memory < math.inf:
+            raise InputError(f"memory must be a finite number of steps >= 0, not {self.memory}")
 
     @property
     def sees(self) -> str:
@@ -121,11 +131,24 @@ class Live(Stay):
         also = {"first": " and the first step", "all": " and the future"}
         return "the past" + also.get(self.start, "")
 
-    def _decide(self, seen: Problem, search: Search) -> Placement:
-        if not seen.demand.rate.any():
-            return seen.current
-        plan, before = search(seen), evaluate(seen, seen.current).communication_cost
-        return plan.placement if verdict(before, plan, self.min_gain).move else seen.current
+    def _rule(self) -> Rule:
+        planner = OnlinePlanner()
+        config = PlannerConfig.model_construct(  # a step is both the period and the horizon
+            algorithm=self.algorithm,
+            period=1.0,
+            horizon=1.0,
+            time_limit=math.inf if self.time_limit is None else self.time_limit,
+            min_gain=self.min_gain,
+            memory=self.memory,
+        )
+
+        def rule(seen: Problem, step: int) -> tuple[Placement, int]:
+            if not (self.memory or seen.demand.rate.any()):
+                return seen.current, 0
+            advice = planner.review(seen, step, config)
+            return advice.plan.placement, advice.unproved
+
+        return rule
 
 
 @dataclass(frozen=True)
@@ -134,6 +157,7 @@ class Present(Live):
 
     start: str = "first"
     min_gain: float = 0.0
+    memory: float = 0.0
     lag: int = 0
 
 
@@ -143,8 +167,11 @@ class Own(Live):
 
     choose: Callable[[Demand, list[str]], Sequence[str]]
 
-    def _decide(self, seen: Problem, search: Search) -> Placement:
-        switches = self.choose(seen.demand, list(seen.current.values()))
-        if len(switches) != len(seen.current):
-            raise InputError(f"it gave {len(switches)} switches for {len(seen.current)} VNFs")
-        return dict(zip(seen.current, switches, strict=True))
+    def _rule(self) -> Rule:
+        def rule(seen: Problem, _: int) -> tuple[Placement, int]:
+            switches = self.choose(seen.demand, list(seen.current.values()))
+            if len(switches) != len(seen.current):
+                raise InputError(f"it gave {len(switches)} switches for {len(seen.current)} VNFs")
+            return dict(zip(seen.current, switches, strict=True)), 0
+
+        return rule

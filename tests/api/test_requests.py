@@ -10,7 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from ppdc_controller.api.operations import MAX_BODY, MAX_NESTING
-from ppdc_controller.control.decide.placer import HISTORY
+from ppdc_controller.control.decide.decision import HISTORY
 
 DRY = b'{"dry_run": true}'
 READS = "/status", "/topology", "/flows", "/placement", "/decisions", "/trace", "/chains"
@@ -179,8 +179,13 @@ def test_concurrent_changes_take_turns(rig):
     assert rig.switches() == at
 
 
-def test_history_is_bounded(rig):
+def test_history_is_bounded_and_holds_push_no_move_out(rig):
+    def decisions():
+        return rig.api.get("/decisions")["decisions"]
+
+    moves = [each for each in decisions() if each["action"] != "hold"]
     for _ in range(HISTORY + 5):
         last = rig.api.request("POST", "/replan")["id"]
-    kept = [decision["id"] for decision in rig.api.get("/decisions")["decisions"]]
-    assert kept == list(range(last, last - HISTORY, -1))
+    holds = HISTORY - len(moves)
+    assert [each["id"] for each in decisions()[:holds]] == list(range(last, last - holds, -1))
+    assert moves and decisions()[holds:] == moves

@@ -50,7 +50,14 @@ def swap(tmp_path):
 
 @pytest.mark.parametrize(
     "policy",
-    ["live", "present:algorithm=mpareto", "stay", "random", "fixed", "live:replicas=2,capacity=2"],
+    [
+        "live:memory=0",
+        "present:algorithm=mpareto",
+        "stay",
+        "random",
+        "fixed",
+        "live:replicas=2,capacity=2",
+    ],
 )
 def test_totals_are_those_of_the_placements(policy):
     result, total = run(policy), 0
@@ -77,7 +84,7 @@ def test_no_fixed_placement_beats_hindsight_but_replicas_do():
 
 
 def test_a_live_policy_moves_a_step_after_one_that_sees_the_present(swap):
-    policies = ["present", "live:start=first", "stay", "live:start=first,min_gain=0.7"]
+    policies = ["present", "live:start=first,memory=0", "stay", "live:start=first,min_gain=0.7"]
     results = simulate(linear(5), swap, policies, vnfs=2, mu=1).values()
     assert [(each.communication + each.migration).tolist() for each in results] == [
         [410, 416, 410],
@@ -138,6 +145,7 @@ def test_every_output_has_the_totals_and_says_what_a_policy_sees(tmp_path):
         ({"workload": "paper:dwell=2"}, "unknown option 'dwell'; use flows, floor"),
         ({"policies": ["best"]}, "unknown policy"),
         ({"policies": ["live", "live"]}, "two policies"),
+        ({"policies": ["live:memory=-1"]}, "memory must be"),
         ({"policies": ["live:replicas=0"]}, "replicas must be"),
         ({"policies": ["live:replicas=2,algorithm=dp"]}, "cannot plan for replicas"),
         ({"policies": [lambda *_: ["s1"]]}, "1 switches for 3"),

@@ -1,6 +1,7 @@
-"""Whether and where to move, given a snapshot. Pure, so it runs off the event loop."""
+"""Whether and where to move, given a snapshot. It runs off the event loop."""
 
 import contextlib
+import time
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InfeasibleError, InputError, UnavailableError
 from ppdc_controller.model.placement import Placement
-from ppdc_controller.planner.online.gain import verdict
+from ppdc_controller.planner.online.planner import OnlinePlanner
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate, solve
@@ -34,8 +35,12 @@ def choose(
     mu: float | None = None,
     algorithm: str | None = None,
     binding: frozenset[str] = frozenset(),
+    online: OnlinePlanner | None = None,
 ) -> Choice:
-    """The chains in `pinned` stay where they are if they can; those in `binding` must."""
+    """The chains in `pinned` stay where they are if they can; those in `binding` must.
+
+    A move is judged by the history that `online` keeps, or without it by the present rates.
+    """
     problem = replace(snapshot.problem(mu), pinned=pinned)
     shared = snapshot.sharing() > 1 or snapshot.crowded()  # the paper's algorithms cannot share
     algorithm = algorithm or ("exact" if shared else snapshot.config.planner.algorithm)
@@ -49,8 +54,8 @@ def choose(
         )
     for attempt in attempts:
         with contextlib.suppress(InfeasibleError):
-            return _choose(snapshot, attempt, algorithm)
-    return _choose(snapshot, replace(problem, pinned=binding), algorithm)
+            return _choose(snapshot, attempt, algorithm, online)
+    return _choose(snapshot, replace(problem, pinned=binding), algorithm, online)
 
 
 def salvage(snapshot: Snapshot, pinned: frozenset[str]) -> tuple[Choice | None, dict[str, str]]:
@@ -80,8 +85,9 @@ def manual(snapshot: Snapshot, placement: Placement) -> Choice:
     return Choice(action, "pinned on request", plan, staying)
 
 
-def _choose(snapshot: Snapshot, problem: Problem, algorithm: str) -> Choice:
-    planner = snapshot.config.planner
+def _choose(
+    snapshot: Snapshot, problem: Problem, algorithm: str, online: OnlinePlanner | None
+) -> Choice:
     staying = _staying(problem, algorithm)
     if staying is None:
         choice = _place(snapshot, problem, algorithm)
@@ -104,18 +110,13 @@ def _choose(snapshot: Snapshot, problem: Problem, algorithm: str) -> Choice:
     if snapshot.crowded():
         plan = _place(snapshot, replace(problem, capacity=snapshot.sharing()), algorithm).plan
         return Choice("migrate", "the fabric has grown, so the VNFs spread out", plan, staying)
-    plan = solve(problem, algorithm, planner.time_limit)
-    move, reason = verdict(staying.communication_cost, plan, planner.min_gain)
-    bound = min(staying.total_cost, max(staying.lower_bound, plan.lower_bound))
-    optimal = staying.optimal or bound >= staying.total_cost
-    staying = replace(
-        staying, lower_bound=bound, optimal=optimal, seconds=plan.seconds, frontiers=plan.frontiers
+    planner = snapshot.config.planner
+    changes = {"algorithm": algorithm, "memory": planner.memory if online else 0.0}
+    advice = (online or OnlinePlanner()).review(
+        problem, time.monotonic(), planner.model_copy(update=changes)
     )
-    return (
-        Choice("migrate", reason, plan, staying)
-        if move
-        else Choice("hold", reason, staying, staying)
-    )
+    action: Action = "migrate" if advice.move else "hold"
+    return Choice(action, advice.reason, advice.plan, advice.staying)
 
 
 def _staying(problem: Problem, algorithm: str) -> Plan | None:

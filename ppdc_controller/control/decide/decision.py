@@ -8,6 +8,9 @@ from ppdc_controller.model.placement import Placement, Slot
 from ppdc_controller.planner.plan import Plan
 
 Action = Literal["place", "migrate", "hold"]
+Record = dict[str, Any]
+
+HISTORY = 200
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Decision:
     plan: Plan
     outcome: Outcome
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Record:
         keys = "id", "time", "trigger", "action", "reason", "cost_before"
         return {
             **{key: getattr(self, key) for key in keys},
@@ -62,3 +65,22 @@ class Decision:
         if self.action == "migrate" and slot not in self.before:
             name = f"new {name}"
         return f"{name} on {switch}" if before == switch else f"{name} {before} -> {switch}"
+
+
+def is_routine(record: Record) -> bool:
+    """Whether it is a periodic hold in which nothing went wrong."""
+    facts = record.get("trigger"), record.get("action"), record.get("failure")
+    return facts == ("period", "hold", None)
+
+
+def with_newest(history: tuple[Record, ...], newest: Record) -> tuple[Record, ...]:
+    """The decisions to keep, newest first. Of a run of periodic holds only the last stays.
+
+    Older holds get the room that moves leave. The newest is always kept, as it numbers the next.
+    """
+    if history and is_routine(newest) and is_routine(history[0]):
+        history = history[1:]
+    moves = [each for each in (newest, *history) if each.get("action") != "hold"][:HISTORY]
+    holds = [each for each in (newest, *history) if each.get("action") == "hold"]
+    room = max(HISTORY - len(moves), newest["action"] == "hold")
+    return tuple(sorted(moves + holds[:room], key=lambda each: -each["id"]))

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -12,7 +12,7 @@ from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.act.rollout import Outcome, Rollout
 from ppdc_controller.control.decide.choice import Choice, choose, manual, salvage
-from ppdc_controller.control.decide.decision import Action, Decision
+from ppdc_controller.control.decide.decision import Action, Decision, is_routine, with_newest
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.decide.watchdog import Watchdog
 from ppdc_controller.control.observe.network import Network
@@ -24,11 +24,10 @@ from ppdc_controller.control.state.saved import SavedIntent
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.placement import Placement
+from ppdc_controller.planner.online.planner import OnlinePlanner
 from ppdc_controller.steering.deployment import Deployment
 
 log = logging.getLogger("ppdc")
-
-HISTORY = 200
 
 T = TypeVar("T")
 
@@ -49,12 +48,13 @@ class Placer:
         self.running = before.with_file(file)
         self.config = self.running.config()
         require_runnable(self.config, 0)
-        self.history = deque(saved.decisions[:HISTORY], maxlen=HISTORY)
+        self.history = saved.decisions  # newest first
         self.pinned = frozenset(saved.pins) & {chain.name for chain in self.config.chains}
         self.unplaced: dict[str, str] = {}  # why, for each chain that has no placement
         self.failure: str | None = None  # of the last move
         self._shared: list[str] = []  # the switches last logged as shared
         self._lock, self._watchdog = green.Lock(), Watchdog()
+        self._online = OnlinePlanner()
         self._network, self._rates, self._reconciler, self._vnfs = network, rates, reconciler, vnfs
         self._recorder, self._on_decision = recorder, on_decision
 
@@ -88,10 +88,12 @@ class Placer:
             return self._carry_out(trigger, snapshot, choice)
 
     def review(self) -> None:
-        """The periodic TOM. An idle network is not worth a decision."""
+        """The periodic decision, from the history of the traffic. An idle network gets none."""
         with self._transaction():
             snapshot = self.snapshot()
-            choice = self._plan(choose, snapshot, self.pinned)
+            choice = self._plan(
+                choose, snapshot, self.pinned, None, None, frozenset(), self._online
+            )
             if choice.action != "hold" or choice.cost_before:
                 self._carry_out("period", snapshot, choice)
             deployment, wiring = self._reconciler.deployment, self._network.wiring()
@@ -175,7 +177,7 @@ class Placer:
                 file_chains=self.running.file.chains,
                 amendments=self.running.amendments,
                 order=self.running.order,
-                decisions=tuple(self.history),
+                decisions=self.history,
             )
             self._recorder.record(saved)
 
@@ -222,9 +224,12 @@ class Placer:
             choice = choice._replace(reason=f"{choice.reason}; {outcome.failure}")
         number = self.history[0]["id"] + 1 if self.history else 1
         decision = _decision(number, trigger, snapshot, choice, outcome)
-        self.history.appendleft(decision.to_json())
+        entry = decision.to_json()
         level = logging.WARNING if outcome.failure else logging.INFO
-        log.log(level, "%s", decision, extra={"decision": self.history[0]})
+        if self.history and is_routine(entry) and is_routine(self.history[0]):
+            level = logging.DEBUG
+        self.history = with_newest(self.history, entry)
+        log.log(level, "%s", decision, extra={"decision": entry})
         self._on_decision(decision)
         return decision
 

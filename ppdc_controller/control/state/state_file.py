@@ -56,6 +56,7 @@ class StateFile:
         sections = saved.model_dump(mode="json", include=names - {"decisions"})
         texts = [(name, json.dumps(value)) for name, value in sections.items()]
         new = [(d["id"], json.dumps(d)) for d in saved.decisions if d["id"] > self._last_decision]
+        dropped = {d["id"] for d in self.saved.decisions} - {d["id"] for d in saved.decisions}
         try:
             with self._db as db:
                 if texts or new:
@@ -64,7 +65,7 @@ class StateFile:
                 db.executemany("REPLACE INTO state VALUES (?, ?)", texts)
                 db.executemany("REPLACE INTO decisions VALUES (?, ?)", new)
                 if new:
-                    db.execute("DELETE FROM decisions WHERE id < ?", (saved.decisions[-1]["id"],))
+                    db.executemany("DELETE FROM decisions WHERE id = ?", ((n,) for n in dropped))
         except sqlite3.Error as error:
             raise UnavailableError(f"cannot write the state file {self.path}: {error}") from None
         self.saved, self._last_decision = saved, new[0][0] if new else self._last_decision

@@ -1,1 +1,1 @@
-"""Whether a move is worth making. Start at `gain`."""
+"""Whether a move is worth making. Start at `planner`."""
