@@ -10,7 +10,6 @@ from ppdc_controller.model.chain import MAX_REPLICAS, Chain
 from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.model.placement import Placement
 from ppdc_controller.planner.online.planner import OnlinePlanner
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import Problem
@@ -19,10 +18,11 @@ from ppdc_controller.study.simulation import Result
 from ppdc_controller.study.workloads import Workload
 
 Search = Callable[[Problem], Plan]
-Rule = Callable[[Problem, int], tuple[Placement, int]]
-"""From the rates that a policy sees and the step, to its placement and its unproved searches."""
+Rule = Callable[[Problem, int], tuple[Plan | None, int]]
+"""From the rates that a policy sees and the step, to any new plan and its unproved searches."""
 
 _DEFAULTS = PlannerConfig()
+_TRICKLE = 1e-9  # a rate that fills no link
 STARTS = {"even": "no rates", "random": "no rates", "first": "the first step", "all": "the future"}
 """The loads that the free first placement can be made for, and the rates that each must know."""
 
@@ -62,19 +62,24 @@ class Stay:
             searches.append(solve(problem, self.algorithm, self.time_limit))
             return searches[-1]
 
-        current, plans, moves = self._first(workload, base, search), [], []
+        first, plans, moves = self._first(workload, base, search), [], []
+        current, pairs = first.placement, first.assignment
         unproved = sum(p.algorithm == "exact" and not p.optimal for p in searches)
         rule = self._rule()
         for step in range(len(workload.rates)):
-            now, chosen = replace(base, demand=workload.demand(step), current=current), current
+            now = replace(base, demand=workload.demand(step), current=current, assignment=pairs)
+            chosen = current
             if step >= self.lag:
                 seen = replace(now, demand=workload.demand(step - self.lag)) if self.lag else now
-                chosen, searched = rule(seen, step)
+                plan, searched = rule(seen, step)
                 unproved += searched
-            plans.append(evaluate(now, chosen))
+                if plan:
+                    chosen, pairs = plan.placement, plan.assignment
+            plans.append(evaluate(now, chosen, assignment=pairs))
             # A new replica is copied there, so it counts as a move.
             moves.append(sum(current.get(slot) != at for slot, at in chosen.items()))
             current = plans[-1].placement
+        peaks = [plan.max_utilization or 0.0 for plan in plans]
         return Result(
             np.array([plan.communication_cost for plan in plans]),
             np.array([plan.migration_cost for plan in plans]),
@@ -82,30 +87,32 @@ class Stay:
             tuple(plan.placement for plan in plans),
             unproved=unproved,
             sees=self.sees,
+            utilization=np.array(peaks) if base.limited else None,
         )
 
     def _rule(self) -> Rule:
-        return lambda seen, _: (seen.current, 0)
+        return lambda seen, _: (None, 0)
 
-    def _first(self, workload: Workload, base: Problem, search: Search) -> Placement:
+    def _first(self, workload: Workload, base: Problem, search: Search) -> Plan:
         fabric, (chain,) = workload.fabric, base.chains
         if self.start == "first":
-            return search(replace(base, demand=workload.first_traffic())).placement
+            return search(replace(base, demand=workload.first_traffic()))
         if self.start == "all":  # cost is linear in the rates
             total = Demand(fabric, workload.src, workload.dst, workload.rates.sum(axis=0))
-            return search(replace(base, demand=total)).placement
+            return search(replace(base, demand=total))
         # As the controller does before it has seen traffic: one replica, for an even load.
         ends = np.union1d(workload.src, workload.dst)
-        even = Demand(fabric, ends, ends, np.ones(len(ends)))
+        even = Demand(fabric, ends, ends, np.full(len(ends), _TRICKLE if base.limited else 1.0))
         single = chain.model_copy(update={"replicas": 1})
         blind = replace(base, chains=(single,), demand=even)
         if self.start == "even":
-            return search(blind).placement
+            return search(blind)
         some = next(iter(solve(blind, time_limit=0).placement.values()))
         usable = np.flatnonzero(fabric.component == fabric.component[fabric.index[some]])
         places = np.repeat(usable, min(self.capacity, len(chain.vnfs)))
         drawn = np.random.default_rng(self.seed).choice(places, len(chain.vnfs), replace=False)
-        return dict(zip(chain.slots(), (fabric.switches[s] for s in drawn), strict=True))
+        switches = (fabric.switches[switch] for switch in drawn)
+        return evaluate(blind, dict(zip(chain.slots(), switches, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -142,11 +149,11 @@ class Live(Stay):
             memory=self.memory,
         )
 
-        def rule(seen: Problem, step: int) -> tuple[Placement, int]:
+        def rule(seen: Problem, step: int) -> tuple[Plan | None, int]:
             if not (self.memory or seen.demand.rate.any()):
-                return seen.current, 0
+                return None, 0
             advice = planner.review(seen, step, config)
-            return advice.plan.placement, advice.unproved
+            return advice.plan, advice.unproved
 
         return rule
 
@@ -168,10 +175,10 @@ class Own(Live):
     choose: Callable[[Demand, list[str]], Sequence[str]]
 
     def _rule(self) -> Rule:
-        def rule(seen: Problem, _: int) -> tuple[Placement, int]:
+        def rule(seen: Problem, _: int) -> tuple[Plan | None, int]:
             switches = self.choose(seen.demand, list(seen.current.values()))
             if len(switches) != len(seen.current):
                 raise InputError(f"it gave {len(switches)} switches for {len(seen.current)} VNFs")
-            return dict(zip(seen.current, switches, strict=True)), 0
+            return evaluate(seen, dict(zip(seen.current, switches, strict=True))), 0
 
         return rule

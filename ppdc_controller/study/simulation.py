@@ -14,7 +14,7 @@ class Result:
     """One policy's costs, moves and placement at each step.
 
     `unproved` counts the searches of `exact` that were not proved optimal, and `sees` says which
-    rates the policy knew.
+    rates the policy knew. `utilization` is that of the fullest link, or None without limits.
     """
 
     communication: Floats
@@ -23,6 +23,7 @@ class Result:
     placements: tuple[Placement, ...] = ()
     unproved: int = 0
     sees: str = "the present"
+    utilization: Floats | None = None
 
     @property
     def total(self) -> float:
@@ -37,6 +38,7 @@ class Result:
             "moves": self.moves.tolist(),
             "placements": [records(placement) for placement in self.placements],
             "unproved": self.unproved,
+            "utilization": None if self.utilization is None else self.utilization.tolist(),
         }
 
 

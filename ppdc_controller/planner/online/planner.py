@@ -244,16 +244,16 @@ def _disturbed(expected: Problem, problem: Problem) -> bool:
 
 def _at(problem: Problem, plan: Plan) -> Problem:
     """The problem once the plan has been carried out."""
-    return replace(problem, current=plan.placement)
+    return replace(problem, current=plan.placement, assignment=plan.assignment)
 
 
 def _priced(problem: Problem, plan: Plan) -> Plan:
     """The same plan, for this problem's rates and from its placement."""
-    return evaluate(problem, plan.placement, plan.algorithm)
+    return evaluate(problem, plan.placement, plan.algorithm, plan.assignment)
 
 
 def _same(one: Plan, other: Plan) -> bool:
-    return one.placement == other.placement
+    return (one.placement, one.assignment) == (other.placement, other.assignment)
 
 
 def _with_proof(plan: Plan, search: Plan) -> Plan:
