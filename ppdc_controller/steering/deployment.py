@@ -32,11 +32,13 @@ class Deployment:
 
     Pairs choose their replica by the distances in `wiring`, the fabric as it was at the last
     move. A link failure therefore reroutes them, but never sends them to another replica.
+    `assigned` has the exceptions, by chain, client's switch and server's switch.
     """
 
     chains: tuple[Chain, ...]
     instances: Mapping[Slot, Instance] = field(default_factory=dict)
     wiring: Wiring = field(default_factory=lambda: Wiring((), ()))
+    assigned: Mapping[tuple[str, int, int], int] = field(default_factory=dict)
 
     def chain(self, name: str) -> Chain:
         return next(chain for chain in self.chains if chain.name == name)
@@ -62,4 +64,10 @@ class Deployment:
                 replica_score(chain, (first[:, None], last[:, None]), legs, (first, last))
             )
         chosen: Indices = np.array(replicas)[cheapest(scores)]
+        position = {edge: i for i, edge in enumerate(edges)}
+        for (name, client, server), replica in self.assigned.items():
+            if name == chain.name and replica in replicas and {client, server} <= position.keys():
+                chosen[position[client], position[server]] = replica
+                if chain.stateful:  # also if the chain had no state when the pair was assigned
+                    chosen[position[server], position[client]] = replica
         return chosen

@@ -37,7 +37,7 @@ class Judge:
 
     def __init__(self, site):
         self.chains, self.instances = site.deployment.chains, site.deployment.instances
-        self.dead = site.dead
+        self.dead, self.assigned, self.ports = site.dead, site.deployment.assigned, dict(site.ports)
         self.distance = dict(nx.all_pairs_dijkstra_path_length(site.graph()))
 
     def traffic_class(self, packet):
@@ -65,7 +65,11 @@ class Judge:
             back = sum(self.cost(chain, number, True, b, a) for a, b in ways)
             return forward + back * chain.symmetric
 
-        return min(sorted({n for name, n, _ in self.instances if name == chain.name}), key=total)
+        numbers = sorted({n for name, n, _ in self.instances if name == chain.name})
+        wanted = self.assigned.get(
+            (chain.name, self.ports[client].switch, self.ports[server].switch)
+        )
+        return wanted if wanted in numbers else min(numbers, key=total)
 
     def choice(self, packet):
         """(chain, replica, reply) for a packet that has a traffic class."""

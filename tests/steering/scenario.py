@@ -148,7 +148,13 @@ class Site:
                     switch = switch if rng.random() < 0.3 else rng.choice(self.dpids)
                     kept = stays and old.instances.get(slot)
                     instances[slot] = kept or self._start(vnf, switch)
-        self.deployment = Deployment(tuple(chains), instances, Wiring(self.dpids, self.links))
+        assigned = dict(old.assigned)
+        for chain in chains if moving or recount else ():
+            for _ in range(rng.randrange(6)):  # some name a replica that does not exist
+                a, b, number = rng.choice(self.dpids), rng.choice(self.dpids), rng.randrange(3)
+                assigned |= {(chain.name, a, b): number, (chain.name, b, a): number}
+        wiring = Wiring(self.dpids, self.links)
+        self.deployment = Deployment(tuple(chains), instances, wiring, assigned)
 
     def _start(self, vnf, switch):
         if vnf.type == "waypoint":

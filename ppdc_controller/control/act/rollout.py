@@ -51,6 +51,7 @@ class Rollout:
         reconciler: Reconciler,
         chains: tuple[Chain, ...],
         switches: Mapping[Slot, int],
+        assigned: Mapping[tuple[str, int, int], int],
         *,
         forced: bool,
     ) -> None:
@@ -58,7 +59,7 @@ class Rollout:
         self._old = reconciler.deployment
         self._outcome = Outcome()
         self._instances: dict[Slot, Instance] = {}
-        self._new = Deployment(chains, self._instances, network.wiring())
+        self._new = Deployment(chains, self._instances, network.wiring(), assigned)
         self._network = network
         self._fresh: list[Slot] = []
         self._carried: list[Handover] = []

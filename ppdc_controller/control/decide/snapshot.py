@@ -18,7 +18,7 @@ from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.fabric import Fabric
-from ppdc_controller.model.placement import Placement, Slot
+from ppdc_controller.model.placement import Assignment, Placement, Slot
 from ppdc_controller.planner.problem import Problem, configured, least_capacity
 from ppdc_controller.steering.classify import class_id
 from ppdc_controller.steering.deployment import Deployment
@@ -54,6 +54,11 @@ class Snapshot:
             for slot, instance in deployment.instances.items()
             if names.get(instance.switch) in self._served
             and slot.replica < wanted.get((slot.chain, slot.vnf), 0)
+        }
+        self.assignment: Assignment = {
+            (chain, names[client], names[server]): replica
+            for (chain, client, server), replica in deployment.assigned.items()
+            if client in names and server in names
         }
         self.lost = {
             slot: network.name(instance.switch)
@@ -102,6 +107,7 @@ class Snapshot:
         fabric = self.fabric()
         demand = self.demand(fabric)
         problem = configured(self.config, fabric, demand, self.current, mu, self._state_bytes)
+        problem = replace(problem, assignment=self.assignment)
         if crowded := self.crowded():  # they may stay until they are moved apart
             problem = replace(problem, capacity={"default": self.sharing(), **crowded})
         return problem
@@ -142,14 +148,20 @@ class Snapshot:
         """The replica that serves hosts on these two switches."""
         deployment = self._deployment
         if chain in deployment.chains and deployment.replicas(chain):
-            ends = [self._dpids[client], self._dpids[server]]
-            replica = int(deployment.assignment(chain, ends)[0, 1])
+            ends = list(dict.fromkeys([self._dpids[client], self._dpids[server]]))
+            replica = int(deployment.assignment(chain, ends)[0, -1])
             if all(slot in self.current for slot in chain.slots(replica)):
                 return replica
         raise UnavailableError(f"chain {chain.name} is not placed, so its traffic is dropped")
 
     def dpids(self, placement: Placement) -> dict[Slot, int]:
         return {slot: self._dpids[switch] for slot, switch in placement.items()}
+
+    def assigned(self, assignment: Assignment) -> dict[tuple[str, int, int], int]:
+        return {
+            (chain, self._dpids[client], self._dpids[server]): replica
+            for (chain, client, server), replica in assignment.items()
+        }
 
 
 @lru_cache(maxsize=1)

@@ -39,6 +39,7 @@ class SavedDeployment(Strict):
     chains: tuple[Chain, ...] = ()
     instances: tuple[tuple[Slot, Instance], ...] = ()
     deployed_on: SavedWiring = SavedWiring()
+    assigned: tuple[tuple[tuple[str, int, int], int], ...] = ()
     tags: dict[str, Annotated[int, Field(ge=1, le=TAG_COUNT)]] = Field(default_factory=dict)
 
     @classmethod
@@ -47,12 +48,13 @@ class SavedDeployment(Strict):
             chains=deployment.chains,
             instances=tuple(deployment.instances.items()),
             deployed_on=SavedWiring.of(deployment.wiring),
+            assigned=tuple(deployment.assigned.items()),
             tags=tags,
         )
 
     def deployment(self) -> Deployment:
         wiring = Wiring(self.deployed_on.switches, self.deployed_on.links)
-        return Deployment(self.chains, dict(self.instances), wiring)
+        return Deployment(self.chains, dict(self.instances), wiring, dict(self.assigned))
 
 
 class SavedIntent(Strict):
