@@ -77,9 +77,11 @@ def manual(snapshot: Snapshot, placement: Placement) -> Choice:
     """Chains that `placement` does not mention stay where they are."""
     problem, named = snapshot.problem(), {slot.chain for slot in placement}
     others = {slot: at for slot, at in snapshot.current.items() if slot.chain not in named}
-    plan = evaluate(problem, {**others, **placement})
+    kept = {pair: number for pair, number in problem.assignment.items() if pair[0] not in named}
+    is_same = {**others, **placement} == snapshot.current
+    plan = evaluate(problem, {**others, **placement}, assignment=None if is_same else kept)
     staying = _staying(problem, plan.algorithm)
-    action: Action = "hold" if plan.placement == snapshot.current else "migrate"
+    action: Action = "hold" if is_same else "migrate"
     if staying is None or snapshot.down:
         action = "place"
     return Choice(action, "pinned on request", plan, staying)
@@ -146,6 +148,8 @@ def _place(snapshot: Snapshot, problem: Problem, algorithm: str) -> Choice:
     )
     demand = snapshot.demand(problem.fabric, guess_for=idle)
     guess = solve(replace(problem, chains=chains, demand=demand), algorithm, limit)
-    plan = replace(evaluate(problem, guess.placement, algorithm), seconds=guess.seconds)
+    plan = replace(
+        evaluate(problem, guess.placement, algorithm, guess.assignment), seconds=guess.seconds
+    )
     which = f" in {', '.join(chain.name for chain in idle)}" if len(problem.demand) else ""
     return Choice("place", f"no traffic yet{which}, so placed for an even load", plan, None)

@@ -52,6 +52,8 @@ class Decision:
         cost = f"{plan.communication_cost:,.0f}"
         if self.action == "migrate":
             cost = f"{self.cost_before:,.0f} -> {cost}, migration {plan.migration_cost:,.0f}"
+        if plan.bottleneck:
+            cost += f"; peak {plan.max_utilization:.0%} at {plan.bottleneck}"
         if self.outcome.state_bytes:
             cost += f"; {self.outcome.state_bytes:,} bytes of state carried"
         return (

@@ -23,7 +23,7 @@ from ppdc_controller.control.state.running_config import RunningConfig, require_
 from ppdc_controller.control.state.saved import SavedIntent
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.model.placement import Placement
+from ppdc_controller.model.placement import Assignment, Placement
 from ppdc_controller.planner.online.planner import OnlinePlanner
 from ppdc_controller.steering.deployment import Deployment
 
@@ -103,7 +103,7 @@ class Placer:
                 and any(slot.replica for slot in deployment.instances)
             ):
                 # The links have changed, so pairs choose their replica again.
-                self._move(snapshot, snapshot.current, forced=False)
+                self._move(snapshot, snapshot.current, snapshot.assignment, forced=False)
 
     def repair(self, trigger: str) -> None:
         """Places and starts whatever needs it. A chain that does not fit drops its traffic."""
@@ -123,7 +123,7 @@ class Placer:
             if choice and choice.action != "hold":
                 self._carry_out(trigger, snapshot, choice)
             else:
-                self._move(snapshot, kept, forced=True)
+                self._move(snapshot, kept, snapshot.assignment, forced=True)
             self.unplaced = unplaced
 
     def pin(self, placement: Placement) -> Decision:
@@ -184,11 +184,12 @@ class Placer:
     def _plan(self, work: Callable[..., T], *args: Any) -> T:
         return self._watchdog.run(self.config.planner.time_limit, work, *args)
 
-    def _move(self, snapshot: Snapshot, placement: Placement, *, forced: bool) -> Outcome:
+    def _move(
+        self, snapshot: Snapshot, placement: Placement, assignment: Assignment, *, forced: bool
+    ) -> Outcome:
         parts = self._network, self._vnfs, self._reconciler
-        outcome = Rollout(
-            *parts, snapshot.config.chains, snapshot.dpids(placement), forced=forced
-        ).run()
+        goal = snapshot.dpids(placement), snapshot.assigned(assignment)
+        outcome = Rollout(*parts, snapshot.config.chains, *goal, forced=forced).run()
         if not outcome.undone:
             self._log_sharing(snapshot.config, placement)
         return outcome
@@ -209,9 +210,8 @@ class Placer:
         """A placement is forced unless told otherwise; a migration never is."""
         outcome = Outcome()
         if choice.action != "hold":
-            outcome = self._move(
-                snapshot, choice.plan.placement, forced=forced and choice.action == "place"
-            )
+            plan, forced = choice.plan, forced and choice.action == "place"
+            outcome = self._move(snapshot, plan.placement, plan.assignment, forced=forced)
             self.failure = outcome.failure
             if not outcome.undone:
                 self.unplaced = {}

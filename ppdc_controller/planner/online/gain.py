@@ -11,6 +11,16 @@ class Verdict(NamedTuple):
     reason: str
 
 
+class Advice(NamedTuple):
+    """Both plans are priced for the present rates. On a hold, `plan` is `staying`."""
+
+    move: bool
+    reason: str
+    plan: Plan
+    staying: Plan
+    unproved: int = 0  # searches of `exact` that ended without a proof
+
+
 def verdict(cost_before: float, plan: Plan, min_gain: float) -> Verdict:
     """Move only if the plan, migration included, saves the fraction `min_gain` of the cost.
 

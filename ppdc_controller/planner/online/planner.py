@@ -18,8 +18,9 @@ from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Floats
 from ppdc_controller.planner.arrays import TOLERANCE
-from ppdc_controller.planner.online.gain import verdict
+from ppdc_controller.planner.online.gain import Advice, verdict
 from ppdc_controller.planner.online.history import History
+from ppdc_controller.planner.online.overload import OverloadGuard
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate, solve
@@ -31,16 +32,6 @@ _SEARCHES = 4  # by a trial in the time that it remembers
 _LONGEST_SAMPLE = 3  # periods that one reading of the rates may stand for
 _MOST_BEHIND = 4.0  # periods of recent traffic
 _MARGIN = 1.0
-
-
-class Advice(NamedTuple):
-    """Both plans are priced for the present rates. On a hold, `plan` is `staying`."""
-
-    move: bool
-    reason: str
-    plan: Plan
-    staying: Plan
-    unproved: int = 0  # searches of `exact` that ended without a proof
 
 
 @dataclass(frozen=True)
@@ -63,6 +54,7 @@ class OnlinePlanner:
 
     def __init__(self) -> None:
         self._state: _State | None = None
+        self._guard = OverloadGuard()
 
     def review(self, problem: Problem, now: float, config: PlannerConfig) -> Advice:
         """Whether to leave `problem.current`, which must be complete and allowed.
@@ -70,6 +62,11 @@ class OnlinePlanner:
         The problem has the rates since the last review, and `now` is in seconds on a steady clock.
         A `config.memory` of 0 is the paper's rule, which plans for those rates alone.
         """
+        if problem.limited:
+            return self._guard.review(problem, now, config, self._for_cost)
+        return self._for_cost(problem, now, config)
+
+    def _for_cost(self, problem: Problem, now: float, config: PlannerConfig) -> Advice:
         if not config.memory:
             self._state = None
             return _for_present_rates(problem, config)
