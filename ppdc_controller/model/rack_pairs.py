@@ -38,7 +38,7 @@ class RackPairs:
         client, server, rate, reply = demand.of_chain(chain.name)
         way = reply.astype(np.intp)
         first, last = rate * self.volumes[way, 0], rate * self.volumes[way, -1]
-        self._host_cost = float(first @ routes.offset[client] + last @ routes.offset[server])
+        self.host_cost = float(first @ routes.offset[client] + last @ routes.offset[server])
         self.host_load = np.zeros(len(routes.capacity))
         for host, down, load in ((client, way, first), (server, 1 - way, last)):
             own = routes.uplink[host] >= 0
@@ -137,7 +137,7 @@ class RackPairs:
 
     def cost(self, replicas: Replicas, choice: Indices) -> float:
         served = (self.costs(path)[choice == number].sum() for number, path in replicas.items())
-        return self._host_cost + float(sum(served))
+        return self.host_cost + float(sum(served))
 
     def _lengths(self, path: Sequence[int]) -> Floats:
         lengths: Floats = self.routes.distance[list(path[:-1]), list(path[1:])]

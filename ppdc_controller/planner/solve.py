@@ -15,6 +15,7 @@ from ppdc_controller.planner.arrays import TOLERANCE, Answer, ChainArrays
 from ppdc_controller.planner.exact.bound import lower_bound
 from ppdc_controller.planner.joint.placer import ReplicaPlacer
 from ppdc_controller.planner.joint.search import joint
+from ppdc_controller.planner.limits.search import Fitted, fit
 from ppdc_controller.planner.limits.usage import Usage
 from ppdc_controller.planner.paper.algo1_primal_dual import require_one_flow
 from ppdc_controller.planner.plan import Frontier, Move, Plan
@@ -28,12 +29,15 @@ ALGORITHMS: dict[str, Callable[[ChainArrays, float], Indices | Answer]] = {
     for name, function in algorithms.ALGORITHMS.items()
 }
 
+# With limits, the parts of the time limit by which the search without them and that with them end.
+_UNLIMITED_PART, _FIT_PART = 0.4, 0.9
+
 
 def solve(problem: Problem, algorithm: str = "exact", time_limit: float | None = None) -> Plan:
     """Place the chains with one of ALGORITHMS. Raises InfeasibleError if nothing fits.
 
     `exact` and `primal-dual` stop after `time_limit` seconds with their best so far. An algorithm
-    that ignores migration is still charged for it.
+    that ignores migration is still charged for it. Only `exact` heeds bandwidth and throughput.
     """
     if algorithm not in ALGORITHMS:
         raise InputError(f"unknown algorithm {algorithm!r}; use one of {', '.join(ALGORITHMS)}")
@@ -47,19 +51,24 @@ def solve(problem: Problem, algorithm: str = "exact", time_limit: float | None =
     alone = [chain.replicas for chain in problem.chains] == [1]
     placers = [] if alone else [ReplicaPlacer(reduction) for reduction in reductions]
     started = time.perf_counter()
-    deadline = math.inf if time_limit is None else started + time_limit
+    allowed = math.inf if time_limit is None else time_limit
+    fitting = problem.limited and algorithm == "exact" and bool(problem.chains)
+    deadline = started + allowed * (_UNLIMITED_PART if fitting else 1)
     if alone:
         found, bound = _one_chain(reductions[0], algorithm, deadline)
     else:
         layout, bound = joint(placers, problem.capacities(), deadline) if placers else ([], 0.0)
         found = [layout]
+    if problem.limited:
+        pairs = [RackPairs(problem.demand, chain, problem.assignment) for chain in problem.chains]
+        if fitting:
+            fitted = fit(problem, reductions, pairs, found[0], bound, started + allowed * _FIT_PART)
+            found = [fitted.located]
+        else:
+            fitted = Fitted(found[0], list(map(RackPairs.nearest, pairs, found[0])), False)
     seconds = time.perf_counter() - started
     plan = _plan(problem, algorithm, [price(reductions, each) for each in found], bound, seconds)
-    if not problem.limited:
-        return plan
-    pairs = [RackPairs(problem.demand, chain, problem.assignment) for chain in problem.chains]
-    choices = [each.nearest(replicas) for each, replicas in zip(pairs, found[0], strict=True)]
-    return _loaded(problem, plan, pairs, found[0], choices, bound)
+    return _loaded(problem, plan, pairs, fitted, bound) if problem.limited else plan
 
 
 def evaluate(
@@ -84,7 +93,7 @@ def evaluate(
         return plan
     pairs = [RackPairs(problem.demand, chain, given) for chain in problem.chains]
     choices = [each.assigned(replicas) for each, replicas in zip(pairs, located, strict=True)]
-    return _loaded(problem, plan, pairs, located, choices, bound)
+    return _loaded(problem, plan, pairs, Fitted(located, choices, False), bound)
 
 
 def _one_chain(
@@ -129,11 +138,11 @@ def _loaded(
     problem: Problem,
     plan: Plan,
     pairs: Sequence[RackPairs],
-    located: Sequence[Replicas],
-    choices: Sequence[Indices],
+    fitted: Fitted,
     bound: float,
 ) -> Plan:
-    """`plan` with its pairs on the replicas in `choices`, and with its utilisation."""
+    """`plan` with its pairs on the replicas that were chosen, and with its utilisation."""
+    located, choices, proved = fitted
     chains = list(zip(pairs, located, choices, strict=True))
     assignment: dict[tuple[str, str, str], int] = {}
     for each, replicas, choice in chains:
@@ -146,6 +155,6 @@ def _loaded(
         load = Usage(problem, pairs, located, choices)
         peak, where = load.peak()
         plan = replace(plan, max_utilization=peak, bottleneck=where, overload=load.overload())
-    cheapest = bool(bound >= plan.total_cost * (1 - TOLERANCE))
+    cheapest = proved or bool(bound >= plan.total_cost * (1 - TOLERANCE))
     lower = plan.total_cost if cheapest else float(bound)
-    return replace(plan, lower_bound=lower, optimal=cheapest and not plan.overload)
+    return replace(plan, lower_bound=lower, optimal=proved or (cheapest and not plan.overload))
