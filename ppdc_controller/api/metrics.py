@@ -104,3 +104,17 @@ class _Present(Collector):
             reasons.add_metric([reason], count)
         yield reasons
         yield GaugeMetricFamily("ppdc_vnfs_down", "VNFs not running.", len(controller.vnfs.down()))
+        yield from self._links()
+
+    def _links(self) -> Iterator[Metric]:
+        network, links = self._controller.network, self._controller.links
+        congested = len(links.congestion.waits)
+        yield GaugeMetricFamily("ppdc_links_congested", "Directions that queue or drop.", congested)
+        ports = network.wiring().peers if network.has_bandwidths else ()
+        if shares := [x for x in map(links.loads.utilization, ports) if x is not None]:
+            meaning = "The measured share of its bandwidth that the fullest link carries."
+            yield GaugeMetricFamily("ppdc_link_utilization_max_ratio", meaning, max(shares))
+        history = self._controller.placer.history
+        if history and (planned := history[0].get("max_utilization")) is not None:
+            meaning = "The last decision's max_utilization."
+            yield GaugeMetricFamily("ppdc_planned_utilization_max_ratio", meaning, planned)

@@ -33,6 +33,11 @@ def _observing(api: Operations, controller: Controller) -> None:
         """The network as node-link JSON, which `ppdc plan` reads."""
         return green.off_loop(views.topology, snapshot())
 
+    @api.add("GET", "/links", schemas.Links)
+    def get_links() -> Json:
+        """The load on each direction of each link between switches, and whether it is congested."""
+        return {"links": views.links(controller)}
+
     @api.add("GET", "/flows", schemas.Flows)
     def get_flows() -> Json:
         """The flows with traffic, fastest first, in bytes a second."""

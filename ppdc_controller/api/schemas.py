@@ -86,6 +86,8 @@ class Edge(BaseModel):
     source: str
     target: str
     weight: float
+    bandwidth: float | None = Field(default=None, description="Of one cable, in bytes a second.")
+    cables: int = 1
 
 
 class Topology(BaseModel):
@@ -192,6 +194,19 @@ class LinkLoad(BaseModel):
     source: str
     target: str
     rate: float
+    utilization: float | None = Field(description="Null where no bandwidth is known.")
+    congested: bool
+
+
+class LinkDirection(LinkLoad):
+    port: int = Field(description="On the source.")
+    weight: float
+    bandwidth: float | None
+    queue_seconds: float | None = Field(description="While congested; 0 if it only drops.")
+
+
+class Links(BaseModel):
+    links: list[LinkDirection]
 
 
 class Overview(Decisions, Flows):

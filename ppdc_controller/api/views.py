@@ -1,6 +1,5 @@
 """The controller's state as JSON."""
 
-from collections import defaultdict
 from itertools import islice
 from typing import Any
 
@@ -54,19 +53,54 @@ def placement(snapshot: Snapshot) -> dict[str, Any]:
     }
 
 
+def links(controller: Controller) -> list[dict[str, Any]]:
+    """Each direction of each cable between switches."""
+    network, loads = controller.network, controller.links.loads
+    waits = controller.links.congestion.waits
+    loads.watch()
+    return [
+        {
+            "source": network.name(near.switch),
+            "port": near.number,
+            "target": network.name(far.switch),
+            "weight": weight,
+            "rate": loads.rate(near),
+            "bandwidth": network.bandwidth_at(near),
+            "utilization": loads.utilization(near),
+            "congested": near in waits,
+            "queue_seconds": waits.get(near),
+        }
+        for a, b, weight in network.wiring().links
+        for near, far in ((a, b), (b, a))
+    ]
+
+
+def _both_ways(directions: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """One entry for two switches: the sum of the rates, and the worst of the rest."""
+    between: dict[frozenset[str], list[dict[str, Any]]] = {}
+    for each in directions:
+        between.setdefault(frozenset((each["source"], each["target"])), []).append(each)
+    return [
+        {
+            **{key: group[0][key] for key in ("source", "target")},
+            "rate": sum(each["rate"] for each in group),
+            "utilization": group[0]["bandwidth"] and max(each["utilization"] for each in group),
+            "congested": any(each["congested"] for each in group),
+        }
+        for group in between.values()
+    ]
+
+
 def overview(controller: Controller) -> dict[str, Any]:
     network, telemetry, history = (
         controller.network,
         controller.telemetry,
         controller.placer.history,
     )
-    snapshot, names = controller.placer.snapshot(), network.names()
-    loads: dict[tuple[str, str], float] = defaultdict(float)
-    for a, b in network.links.pairs():
-        loads[names[a.switch], names[b.switch]] += telemetry.load(a) + telemetry.load(b)
+    snapshot = controller.placer.snapshot()
     return {
         "status": status(controller),
-        "links": [{"source": a, "target": b, "rate": rate} for (a, b), rate in loads.items()],
+        "links": _both_ways(links(controller)),
         "placement": records(snapshot.current),
         "costs": [sample[:2] for sample in telemetry.samples],
         "migrations": [each["time"] for each in history if each["action"] == "migrate"],

@@ -71,6 +71,8 @@ def replan(
             ["Cost", f"{found['cost_before']:,.0f} -> {found['communication_cost']:,.0f}"],
             ["Migration cost", f"{found['migration_cost']:,.0f}"],
         ]
+        if found.get("bottleneck"):
+            rows.append(["Fullest", f"{found['bottleneck']}, {found['max_utilization']:.0%}"])
         return f"{columns(rows)}\n\n{_placement(found, before)}"
 
     body = {"dry_run": dry_run, "mu": mu, "algorithm": algorithm}

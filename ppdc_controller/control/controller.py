@@ -11,6 +11,7 @@ from ppdc_controller.control.decide.decision import Decision
 from ppdc_controller.control.decide.placer import Placer
 from ppdc_controller.control.observe.counters import Counters
 from ppdc_controller.control.observe.edge import Edge
+from ppdc_controller.control.observe.link_monitor import LinkMonitor
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.observe.rates import Rates
@@ -59,6 +60,9 @@ class Controller:
         rates, limiter = Rates(), PacketInLimiter(config.limits.packet_ins)
         edge = Edge(network, config.limits.hosts, limiter)
         self.rates, self.edge, self.telemetry = rates, edge, Telemetry()
+        self.links = LinkMonitor(network, life_cycle, edge.hosts.verify)
+        if network.times_links:  # so that a restart keeps its routes while it times them again
+            network.delays.update({(a, b): weight for a, b, weight in saved.fabric.links})
         last_seen = LastSeen(network, life_cycle, saved)
         recorder = self._recorder = Recorder(store, saved, last_seen)
         reconciler = self.reconciler = Reconciler(network, edge, saved, recorder)
@@ -66,7 +70,7 @@ class Controller:
         self.placer = Placer(config, saved, network, rates, reconciler, vnfs, recorder, on_decision)
         counters = Counters(network, rates, config.limits.flows)
         self.sessions = Sessions(
-            network, edge, counters, limiter, self.telemetry, reconciler, last_seen
+            network, self.links, edge, counters, limiter, self.telemetry, reconciler, last_seen
         )
         self.scheduler = Scheduler(
             life_cycle, network, reconciler, vnfs, self.placer, last_seen, recorder
@@ -74,6 +78,7 @@ class Controller:
 
     def start(self) -> None:
         self._warn_of_config()
+        self.links.start()
         green.every(self._reconcile, lambda: self._wake.wait(_TICK))
         green.every(self.sessions.tick, lambda: green.sleep(_TICK))
         green.every(self._check_health, lambda: green.sleep(_HEALTH))
@@ -129,7 +134,12 @@ class Controller:
 
     def warnings(self) -> list[str]:
         partition = self.network.partition() if self.life_cycle.in_service else None
-        troubles = partition, self.vnfs.trouble, self._recorder.trouble
+        troubles = (
+            partition,
+            self.vnfs.trouble,
+            self._recorder.trouble,
+            self.links.congestion.warning(),
+        )
         return [*self._config_warnings, *filter(None, troubles), *notices.current()]
 
     def _warn_of_config(self) -> None:

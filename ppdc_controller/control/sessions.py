@@ -12,8 +12,8 @@ from ppdc_controller.control import green
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.counters import Counters
-from ppdc_controller.control.observe.discovery import Discovery
 from ppdc_controller.control.observe.edge import Edge
+from ppdc_controller.control.observe.link_monitor import LinkMonitor
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.observe.switch import PacketIn, Switch, SwitchError
@@ -36,6 +36,7 @@ _UNDELIVERED = next(rule.cookie for rule in fixed.BASE if rule.table == Table.DE
 @dataclass
 class Sessions:
     _network: Network
+    _links: LinkMonitor
     _edge: Edge
     _counters: Counters
     _limiter: PacketInLimiter
@@ -44,7 +45,7 @@ class Sessions:
     _last_seen: LastSeen
 
     def __post_init__(self) -> None:
-        self._discovery = Discovery(self._network, self._edge.hosts.verify)
+        self._discovery = self._links.discovery
         self._warn = Warnings()
         self.tally: Counter[str] = Counter()
 
@@ -55,7 +56,7 @@ class Sessions:
         self._reconciler.release(switch)
         if self._is_member(switch):
             self._last_seen.switch_down(switch)
-            self._discovery.switch_down(switch)
+            self._links.switch_down(switch)
             self._counters.rates.forget(switch.dpid)
             self._limiter.buckets.pop(switch.dpid, None)
 
@@ -97,8 +98,8 @@ class Sessions:
                 self._edge.on_copy(ip)
             case _ if flood:
                 pass
-            case Table.ADMIT, frames.Lldp(origin):
-                self._discovery.hear(at, origin, now)
+            case Table.ADMIT, frames.Lldp(origin, sent):
+                self._links.hear(at, origin, sent, now)
             case Table.ADMIT, frames.Neighbour() as message:
                 self._edge.on_neighbour(at, message)
             case Table.ADMIT, frames.Ip() as ip if cookie in _INTERCEPTED:
@@ -109,7 +110,7 @@ class Sessions:
                 self._edge.on_unknown_destination(ip, frame)
 
     def tick(self) -> None:
-        self._discovery.tick()
+        self._links.tick()
         self._edge.tick(time.monotonic())
 
     def _is_member(self, switch: Switch) -> bool:
@@ -134,12 +135,13 @@ class Sessions:
         notices.withdraw(_refusal(switch))
         self._discovery.switch_up(switch)
         self._last_seen.switch_up(switch, self._reconciler.deployment)
-        self._repeat(switch, self._discovery.probe, lambda: self._discovery.interval)
+        for job in (self._links.probe, self._links.time_channel):
+            self._repeat(switch, job, lambda: self._links.pause(switch))
         self._repeat(switch, self._reconciler.audit, self._audit_interval)
         self._renew_reports(switch)
         self._repeat(switch, self._renew_reports, lambda: 2 * self._discovery.interval)
         self._repeat(switch, self._counters.poll, self._counters.interval)
-        self._repeat(switch, self._telemetry.poll_ports, lambda: 2 * self._discovery.interval)
+        self._repeat(switch, self._links.loads.poll, lambda: 2 * self._discovery.interval)
         self._repeat(switch, self._poll_drops, lambda: 5 * self._discovery.interval)
         self._attempt(switch, self._poll_drops)  # drops count from this reading on
 

@@ -1,4 +1,4 @@
-"""Measurements for people: link loads, drops, and the cost over time. Nothing acts on them."""
+"""Measurements for people: drops, and the cost over time. Nothing acts on them."""
 
 import contextlib
 import time
@@ -10,10 +10,8 @@ from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.planner.solve import evaluate
-from ppdc_controller.steering.wiring import Port
 
 _SAMPLES = 300
-_WATCHED_SECONDS = 10.0
 
 
 class Sample(NamedTuple):
@@ -27,32 +25,9 @@ class Telemetry:
         self.samples: deque[Sample] = deque(maxlen=_SAMPLES)
         self.drops: Counter[str] = Counter()
         self._drops_seen: dict[int, dict[str, int]] = {}
-        self._sent: dict[int, tuple[float, dict[int, int]]] = {}
-        self._loads: dict[int, dict[int, float]] = {}
-        self._watched_until = 0.0
 
     def sample(self, snapshot: Snapshot) -> None:
         self.samples.append(green.off_loop(_sample, snapshot))
-
-    def load(self, port: Port) -> float:
-        """Bytes a second out of a port. Ports are polled only while somebody keeps asking."""
-        self._watched_until = time.monotonic() + _WATCHED_SECONDS
-        return self._loads.get(port.switch, {}).get(port.number, 0.0)
-
-    def poll_ports(self, switch: Switch) -> None:
-        if time.monotonic() > self._watched_until:
-            self._loads.pop(switch.dpid, None)
-            self._sent.pop(switch.dpid, None)
-            return
-        sent = {port: counters.tx_bytes for port, counters in switch.read_ports().items()}
-        now = time.monotonic()
-        if switch.dpid in self._sent:
-            then, before = self._sent[switch.dpid]
-            self._loads[switch.dpid] = {
-                port: max(0, count - before.get(port, count)) / (now - then)
-                for port, count in sent.items()
-            }
-        self._sent[switch.dpid] = now, sent
 
     def poll_drops(self, switch: Switch, *, ipv6: bool) -> None:
         counts = switch.read_drops()

@@ -1,5 +1,6 @@
 """Links with a bandwidth: the lab shapes them, and the controller shows how full they are."""
 
+import re
 import time
 
 import pytest
@@ -10,6 +11,7 @@ from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import linear
+from tests.support.network import MANUAL
 
 MBIT = 1e6 / 8
 
@@ -32,3 +34,30 @@ def test_a_link_carries_its_bandwidth(lab, control):
         wait_until(lambda: len(stream.arrivals) > first + 300, "more traffic")
         rate = (len(stream.arrivals) - first) * 1514 / (time.monotonic() - start)
     assert 1 < rate / MBIT < 2.3
+
+
+def test_a_full_link_is_named_with_its_cure_until_it_empties(lab, control):
+    def warnings():
+        return controller.api.get("/status")["warnings"]
+
+    def congested():
+        links = controller.api.get("/links")["links"]
+        return {(x["source"], x["target"]): x for x in links if x["congested"]}
+
+    controller = control()
+    with Stream(lab, "h1", "h2", 6 * MBIT):
+        [warning] = wait_until(warnings, "a warning")
+        assert re.match(r"congestion: link s2 to s3 queues for \d+ ms at [12]\.\d+ Mbit", warning)
+        assert "fabric.bandwidth" in warning
+        [link] = congested().values()
+        assert link["utilization"] is None
+        assert 0.05 < link["queue_seconds"] < 0.2  # 16 frames take 97 ms
+        controller.reload(MANUAL | {"links": [{"between": ["s3", "s2"], "bandwidth": "2Mbit"}]})
+        full = "ppdc_link_utilization_max_ratio"
+        wait_until(lambda: 0.9 < controller.metrics()[full] < 1.1, "the utilisation")
+        assert controller.metrics()["ppdc_links_congested"] == 1
+        assert "% of its bandwidth" in warnings()[-1]
+        edges = controller.api.get("/topology")["links"]
+        assert [x["bandwidth"] for x in edges if "bandwidth" in x] == [2 * MBIT]
+    wait_until(lambda: not congested(), "the warning to clear")
+    assert controller.log.count("congestion: ") == 1

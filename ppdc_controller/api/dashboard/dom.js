@@ -31,3 +31,5 @@ export function vnfLabel(record, placement) {
   const copied = placement.some((other) => other.chain === record.chain && other.replica);
   return `${ambiguous ? `${record.chain}/` : ""}${record.vnf}${copied ? `#${record.replica}` : ""}`;
 }
+
+export const percent = (share) => `${Math.round(100 * share)}%`;

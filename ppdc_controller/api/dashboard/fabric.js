@@ -1,4 +1,4 @@
-import { byId, scaled, slotKey, svg, vnfLabel } from "./dom.js";
+import { byId, percent, scaled, slotKey, svg, vnfLabel } from "./dom.js";
 
 const COLOURS = ["#1f5fbf", "#1a7f46", "#8a3fc0", "#a85a00", "#b0306a", "#0b7c87"];
 const MARGIN = { side: 16, top: 44, bottom: 46 };
@@ -50,7 +50,11 @@ function pods(switches, box) {
 
 function links(all, at, path) {
   const busiest = Math.max(10_000, ...all.map(({ rate }) => rate)); // so that LLDP stays thin
-  byId("scale").textContent = all.some(({ rate }) => rate === busiest) ? `thickest link: ${scaled(busiest, "B/s")}` : "";
+  const [fullest] = all.filter(({ utilization }) => utilization >= 0.005).sort((a, b) => b.utilization - a.utilization);
+  byId("scale").textContent = [
+    all.some(({ rate }) => rate === busiest) && `thickest link: ${scaled(busiest, "B/s")}`,
+    fullest && `fullest: ${fullest.source} – ${fullest.target}, ${percent(fullest.utilization)}`,
+  ].filter(Boolean).join("; ");
   const lit = new Set(path.slice(1).flatMap((name, i) => [`${path[i]}\n${name}`, `${name}\n${path[i]}`]));
   const drawn = all.filter(({ source, target }) => at.has(source) && at.has(target)).map((link) => (
     { ...link, lit: lit.has(`${link.source}\n${link.target}`), share: link.rate / busiest }
@@ -58,10 +62,11 @@ function links(all, at, path) {
   return drawn.sort((a, b) => a.lit - b.lit || a.share - b.share).map((link) => {
     const [a, b] = [at.get(link.source), at.get(link.target)];
     return svg("line", {
-      class: `link${link.share > 0.03 ? " loaded" : ""}${link.lit ? " lit" : ""}`,
+      class: `link${link.share > 0.03 ? " loaded" : ""}${link.congested ? " congested" : ""}${link.lit ? " lit" : ""}`,
       x1: a.x, y1: a.y, x2: b.x, y2: b.y,
       "stroke-width": Math.max(link.lit ? 3 : 0, (all.length > 100 ? 0.5 : 1) + 7 * link.share),
-    }, svg("title", {}, `${link.source} – ${link.target}: ${scaled(link.rate, "B/s")}`));
+    }, svg("title", {}, `${link.source} – ${link.target}: ${scaled(link.rate, "B/s")}${
+      link.utilization === null ? "" : `, ${percent(link.utilization)} full`}${link.congested ? ", congested" : ""}`));
   });
 }
 

@@ -1,4 +1,4 @@
-import { byId, clock, html, scaled, slotKey, svg, vnfLabel } from "./dom.js";
+import { byId, clock, html, percent, scaled, slotKey, svg, vnfLabel } from "./dom.js";
 
 export const flowKey = ({ src, dst, chain, reply }) => [src, dst, chain, reply].join(" ");
 
@@ -50,7 +50,8 @@ export function drawDecisions(decisions) {
   list.replaceChildren(...shown.map((each) => html("div", { class: "decision" },
     html("span", { class: "note" }, `${clock(each.time)} #${each.id} ${each.trigger} `),
     html("strong", {}, each.action), ` ${describeMoves(each, decisions[decisions.indexOf(each) + 1]?.placement)}`,
-    html("div", { class: "note" }, each.reason))));
+    html("div", { class: "note" }, each.reason),
+    each.bottleneck ? html("div", { class: "note" }, `fullest: ${each.bottleneck}, ${percent(each.max_utilization)}`) : "")));
   if (!shown.length) list.append(html("p", { class: "note" }, "None yet."));
 }
 

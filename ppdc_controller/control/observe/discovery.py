@@ -10,6 +10,7 @@ from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.delivery import DeliveryChecks
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.switch import Switch
+from ppdc_controller.control.observe.transits import Transits
 from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.steering.wiring import Host, Port
 
@@ -24,8 +25,12 @@ _FLAPS, _FLAP_SECONDS, _HOLD_DOWN = 3, 10.0, 5.0
 
 
 class Discovery:
-    def __init__(self, network: Network, verify: Callable[[Host], None]) -> None:
-        self._network, self._verify = network, verify
+    def __init__(
+        self, network: Network, verify: Callable[[Host], None], on_starved: Callable[[Port], None]
+    ) -> None:
+        """`on_starved` is given a port whose packets arrive while its LLDP does not."""
+        self._network, self._verify, self._on_starved = network, verify, on_starved
+        self.transits = Transits()
         self._downs: dict[Port, list[float]] = {}  # recent failures of each port's link
         self._left: list[str] = []  # switches that disconnected, each soon after the one before
         self._left_at = 0.0
@@ -33,7 +38,7 @@ class Discovery:
         self.secret = secrets.token_bytes(32)
         self.interval = 1.0
         self._swept = 0.0
-        self._checks = DeliveryChecks(network, self._probe, self._delivering, self._dead)
+        self._checks = DeliveryChecks(network, self.probe_port, self._delivering, self._dead)
 
     def switch_up(self, switch: Switch) -> None:
         self._network.add_switch(switch)
@@ -44,13 +49,15 @@ class Discovery:
         self._left_at = time.monotonic()
         if len(self._left) == 1:
             log.warning("switch %s disconnected", *self._left)
-        self._forget(Port(switch.dpid, number) for number in switch.ports)
+        for link in self._forget(Port(switch.dpid, number) for number in switch.ports):
+            for port in link:
+                self.transits.forget(port)
         self._network.remove_switch(switch.dpid)
 
     def port_changed(self, switch: Switch, number: int) -> None:
         port = Port(switch.dpid, number)
         if self._network.is_up(port):
-            self._probe(port)
+            self.probe_port(port)
         else:
             if number not in switch.ports:
                 self._network.vnf_ports.discard(port)
@@ -61,7 +68,7 @@ class Discovery:
     def probe(self, switch: Switch) -> None:
         for number, state in switch.ports.items():
             if state.up:
-                self._probe(Port(switch.dpid, number))
+                self.probe_port(Port(switch.dpid, number))
 
     def hear(self, port: Port, origin: Port, now: float) -> None:
         network = self._network
@@ -80,7 +87,7 @@ class Discovery:
         if not network.links.hear(port, origin, green.clock.now):
             return
         if network.links.peer(port) is None:
-            self._probe(port)  # the other direction need not wait for the next round
+            self.probe_port(port)  # the other direction need not wait for the next round
             self._checks.begin(origin, port, _REPLY_SECONDS)  # it may be congested already
             network.expect_rewiring()
         if network.links.peer(port) != before:
@@ -115,6 +122,7 @@ class Discovery:
         if network.links.peer(port) is None:
             self.hear(port, origin, time.monotonic())
         else:
+            self._on_starved(origin)
             self._warn(
                 "link %s to %s loses LLDP but delivers packets, so it stays up; is it congested?",
                 *(network.where(origin), network.where(port)),
@@ -128,9 +136,10 @@ class Discovery:
         rapid = len(downs) == _FLAPS and downs[-1] - downs[0] <= _FLAP_SECONDS
         return rapid and now - downs[-1] < _HOLD_DOWN
 
-    def _probe(self, port: Port) -> None:
-        if port not in self._network.vnf_ports:
-            self._network.switches[port.switch].emit(frames.lldp(port, self.secret), [port.number])
+    def probe_port(self, port: Port) -> None:
+        if port not in self._network.vnf_ports and self._network.is_up(port):
+            frame = frames.lldp(port, self.secret, time.monotonic())
+            self._network.switches[port.switch].emit(frame, [port.number])
 
     def _forget(self, ports: Iterable[Port]) -> list[tuple[Port, Port]]:
         gone = set(ports)
@@ -141,6 +150,7 @@ class Discovery:
         now = time.monotonic()
         for a, b in ended:
             for port in (a, b):
+                self.transits.forget(port)
                 self._downs[port] = [*self._downs.get(port, []), now][-_FLAPS:]
             ends = self._network.where(a), self._network.where(b)
             log.warning("link %s to %s is down: %s", *ends, why)

@@ -5,6 +5,7 @@ loop.
 """
 
 import hmac
+import math
 import socket
 import struct
 from functools import lru_cache
@@ -26,8 +27,9 @@ _VLAN_1 = bytes.fromhex("81000001")
 _MARKER_MAC = "02:70:70:64:63:01"
 # Routers, multicast routers, mDNS, LLMNR and DHCP agents.
 _IDLE_GROUPS = "ff02::2", "ff02::16", "ff02::fb", "ff02::1:3", "ff02::1:2"
-# Chassis id, port id, time to live, the signature as a port description, end.
-_LLDP = struct.Struct("!HB16sHB8sHHH32sH")
+# Chassis id, port id, time to live, the signature as a port description.
+_LLDP = struct.Struct("!HB16sHB8sHHH32s")
+_STAMP = struct.Struct("!H16sH")  # the microsecond of sending as a system description, and the end
 
 
 class Neighbour(NamedTuple):
@@ -86,6 +88,7 @@ class Ip(NamedTuple):
 
 class Lldp(NamedTuple):
     origin: Port
+    sent: float = 0.0  # not signed, so believed only on a link, where no host can send
 
 
 class Marker(NamedTuple):
@@ -117,14 +120,15 @@ def decode(frame: bytes, secret: bytes) -> Neighbour | Ip | Lldp | Marker | None
         if header == ARP_FOR_IPV4 and operation in (1, 2) and sender == frame[6:12]:
             addresses = socket.inet_ntoa(ip), socket.inet_ntoa(target)
             return Neighbour(operation == 1, mac, *addresses, to == CONTROLLER_MAC)
-    if kind == ETH_LLDP and len(frame) >= 14 + _LLDP.size:
+    if kind == ETH_LLDP and len(frame) >= 14 + _LLDP.size + _STAMP.size:
         fields = _LLDP.unpack_from(frame, 14)
         try:
             origin = Port(int(fields[2], 16), int(fields[5], 16))
+            sent = int(_STAMP.unpack_from(frame, 14 + _LLDP.size)[1], 16) / 1e6
         except ValueError:
             return None
         if hmac.compare_digest(fields[9], _signature(origin, secret)):
-            return Lldp(origin)
+            return Lldp(origin, sent)
     return None
 
 
@@ -138,8 +142,12 @@ def is_host_mac(mac: str) -> bool:
     return not int(mac[:2], 16) & 1 and mac not in (CONTROLLER_MAC, "00:00:00:00:00:00")
 
 
+def lldp(origin: Port, secret: bytes, sent: float = 0.0) -> bytes:
+    return _signed(origin, secret) + _STAMP.pack(6 << 9 | 16, b"%016x" % math.ceil(sent * 1e6), 0)
+
+
 @lru_cache(maxsize=65536)
-def lldp(origin: Port, secret: bytes) -> bytes:
+def _signed(origin: Port, secret: bytes) -> bytes:
     def tlv(kind: int, length: int) -> int:
         return kind << 9 | length
 
@@ -149,7 +157,6 @@ def lldp(origin: Port, secret: bytes) -> bytes:
         *(tlv(2, 9), local, b"%08x" % origin.number),
         *(tlv(3, 2), 120),
         *(tlv(4, 32), _signature(origin, secret)),
-        0,
     )
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 import networkx as nx
@@ -16,11 +16,15 @@ from ppdc_controller.steering.wiring import Host, Interface, Link, Port, Wiring
 
 _MOST_FORMER = 4096
 
+Cable = tuple[Port, Port]
+"""A link by its two ends, the lesser first."""
+
 
 class Network:
     def __init__(self, on_change: Callable[[], None], config: Config) -> None:
         self.switches: dict[int, Switch] = {}
         self.links = Links()
+        self.delays: dict[Cable, float] = {}  # milliseconds; kept while a link is down
         self.hosts: dict[str, Host] = {}
         self._residents: dict[int, dict[int, dict[str, Host]]] = {}  # by switch and port
         self._by_mac: dict[str, dict[str, Host]] = {}
@@ -48,6 +52,8 @@ class Network:
         self._bandwidths = {
             x.between[::way]: x.bandwidth for x in config.links for way in (1, -1) if x.bandwidth
         }
+        self.has_bandwidths = bool(self._bandwidths or self.options.bandwidth)
+        self.times_links = self.options.weights == "delay"
         for host in [host for host in self.hosts.values() if not self.carries(host.ip)]:
             self.remove_host(host)
         self._wiring = self._graph = None
@@ -58,6 +64,10 @@ class Network:
         self.changed_at = time.monotonic()
         self._wiring = None
         self.touch()
+
+    def set_delays(self, delays: Mapping[Cable, float]) -> None:
+        self.delays.update(delays)
+        self.rewired()
 
     def carries(self, ip: str) -> bool:
         return self.options.ipv6 or ":" not in ip
@@ -140,9 +150,12 @@ class Network:
     def wiring(self) -> Wiring:
         if self._wiring is None:
             names = self.names()
+            delays = self.delays if self.times_links else {}
+            untimed = max(delays.values(), default=1.0)  # so that a new link draws no traffic yet
             links = (
-                Link(a, b, self._weight(names[a.switch], names[b.switch]))
+                Link(a, b, self._weight(names[a.switch], names[b.switch], measured))
                 for a, b in self.links.pairs()
+                for measured in [delays.get((a, b), untimed)]
             )
             self._wiring = Wiring(self.switches, links)
         return self._wiring
@@ -204,12 +217,12 @@ class Network:
         graph = self._graph = nx.Graph()
         for dpid, name in names.items():
             graph.add_node(name, kind="switch", dpid=_hex(dpid))
-        for a, b, weight in self.wiring().links:
+        for a, b, weight in sorted(self.wiring().links, key=lambda link: link.weight):
             ends = names[a.switch], names[b.switch]
-            if graph.has_edge(*ends):
-                graph.edges[ends]["cables"] = graph.edges[ends].get("cables", 1) + 1
-            else:
+            if not graph.has_edge(*ends):
                 graph.add_edge(*ends, weight=weight)
+            elif weight == graph.edges[ends]["weight"]:  # a slower cable carries nothing
+                graph.edges[ends]["cables"] = graph.edges[ends].get("cables", 1) + 1
             if bandwidth := self.bandwidth(*ends):
                 graph.edges[ends]["bandwidth"] = bandwidth
         for host in self.hosts.values():
@@ -224,11 +237,15 @@ class Network:
         """Bytes a second, each way, of one cable between two switches."""
         return self._bandwidths.get((a, b), self.options.bandwidth)
 
+    def bandwidth_at(self, port: Port) -> float | None:
+        peer = self.links.peer(port)
+        return self.bandwidth(self.name(port.switch), self.name(peer.switch)) if peer else None
+
     def edge_switches(self) -> set[str]:
         return {name for dpid, name in self.names().items() if self.host_ports(dpid)}
 
-    def _weight(self, a: str, b: str) -> float:
-        return self._weights.get((a, b), 1.0)
+    def _weight(self, a: str, b: str, otherwise: float = 1.0) -> float:
+        return self._weights.get((a, b), otherwise)
 
 
 def _hex(dpid: int) -> str:

@@ -1,0 +1,80 @@
+"""Keeps the links under watch: their load, their congestion and, if asked for, their delay."""
+
+import time
+from collections.abc import Callable
+
+from ppdc_controller.control import green
+from ppdc_controller.control.observe.congestion import Congestion
+from ppdc_controller.control.observe.delays import Delays
+from ppdc_controller.control.observe.discovery import Discovery
+from ppdc_controller.control.observe.loads import Loads
+from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.switch import Switch
+from ppdc_controller.control.phase import LifeCycle
+from ppdc_controller.steering.wiring import Host, Port
+
+_APART = 0.003  # probes that are sent together would wait for each other at the controller
+_CHECK_PAUSE = 0.5
+_HURRIED, _HURRIED_LARGE = 0.1, 0.5  # of the interval, while a link has yet to be timed
+
+
+class LinkMonitor:
+    def __init__(
+        self, network: Network, life_cycle: LifeCycle, verify: Callable[[Host], None]
+    ) -> None:
+        self._network, self._life_cycle = network, life_cycle
+        self.loads: Loads = Loads(network)
+        self.discovery: Discovery = Discovery(network, verify, self._on_starved)
+        transits, probe = self.discovery.transits, self.discovery.probe_port
+        self.congestion: Congestion = Congestion(network, transits, self.loads, probe)
+        self._delays = Delays(network, transits, self.loads)
+
+    def start(self) -> None:
+        green.every(self.congestion.step, lambda: green.sleep(_CHECK_PAUSE))
+        green.every(self._review, lambda: green.sleep(self.discovery.interval))
+
+    def tick(self) -> None:
+        self.discovery.tick()
+        network = self._network
+        starting = network.times_links and not self._life_cycle.in_service
+        if starting and any(self._delays.is_awaited(port) for port, _ in network.links.pairs()):
+            network.expect_rewiring()  # the first placement waits for the weights
+
+    def switch_down(self, switch: Switch) -> None:
+        self.discovery.switch_down(switch)
+        self.loads.forget(switch.dpid)
+        self._delays.forget_switch(switch.dpid)
+
+    def hear(self, port: Port, origin: Port, sent: float, now: float) -> None:
+        self.discovery.hear(port, origin, now)
+        if self._network.links.peer(port) == origin:
+            self.discovery.transits.hear(origin, port, sent, now, self.discovery.interval)
+
+    def probe(self, switch: Switch) -> None:
+        if not self._network.times_links:
+            self.discovery.probe(switch)
+            return
+        for number in list(switch.ports):
+            self.discovery.probe_port(Port(switch.dpid, number))
+            green.sleep(_APART)
+
+    def time_channel(self, switch: Switch) -> None:
+        """Apart from `probe`, which must go on while a switch is slow to answer."""
+        started = time.monotonic()
+        if self._network.times_links and switch.answers():
+            self._delays.note_round_trip(switch.dpid, time.monotonic() - started)
+
+    def pause(self, switch: Switch) -> float:
+        """Between rounds of probes."""
+        interval = self.discovery.interval
+        ports = (Port(switch.dpid, number) for number in switch.ports)
+        if self._network.times_links and any(map(self._delays.is_awaited, ports)):
+            return interval * (_HURRIED if len(self._network.links) < 100 else _HURRIED_LARGE)
+        return interval
+
+    def _review(self) -> None:
+        if self._network.times_links:
+            self._delays.review()
+
+    def _on_starved(self, origin: Port) -> None:
+        self.congestion.starve(origin)
