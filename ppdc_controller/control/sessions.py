@@ -16,7 +16,7 @@ from ppdc_controller.control.observe.edge import Edge
 from ppdc_controller.control.observe.link_monitor import LinkMonitor
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.notices import notices
-from ppdc_controller.control.observe.switch import PacketIn, Switch, SwitchError
+from ppdc_controller.control.observe.switch import CONTROLLER_PORT, PacketIn, Switch, SwitchError
 from ppdc_controller.control.state.last_seen import LastSeen
 from ppdc_controller.control.telemetry import Telemetry
 from ppdc_controller.control.throttle import PacketInLimiter, Warnings
@@ -81,7 +81,9 @@ class Sessions:
         if frame[12:14] == _IPV6 and not self._network.options.ipv6:
             return
         # A flood from the hosts must not make the links look dead.
-        on_link = isinstance(packet, frames.Lldp) and at in self._network.links
+        on_link = isinstance(packet, frames.Lldp) and (
+            at in self._network.links or port == CONTROLLER_PORT
+        )
         flood = not (on_link or self._limiter.buckets[switch.dpid].take(now))
         self.tally["packet_ins"] += 1
         if flood:
@@ -135,13 +137,12 @@ class Sessions:
         notices.withdraw(_refusal(switch))
         self._discovery.switch_up(switch)
         self._last_seen.switch_up(switch, self._reconciler.deployment)
-        for job in (self._links.probe, self._links.time_channel):
-            self._repeat(switch, job, lambda: self._links.pause(switch))
+        self._repeat(switch, self._links.probe, lambda: self._links.pause(switch))
         self._repeat(switch, self._reconciler.audit, self._audit_interval)
         self._renew_reports(switch)
         self._repeat(switch, self._renew_reports, lambda: 2 * self._discovery.interval)
         self._repeat(switch, self._counters.poll, self._counters.interval)
-        self._repeat(switch, self._links.loads.poll, lambda: 2 * self._discovery.interval)
+        self._repeat(switch, self._links.loads.poll, lambda: 2 * self._links.pause(switch))
         self._repeat(switch, self._poll_drops, lambda: 5 * self._discovery.interval)
         self._attempt(switch, self._poll_drops)  # drops count from this reading on
 

@@ -24,16 +24,11 @@ def lab():
         yield lab
 
 
-def test_a_link_carries_its_bandwidth(lab, control):
-    control()
-    vsctl("set", "Bridge", "s2", "external_ids:reconfigured=yes")
-    assert run("tc", "qdisc").count("tbf") == 4
-    with Stream(lab, "h1", "h2", 6 * MBIT) as stream:
-        wait_until(lambda: len(stream.arrivals) > 50, "traffic")
-        first, start = len(stream.arrivals), time.monotonic()
-        wait_until(lambda: len(stream.arrivals) > first + 300, "more traffic")
-        rate = (len(stream.arrivals) - first) * 1514 / (time.monotonic() - start)
-    assert 1 < rate / MBIT < 2.3
+def carried(stream):
+    """Mbit/s, over 200 frames."""
+    first, start = len(stream.arrivals), time.monotonic()
+    wait_until(lambda: len(stream.arrivals) > first + 200, "traffic")
+    return (len(stream.arrivals) - first) * 1514 / (time.monotonic() - start) / MBIT
 
 
 def test_a_full_link_is_named_with_its_cure_until_it_empties(lab, control):
@@ -45,8 +40,11 @@ def test_a_full_link_is_named_with_its_cure_until_it_empties(lab, control):
         return {(x["source"], x["target"]): x for x in links if x["congested"]}
 
     controller = control()
-    with Stream(lab, "h1", "h2", 6 * MBIT):
+    vsctl("set", "Bridge", "s2", "external_ids:reconfigured=yes")
+    assert run("tc", "qdisc").count("tbf") == 4
+    with Stream(lab, "h1", "h2", 6 * MBIT) as stream:
         [warning] = wait_until(warnings, "a warning")
+        assert 1 < carried(stream) < 2.3
         assert re.match(r"congestion: link s2 to s3 queues for \d+ ms at [12]\.\d+ Mbit", warning)
         assert "fabric.bandwidth" in warning
         [link] = congested().values()

@@ -17,7 +17,7 @@ FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER = 14, 15, 18, 20
 CLASSIFY, COUNT = 1, 2
 REPORT_RULE = "a flow-mod that renews the reports of new flows"
 MARKER = bytes.fromhex("88b5")
-LOCAL = 0xFFFFFFFE
+CONTROLLER, LOCAL = 0xFFFFFFFD, 0xFFFFFFFE
 IPV4_SRC, IPV4_DST = bytes.fromhex("80001604"), bytes.fromhex("80001804")
 
 
@@ -144,7 +144,9 @@ class Switch(asyncio.Protocol):
         frame = body[end:]
         for at in range(16, end, 16):
             port = int.from_bytes(body[at + 4 : at + 8], "big")
-            if port in self.peers:
+            if port == CONTROLLER:
+                self.packet_in(port, frame)
+            elif port in self.peers:
                 peer, there = self.peers[port]
                 peer.arrived[there] += 1
                 peer.receive(there, frame)

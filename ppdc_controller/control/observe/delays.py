@@ -75,6 +75,8 @@ class Delays:
         times, trips = self._times(cable), [self._round_trips[port.switch] for port in cable]
         if min(map(len, (*times, *trips))) < _FIRST:
             return None
+        if not all(map(self._loads.knows, cable)) and self.is_awaited(cable[0]):
+            return None
         fast, slow = sorted(map(min, times))
         slower = cable[min(times[1]) == slow]
         if self._may_queue(slower, slow - fast):

@@ -1,15 +1,17 @@
 """Keeps the links under watch: their load, their congestion and, if asked for, their delay."""
 
+import random
 import time
 from collections.abc import Callable
 
 from ppdc_controller.control import green
+from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.congestion import Congestion
 from ppdc_controller.control.observe.delays import Delays
 from ppdc_controller.control.observe.discovery import Discovery
 from ppdc_controller.control.observe.loads import Loads
 from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.switch import Switch
+from ppdc_controller.control.observe.switch import CONTROLLER_PORT, Switch
 from ppdc_controller.control.phase import LifeCycle
 from ppdc_controller.steering.wiring import Host, Port
 
@@ -46,6 +48,10 @@ class LinkMonitor:
         self._delays.forget_switch(switch.dpid)
 
     def hear(self, port: Port, origin: Port, sent: float, now: float) -> None:
+        if port.number == CONTROLLER_PORT:
+            if origin == port:
+                self._delays.note_round_trip(port.switch, now - sent)
+            return
         self.discovery.hear(port, origin, now)
         if self._network.links.peer(port) == origin:
             self.discovery.transits.hear(origin, port, sent, now, self.discovery.interval)
@@ -54,15 +60,15 @@ class LinkMonitor:
         if not self._network.times_links:
             self.discovery.probe(switch)
             return
-        for number in list(switch.ports):
-            self.discovery.probe_port(Port(switch.dpid, number))
+        # One more probe turns round at the switch, to time all of the way that is not a link.
+        numbers = [CONTROLLER_PORT, *switch.ports]
+        for number in random.sample(numbers, len(numbers)):
+            port = Port(switch.dpid, number)
+            if number == CONTROLLER_PORT:
+                switch.emit(frames.lldp(port, self.discovery.secret, time.monotonic()), [number])
+            else:
+                self.discovery.probe_port(port)
             green.sleep(_APART)
-
-    def time_channel(self, switch: Switch) -> None:
-        """Apart from `probe`, which must go on while a switch is slow to answer."""
-        started = time.monotonic()
-        if self._network.times_links and switch.answers():
-            self._delays.note_round_trip(switch.dpid, time.monotonic() - started)
 
     def pause(self, switch: Switch) -> float:
         """Between rounds of probes."""

@@ -60,8 +60,11 @@ class Loads:
         bandwidth = self._network.bandwidth_at(port)
         return self.rate(port) / bandwidth if bandwidth else None
 
+    def knows(self, port: Port) -> bool:
+        return port.switch in self._rates
+
     def is_idle(self, port: Port) -> bool:
-        return port.switch in self._rates and self.rate(port) < _IDLE
+        return self.knows(port) and self.rate(port) < _IDLE
 
     def may_queue(self, port: Port, wait: float, *, steady: bool) -> bool:
         """Whether a queue at this port could explain probes that take `wait` seconds longer.
@@ -69,7 +72,7 @@ class Loads:
         A queue holds the rate times the wait, and stands only at a port that sends all it can.
         A bandwidth may be overstated, so it is believed only if the wait is `steady` too.
         """
-        if port.switch not in self._rates:
+        if not self.knows(port):
             return True
         rate = self.rate(port)
         most = self._network.bandwidth_at(port) or self._peaks.get(port, 0.0)

@@ -7,6 +7,9 @@ from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.steering.rules import Key, Rule
 from ppdc_controller.steering.update import Change
 
+CONTROLLER_PORT = 0xFFFFFFFD
+"""A frame sent out of this port comes straight back as a packet-in from it."""
+
 
 class SwitchError(UnavailableError):
     """The switch hung up or did not answer."""
