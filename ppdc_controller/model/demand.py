@@ -74,9 +74,6 @@ class Demand:
     def __len__(self) -> int:
         return len(self.rate)
 
-    def at_rates(self, rate: ArrayLike) -> "Demand":
-        return Demand(self.fabric, self.src, self.dst, rate, self.chain, self.chains, self.reply)
-
     def of_chain(self, name: str) -> tuple[Indices, Indices, Floats, np.ndarray]:
         """One chain's flows as client, server, rate and reply; a reply goes from its server."""
         chosen = self.chain == (self.chains.index(name) if name in self.chains else -1)

@@ -4,13 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from ppdc_controller.model.config import PlannerConfig
-from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.placement import Placement
-from ppdc_controller.model.routes import routes_of
-from ppdc_controller.planner.limits.usage import usage
 from ppdc_controller.planner.online.gain import Advice
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import Problem
@@ -49,7 +44,7 @@ class OverloadGuard:
             config = config.model_copy(update={"min_gain": max(config.min_gain, gain)})
         fewer = _with_fewer_replicas(problem, cautious, staying, config) if has_spare else None
         self._spare_since = min(now, self._spare_since) if fewer else math.inf
-        if fewer and now - self._spare_since >= min(config.horizon, config.memory):
+        if fewer and now - self._spare_since >= config.horizon:
             self._spare_since = math.inf
             return Advice(True, "fewer replicas are enough for this load", fewer, staying)
         advice = for_cost(cautious, now, config)
@@ -64,7 +59,7 @@ class OverloadGuard:
         self, problem: Problem, cautious: Problem, staying: Plan, config: PlannerConfig, gain: float
     ) -> Advice | None:
         if _FULL[0] <= _peak(staying) <= _FULL[1]:
-            cautious = replace(cautious, demand=_unthrottled(problem))
+            cautious = replace(cautious, max_utilization=cautious.max_utilization / _WANTED)
         before = evaluate(cautious, problem.current)
         after = solve(cautious, config.algorithm, config.time_limit)
         lower = _peak(after) <= _peak(before) * (1 - gain)
@@ -77,22 +72,6 @@ class OverloadGuard:
         plan = _repriced(problem, after)
         reason = f"{_load(staying)}; at these rates the move leaves a peak of {_peak(plan):.0%}"
         return Advice(True, reason, plan, staying)
-
-
-def _unthrottled(problem: Problem) -> Demand:
-    """More of each flow that crosses a full link or instance."""
-    demand, routes = problem.demand, routes_of(problem.fabric)
-    throttled = usage(problem, problem.current).crossing(_FULL[0])
-    client = routes.rack[np.where(demand.reply, demand.dst, demand.src)]
-    server = routes.rack[np.where(demand.reply, demand.src, demand.dst)]
-    kinds, kind = np.unique(
-        [demand.chain, client, server, demand.reply], axis=1, return_inverse=True
-    )
-    factors = [
-        _WANTED if (demand.chains[c], routes.racks[a], routes.racks[b], bool(r)) in throttled else 1
-        for c, a, b, r in kinds.T.tolist()
-    ]
-    return demand.at_rates(demand.rate * np.array(factors)[kind.ravel()])
 
 
 def _with_fewer_replicas(
