@@ -25,3 +25,11 @@ Mu = Annotated[
     float, typer.Option(metavar="X", help="Cost of moving a VNF one unit, in rate x steps.")
 ]
 Seed = Annotated[int, typer.Option(metavar="N", help="Seeds all that is random.")]
+Bandwidth = Annotated[
+    str | None,
+    typer.Option(
+        metavar="RATE_OR_ATTRIBUTE",
+        help="Of each link between switches, such as 10Mbit, or the link attribute that holds it. "
+        "Plain numbers, and the flows' rates, are then bytes a second.",
+    ),
+]

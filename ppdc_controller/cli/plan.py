@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from ppdc_controller.cli.options import AsJson, Topology
+from ppdc_controller.cli.options import AsJson, Bandwidth, Topology
 from ppdc_controller.model.algorithms import ALGORITHMS
 
 
@@ -39,6 +39,7 @@ def plan(
     weight: Annotated[
         str, typer.Option(metavar="ATTR", help="The link attribute that holds the weight.")
     ] = "weight",
+    bandwidth: Bandwidth = None,
     as_json: AsJson = False,
 ) -> None:
     """Place or migrate a chain, given a topology and flows. Needs no network and no root."""
@@ -60,5 +61,6 @@ def plan(
         algorithm=algorithm,
         time_limit=... if time_limit is None else time_limit,
         weight=weight,
+        bandwidth=bandwidth,
     )
     typer.echo(json.dumps(answer.to_json(), indent=2) if as_json else render(answer, graph))

@@ -25,6 +25,13 @@ def render(plan: Plan, graph: nx.Graph) -> str:
         ["Lower bound", _number(plan.lower_bound)],
         ["Algorithm", f"{plan.algorithm}, {plan.seconds * 1e3:,.1f} ms, {_verdict(plan)}"],
     ]
+    if plan.max_utilization is not None:
+        where = f" at {plan.bottleneck}" if plan.bottleneck else ""
+        over = ", over planner.max_utilization" if plan.overload else ""
+        costs.insert(-1, ["Peak utilisation", f"{plan.max_utilization:,.1%}{where}{over}"])
+    if plan.assignment:
+        count = f"{len(plan.assignment):,} not on their nearest replica (--json lists them)"
+        costs.insert(-1, ["Pairs of switches", count])
     tables = [placement, costs]
     if plan.frontiers:
         tables.append([["Frontier", "Migration", "Communication", "Total"]])
@@ -43,6 +50,8 @@ def render(plan: Plan, graph: nx.Graph) -> str:
 def _verdict(plan: Plan) -> str:
     if plan.optimal:
         return "proved optimal"
+    if plan.overload:  # the gap in cost would say nothing of the peak
+        return "not proved optimal"
     gap = 1 - plan.lower_bound / plan.total_cost
     return f"not proved optimal (gap {100 * gap:.3g}%)"
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ppdc_controller.cli.options import AsJson, Mu, Seed, Topology, Vnfs, Workload
+from ppdc_controller.cli.options import AsJson, Bandwidth, Mu, Seed, Topology, Vnfs, Workload
 from ppdc_controller.model.errors import InputError
 
 
@@ -33,6 +33,7 @@ def simulate(
     weight: Annotated[
         str, typer.Option(metavar="ATTR", help="The link attribute that holds the weight.")
     ] = "weight",
+    bandwidth: Bandwidth = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write simulation.csv and simulation.png.")
     ] = None,
@@ -53,6 +54,7 @@ def simulate(
         delays=delays,
         step_seconds=step_seconds,
         weight=weight,
+        bandwidth=bandwidth,
     )
     if as_json:
         typer.echo(json.dumps({name: each.to_json() for name, each in results.items()}, indent=2))
@@ -67,6 +69,8 @@ def simulate(
             )
         typer.echo(columns(rows))
         for name, each in results.items():
+            if each.utilization is not None:
+                typer.echo(f"{name}: peak utilisation {each.utilization.max():,.1%}")
             if each.unproved:
                 typer.echo(f"{name}: searches not proved optimal: {each.unproved}")
     if out:

@@ -62,6 +62,7 @@ def simulate(
     delays: bool = False,
     step_seconds: float = COFLOW_STEP,
     weight: str = "weight",
+    bandwidth: float | str | None = None,
 ) -> dict[str, Result]:
     """Each policy's result on one workload, by its name. Bad input raises InputError.
 
@@ -69,7 +70,7 @@ def simulate(
     "live:algorithm=mpareto", or a function from the previous step's flows and the chain's
     switches to its next switches. One with the attribute `sees_present = True` gets this step's.
     """
-    traffic, names = load(graph, workload, seed, delays, step_seconds, weight)
+    traffic, names = load(graph, workload, seed, delays, step_seconds, weight, bandwidth)
     (chain,) = one_chain(vnfs).chains
     mu = non_negative(as_number(mu, "mu"), "mu")
     chosen: dict[str, Policy] = {}
@@ -96,13 +97,14 @@ def load(
     delays: bool = False,
     step_seconds: float = COFLOW_STEP,
     weight: str = "weight",
+    bandwidth: float | str | None = None,
 ) -> tuple[Workload, Names]:
     names = Names(graph)
     if not isinstance(workload, str | Path):
         raise InputError(f"the workload must be a name or a file, not {type(workload).__name__}")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"the seed must be a whole number >= 0, not {seed!r}")
-    network = named_graph(graph, names, weight)
+    network = named_graph(graph, names, weight, bandwidth)
     if delays:  # a stream of their own, so that the flows are the same with and without
         network = workloads.with_delays(network, np.random.default_rng([seed, 1]))
     if isinstance(workload, str) and (make := _WORKLOADS.get(workload.partition(":")[0])):

@@ -18,10 +18,11 @@ from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric
-from ppdc_controller.model.placement import Placement, Slot
+from ppdc_controller.model.placement import Assignment, Placement, Slot
 from ppdc_controller.planner.plan import Move, Plan
 from ppdc_controller.planner.problem import Problem, configured
 from ppdc_controller.planner.solve import solve
+from ppdc_controller.study.bandwidth import set_bandwidth
 
 TIME_LIMIT = 30.0
 
@@ -37,6 +38,7 @@ def plan(
     algorithm: str | None = None,
     time_limit: float | EllipsisType | None = ...,
     weight: str = "weight",
+    bandwidth: float | str | None = None,
 ) -> Plan:
     """Place chains on `graph`, or migrate them from `current`. Bad input raises InputError.
 
@@ -45,6 +47,9 @@ def plan(
     chain order or an earlier plan, and `mu` one migration coefficient or one for each VNF.
     `mu`, `algorithm` and `time_limit` override the configuration. The limit is 30 s if neither
     sets it; None lifts it. The plan names switches by the graph's own nodes.
+
+    `bandwidth` is a rate for each link between switches, such as "10Mbit", or the link attribute
+    that holds one. It overrides `fabric.bandwidth`. With it, flows' rates are bytes a second.
     """
     names = Names(graph)
     if (vnfs is None) == (config is None):
@@ -61,9 +66,12 @@ def plan(
         time_limit = as_number(time_limit, "the time limit")
 
     settings = _resolved(settings, names)
-    fabric = _fabric(graph, names, settings, weight)
+    fabric = _fabric(graph, names, settings, weight, bandwidth)
     demand = _demand(table, fabric, names, settings)
     problem = configured(settings, fabric, demand, _current(current, names, settings))
+    if isinstance(current, Plan):
+        known = {node: name for name, node in names.nodes.items()}
+        problem = dataclasses.replace(problem, assignment=_renamed(current.assignment, known))
     if mu is not None:
         problem = _with_mu(problem, mu)
     answer = solve(problem, algorithm or settings.planner.algorithm, time_limit)
@@ -119,8 +127,13 @@ def _resolved(settings: Config, names: Names) -> Config:
     return _settings(data)
 
 
-def named_graph(graph: nx.Graph, names: Names, weight: str) -> nx.MultiGraph:
-    """A copy under the planner's names, with each link's weight as `weight`."""
+def named_graph(
+    graph: nx.Graph, names: Names, weight: str, bandwidth: float | str | None = None
+) -> nx.MultiGraph:
+    """A copy under the planner's names, with each link's weight as `weight`.
+
+    A link has a bandwidth only if `bandwidth` gives it one, as files have units of their own.
+    """
     name = {node: name for name, node in names.nodes.items()}
     links = [(name[u], name[v], data) for u, v, data in graph.edges(data=True)]
     if weight != "weight" and not any(weight in data for *_, data in links):
@@ -129,18 +142,32 @@ def named_graph(graph: nx.Graph, names: Names, weight: str) -> nx.MultiGraph:
     network = nx.MultiGraph()
     for node, data in graph.nodes(data=True):
         network.add_node(name[node], kind=kind_of(node, data), pod=data.get("pod"))
-    network.add_weighted_edges_from((u, v, data.get(weight, 1)) for u, v, data in links)
+    keyed = [
+        (
+            u,
+            v,
+            network.add_edge(u, v, weight=data.get(weight, 1), cables=data.get("cables", 1)),
+            data,
+        )
+        for u, v, data in links
+    ]
+    if bandwidth is not None:
+        set_bandwidth(network, keyed, bandwidth)
     return network
 
 
-def _fabric(graph: nx.Graph, names: Names, settings: Config, weight: str) -> Fabric:
-    network = named_graph(graph, names, weight)
+def _fabric(
+    graph: nx.Graph, names: Names, settings: Config, weight: str, bandwidth: float | str | None
+) -> Fabric:
+    given = settings.fabric.bandwidth if bandwidth is None else bandwidth
+    network = named_graph(graph, names, weight, given)
     for link in settings.links:
         a, b = (names.find(end, "links in the configuration") for end in link.between)
         if not network.has_edge(a, b):
-            raise InputError(f"the configuration weighs the link {a}-{b}, which the topology lacks")
+            verb = "limits" if link.weight is None else "weighs"
+            raise InputError(f"the configuration {verb} the link {a}-{b}, which the topology lacks")
         for data in network[a][b].values():
-            data["weight"] = link.weight
+            data.update(link.model_dump(include={"weight", "bandwidth"}, exclude_none=True))
     return Fabric(network)
 
 
@@ -207,6 +234,14 @@ def _with_mu(problem: Problem, mu: Any) -> Problem:
     return dataclasses.replace(problem, mu=coefficients)
 
 
+def _renamed(assignment: Assignment, names: Mapping[Any, Any]) -> Assignment:
+    return {
+        (chain, names[a], names[b]): replica
+        for (chain, a, b), replica in assignment.items()
+        if a in names and b in names
+    }
+
+
 def _in_terms_of(answer: Plan, nodes: Mapping[str, Any]) -> Plan:
     def own(placement: Placement) -> Placement:
         return {slot: nodes[switch] for slot, switch in placement.items()}
@@ -214,6 +249,7 @@ def _in_terms_of(answer: Plan, nodes: Mapping[str, Any]) -> Plan:
     return dataclasses.replace(
         answer,
         placement=own(answer.placement),
+        assignment=_renamed(answer.assignment, nodes),
         moves=tuple(Move(m.slot, nodes[m.source], nodes[m.target]) for m in answer.moves),
         frontiers=tuple(f._replace(placement=own(f.placement)) for f in answer.frontiers),
     )

@@ -22,6 +22,7 @@ class Judge:
         self.graph, self.flows, self.problem = graph, flows, problem
         self.hosts = {node for node, kind in graph.nodes(data="kind") if kind == "host"}
         self.chains = {chain.name: chain for chain in problem.chains}
+        self.migration = cache(self._migration)
         self.split, self.distances = cache(self._split), cache(self._distances)
 
     def _distances(self, source, target):
@@ -75,7 +76,7 @@ class Judge:
         link = self.graph.edges[what]
         return link.get("bandwidth", np.inf) * link.get("cables", 1)
 
-    def migration(self, slot, switch):
+    def _migration(self, slot, switch):
         current = self.problem.current
         copies = [at for s, at in current.items() if (s.chain, s.vnf) == (slot.chain, slot.vnf)]
         origins = [current[slot]] if slot in current else copies
@@ -125,6 +126,8 @@ class Judge:
         """The peak and cost of the best of all placements and assignments.
 
         The order is the peak where it is over the limit, the squared excesses, and the cost.
+        Pairs leave their nearest replica only for a limit: if the cheapest plan in which none
+        does fits, it is the best, though lopsided rates may make another cheaper for some pair.
         """
         limit, pairs = self.problem.max_utilization, sorted(set(map(self.pair, self.flows)))
         columns = [*self.graph.to_directed().edges]
@@ -136,14 +139,22 @@ class Judge:
             use = [sum(loads[c] for loads, _ in trips) / self.capacity(c) for c in columns]
             return [*use, sum(cost for _, cost in trips)]
 
-        best = (np.inf,)
+        @cache
+        def nearest(pair, paths):
+            return self.replica(
+                next(f for f in self.flows if self.pair(f) == pair), dict(paths), {}
+            )
+
+        best = plain = (np.inf,)
         for placement in self.placements():
-            totals = np.zeros((1, len(columns) + 1))
+            totals, usual = np.zeros((1, len(columns) + 1)), 0
             for pair in pairs:
                 chain = self.chains[pair[0]]
-                numbers = {slot.replica for slot in placement if slot.chain == chain.name}
-                rows = [row(pair, n, tuple(map(placement.get, chain.slots(n)))) for n in numbers]
+                numbers = sorted({slot.replica for slot in placement if slot.chain == chain.name})
+                paths = tuple((n, tuple(map(placement.get, chain.slots(n)))) for n in numbers)
+                rows = [row(pair, *each) for each in paths]
                 totals = (totals[:, None] + np.array(rows)).reshape(-1, totals.shape[1])
+                usual = usual * len(rows) + numbers.index(nearest(pair, paths))
             use = totals[:, :-1]
             keys = (
                 use.max(axis=1).clip(limit).round(9),
@@ -153,7 +164,8 @@ class Judge:
             )
             first = np.lexsort(keys[::-1])[0]
             best = min(best, tuple(key[first] for key in keys))
-        return best[3], best[2]
+            plain = min(plain, (keys[2][usual].round(9), keys[3][usual]))
+        return plain[::-1] if plain[1] <= limit else (best[3], best[2])
 
 
 def small_instance(seed):
