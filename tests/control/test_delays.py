@@ -58,9 +58,9 @@ def test_equal_links_weigh_the_same_and_jitter_changes_nothing(jitter, seed):
     assert ring.run(300) == first and ring.network.version == version
 
 
-@pytest.mark.parametrize("ways", [1, 2])
-def test_a_standing_queue_is_not_delay(ways):
-    ring = Ring([5] * 4)
+@pytest.mark.parametrize(("ways", "bandwidth"), [(1, None), (2, None), (2, "3Mbit"), (1, "1Gbit")])
+def test_a_standing_queue_is_not_delay(ways, bandwidth):
+    ring = Ring([5] * 4, bandwidth=bandwidth)
     ring.run(20)
     for port in ring.ends[0][:ways]:
         ring.queues[port], ring.rates[port] = 80, 375_000

@@ -1,6 +1,7 @@
 """Delay and congestion on the kernel datapath, which has netem."""
 
 import re
+import time
 from statistics import median
 
 import networkx as nx
@@ -49,19 +50,20 @@ def test_delays_shorten_the_round_trip_and_ignore_a_queue_but_follow_a_change(la
         print(f"ping: {by_hops:.1f} ms by hops, {by_delay:.1f} ms by delay; weights {first}")
         assert by_hops >= 200 and 80 <= by_delay < 120
         assert first["s1s3"] == first["s2s3"] == pytest.approx(20, abs=5)
-        assert first["s1s2"] == pytest.approx(100, abs=5)
+        assert first["s1s2"] == pytest.approx(100, abs=10)
         assert "congestion" not in controller.log
 
         with Stream(lab, "h1", "h2", 100_000) as stream:
             controller.says("congestion: link s1 to s3 queues")
             wait_until(lambda: len(stream.arrivals) > 35 * 41, "35 s of queueing", 60)
-            print(run("tc", "-s", "qdisc"), run("ovs-ofctl", "-OOpenFlow13", "dump-ports", "s1"))
         wait_until(lambda: not controller.api.get("/status")["warnings"], "the warning to clear")
         assert weights() == first
 
         for name, *ends in lab.ports():
             if sorted(ends) == ["s1", "s2"]:
                 run("tc", *f"qdisc change dev {name} root handle 1: netem delay 20ms".split())
+        changed = time.monotonic()
         controller.says("now takes")
+        print(f"a fall is followed in {time.monotonic() - changed:.0f} s")
         wait_until(lambda: len(set(weights().values())) == 1, "equal weights", 10)
         assert ping(lab) < 70

@@ -20,7 +20,7 @@ from ppdc_controller.steering.wiring import Port
 
 log = logging.getLogger("ppdc")
 
-_AT_ONCE = 8  # checks, which bounds their cost however many links look slow
+_AT_ONCE = 16  # checks, which bounds their cost however many links look slow
 _PROBES, _OVERTAKEN = 10, 4
 _COUNTING, _PAUSE = 1.0, 0.05
 _NAMED = 3
@@ -87,7 +87,9 @@ class Congestion:
                 return None
             if (wait := median(transit.latest()) - transit.floor) < LATE:
                 return 0.0 if overtaken >= _OVERTAKEN else self.waits.get(origin)
-            if loads.may_queue(origin, wait, steady=is_steady(transit.latest(), wait)):
+            both_ways = min(self._transits.of(port).latest()) - transit.floor > wait / 2
+            like_delay = both_ways and is_steady(transit.latest(), wait)
+            if loads.may_queue(origin, wait, like_delay=like_delay):
                 return wait
         # No queue explains it, so this is what the link now takes.
         transit.floor, transit.is_own = min(transit.latest()), True

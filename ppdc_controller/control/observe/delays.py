@@ -60,7 +60,7 @@ class Delays:
         for group in _alike(sorted(delays, key=delays.__getitem__), delays, noise):
             off = {cable for cable in group if self._streaks[cable]}
             if any(abs(self._streaks[x]) >= _LASTING or x not in network.delays for x in off):
-                weight = self._weight([x for x in group if x not in off], group, delays, noise)
+                weight = self._weight(group, median(delays[x] for x in group), noise)
                 changes |= {x: weight for x in off if network.delays.get(x) != weight}
         self._log(changes)
         self._measured.update(delays)
@@ -79,13 +79,13 @@ class Delays:
             return None
         fast, slow = sorted(map(min, times))
         slower = cable[min(times[1]) == slow]
-        if self._may_queue(slower, slow - fast):
+        if self._loads.may_queue(slower, slow - fast, like_delay=False):
             slow = fast
         return max(1.0, 1e3 * (fast + slow - sum(map(min, trips))) / 2)
 
     def _may_queue(self, port: Port, wait: float) -> bool:
         steady = is_steady(self._transits.of(port).times, wait)
-        return self._loads.may_queue(port, wait, steady=steady)
+        return self._loads.may_queue(port, wait, like_delay=steady)
 
     def _streak(self, cable: Cable, ms: float, noise: float) -> int:
         if (weight := self._network.delays.get(cable)) is None:
@@ -99,12 +99,11 @@ class Delays:
             return 0  # had only one direction a queue, the estimate would be the other's
         return max(before, 0) + 1
 
-    def _weight(
-        self, settled: list[Cable], group: list[Cable], delays: Mapping[Cable, float], noise: float
-    ) -> float:
-        """That of the links like it, if they have one that fits."""
-        ms = median(delays[cable] for cable in group)
-        for weight, _ in Counter(self._network.delays[cable] for cable in settled).most_common():
+    def _weight(self, group: list[Cable], ms: float, noise: float) -> float:
+        """One that is in use and fits, so that equal paths stay equal; that of like links first."""
+        held = {x: self._network.delays[x] for x, streak in self._streaks.items() if not streak}
+        alike = Counter(held[cable] for cable in group if cable in held)
+        for weight in sorted(set(held.values()), key=lambda w: (-alike[w], abs(w - ms))):
             if abs(ms - weight) <= _tolerance(_CHANGED, weight, noise):
                 return weight
         return float(round(ms))

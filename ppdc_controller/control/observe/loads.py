@@ -66,14 +66,15 @@ class Loads:
     def is_idle(self, port: Port) -> bool:
         return self.knows(port) and self.rate(port) < _IDLE
 
-    def may_queue(self, port: Port, wait: float, *, steady: bool) -> bool:
+    def may_queue(self, port: Port, wait: float, *, like_delay: bool) -> bool:
         """Whether a queue at this port could explain probes that take `wait` seconds longer.
 
         A queue holds the rate times the wait, and stands only at a port that sends all it can.
-        A bandwidth may be overstated, so it is believed only if the wait is `steady` too.
+        A bandwidth may be overstated, so it is believed only if the wait is `like_delay`: steady,
+        and in both directions.
         """
         if not self.knows(port):
             return True
         rate = self.rate(port)
         most = self._network.bandwidth_at(port) or self._peaks.get(port, 0.0)
-        return rate * wait >= _FRAME and not (steady and rate < most / 2)
+        return rate * wait >= _FRAME and not (like_delay and rate < most / 2)
