@@ -45,7 +45,8 @@ def case(name, data, topology, seed):
         graph = read_topology(topology)
         workload = load(graph, name, seed)[0]
     fabric, nodes = workload.fabric, {str(node): node for node in graph}
-    rows = (nx.shortest_path_length(graph, nodes[at], weight="weight") for at in fabric.switches)
+    weight = "weight" if any(w != 1 for *_, w in graph.edges(data="weight", default=1)) else None
+    rows = (nx.shortest_path_length(graph, nodes[at], weight=weight) for at in fabric.switches)
     return workload, np.array([[row[nodes[end]] for end in fabric.endpoints] for row in rows]).T
 
 
