@@ -10,6 +10,7 @@ from ppdc_controller.planner.problem import Problem
 
 MAX_PAIRS = 200_000
 _NEGLIGIBLE = 1e-9  # of the traffic
+_NEW = 30  # times its mean rate
 _GONE = -1
 
 
@@ -19,7 +20,8 @@ class History:
 
     `keys` holds a code for each chain, direction and pair of the fabric's groups of endpoints.
     `rates` has a row for each of `memories`, the seconds in which a sample fades to 1/e, and
-    `spans` says how many seconds of traffic each row stands for.
+    `spans` says how many seconds of traffic each row stands for. `latest` has the last sample.
+    `changed` says that most traffic, in the last two samples, was on pairs that had been quiet.
     """
 
     fabric: Fabric
@@ -28,11 +30,13 @@ class History:
     spans: Floats
     keys: Indices
     rates: Floats
+    latest: Floats
+    changed: bool = False
 
     @classmethod
     def empty(cls, fabric: Fabric, memories: Floats) -> "History":
-        rows = len(memories)
-        return cls(fabric, (), memories, np.zeros(rows), np.zeros(0, np.intp), np.zeros((rows, 0)))
+        rates = np.zeros((len(memories), 0))
+        return cls(fabric, (), memories, rates.sum(axis=1), np.zeros(0, np.intp), rates, rates[0])
 
     def after(self, problem: Problem, elapsed: float, seconds: float) -> "History":
         """The history `elapsed` seconds later, with the problem's rates for `seconds` of them."""
@@ -45,7 +49,8 @@ class History:
         new = np.ravel_multi_index([column[busy] for column in columns], old._shape)
         keys, where = np.unique(np.concatenate([old.keys, new]), return_inverse=True)
         before, now = where[: len(old.keys)], where[len(old.keys) :]
-        rates = np.outer(seconds / spans, np.bincount(now, demand.rate[busy], len(keys)))
+        latest = np.bincount(now, demand.rate[busy], len(keys)).astype(float)
+        rates = np.outer(seconds / spans, latest)
         for row, weight in enumerate(faded / spans):
             rates[row] += np.bincount(before, old.rates[row] * weight, len(keys))
         totals = rates.sum(axis=1, keepdims=True)
@@ -53,7 +58,18 @@ class History:
         kept = np.flatnonzero(share > _NEGLIGIBLE)
         if len(kept) > MAX_PAIRS:
             kept = kept[np.argpartition(share[kept], -MAX_PAIRS)[-MAX_PAIRS:]]
-        return replace(old, spans=spans, keys=keys[kept], rates=rates[:, kept])
+        lasting = np.minimum(latest, np.bincount(before, old.latest, len(keys)))
+        changed = bool(lasting[latest > _NEW * rates[-1]].sum() > latest.sum() / 2)
+        return History(
+            old.fabric,
+            old.chains,
+            self.memories,
+            spans,
+            keys[kept],
+            rates[:, kept],
+            latest[kept],
+            changed,
+        )
 
     def demand(self, row: int) -> Demand:
         chain, reply, src, dst = np.unravel_index(self.keys, self._shape)
@@ -78,7 +94,7 @@ class History:
         symmetric = np.array([*(each.symmetric for each in problem.chains), False])
         kept = (chain != _GONE) & (src != _GONE) & (dst != _GONE) & (reply <= symmetric[chain])
         keys = np.ravel_multi_index([each[kept] for each in (chain, reply, src, dst)], other._shape)
-        return replace(other, keys=keys, rates=self.rates[:, kept])
+        return replace(other, keys=keys, rates=self.rates[:, kept], latest=self.latest[kept])
 
 
 def _positions(names: tuple[str, ...], among: tuple[str, ...]) -> list[int]:

@@ -17,7 +17,6 @@ import numpy as np
 from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Floats
-from ppdc_controller.planner.arrays import TOLERANCE
 from ppdc_controller.planner.online.gain import Advice, verdict
 from ppdc_controller.planner.online.history import History
 from ppdc_controller.planner.online.overload import OverloadGuard
@@ -31,7 +30,8 @@ _SHORTEST = 2  # periods
 _SEARCHES = 4  # by a trial in the time that it remembers
 _LONGEST_SAMPLE = 3  # periods that one reading of the rates may stand for
 _MOST_BEHIND = 4.0  # periods of recent traffic
-_MARGIN = 1.0
+_TIE = 1e-9
+_MARGIN = 3.0  # times the cost of a move
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class _State(NamedTuple):
     history: History
     trials: list[_Trial]
     leader: int
+    doubt: float  # how much more than the margin a trial must lead by
     expected: Problem  # the last problem, as its advice would leave it
 
 
@@ -73,7 +74,9 @@ class OnlinePlanner:
         review = _Review(problem, now, config, self._state)
         advice = review.decide()
         expected = _at(problem, advice.plan)
-        self._state = _State(now, review.history, review.trials, review.leader, expected)
+        self._state = _State(
+            now, review.history, review.trials, review.leader, review.doubt, expected
+        )
         return advice
 
 
@@ -96,18 +99,20 @@ class _Review:
         self._proof: Plan | None = None  # the search for the present rates and placement
         memories = _memories(config)
         if state is None or not np.array_equal(state.history.memories, memories):
-            state = _State(
-                now - config.period, History.empty(problem.fabric, memories), [], 0, problem
-            )
+            empty = History.empty(problem.fabric, memories)
+            state = _State(now - config.period, empty, [], _STILL, 0.0, problem)
         self._elapsed = max(0.0, now - state.time)
         self._seconds = min(self._elapsed, _LONGEST_SAMPLE * config.period)
         self.history = state.history.after(problem, self._elapsed, self._seconds)
-        self.trials, self.leader = list(state.trials), state.leader
+        self.trials, self.leader, self.doubt = list(state.trials), state.leader, state.doubt
         if not self.trials or _disturbed(state.expected, problem):
             # Whoever placed the VNFs had a reason, which older traffic must not overrule.
-            self.trials, self.leader = [_Trial(self._staying)] * (_REMEMBERING + _MEMORIES), _STILL
+            self.trials = [_Trial(self._staying)] * (_REMEMBERING + _MEMORIES)
+            self.leader, self.doubt = _STILL, 0.0
 
     def decide(self) -> Advice:
+        if self.history.changed:  # what failed on other traffic may suit this
+            self._forgive(0.0)
         self._charge()
         if not self._staying.communication_cost:
             return self._advice("no traffic")
@@ -119,6 +124,7 @@ class _Review:
         """Each trial pays for the traffic since the last review, where it had the VNFs."""
         config, priced = self._config, [self._staying]
         fade, share = math.exp(-self._elapsed / config.memory), self._seconds / config.horizon
+        self.doubt *= fade
         for number, trial in enumerate(self.trials):
             plan = next((each for each in priced if _same(each, trial.plan)), None)
             if plan is None:
@@ -130,18 +136,26 @@ class _Review:
             self.trials[number] = replace(trial, plan=plan, paid=paid)
 
     def _elect(self) -> None:
-        """A trial takes the lead once it is ahead by more than the move to its placement costs."""
-        trials = self.trials
-        costs = [trial.paid + _MARGIN * trial.plan.migration_cost for trial in trials]
-        if min(costs) < trials[self.leader].paid * (1 - 1e3 * TOLERANCE):
+        """A trial takes the lead once it is ahead by well over the move to its placement.
+
+        Each change of leader makes the next harder. Otherwise two trials that win in turn would
+        each be followed just as their losses begin.
+        """
+        margin = 1.0 if self.history.changed else _MARGIN
+        costs = [trial.paid + margin * trial.plan.migration_cost for trial in self.trials]
+        paid = self.trials[self.leader].paid
+        if min(costs) + self.doubt < paid * (1 - _TIE):
             self.leader = int(np.argmin(costs))
-        # Old losses are forgiven, or a long history would hide a lasting change.
-        present = self._problem.demand.rate.sum()
-        recent = self.history.rates[1].sum() / present * self._staying.communication_cost
-        most = _MOST_BEHIND * recent * self._config.period / self._config.horizon
-        for number, trial in enumerate(trials):
-            ceiling = trials[self.leader].paid + most
-            trials[number] = replace(trial, paid=min(trial.paid, ceiling))
+            self.doubt += paid - min(costs)
+        cost_per_byte = self._staying.communication_cost / self._problem.demand.rate.sum()
+        recent = self.history.rates[1].sum() * cost_per_byte
+        self._forgive(_MOST_BEHIND * recent * self._config.period / self._config.horizon)
+
+    def _forgive(self, most: float) -> None:
+        """Limits how far a trial is behind, or a long history would hide a lasting change."""
+        ceiling = self.trials[self.leader].paid + most
+        self.trials = [replace(trial, paid=min(trial.paid, ceiling)) for trial in self.trials]
+        self.doubt = min(self.doubt, most)
 
     def _search(self) -> None:
         """The trials that are due share the time limit: the leader, then the longest waiting."""
