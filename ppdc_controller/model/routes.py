@@ -83,6 +83,14 @@ class Routes:
         trips, arcs, parts = map(np.concatenate, zip(*steps, strict=True))
         return csr_array((parts, (trips, arcs)), shape=(len(goal), self.routed))
 
+    def first_hops(self, at: int, goals: Indices) -> Floats:
+        """[arc out of this rack, goal]: the part of a trip that leaves by each."""
+        parts = np.zeros((self._first[at + 1] - self._first[at], len(goals)))
+        row, arc = self._next_hops(np.full(len(goals), at), goals)
+        cables = self._cables[arc]
+        parts[arc - self._first[at], row] = cables / np.bincount(row, cables)[row]
+        return parts
+
     def _next_hops(self, at: Indices, goal: Indices) -> tuple[Indices, Indices]:
         """The arcs on shortest paths, each with its position in `at`."""
         degree = self._first[at + 1] - self._first[at]

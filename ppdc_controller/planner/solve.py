@@ -30,7 +30,7 @@ ALGORITHMS: dict[str, Callable[[ChainArrays, float], Indices | Answer]] = {
 }
 
 # With limits, the parts of the time limit by which the search without them and that with them end.
-_UNLIMITED_PART, _FIT_PART = 0.4, 0.9
+_UNLIMITED_PART, _FIT_PART = 0.3, 0.8
 
 
 def solve(problem: Problem, algorithm: str = "exact", time_limit: float | None = None) -> Plan:

@@ -12,6 +12,7 @@ from ppdc_controller.planner.limits.effort import Effort
 from ppdc_controller.planner.limits.rank import Rank, best_row
 from ppdc_controller.planner.limits.tables import Tables
 from ppdc_controller.planner.limits.usage import instance_use
+from ppdc_controller.planner.limits.wide_paths import WidePaths
 from ppdc_controller.planner.reduce import Reduction
 
 ServicePath = tuple[int, ...]
@@ -38,6 +39,7 @@ class ChainLoad:
             reduction.existing,
         )
         self.pairs, self.tables, self.effort = pairs, tables, effort
+        self.wide = WidePaths(pairs)
         self.ways = range(len(self.chain.directions))
         outside = np.full(len(pairs.reach), np.inf)
         outside[next(r.switches for r in reduction.regions if switch in r.switches)] = 0

@@ -12,11 +12,13 @@ from ppdc_controller.planner.limits.rank import best_row
 _ALL_PATHS = 1_000_000  # paths times (limited arcs + _PATH), up to which every path is tried
 _PATH = 30
 _ALL_SWITCHES = 50_000  # switches times limited arcs, up to which a VNF is tried on each
-_SHORTLIST = 4
+_SHORTLIST = 2
 
 
-def relocate(layout: Layout, chain: int, number: int, rng: random.Random) -> tuple[Layout, bool]:
-    """The best layout found, and whether every path was tried."""
+def relocate(
+    layout: Layout, chain: int, number: int, rng: random.Random, quickly: bool = False
+) -> tuple[Layout, bool]:
+    """The best layout found, and whether every path was tried. `quickly` tries just wide ones."""
     load, replica = layout.chains[chain], layout.replicas[chain][number]
     room = layout.room()
     np.add.at(room, list(replica.path), 1)
@@ -30,7 +32,12 @@ def relocate(layout: Layout, chain: int, number: int, rng: random.Random) -> tup
         for switches in options:
             paths = np.column_stack([paths.repeat(len(switches), 0), np.tile(switches, len(paths))])
     else:
-        paths = _neighbours(layout, chain, number, options, rng)
+        busy = load.tables.around(layout.links - replica.links)[: len(room)]
+        load.effort.spend(len(load.pairs.racks) * load.tables.width / 2)
+        wide = load.wide.guess(replica.share, options, load.move_costs(number), busy, layout.limit)
+        paths = np.array(wide, np.intp).reshape(-1, len(options))
+        if not quickly:
+            paths = np.vstack([paths, _neighbours(layout, chain, number, options, rng)])
     paths = np.vstack([replica.path, paths])
     paths = paths[((paths[:, :, None] == paths[:, None, :]).sum(axis=2) <= room[paths]).all(axis=1)]
     costs = load.costs(number, replica.share, paths) + max(layout.rank.cost - replica.cost, 0)
@@ -47,7 +54,7 @@ def relocate(layout: Layout, chain: int, number: int, rng: random.Random) -> tup
 def _neighbours(
     layout: Layout, chain: int, number: int, options: list[Indices], rng: random.Random
 ) -> Indices:
-    """Paths that differ in one VNF, in two that follow each other, or in their order."""
+    """Paths that differ in one VNF, in two adjacent ones, or in their order."""
     load, replica = layout.chains[chain], layout.replicas[chain][number]
     path, size = np.array(replica.path), len(replica.path)
     found, short = [path[None, ::-1]], []

@@ -7,6 +7,7 @@ settle. The seed and the amount of work are fixed, so it repeats unless the time
 
 import contextlib
 import random
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -26,9 +27,10 @@ from ppdc_controller.planner.pricing import locate
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.reduce import Reduction
 
-_EFFORT = 0.4  # for one replica
+_EFFORT = 0.3  # for one replica
 _EFFORT_EACH = 0.2  # for each further one that is allowed
 _MOST_EFFORT = 8.0
+_SEARCH_PART = 0.85  # of the time; the rest is for tidying
 _PASSES = 8
 _FAILED_ADDS = 2
 _FAILED_SHAKES = 150
@@ -52,7 +54,9 @@ def fit(
 ) -> Fitted:
     """`unlimited` is the best placement without limits, and `bound` a cost that none can beat."""
     further = sum(chain.replicas for chain in problem.chains) - 1
-    effort = Effort(min(_EFFORT + _EFFORT_EACH * further, _MOST_EFFORT), deadline)
+    now = time.perf_counter()
+    allowance = min(_EFFORT + _EFFORT_EACH * further, _MOST_EFFORT)
+    effort = Effort(allowance, now + (deadline - now) * _SEARCH_PART)
     tables = Tables(pairs[0].routes, effort)
     chains = [
         ChainLoad(reduction, each, next(iter(replicas.values()))[0], tables, effort)
@@ -88,10 +92,12 @@ class _Search:
         return not layout.rank.overload and layout.rank.cost * (1 - TOLERANCE) <= self.bound
 
     def run(self, starts: Sequence[Layout]) -> Layout:
-        best, allowance = starts[0], self.effort.allowance
-        for done, start in enumerate(starts, 1):
-            self.effort.allowance = allowance * done / len(starts)
-            if (layout := self._grow(self._settle(start))).beats(best):
+        best = starts[0]
+        widened = [self._widen(start) for start in starts]
+        if all(each.rank.overload for each in widened):
+            widened.append(self._widen(self._deal(widened[-1])))
+        for start in sorted(widened, key=lambda each: each.rank):
+            if (layout := self._grow(self._settle(self._balance(start)))).beats(best):
                 best = layout
         alone = [load.chain.replicas for load in best.chains] == [1]
         layout, failures = best, 0
@@ -105,6 +111,35 @@ class _Search:
                 layout = best
             best, failures = (trial, 0) if trial.beats(best) else (best, failures + 1)
         return best
+
+    def _widen(self, layout: Layout) -> Layout:
+        """A quick first pass, so that a large problem is much better even if time is short."""
+        for chain, number in layout.numbers() * 2:
+            if layout.rank.overload and self.effort.left():
+                layout = relocate(layout, chain, number, self.rng, quickly=True)[0]
+        return layout
+
+    def _deal(self, layout: Layout) -> Layout:
+        """With as many replicas as fit, and pairs of like size dealt to them in turn.
+
+        Each replica then draws on all of its links, which those that serve one area cannot.
+        """
+        for chain, load in enumerate(layout.chains):
+            while self.effort.left() and (more := self._add(layout, chain, True)) is not layout:
+                layout = more
+            paths, rates = layout.paths(chain), load.pairs.totals.sum(axis=0)
+            if len(paths) > 1 and rates.any():
+                order = np.argsort(rates > rates.max() / 8, kind="stable")
+                choice = np.empty_like(layout.choices[chain])
+                choice[order] = np.resize(list(paths), len(order))
+                layout = layout.changed(chain, paths, choice)
+        return layout
+
+    def _balance(self, layout: Layout) -> Layout:
+        for chain in range(len(layout.chains)):
+            if self.effort.left():
+                layout = balance(layout, chain, self.rng)
+        return layout
 
     def _settle(self, layout: Layout) -> Layout:
         steps: list[tuple[int, int | None]] = [*layout.numbers()]
@@ -177,7 +212,7 @@ class _Search:
             layout = layout.moved(chain, number, (*path[:j], switch, *path[j + 1 :]))
         return layout
 
-    def _add(self, layout: Layout, chain: int) -> Layout:
+    def _add(self, layout: Layout, chain: int, quickly: bool = False) -> Layout:
         """With one more replica, if there is room, for its part of the pairs around a busy one."""
         load, paths, rng = layout.chains[chain], layout.paths(chain), self.rng
         pairs, rates = load.pairs, load.pairs.totals.sum(axis=0)
@@ -204,4 +239,4 @@ class _Search:
             path.append(int(free[(ends[free] + costs[free] / rates.sum()).argmin()]))
             room[path[-1]] -= 1
         grown = layout.changed(chain, {**paths, number: path}, choice)
-        return relocate(grown, chain, number, rng)[0]
+        return relocate(grown, chain, number, rng, quickly)[0]

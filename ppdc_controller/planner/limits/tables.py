@@ -25,6 +25,7 @@ class Tables:
         entries = 1 / capacity[arcs], (arcs, np.arange(len(arcs)))
         self._scale = csr_array(entries, shape=(routes.routed, len(arcs)))
         self.exits = np.bincount(routes.tail, capacity, size)  # the bandwidth out of each rack
+        self._tails = routes.tail[arcs]
         self._trips: dict[int, Floats] = {}
         self._fans: dict[tuple[bytes, int, bool], csr_array] = {}
         self._fan_entries = 0
@@ -32,6 +33,12 @@ class Tables:
         if 0 < size * size * self.width <= _WHOLE:
             every = self._walk(np.arange(size)[:, None], np.arange(size))
             self._whole = every.toarray().reshape(size, size, self.width)
+
+    def around(self, use: Floats) -> Floats:
+        """For each rack, the highest of these utilisations on the arcs out of it."""
+        highest = np.zeros(len(self.exits))
+        np.maximum.at(highest, self._tails, use)
+        return highest
 
     def between(self, sources: Indices, targets: Indices) -> Floats:
         if self._whole is not None:
