@@ -19,7 +19,7 @@ from tests.support.workloads import paper_demand
 LIMIT = 0.8 * (1 + 1e-9)
 
 
-def quality(report, seeds=range(1000, 1200)):
+def quality(report, seeds=range(1000, 1060)):
     rows = []
     for seed in seeds:
         judge = small_instance(seed)

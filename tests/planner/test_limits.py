@@ -131,7 +131,7 @@ def test_a_full_uplink_does_not_hide_the_links_that_can_be_relieved():
     assert max(judge.measure(plan.placement, {})[0][link] for link in judge.graph.edges) < 4.2
 
 
-def test_the_traffic_that_crosses_a_full_link_is_found():
+def test_a_hosts_link_can_be_the_bottleneck():
     graph = nx.path_graph(["a", "b", "c", "d"])
     graph["a"]["b"]["bandwidth"] = 1
     graph.add_node("h", kind="host")
@@ -139,8 +139,7 @@ def test_the_traffic_that_crosses_a_full_link_is_found():
     flows = [Flow("a", "d", 1), Flow("b", "h", 4), Flow("d", "a", 0.5, reply=True)]
     problem = posed(graph, flows, Chain(vnfs=["f"], symmetric=True)).problem
     load = usage(problem, {Slot("default", 0, "f"): "c"})
-    assert load.crossing(0.8) == {("default", "a", "d", False)}
-    assert load.crossing(0.4) == {("default", "a", "d", False), ("default", "a", "d", True)}
+    assert load.link_loads()["b", "a"] == 0.5
     assert load.peak() == (2, "d -> h")
 
 

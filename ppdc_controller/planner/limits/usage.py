@@ -20,7 +20,6 @@ ROUNDING = 1e-9
 class _Replica(NamedTuple):
     pairs: RackPairs
     path: Sequence[int]
-    served: np.ndarray
     fullness: Floats  # of each instance
 
 
@@ -48,7 +47,7 @@ class Usage:
                 shares = routes.shares(sources[busy], targets[busy])
                 self._load[: routes.routed] += shares.T @ amounts[busy]
                 fullness = instance_use(each.chain, share.legs).sum(axis=0)
-                self._replicas.append(_Replica(each, path, choice == number, fullness))
+                self._replicas.append(_Replica(each, path, fullness))
         self._links = self._load / routes.capacity
         self._all = np.concatenate([self._links, *(each.fullness for each in self._replicas)])
 
@@ -73,27 +72,9 @@ class Usage:
         limit = self._problem.max_utilization
         return float(((self._all[self._all > limit * (1 + ROUNDING)] - limit) ** 2).sum())
 
-    def crossing(self, level: float) -> set[tuple[str, str, str, bool]]:
-        """The traffic that passes a routed link or an instance whose utilisation is above `level`.
-
-        Each entry is a chain, the client's switch, the server's switch, and whether it is replies.
-        """
-        full = (self._links[: self._routes.routed] > level).astype(float)
-        found = set()
-        for pairs, path, served, fullness in self._replicas:
-            hit = (self._routes.shares(*_trips(pairs, path)) @ full > 0).reshape(2, -1)
-            size = len(pairs.racks)
-            for way, reply in enumerate(pairs.chain.directions):
-                clients, legs, servers = np.split(hit[way], [size, size + len(path) - 1])
-                inside = legs.any() or (fullness > level).any()
-                passes = clients[pairs.client] | servers[pairs.server] | inside
-                for order, pair in np.argwhere(passes & served & (pairs.rates[way] > 0)).tolist():
-                    found.add((*pairs.keys(pair)[order], reply))
-        return found
-
     def _instances(self) -> Iterator[str]:
         switches, several = self._problem.fabric.switches, len(self._problem.chains) > 1
-        for pairs, path, _, _ in self._replicas:
+        for pairs, path, _ in self._replicas:
             for vnf, switch in zip(pairs.chain.vnfs, path, strict=True):
                 yield f"{pairs.chain.name}/" * several + f"{vnf.name} on {switches[switch]}"
 
