@@ -32,7 +32,7 @@ class LinkMonitor:
         self._delays = Delays(network, transits, self.loads)
 
     def start(self) -> None:
-        green.every(self.congestion.step, lambda: green.sleep(_CHECK_PAUSE))
+        green.every(self._check, lambda: green.sleep(_CHECK_PAUSE))
         green.every(self._review, lambda: green.sleep(self.discovery.interval))
 
     def tick(self) -> None:
@@ -77,6 +77,10 @@ class LinkMonitor:
         if self._network.times_links and any(map(self._delays.is_awaited, ports)):
             return interval * (_HURRIED if len(self._network.links) < 100 else _HURRIED_LARGE)
         return interval
+
+    def _check(self) -> None:
+        if self._life_cycle.in_service:  # while a large fabric connects, every probe is late
+            self.congestion.step()
 
     def _review(self) -> None:
         if self._network.times_links:
