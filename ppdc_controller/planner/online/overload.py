@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ppdc_controller.model.config import PlannerConfig
+from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.placement import Placement
 from ppdc_controller.planner.online.gain import Advice
 from ppdc_controller.planner.plan import Plan
@@ -13,7 +14,7 @@ from ppdc_controller.planner.solve import evaluate, solve
 
 _HEADROOM = 0.9  # of max_utilization: a plan at the very limit would be undone by noise
 # Senders that hold a link just full are being throttled by it, and want more than they show.
-_FULL, _WANTED = (0.85, 1.25), 4.0
+_FULL, _WANTED = (0.85, 1.5), 4.0
 # TCP fills any placement, and its rates then favour some other. So each recent move for room
 # raises what the next move must gain, and the placement comes to rest.
 _GAINS, _RECENT = (0.1, 0.25, 0.4), 600.0
@@ -69,9 +70,20 @@ class OverloadGuard:
         )
         if not (lower or (fewer and not self._moves)):
             return None
+        if self._moves and _evened_peak(problem, after) > _evened_peak(problem, before) * (
+            1 - gain
+        ):
+            return None
         plan = _repriced(problem, after)
         reason = f"{_load(staying)}; at these rates the move leaves a peak of {_peak(plan):.0%}"
         return Advice(True, reason, plan, staying)
+
+
+def _evened_peak(problem: Problem, plan: Plan) -> float:
+    """With the rates drawn toward each other, since the last move has shaped them."""
+    demand = problem.demand
+    columns = demand.src, demand.dst, demand.rate**0.5, demand.chain, demand.chains, demand.reply
+    return _peak(_repriced(replace(problem, demand=Demand(demand.fabric, *columns)), plan))
 
 
 def _with_fewer_replicas(
