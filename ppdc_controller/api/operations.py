@@ -24,6 +24,7 @@ _ERRORS = {
     403: "A foreign Origin or Host header.",
     404: "No such thing.",
     413: "The body is too large.",
+    414: "The query is too long.",
     503: "The network cannot serve the request now.",
 }
 

@@ -7,7 +7,7 @@ from typing import Any
 from eventlet import wsgi
 from flask import Flask, Response, request
 from flask.json.provider import DefaultJSONProvider
-from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
+from werkzeug.exceptions import HTTPException, RequestEntityTooLarge, RequestURITooLarge
 
 from ppdc_controller.api.access import Access
 from ppdc_controller.api.metrics import Metrics
@@ -19,6 +19,7 @@ from ppdc_controller.model.errors import InputError, NotFoundError, UnavailableE
 log = logging.getLogger("ppdc")
 
 _IDLE_SECONDS = 30
+_MAX_QUERY = 8192
 _PUBLIC = ("dashboard", "static", "healthz", "openapi")  # they tell nothing about the network
 _POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'"
 
@@ -40,6 +41,8 @@ def create_app(controller: Controller, access: Access, metrics: Metrics) -> Flas
     @app.before_request
     def admit() -> None:
         access.check(public=request.endpoint in _PUBLIC)
+        if len(request.query_string) > _MAX_QUERY:
+            raise RequestURITooLarge(f"the query is longer than {_MAX_QUERY} bytes")
         if encoding := request.headers.get("Transfer-Encoding"):
             if encoding != "chunked":
                 raise InputError("the only Transfer-Encoding understood is `chunked`")
@@ -94,5 +97,11 @@ def serve(controller: Controller, metrics: Metrics, listener: socket.socket) -> 
     access = Access.of(controller.config.api, listener.getsockname()[0])
     app = create_app(controller, access, metrics)
     wsgi.server(
-        listener, app, log=quiet, log_output=False, debug=False, socket_timeout=_IDLE_SECONDS
+        listener,
+        app,
+        log=quiet,
+        log_output=False,
+        debug=False,
+        socket_timeout=_IDLE_SECONDS,
+        url_length_limit=MAX_BODY,  # its own refusal has no body
     )

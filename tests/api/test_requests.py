@@ -189,3 +189,8 @@ def test_history_is_bounded_and_holds_push_no_move_out(rig):
     holds = HISTORY - len(moves)
     assert [each["id"] for each in decisions()[:holds]] == list(range(last, last - holds, -1))
     assert moves and decisions()[holds:] == moves
+
+
+def test_a_long_query_is_refused_in_json(rig):
+    answer = rig.call("GET", "/trace?src=" + "1" * 20_000)
+    assert answer == (414, {"error": "the query is longer than 8192 bytes"})
