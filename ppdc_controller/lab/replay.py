@@ -58,9 +58,6 @@ def replay(
         # Moves come between steps, so that each step has one placement.
         "planner": {"period": "24h", "mu": mu * scale},
     }
-    graph = graph.copy()
-    for *_, data in graph.edges(data=True):
-        data.update(bandwidth=None, delay=None)  # the prediction is for links that drop nothing
     check_machine()
     with ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-replay-")))

@@ -53,10 +53,15 @@ Shapings = dict[frozenset[str], Shaping]
 
 
 def shapings(fabric: nx.Graph, **defaults: float | str | None) -> Shapings:
-    """By their two ends, the links to shape. A link's own attributes override the defaults."""
+    """By their two ends, the links to shape. A link's own attribute overrides a default.
+
+    Without that default it is not read, since files use these names for other things.
+    """
     common = _parse(defaults, "")
     found = {
-        frozenset((a, b)): Shaping(**common | _parse(data, f" of the link {a}-{b}"))
+        frozenset((a, b)): Shaping(
+            **common | _parse({key: data.get(key) for key in common}, f" of the link {a}-{b}")
+        )
         for a, b, data in fabric.edges(data=True)
     }
     return {ends: shaping for ends, shaping in found.items() if any(shaping)}

@@ -1,6 +1,5 @@
 """Bandwidth and throughput: quality against brute force, and speed on a large fabric."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -74,8 +73,6 @@ def speed(report):
 
 
 if __name__ == "__main__":
-    # The figures and the time limit count CPU time, so that other work does not change them.
-    time.perf_counter = time.process_time
     report = Report()
     for part in (speed, quality):
         part(report)

@@ -17,7 +17,7 @@ def test_a_links_own_values_win_and_the_advice_is_a_valid_configuration():
     config = Config(**yaml.safe_load("\n".join(links).partition("\n")[2]))
     assert [link.bandwidth for link in config.links] == [1e6, 125_000]
     assert delay.endswith("fabric.weights: delay")
-    assert not shapings(nx.Graph([("a", "b")]), bandwidth=None, delay=None)
+    assert not shapings(nx.Graph([("a", "b", {"delay": 5})]), bandwidth=None, delay=None)
 
 
 @pytest.mark.parametrize(
@@ -25,4 +25,4 @@ def test_a_links_own_values_win_and_the_advice_is_a_valid_configuration():
 )
 def test_a_bad_value_is_refused_with_its_link(key, value):
     with pytest.raises(InputError, match=f"the {key} of the link a-b must be"):
-        shapings(nx.Graph([("a", "b", {key: value})]))
+        shapings(nx.Graph([("a", "b", {key: value})]), bandwidth="1Mbit", delay="1ms")
