@@ -40,6 +40,12 @@ def iperf(lab, flow):
             process.wait()
 
 
+def moved_to(controller):
+    """The pods of the last finished move. GET /placement changes while a move is under way."""
+    records = (record for move in controller.migrations()[:1] for record in move["placement"])
+    return {GRAPH.nodes[record["switch"]].get("pod") for record in records}
+
+
 def on_real_switches():
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -50,13 +56,7 @@ def on_real_switches():
         for pod in 1, 3:
             with iperf(lab, in_pod(pod, RATE)):
                 started = time.monotonic()
-                wait_until(
-                    lambda pod=pod: (
-                        {GRAPH.nodes[s].get("pod") for s in controller.switches()} == {pod}
-                    ),
-                    "the chain to follow",
-                    60,
-                )
+                wait_until(lambda pod=pod: moved_to(controller) == {pod}, "the chain to follow", 60)
                 seconds = time.monotonic() - started
             check_paths(lab, controller.switches())
             yield f"iperf in pod {pod}, on real switches", seconds
