@@ -40,27 +40,32 @@ def plan(
         str, typer.Option(metavar="ATTR", help="The link attribute that holds the weight.")
     ] = "weight",
     bandwidth: Bandwidth = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the plan in this PNG, SVG or PDF.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Place or migrate a chain, given a topology and flows. Needs no network and no root."""
     from ppdc_controller.cli.plan_table import render
     from ppdc_controller.formats.topology import read_topology
-    from ppdc_controller.study import planning
+    from ppdc_controller.study import planning, progress
 
     graph = read_topology(topology)
     switches = None
     if current is not None:
         switches = next(csv.reader([" ".join(current.splitlines())], skipinitialspace=True))
-    answer = planning.plan(
-        graph,
-        flows,
-        vnfs=vnfs,
-        config=config,
-        current=switches,
-        mu=mu,
-        algorithm=algorithm,
-        time_limit=... if time_limit is None else time_limit,
-        weight=weight,
-        bandwidth=bandwidth,
-    )
+    with progress.shown():
+        answer = planning.plan(
+            graph,
+            flows,
+            vnfs=vnfs,
+            config=config,
+            current=switches,
+            mu=mu,
+            algorithm=algorithm,
+            time_limit=... if time_limit is None else time_limit,
+            weight=weight,
+            bandwidth=bandwidth,
+            plot=plot,
+        )
     typer.echo(json.dumps(answer.to_json(), indent=2) if as_json else render(answer, graph))

@@ -42,20 +42,21 @@ def simulate(
     """Compare policies on traffic that changes over time. Needs no network and no root."""
     from ppdc_controller.cli.tables import columns
     from ppdc_controller.formats.topology import read_topology
-    from ppdc_controller.study import compare
+    from ppdc_controller.study import compare, progress
 
-    results = compare.simulate(
-        read_topology(topology),
-        workload,
-        policy or compare.DEFAULT_POLICIES,
-        vnfs=vnfs,
-        mu=mu,
-        seed=seed,
-        delays=delays,
-        step_seconds=step_seconds,
-        weight=weight,
-        bandwidth=bandwidth,
-    )
+    with progress.shown():
+        results = compare.simulate(
+            read_topology(topology),
+            workload,
+            policy or compare.DEFAULT_POLICIES,
+            vnfs=vnfs,
+            mu=mu,
+            seed=seed,
+            delays=delays,
+            step_seconds=step_seconds,
+            weight=weight,
+            bandwidth=bandwidth,
+        )
     if as_json:
         typer.echo(json.dumps({name: each.to_json() for name, each in results.items()}, indent=2))
     else:

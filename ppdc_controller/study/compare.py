@@ -17,7 +17,7 @@ from ppdc_controller.formats.names import Names
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric, non_negative
-from ppdc_controller.study import workloads
+from ppdc_controller.study import progress, workloads
 from ppdc_controller.study.planning import as_list, as_number, named_graph, one_chain
 from ppdc_controller.study.policies import Live, Own, Present, Stay
 from ppdc_controller.study.simulation import Policy, Result
@@ -80,7 +80,8 @@ def simulate(
         if chosen.setdefault(name, policy) is not policy:
             raise InputError(f"two policies are named {name}")
     results = {}
-    for name, policy in chosen.items():
+    for number, (name, policy) in enumerate(chosen.items(), 1):
+        progress.doing(f"{name}, policy {number} of {len(chosen)}")
         try:
             result = policy.run(traffic, chain, mu)
         except InputError as error:

@@ -22,6 +22,7 @@ from ppdc_controller.model.placement import Assignment, Placement, Slot
 from ppdc_controller.planner.plan import Move, Plan
 from ppdc_controller.planner.problem import Problem, configured
 from ppdc_controller.planner.solve import solve
+from ppdc_controller.study import progress
 from ppdc_controller.study.bandwidth import set_bandwidth
 
 TIME_LIMIT = 30.0
@@ -39,6 +40,7 @@ def plan(
     time_limit: float | EllipsisType | None = ...,
     weight: str = "weight",
     bandwidth: float | str | None = None,
+    plot: str | Path | None = None,
 ) -> Plan:
     """Place chains on `graph`, or migrate them from `current`. Bad input raises InputError.
 
@@ -50,7 +52,12 @@ def plan(
 
     `bandwidth` is a rate for each link between switches, such as "10Mbit", or the link attribute
     that holds one. It overrides `fabric.bandwidth`. With it, flows' rates are bytes a second.
+    `plot` is a PNG, SVG or PDF file to draw the plan in.
     """
+    if plot is not None:
+        from ppdc_controller.study import plan_plot  # Matplotlib is slow to load
+
+        plan_plot.require_drawable(Path(plot))
     names = Names(graph)
     if (vnfs is None) == (config is None):
         raise InputError("give either the number of VNFs (--vnfs) or a configuration (--config)")
@@ -66,7 +73,8 @@ def plan(
         time_limit = as_number(time_limit, "the time limit")
 
     settings = _resolved(settings, names)
-    fabric = _fabric(graph, names, settings, weight, bandwidth)
+    network = _network(graph, names, settings, weight, bandwidth)
+    fabric = Fabric(network)
     demand = _demand(table, fabric, names, settings)
     problem = configured(settings, fabric, demand, _current(current, names, settings))
     if isinstance(current, Plan):
@@ -74,7 +82,11 @@ def plan(
         problem = dataclasses.replace(problem, assignment=_renamed(current.assignment, known))
     if mu is not None:
         problem = _with_mu(problem, mu)
+    progress.doing("Searching" + (f" for up to {time_limit:g} s" if time_limit else ""))
     answer = solve(problem, algorithm or settings.planner.algorithm, time_limit)
+    if plot is not None:
+        progress.doing("Drawing")
+        plan_plot.save(plan_plot.draw(network, problem, answer), Path(plot))
     return _in_terms_of(answer, names.nodes)
 
 
@@ -139,9 +151,11 @@ def named_graph(
     if weight != "weight" and not any(weight in data for *_, data in links):
         present = ", ".join(sorted({str(key) for *_, data in links for key in data})) or "none"
         raise InputError(f"no link has the attribute {weight!r}; they have: {present}")
-    network = nx.MultiGraph()
+    network = nx.MultiGraph(geographic=graph.graph.get("geographic", True))
     for node, data in graph.nodes(data=True):
-        network.add_node(name[node], kind=kind_of(node, data), pod=data.get("pod"))
+        network.add_node(
+            name[node], kind=kind_of(node, data), pod=data.get("pod"), pos=data.get("pos")
+        )
     keyed = [
         (
             u,
@@ -156,9 +170,9 @@ def named_graph(
     return network
 
 
-def _fabric(
+def _network(
     graph: nx.Graph, names: Names, settings: Config, weight: str, bandwidth: float | str | None
-) -> Fabric:
+) -> nx.MultiGraph:
     given = settings.fabric.bandwidth if bandwidth is None else bandwidth
     network = named_graph(graph, names, weight, given)
     for link in settings.links:
@@ -168,7 +182,7 @@ def _fabric(
             raise InputError(f"the configuration {verb} the link {a}-{b}, which the topology lacks")
         for data in network[a][b].values():
             data.update(link.model_dump(include={"weight", "bandwidth"}, exclude_none=True))
-    return Fabric(network)
+    return network
 
 
 def endpoints_of(table: FlowTable, fabric: Fabric, names: Names) -> tuple[list[int], list[int]]:

@@ -14,6 +14,7 @@ from ppdc_controller.planner.online.planner import OnlinePlanner
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate, solve
+from ppdc_controller.study import progress
 from ppdc_controller.study.simulation import Result
 from ppdc_controller.study.workloads import Workload
 
@@ -66,7 +67,7 @@ class Stay:
         current, pairs = first.placement, first.assignment
         unproved = sum(p.algorithm == "exact" and not p.optimal for p in searches)
         rule = self._rule()
-        for step in range(len(workload.rates)):
+        for step in progress.steps(range(len(workload.rates))):
             now = replace(base, demand=workload.demand(step), current=current, assignment=pairs)
             chosen = current
             if step >= self.lag:

@@ -17,6 +17,7 @@ from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.fabric import Fabric, Floats, Indices, non_negative
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import solve
+from ppdc_controller.study import progress
 from ppdc_controller.study.simulation import Result
 from ppdc_controller.study.workloads import Workload
 
@@ -133,7 +134,7 @@ class VmMigration:
         per_byte = np.repeat(ends, len(workload.src), axis=0)
         every = np.arange(len(vms))
         steps, hosts = [], []
-        for rates in workload.rates:
+        for rates in progress.steps(list(workload.rates)):
             home = sites.of_host[host]
             access, moving = np.tile(rates, 2)[:, None] * per_byte, mu * sites.distance[home]
             free = places - np.bincount(home, minlength=len(places))

@@ -1,0 +1,129 @@
+"""A picture of a plan: the network, its link loads, the VNFs and their moves."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ppdc_controller.api.layout import layout
+from ppdc_controller.model.errors import InputError
+from ppdc_controller.planner.limits.usage import usage
+from ppdc_controller.planner.plan import Plan
+from ppdc_controller.planner.problem import Problem
+
+_Places = Mapping[str, tuple[float, float]]
+
+_KINDS = ".png", ".svg", ".pdf"
+_MOST_NAMES = 60  # with more switches, only those that hold a VNF are named
+_LOADS = ListedColormap(colormaps["Blues"](np.linspace(0.3, 1, 256)))
+_VNF, _MOVE = "#d55e00", "#009e73"
+_PLAIN: dict[str, Any] = {"parse_math": False}  # names may hold a $
+
+
+def require_drawable(path: Path) -> None:
+    """Asked before a search that may be long."""
+    if path.suffix.lower() not in _KINDS:
+        raise InputError(f"cannot draw {path}: its name must end in one of {', '.join(_KINDS)}")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+
+
+def save(drawing: Figure, path: Path) -> None:
+    try:
+        drawing.savefig(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def draw(network: nx.Graph, problem: Problem, plan: Plan) -> Figure:
+    """`network` is the graph of the problem's fabric. Its nodes may have a `pos`."""
+    drawing = Figure((11, 7), dpi=130, layout="constrained")
+    axes = drawing.subplots()
+    axes.set_axis_off()
+    switches = network.subgraph(problem.fabric.switches)
+    places, aspect = _places(network, switches)
+    axes.set_aspect(aspect, adjustable="datalim")
+
+    loads = usage(problem, plan.placement, plan.assignment).link_loads()
+    busier = {
+        (a, b): max(loads.get((a, b), 0.0), loads.get((b, a), 0.0)) for a, b in switches.edges()
+    }
+    scale = Normalize(0, max(busier.values(), default=0) or 1)
+    order = sorted(busier, key=busier.__getitem__)
+    shares = [busier[link] / (scale.vmax or 1) for link in order]
+    links = LineCollection(
+        [[places[a], places[b]] for a, b in order],
+        colors=[_LOADS(share) if share else "0.85" for share in shares],
+        linewidths=[0.7 + 5 * share for share in shares],
+        zorder=1,
+    )
+    axes.add_collection(links)
+    label = "Load on a link, in its busier direction"
+    drawing.colorbar(ScalarMappable(scale, _LOADS), ax=axes, label=label, shrink=0.6)
+
+    few = len(places) <= _MOST_NAMES
+    axes.scatter(*zip(*places.values(), strict=True), s=36 if few else 8, color="0.35", zorder=2)
+    held = _held(plan)
+    for switch, place in places.items():
+        if few or switch in held:
+            below = {"xytext": (0, -9), "textcoords": "offset points", "va": "top", "ha": "center"}
+            axes.annotate(switch, place, fontsize=7, zorder=5, **below, **_PLAIN)
+    _draw_vnfs(axes, places, held, plan)
+
+    proof = "proved optimal" if plan.optimal else f"lower bound {plan.lower_bound:,.6g}"
+    peak = f"; {plan.bottleneck} at {plan.max_utilization:.0%}" if plan.bottleneck else ""
+    axes.set_title(f"Total cost {plan.total_cost:,.6g}, {proof}{peak}", **_PLAIN)
+    axes.margins(0.08)
+    return drawing
+
+
+def _held(plan: Plan) -> dict[str, list[str]]:
+    chains = len({slot.chain for slot in plan.placement}) > 1
+    replicas = any(slot.replica for slot in plan.placement)
+    held = defaultdict(list)
+    for (chain, replica, vnf), switch in plan.placement.items():
+        held[switch].append(f"{chain}/" * chains + f"{replica}/" * replicas + vnf)
+    return held
+
+
+def _draw_vnfs(axes: Any, places: _Places, held: Mapping[str, list[str]], plan: Plan) -> None:
+    box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": _VNF, "alpha": 0.9}
+    above = {"xytext": (0, 10), "textcoords": "offset points", "va": "bottom", "ha": "center"}
+    for switch, names in held.items():
+        axes.scatter(*places[switch], s=110, marker="s", color=_VNF, zorder=4)
+        axes.annotate("\n".join(names), places[switch], fontsize=8, bbox=box, zorder=6, **above)
+    arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.25", "shrinkB": 8}
+    arrow |= {"color": _MOVE, "linestyle": "--", "linewidth": 1.5}
+    for _, source, target in plan.moves:
+        axes.annotate("", places[target], places[source], arrowprops=arrow, zorder=3)
+    keys = [Line2D([], [], color=_VNF, marker="s", linestyle="", label="VNF")]
+    keys += [Line2D([], [], color=_MOVE, linestyle="--", label="Move")] * bool(plan.moves)
+    axes.figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
+
+
+def _places(network: nx.Graph, switches: nx.Graph) -> tuple[_Places, float | str]:
+    """Each switch's place, and how long a unit upward is beside one across."""
+    known = {name: tuple(pos) for name, pos in switches.nodes(data="pos") if pos is not None}
+    if len(set(known.values())) < 2:
+        rows = layout(nx.Graph(network), frozenset())["switches"]
+        return {row["name"]: (row["x"], -row["y"]) for row in rows}, "auto"
+    # A switch without coordinates goes between its neighbours, or else to the middle.
+    for layer in nx.bfs_layers(switches, list(known)):
+        for name in set(layer) - known.keys():
+            near = [known[each] for each in switches[name] if each in known]
+            known[name] = tuple(np.mean(near, axis=0))
+    middle = np.mean(list(known.values()), axis=0)
+    places = {name: known.get(name, tuple(middle)) for name in switches}
+    if not network.graph.get("geographic", True):
+        return places, 1.0
+    return places, 1 / max(0.2, math.cos(math.radians(middle[1])))
