@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ _KINDS = ".png", ".svg", ".pdf"
 _MOST_NAMES = 60  # with more switches, only those that hold a VNF are named
 _LOADS = ListedColormap(colormaps["Blues"](np.linspace(0.3, 1, 256)))
 _VNF, _MOVE = "#d55e00", "#009e73"
+_BACKDROP = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5}
 _PLAIN: dict[str, Any] = {"parse_math": False}  # names may hold a $
 
 
@@ -48,7 +50,7 @@ def save(drawing: Figure, path: Path) -> None:
 def draw(network: nx.Graph, problem: Problem, plan: Plan) -> Figure:
     """`network` is the graph of the problem's fabric. Its nodes may have a `pos`."""
     drawing = Figure((11, 7), dpi=130, layout="constrained")
-    axes = drawing.subplots()
+    axes: Any = drawing.subplots()
     axes.set_axis_off()
     switches = network.subgraph(problem.fabric.switches)
     places, aspect = _places(network, switches)
@@ -77,7 +79,7 @@ def draw(network: nx.Graph, problem: Problem, plan: Plan) -> Figure:
     for switch, place in places.items():
         if few or switch in held:
             below = {"xytext": (0, -9), "textcoords": "offset points", "va": "top", "ha": "center"}
-            axes.annotate(switch, place, fontsize=7, zorder=5, **below, **_PLAIN)
+            axes.annotate(switch, place, fontsize=7, zorder=5, bbox=_BACKDROP, **below, **_PLAIN)
     _draw_vnfs(axes, places, held, plan)
 
     proof = "proved optimal" if plan.optimal else f"lower bound {plan.lower_bound:,.6g}"
@@ -113,7 +115,7 @@ def _draw_vnfs(axes: Any, places: _Places, held: Mapping[str, list[str]], plan: 
 
 def _places(network: nx.Graph, switches: nx.Graph) -> tuple[_Places, float | str]:
     """Each switch's place, and how long a unit upward is beside one across."""
-    known = {name: tuple(pos) for name, pos in switches.nodes(data="pos") if pos is not None}
+    known = {name: tuple(pos) for name, pos in switches.nodes(data="pos") if _is_point(pos)}
     if len(set(known.values())) < 2:
         rows = layout(nx.Graph(network), frozenset())["switches"]
         return {row["name"]: (row["x"], -row["y"]) for row in rows}, "auto"
@@ -127,3 +129,9 @@ def _places(network: nx.Graph, switches: nx.Graph) -> tuple[_Places, float | str
     if not network.graph.get("geographic", True):
         return places, 1.0
     return places, 1 / max(0.2, math.cos(math.radians(middle[1])))
+
+
+def _is_point(pos: Any) -> bool:
+    """A caller's own graph may keep anything under this name."""
+    point = np.asarray(pos, dtype=object)
+    return point.shape == (2,) and all(isinstance(x, Real) and math.isfinite(x) for x in point)
