@@ -17,6 +17,7 @@ from ppdc_controller.steering.wiring import Port
 log = logging.getLogger("ppdc")
 
 _FIRST = 8  # probes each way before a link has a delay
+_QUIET = 0.005  # seconds of jitter under which a first measurement is always taken
 _LASTING = 10  # reviews, one an interval, for which a change must hold
 _PATIENCE = 15  # reviews for which the first placement waits for a link
 # Each is the larger of some milliseconds, a share of the delay, and a multiple of the jitter.
@@ -78,6 +79,12 @@ class Delays:
         if not all(map(self._loads.knows, cable)) and self.is_awaited(cable[0]):
             return None
         fast, slow = sorted(map(min, times))
+        # While the controller is busy, as after a reload, even the fastest round trip is slow.
+        is_noisy = (
+            max(map(jitter, trips)) > max(_QUIET, fast / 10) or max(map(min, trips)) > 2 * fast
+        )
+        if is_noisy and self.is_awaited(cable[0]):
+            return None
         slower = cable[min(times[1]) == slow]
         if self._loads.may_queue(slower, slow - fast, like_delay=False):
             slow = fast
