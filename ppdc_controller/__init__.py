@@ -3,13 +3,22 @@
 import importlib
 from typing import TYPE_CHECKING
 
-__all__ = ["Flow", "InputError", "Plan", "plan", "read_flows", "read_topology", "simulate"]
+__all__ = [
+    "Flow",
+    "InputError",
+    "InputWarning",
+    "Plan",
+    "plan",
+    "read_flows",
+    "read_topology",
+    "simulate",
+]
 
 if TYPE_CHECKING:
-    from ppdc_controller.formats.flows import read_flows
     from ppdc_controller.formats.topology import read_topology
+    from ppdc_controller.formats.traffic import read_flows
     from ppdc_controller.model.demand import Flow
-    from ppdc_controller.model.errors import InputError
+    from ppdc_controller.model.errors import InputError, InputWarning
     from ppdc_controller.planner.plan import Plan
     from ppdc_controller.study.compare import simulate
     from ppdc_controller.study.planning import plan
@@ -18,9 +27,10 @@ else:
     _HOMES = {
         "Flow": "model.demand",
         "InputError": "model.errors",
+        "InputWarning": "model.errors",
         "Plan": "planner.plan",
         "plan": "study.planning",
-        "read_flows": "formats.flows",
+        "read_flows": "formats.traffic",
         "read_topology": "formats.topology",
         "simulate": "study.compare",
     }

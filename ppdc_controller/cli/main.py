@@ -1,6 +1,8 @@
 """The `ppdc` command. Each sub-command imports what it needs when it runs, to start fast."""
 
 import sys
+import warnings
+from typing import Any
 
 import typer
 
@@ -14,7 +16,7 @@ from ppdc_controller.cli.plan import plan
 from ppdc_controller.cli.replay import replay
 from ppdc_controller.cli.reproduce import reproduce
 from ppdc_controller.cli.simulate import simulate
-from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.model.errors import InputError, InputWarning, UnavailableError
 
 app = typer.Typer(
     help="Place and migrate VNF chains in a software-defined data centre.",
@@ -31,6 +33,15 @@ for command in (*_LAB, *_CLIENT, *_STUDY):
 
 
 def main() -> None:
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, InputWarning):
+            print(f"ppdc: warning: {message}", file=sys.stderr)
+        else:
+            usual(message, category, *where, **more)
+
+    warnings.showwarning = show
     try:
         app(prog_name="ppdc")
     except (InputError, UnavailableError) as error:

@@ -7,15 +7,20 @@ from typing import Annotated
 
 import typer
 
-from ppdc_controller.cli.options import AsJson, Bandwidth, Topology
+from ppdc_controller.cli.options import AsJson, Bandwidth, Topology, Weight
 from ppdc_controller.model.algorithms import ALGORITHMS
 
 
 def plan(
     topology: Topology,
     flows: Annotated[
-        Path, typer.Option(metavar="FILE", help="CSV (src, dst, rate) or the JSON of GET /flows.")
-    ],
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="CSV (src, dst, rate), a matrix, SNDlib demands or the JSON of GET /flows "
+            "[default: the topology's demands].",
+        ),
+    ] = None,
     vnfs: Annotated[int | None, typer.Option(metavar="N", help="Place a chain of N VNFs.")] = None,
     config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Place what this configuration describes.")
@@ -36,9 +41,7 @@ def plan(
         float | None,
         typer.Option(metavar="S", help="Seconds until exact gives its best so far [default: 30]."),
     ] = None,
-    weight: Annotated[
-        str, typer.Option(metavar="ATTR", help="The link attribute that holds the weight.")
-    ] = "weight",
+    weight: Weight = "weight",
     bandwidth: Bandwidth = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the plan in this PNG, SVG or PDF.")

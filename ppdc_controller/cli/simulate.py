@@ -6,7 +6,16 @@ from typing import Annotated
 
 import typer
 
-from ppdc_controller.cli.options import AsJson, Bandwidth, Mu, Seed, Topology, Vnfs, Workload
+from ppdc_controller.cli.options import (
+    AsJson,
+    Bandwidth,
+    Mu,
+    Seed,
+    Topology,
+    Vnfs,
+    Weight,
+    Workload,
+)
 from ppdc_controller.model.errors import InputError
 
 
@@ -30,9 +39,7 @@ def simulate(
     step_seconds: Annotated[
         float, typer.Option(metavar="S", help="The length of a step of a coflow trace.")
     ] = 60,
-    weight: Annotated[
-        str, typer.Option(metavar="ATTR", help="The link attribute that holds the weight.")
-    ] = "weight",
+    weight: Weight = "weight",
     bandwidth: Bandwidth = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write simulation.csv and simulation.png.")

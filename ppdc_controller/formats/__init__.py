@@ -1,1 +1,1 @@
-"""Readers for the files that users bring. Start at `topology`, `flows` or `config`."""
+"""Readers for the files that users bring. Start at `topology`, `traffic` or `config`."""

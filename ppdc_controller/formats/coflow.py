@@ -20,7 +20,8 @@ class Coflow(NamedTuple):
 
 
 def is_coflow(text: str) -> bool:
-    return re.match(r"\s*\d+[ \t]+\d+[ \t]*(\n|$)", text) is not None
+    # Two more numbers, and no others, would make it a 2 x 2 matrix.
+    return re.match(r"\s*\d+[ \t]+\d+[ \t]*(\n|$)(?!\s*\S+[ \t]+\S+\s*$)", text) is not None
 
 
 def parse_coflows(text: str, path: str | Path) -> tuple[int, list[Coflow]]:

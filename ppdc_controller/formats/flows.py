@@ -14,15 +14,20 @@ from typing import Any, NamedTuple
 
 from ppdc_controller.formats.names import name_of
 from ppdc_controller.formats.numbers import parse_column
-from ppdc_controller.formats.text import parse_json, read_text
+from ppdc_controller.formats.text import TITLE_LINES
 from ppdc_controller.model.chain import DEFAULT_CHAIN
-from ppdc_controller.model.demand import Flow
 from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.fabric import Floats
+
+MAX_RATES = 50_000_000  # steps x flows; 400 MB
+MAX_FLOWS = 10_000_000
+MAX_STEPS = 1_000_000
 
 _REQUIRED = ("src", "dst", "rate")
 _COLUMNS = (*_REQUIRED, "chain", "reply")
 _SYNONYMS = {"source": "src", "destination": "dst", "target": "dst"}
-_TITLE_LINES = 100
+_CLOCKS = ("step", "time", "timestamp")
+_DATES = ("date", "datetime")
 
 
 class FlowTable(NamedTuple):
@@ -34,23 +39,36 @@ class FlowTable(NamedTuple):
     chain: list[str]
     reply: list[bool]
     where: Callable[[int], str]
+    own_unit: bool = False  # a data set's, which is not bytes a second
 
 
-def read_flows(path: str | Path) -> list[Flow]:
-    """The flows of a CSV or JSON file. Raises InputError, which names the line at fault."""
-    table = read_table(path)
-    return list(map(Flow, table.src, table.dst, table.rate, table.chain, table.reply))
+class Traffic(NamedTuple):
+    """`rates` is steps x the table's rows, and the table's own rates are their sums."""
+
+    table: FlowTable
+    rates: Floats
 
 
-def read_table(path: str | Path) -> FlowTable:
-    text = read_text(path, legacy=True)
-    if not re.match(r"\s*(\{|\[\s*[\[\]{])", text):
-        return parse_csv(text, path)[0]
-    data = parse_json(text, path)
-    flows = data.get("flows") if isinstance(data, dict) else data
-    if not isinstance(flows, list):
-        raise InputError(f"{path}: expected a list under 'flows', as GET /api/v1/flows gives")
-    return tabulate(flows, f"{path}: ")
+class NoHeaderError(InputError):
+    """The text is no flow table, but may be in another format."""
+
+
+def require_size(steps: int, flows: int, prefix: str = "") -> None:
+    if min(steps, flows) < 1:
+        raise InputError(f"{prefix}a workload needs at least one step and one flow")
+    if steps * flows > MAX_RATES:
+        raise InputError(
+            f"{prefix}{steps:,} steps of {flows:,} flows exceed the {MAX_RATES:,} rates allowed"
+        )
+    for count, most, what in ((steps, MAX_STEPS, "steps"), (flows, MAX_FLOWS, "flows")):
+        if count > most:
+            raise InputError(f"{prefix}{count:,} {what} exceed the {most:,} allowed")
+
+
+def pair_table(
+    src: list[str], dst: list[str], rate: list[float], where: Callable[[int], str]
+) -> FlowTable:
+    return FlowTable(src, dst, rate, [DEFAULT_CHAIN] * len(src), [False] * len(src), where)
 
 
 def tabulate(flows: Iterable[Any], prefix: str = "") -> FlowTable:
@@ -92,10 +110,12 @@ def _checked(table: FlowTable) -> FlowTable:
     return table
 
 
-def _find_header(stream: Iterable[str], path: str | Path) -> tuple[int, str, list[str]]:
-    """Read past any title to the header: its line, its delimiter and its column names."""
+def _find_header(text: str, path: str | Path) -> tuple[int, str, list[str]]:
+    """The header, below any title: its line, its delimiter and its column names."""
     nearest: tuple[int, int, list[str]] = (0, 1, [])
-    for number, line in enumerate(itertools.islice(stream, _TITLE_LINES), 1):
+    doubtful = None
+    lines = (found[0] for found in re.finditer(r".*\n?", text))
+    for number, line in enumerate(itertools.islice(lines, TITLE_LINES), 1):
         for delimiter in ",;\t| ":
             spaced = delimiter != "\t"
             cells = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=spaced))
@@ -103,23 +123,30 @@ def _find_header(stream: Iterable[str], path: str | Path) -> tuple[int, str, lis
             names = [w if _SYNONYMS.get(w) in words else _SYNONYMS.get(w, w) for w in words]
             missing = [name for name in _REQUIRED if name not in names]
             # A title may well have these words in it, among others.
-            if not missing and (delimiter != " " or set(names) <= {*_COLUMNS, ""}):
-                for name in _COLUMNS:
-                    if names.count(name) > 1:
-                        raise InputError(f"{path}:{number}: two columns are named {name}")
+            if not missing and (delimiter != " " or set(names) <= {*_COLUMNS, *_CLOCKS, ""}):
                 return number, delimiter, names
+            if not missing:
+                doubtful = number, delimiter, names
             if missing and len(_REQUIRED) - len(missing) > nearest[0]:
                 nearest = (len(_REQUIRED) - len(missing), number, missing)
+    if doubtful:
+        return doubtful
     _, number, missing = nearest
     cause = f"the header has no column {' or '.join(missing)}" if missing else "no header"
-    raise InputError(f"{path}:{number}: {cause}; a flow table needs the columns src, dst and rate")
+    raise NoHeaderError(
+        f"{path}:{number}: {cause}; a flow table needs the columns src, dst and rate"
+    )
 
 
 def parse_csv(text: str, path: str | Path, timed: bool = False) -> tuple[FlowTable, list[str]]:
-    """The flows, and with `timed` each one's cell in the column of steps or times."""
-    stream = io.StringIO(text)
-    offset, delimiter, names = _find_header(stream, path)
-    clocks = [i for i, name in enumerate(names) if name in ("step", "time", "timestamp")]
+    """The flows, and each one's step or time if there is such a column, as `timed` demands."""
+    offset, delimiter, names = _find_header(text, path)
+    for name in _COLUMNS:
+        if names.count(name) > 1:
+            raise InputError(f"{path}:{offset}: two columns are named {name}")
+    stream = itertools.islice(io.StringIO(text), offset, None)
+    clocks, dates = ([i for i, n in enumerate(names) if n in each] for each in (_CLOCKS, _DATES))
+    clocks = clocks or dates
     if timed and len(clocks) != 1:
         raise InputError(f"{path}:{offset}: a time series needs exactly one column step or time")
     src_at, dst_at, rate_at = map(names.index, _REQUIRED)
@@ -157,8 +184,11 @@ def parse_csv(text: str, path: str | Path, timed: bool = False) -> tuple[FlowTab
             table.reply.append(reply_at is not None and _is_reply(row[reply_at], f"{path}:{first}"))
             rates.append(rate)
             lines.append(first)
-            if timed:
-                times.append(row[clocks[0]].strip())
+            if clocks:
+                time = row[clocks[0]].strip()
+                if dates and re.match(r"\d\d?:", time):  # the day has a column of its own
+                    time = f"{row[dates[0]].strip()} {time}"
+                times.append(sys.intern(time))
     except csv.Error as error:
         raise InputError(f"{path}:{line + 1}: not valid CSV ({error}); check the quotes") from None
     return _checked(table._replace(rate=parse_column(rates, delimiter != ";", table.where))), times

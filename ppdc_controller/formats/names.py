@@ -2,12 +2,12 @@
 
 import difflib
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import networkx as nx
 
-from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.errors import InputError, warn
 
 _ALIASES = ("label", "name", "id")
 
@@ -17,6 +17,12 @@ def name_of(node: Any) -> str:
     if isinstance(node, list | tuple):
         return f"({', '.join(map(name_of, node))})"
     return " ".join(unicodedata.normalize("NFC", str(node)).split())
+
+
+def some(things: Sequence[Any]) -> str:
+    """The first few, for a message."""
+    shown = ", ".join(name_of(each)[:80] for each in things[:3])
+    return f"{shown} and {len(things) - 3:,} more" if len(things) > 3 else shown
 
 
 def label_of(attributes: Mapping[str, Any]) -> str:
@@ -38,6 +44,7 @@ class Names:
             raise InputError("graph must be a NetworkX graph; read_topology makes one from a file")
         self.nodes: dict[str, Any] = {}
         self._aliases: dict[str, list[str]] = {}
+        self._by_key: dict[str, dict[str, list[str]]] = {key: {} for key in _ALIASES}
         for node, data in graph.nodes(data=True):
             name = name_of(node)
             if name in self.nodes:
@@ -45,6 +52,34 @@ class Names:
             self.nodes[name] = node
             for alias in {name_of(data[key]) for key in _ALIASES if data.get(key) is not None}:
                 self._aliases.setdefault(alias, []).append(name)
+            for key, owners in self._by_key.items():
+                if data.get(key) is not None:
+                    owners.setdefault(name_of(data[key]), []).append(name)
+
+    def find_all(self, given: Mapping[Any, str]) -> dict[Any, str]:
+        """`find` for names that were written together, each with where it was first written.
+
+        Where ids and labels overlap, as numbers do, all must be read the same way.
+        """
+        found = {each: self.find(each, where) for each, where in given.items()}
+        names = {each: name_of(each) for each in given}
+        for key, owners in self._by_key.items():
+            other = {e: owners[n][0] for e, n in names.items() if len(owners.get(n, ())) == 1}
+            clash = [each for each in other if other[each] != found[each]]
+            if not clash:
+                continue
+            what = "number in the file" if key == "id" else key
+            both = f"{given[clash[0]]}: {names[clash[0]]!r} is one node's id and another's {what}"
+            proof = next((names[each] for each in other if names[each] not in self.nodes), None)
+            if proof is None:
+                if len(other) == len(given):
+                    warn(f"{both}; it is read as the id")
+            elif len(other) == len(given):
+                warn(f"{both}; as {proof!r} is no id, every node is found by its {what}")
+                return other
+            else:
+                raise InputError(f"{both}, and ambiguous beside {proof!r}; use ids alone")
+        return found
 
     def find(self, given: Any, where: str) -> str:
         name = name_of(given)
@@ -58,6 +93,7 @@ class Names:
                 f"{where}: {len(owners)} nodes are labelled {name!r}; "
                 f"use an id, such as {' or '.join(owners[:3])}"
             )
+        name = name[:80]
         known = {each.lower(): each for each in (*self._aliases, *self.nodes)}
         close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.75)
         hint = f"; did you mean {known[close[0]]!r}?" if close else ""

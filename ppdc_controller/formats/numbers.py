@@ -19,7 +19,13 @@ _PLAIN = {
 }
 
 
-def parse_column(cells: Sequence[str], point: bool, where: Callable[[int], str]) -> list[float]:
+def is_number(cell: str) -> bool:
+    return any(form.fullmatch(cell) for form in _FORMS.values())
+
+
+def parse_column(
+    cells: Sequence[str], point: bool, where: Callable[[int], str], what: str = "rate"
+) -> list[float]:
     """The cells' values. One decimal mark holds for the column, and any cell may settle it.
 
     If none does, 1,234 is refused as ambiguous, and so is 1.234 unless `point` is the custom.
@@ -35,7 +41,9 @@ def parse_column(cells: Sequence[str], point: bool, where: Callable[[int], str])
             continue
         fits = [each for each, form in _FORMS.items() if form.fullmatch(cell)]
         if not fits:
-            raise InputError(f"{where(i)}: the rate must be a finite number >= 0, not {cell!r}")
+            raise InputError(
+                f"{where(i)}: the {what} must be a finite number >= 0, not {cell[:60]!r}"
+            )
         if mark:
             raise InputError(
                 f"{where(i)}: {cell!r} and {cells[witness]!r} ({where(witness)}) "
@@ -47,7 +55,7 @@ def parse_column(cells: Sequence[str], point: bool, where: Callable[[int], str])
         for i, cell in enumerate(cells):
             if "," in cell or ("." in cell and not point):
                 raise InputError(
-                    f"{where(i)}: the rate {cell!r} is ambiguous; write "
+                    f"{where(i)}: the {what} {cell!r} is ambiguous; write "
                     f"{re.sub('[.,]', '', cell)} if it is whole, or {cell}0 if it has decimals"
                 )
     plain = _PLAIN[mark or "."]

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import os
 import re
 from collections import Counter
 from pathlib import Path
@@ -10,6 +11,13 @@ from typing import Any
 from ppdc_controller.model.errors import InputError
 
 MAX_BYTES = 2**30
+MAX_DEPTH = 100  # of JSON; what prints or compares a value recurses as deep
+TITLE_LINES = 100  # that may precede a header
+
+_ARCHIVES = (b"\x1f\x8b", b"PK\x03\x04", b"\xfd7zXZ", b"BZh91AY")
+_XML_ROOT = re.compile(
+    r"(?:\s|<\?[^>]*>|<!--(?:(?!-->).)*-->|<!(?!--)[^>]*>|\]>)*<(?:\w+:)?(\w+)", re.S
+)
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _ENCODINGS = {
@@ -18,13 +26,15 @@ _ENCODINGS = {
 }
 
 
-def read_text(path: str | Path, legacy: bool = False) -> str:
+def read_text(path: str | Path, legacy: bool = False, limit: int | None = None) -> str:
     """The file's text, without a byte order mark and with every line ending as ``\\n``.
 
     With `legacy`, a file that is not Unicode is read in the encoding that its XML declaration
     names, or else as Windows-1252. That suits files whose only text is names that must match.
     """
-    data = _read_bytes(path)
+    data = _read_bytes(path, limit or MAX_BYTES)
+    if data.startswith(_ARCHIVES):
+        raise InputError(f"{path}: an archive or a workbook; unpack it, or save it as CSV")
     encoding = next((name for name, marks in _ENCODINGS.items() if data.startswith(marks)), "utf-8")
     try:
         text = data.decode(encoding)
@@ -47,13 +57,31 @@ def read_text(path: str | Path, legacy: bool = False) -> str:
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def xml_root(text: str) -> str:
+    """The name of the first element, or nothing if the text is not XML."""
+    found = _XML_ROOT.match(text, 0, 100_000)
+    return found[1] if found else ""
+
+
+def declaration_first(text: str) -> str:
+    """Blank lines may not precede XML's declaration; moving it keeps the line numbers."""
+    return re.sub(r"\A(\s+)(<\?xml.*?\?>)", r"\2\1", text)
+
+
 def parse_json(text: str, path: str | Path) -> Any:
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
+        data = json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}:{error.lineno}: not valid JSON: {error.msg}") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON: {error}") from None
+    level = [data]
+    for _ in range(MAX_DEPTH):
+        inside = (x.values() if type(x) is dict else x for x in level if type(x) in (dict, list))
+        level = [value for values in inside for value in values if type(value) in (dict, list)]
+    if level:
+        raise InputError(f"{path}: the JSON is nested more than {MAX_DEPTH} deep")
+    return data
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -64,14 +92,18 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _read_bytes(path: str | Path) -> bytes:
+def _read_bytes(path: str | Path, limit: int) -> bytes:
     data = bytearray()
     try:
         with Path(path).open("rb") as file:
-            while len(data) <= MAX_BYTES and (block := file.read(2**20)):
+            size = os.fstat(file.fileno()).st_size  # 0 for a pipe, which is counted as it comes
+            while size <= limit and (block := file.read(2**20)):
                 data += block
+                size = len(data)
+                if b"\0" * 8 in block:  # no text, in any encoding; the caller says so
+                    break
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path}: the file is over the limit of {MAX_BYTES:,} bytes")
+    if size > limit:
+        raise InputError(f"{path}: the file is over the limit of {limit:,} bytes")
     return bytes(data)

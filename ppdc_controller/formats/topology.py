@@ -1,20 +1,26 @@
-"""Topology files: node-link JSON, GraphML and GML, told apart by their content."""
+"""Topology files, told apart by their content, and the graph that each becomes."""
 
 import os
 import re
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
 import networkx as nx
 
+from ppdc_controller.formats.coordinates import positions
+from ppdc_controller.formats.edge_list import parse_edge_list
 from ppdc_controller.formats.names import kind_of, name_of
-from ppdc_controller.formats.text import parse_json, read_text
+from ppdc_controller.formats.sndlib import Network, is_sndlib, parse_sndlib
+from ppdc_controller.formats.text import declaration_first, parse_json, read_text, xml_root
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.topologies import from_spec
 
-_GML_START = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
+_KNOWN = "node-link JSON, GraphML, GML, SNDlib XML, SNDlib native or an edge list"
+_GML_START = re.compile(r"^[^\S\n]*graph\s*\[", re.MULTILINE)
 # NetworkX reads 1e-3 as the number 1 and an attribute e.
 _GML_EXPONENT = re.compile(r'"[^"]*"|#.*|(?<=\s)([+-]?\d+)([eE][+-]?\d+)\b')
 
@@ -23,21 +29,29 @@ def read_topology(spec_or_path: str | Path) -> nx.Graph:
     """The graph of `fattree:K`, `leafspine:SPINES,LEAVES,HOSTS`, `linear:N` or a file.
 
     It is undirected, its nodes are strings and each has a `kind`. Self-loops are dropped.
-    Parallel links make it a MultiGraph. Raises InputError.
+    Parallel links make it a MultiGraph. Coordinates become each node's `pos`, which is
+    (longitude, latitude) if `graph.graph["geographic"]`. The file's demands are kept as
+    `graph.graph["demands"][src][dst]`. Raises InputError.
     """
     path = spec_or_path
     if isinstance(path, str) and re.fullmatch(r"\w+(:[^/]*)?", path) and not os.path.exists(path):
         return from_spec(path)
     text = read_text(path, legacy=True)
-    start = text.lstrip()[:1]
-    data = parse_json(text, path) if start == "{" else None
+    parse: Callable[[], nx.MultiGraph]
+    if text.lstrip().startswith("{"):
+        form, parse = "node-link JSON", partial(_node_link, parse_json(text, path))
+    elif is_sndlib(text):
+        form, parse = "SNDlib", partial(_sndlib, parse_sndlib(text, path))
+    elif xml_root(text) == "graphml":
+        form, parse = "GraphML", partial(_graphml, text)
+    elif _GML_START.search(text):
+        form, parse = "GML", partial(_gml, text)
+    elif (links := parse_edge_list(text, path)) is not None:
+        form, parse = "edge list", lambda: links
+    else:
+        raise InputError(f"{path}: {f'not {_KNOWN}' if text.strip() else 'the file is empty'}")
     try:
-        if data is not None:
-            return _tidy(_node_link(data))
-        if start == "<":
-            return _tidy(_named_by_label(_graphml(text)))
-        if _GML_START.search(text):
-            return _tidy(_named_by_label(_gml(text)))
+        return _tidy(parse())
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (
@@ -50,10 +64,15 @@ def read_topology(spec_or_path: str | Path) -> nx.Graph:
         AttributeError,
         RecursionError,
     ) as error:
-        form = "GraphML" if start == "<" else "GML" if data is None else "node-link JSON"
-        raise InputError(f"{path}: not valid {form}: {' '.join(str(error).split())}") from None
-    cause = "not node-link JSON, GraphML or GML" if start else "the file is empty"
-    raise InputError(f"{path}: {cause}")
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(f"{path}: not valid {form}: {cause}") from None
+
+
+def _sndlib(network: Network) -> nx.MultiGraph:
+    if network.demands and not network.graph.number_of_edges():
+        raise InputError("it has demands but no links; give it as the flows or the workload")
+    network.graph.graph["demands"] = network.demands
+    return network.graph
 
 
 def _node_link(data: dict[str, Any]) -> nx.MultiGraph:
@@ -64,6 +83,8 @@ def _node_link(data: dict[str, Any]) -> nx.MultiGraph:
     if data.get("edges", links) != links:
         raise InputError("'links' and 'edges' differ; keep one of them")
     graph = nx.MultiGraph()
+    if isinstance(data.get("graph"), dict):
+        graph.graph.update(data["graph"])
     for i, node in enumerate(nodes, 1):
         if not isinstance(node, dict) or node.get("id") is None:
             raise InputError(f"node {i} has no 'id'")
@@ -83,23 +104,21 @@ def _node_link(data: dict[str, Any]) -> nx.MultiGraph:
 
 
 def _graphml(text: str) -> nx.MultiGraph:
-    # Blank lines may not precede the declaration; moving it keeps the line numbers.
-    text = re.sub(r"\A(\s+)(<\?xml.*?\?>)", r"\2\1", text)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about ports and untyped keys, which do no harm
-        graph = nx.parse_graphml(text, force_multigraph=True)
+        graph = nx.parse_graphml(declaration_first(text), force_multigraph=True)
     for _, data in graph.nodes(data=True):
         data.update(graph.graph.get("node_default", {}) | data)
     for *_, data in graph.edges(data=True):
         data.update(graph.graph.get("edge_default", {}) | data)
-    return graph
+    return _named_by_label(graph)
 
 
 def _gml(text: str) -> nx.MultiGraph:
     # Files have parallel edges without saying so, and labels that repeat.
     text = _GML_START.sub(r"\g<0> multigraph 1 ", text, count=1)
     text = _GML_EXPONENT.sub(lambda m: f"{m[1]}.0{m[2]}" if m[1] else m[0], text)
-    return nx.parse_gml(text, label=None)
+    return _named_by_label(nx.parse_gml(text, label=None))
 
 
 def _named_by_label(graph: nx.MultiGraph) -> nx.MultiGraph:
@@ -125,4 +144,14 @@ def _tidy(parsed: nx.MultiGraph) -> nx.Graph:
     if len(graph) < len(parsed):
         raise InputError("two node ids differ only in spaces or type")
     graph.add_edges_from(links)
+    if parsed.graph.get("demands"):
+        graph.graph["demands"] = parsed.graph["demands"]
+    points, geographic = positions(parsed)
+    for node, data in parsed.nodes(data=True):
+        if node in points:
+            graph.nodes[names[node]]["pos"] = points[node]
+        elif "pos" in data:
+            del graph.nodes[names[node]]["pos"]
+    if points:
+        graph.graph["geographic"] = geographic
     return graph

@@ -1,5 +1,7 @@
 """Errors that say whose fault it is."""
 
+import warnings
+
 
 class InputError(ValueError):
     """The caller's file, argument or request is wrong; the message names the cause."""
@@ -15,3 +17,11 @@ class NotFoundError(InputError):
 
 class UnavailableError(RuntimeError):
     """The request is fine, but the network or the machine cannot serve it now."""
+
+
+class InputWarning(UserWarning):
+    """The input was read, but perhaps not as its author meant; the message says how."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)

@@ -6,7 +6,8 @@ from typing import Any
 import networkx as nx
 from pydantic import TypeAdapter, ValidationError
 
-from ppdc_controller.model.errors import InputError
+from ppdc_controller.formats.flows import FlowTable
+from ppdc_controller.model.errors import InputError, warn
 from ppdc_controller.model.fabric import is_host
 from ppdc_controller.model.schema import Bandwidth
 
@@ -37,6 +38,16 @@ def set_bandwidth(network: nx.MultiGraph, links: Iterable[Any], given: float | s
     for u, v, data in network.edges(data=True):
         if not (is_host(network.nodes[u]) or is_host(network.nodes[v])):
             data["bandwidth"] = rate
+
+
+def check_unit(table: FlowTable, configured: float | None, given: float | str | None) -> None:
+    """A data set's demands and a bandwidth such as 10Gbit are in different units."""
+    has_unit = isinstance(given, str) and given.strip()[-1:].isalpha() and _rate(given)
+    if table.own_unit and (has_unit or (given is None and configured)):
+        warn(
+            "the demands are in their file's unit, but are held against the bandwidth as bytes a "
+            "second; give --bandwidth as a plain number in that unit, or as an attribute"
+        )
 
 
 def _rate(value: Any) -> float | None:

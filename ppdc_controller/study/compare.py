@@ -16,7 +16,7 @@ import numpy as np
 from ppdc_controller.formats.names import Names
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.model.fabric import Fabric, non_negative
+from ppdc_controller.model.fabric import non_negative
 from ppdc_controller.study import progress, workloads
 from ppdc_controller.study.planning import as_list, as_number, named_graph, one_chain
 from ppdc_controller.study.policies import Live, Own, Present, Stay
@@ -109,6 +109,7 @@ def load(
     if delays:  # a stream of their own, so that the flows are the same with and without
         network = workloads.with_delays(network, np.random.default_rng([seed, 1]))
     if isinstance(workload, str) and (make := _WORKLOADS.get(workload.partition(":")[0])):
+        network = workloads.connected_part(network)
         return make(network, np.random.default_rng(seed), **_options(workload, make)), names
     with suppress(OSError):
         if not Path(workload).exists():
@@ -116,7 +117,7 @@ def load(
                 f"the workload {workload} is no file, nor one of {', '.join(_WORKLOADS)}"
             )
     seconds = as_number(step_seconds, "step_seconds")
-    return read_workload(workload, Fabric(network), names, seconds), names
+    return read_workload(workload, network, names, seconds, bandwidth), names
 
 
 def save(results: Mapping[str, Result], directory: Path) -> None:

@@ -11,8 +11,10 @@ import networkx as nx
 from pydantic import ValidationError
 
 from ppdc_controller.formats.config import explain, load_config
-from ppdc_controller.formats.flows import FlowTable, read_table, tabulate
-from ppdc_controller.formats.names import Names, kind_of
+from ppdc_controller.formats.demands import demand_table
+from ppdc_controller.formats.flows import FlowTable, tabulate
+from ppdc_controller.formats.names import Names, kind_of, name_of
+from ppdc_controller.formats.traffic import read_table
 from ppdc_controller.model.chain import DEFAULT_CHAIN, MAX_VNFS, waypoints
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand
@@ -23,14 +25,15 @@ from ppdc_controller.planner.plan import Move, Plan
 from ppdc_controller.planner.problem import Problem, configured
 from ppdc_controller.planner.solve import solve
 from ppdc_controller.study import progress
-from ppdc_controller.study.bandwidth import set_bandwidth
+from ppdc_controller.study.bandwidth import check_unit, set_bandwidth
+from ppdc_controller.study.weights import link_weights
 
 TIME_LIMIT = 30.0
 
 
 def plan(
     graph: nx.Graph,
-    flows: Iterable[Any] | str | Path,
+    flows: Iterable[Any] | str | Path | None = None,
     *,
     vnfs: int | Iterable[str] | None = None,
     config: str | Path | Mapping[str, Any] | None = None,
@@ -44,9 +47,10 @@ def plan(
 ) -> Plan:
     """Place chains on `graph`, or migrate them from `current`. Bad input raises InputError.
 
-    `flows` are (src, dst, rate[, chain[, reply]]) tuples or a flow file. Give either `vnfs`, a
-    count or names, or `config`, a configuration file or its content. `current` is the switches in
-    chain order or an earlier plan, and `mu` one migration coefficient or one for each VNF.
+    `flows` are (src, dst, rate[, chain[, reply]]) tuples or a file; by default, the graph's own
+    demands. Give either `vnfs`, a count or names, or `config`, a configuration file or its content.
+    `current` is the switches in chain order or an earlier plan, and `mu` one migration coefficient
+    or one for each VNF.
     `mu`, `algorithm` and `time_limit` override the configuration. The limit is 30 s if neither
     sets it; None lifts it. The plan names switches by the graph's own nodes.
 
@@ -61,8 +65,10 @@ def plan(
     names = Names(graph)
     if (vnfs is None) == (config is None):
         raise InputError("give either the number of VNFs (--vnfs) or a configuration (--config)")
-    if isinstance(flows, str | Path):
-        table = read_table(flows)
+    if flows is None:
+        table = demand_table(graph.graph.get("demands"), "the topology")
+    elif isinstance(flows, str | Path):
+        table = read_table(flows, graph)
     else:
         table = tabulate(as_list(flows, "flows"))
     settings = one_chain(vnfs, table.chain[:1]) if config is None else _settings(config)
@@ -75,6 +81,7 @@ def plan(
     settings = _resolved(settings, names)
     network = _network(graph, names, settings, weight, bandwidth)
     fabric = Fabric(network)
+    check_unit(table, settings.fabric.bandwidth, bandwidth)
     demand = _demand(table, fabric, names, settings)
     problem = configured(settings, fabric, demand, _current(current, names, settings))
     if isinstance(current, Plan):
@@ -126,14 +133,23 @@ def _resolved(settings: Config, names: Names) -> Config:
     """With every switch under the name that the fabric has for it."""
     data = settings.model_dump()
     switches = data["switches"]
-    switches["exclude"] = [names.find(name, "switches.exclude") for name in switches["exclude"]]
-    if isinstance(switches["capacity"], dict):
+    sizes = switches["capacity"] if isinstance(switches["capacity"], dict) else {}
+    pinned = [vnf for chain in data["chains"] for vnf in chain["vnfs"] if vnf["switches"]]
+    found = names.find_all(
+        {end: "links in the configuration" for link in data["links"] for end in link["between"]}
+        | {name: f"{vnf['name']}.switches" for vnf in pinned for name in vnf["switches"]}
+        | {name: "switches.capacity" for name in sizes if name != "default"}
+        | dict.fromkeys(switches["exclude"], "switches.exclude")
+    )
+    switches["exclude"] = [found[name] for name in switches["exclude"]]
+    if sizes:
         switches["capacity"] = {
-            name if name == "default" else names.find(name, "switches.capacity"): size
-            for name, size in switches["capacity"].items()
+            name if name == "default" else found[name]: size for name, size in sizes.items()
         }
-    for vnf in (vnf for chain in data["chains"] for vnf in chain["vnfs"] if vnf["switches"]):
-        vnf["switches"] = [names.find(name, f"{vnf['name']}.switches") for name in vnf["switches"]]
+    for vnf in pinned:
+        vnf["switches"] = [found[name] for name in vnf["switches"]]
+    for link in data["links"]:
+        link["between"] = [found[end] for end in link["between"]]
     if settings.may_share:  # defaults must not come back as if they had been asked for
         del data["chains"], switches["capacity"]
     return _settings(data)
@@ -148,22 +164,14 @@ def named_graph(
     """
     name = {node: name for name, node in names.nodes.items()}
     links = [(name[u], name[v], data) for u, v, data in graph.edges(data=True)]
-    if weight != "weight" and not any(weight in data for *_, data in links):
-        present = ", ".join(sorted({str(key) for *_, data in links for key in data})) or "none"
-        raise InputError(f"no link has the attribute {weight!r}; they have: {present}")
     network = nx.MultiGraph(geographic=graph.graph.get("geographic", True))
     for node, data in graph.nodes(data=True):
         network.add_node(
             name[node], kind=kind_of(node, data), pod=data.get("pod"), pos=data.get("pos")
         )
     keyed = [
-        (
-            u,
-            v,
-            network.add_edge(u, v, weight=data.get(weight, 1), cables=data.get("cables", 1)),
-            data,
-        )
-        for u, v, data in links
+        (u, v, network.add_edge(u, v, weight=length, cables=data.get("cables", 1)), data)
+        for (u, v, data), length in zip(links, link_weights(graph, weight), strict=True)
     ]
     if bandwidth is not None:
         set_bandwidth(network, keyed, bandwidth)
@@ -176,7 +184,7 @@ def _network(
     given = settings.fabric.bandwidth if bandwidth is None else bandwidth
     network = named_graph(graph, names, weight, given)
     for link in settings.links:
-        a, b = (names.find(end, "links in the configuration") for end in link.between)
+        a, b = link.between
         if not network.has_edge(a, b):
             verb = "limits" if link.weight is None else "weighs"
             raise InputError(f"the configuration {verb} the link {a}-{b}, which the topology lacks")
@@ -187,15 +195,13 @@ def _network(
 
 def endpoints_of(table: FlowTable, fabric: Fabric, names: Names) -> tuple[list[int], list[int]]:
     """The sources and destinations as indices of `fabric.endpoints`."""
-    index = dict(fabric.endpoint_index)
-
-    def endpoints(column: list[str]) -> list[int]:
+    first: dict[str, str] = {}
+    for column in (table.src, table.dst):
         for row, given in enumerate(column):
-            if given not in index:
-                index[given] = index[names.find(given, table.where(row))]
-        return [index[given] for given in column]
-
-    return endpoints(table.src), endpoints(table.dst)
+            if given not in first:
+                first[given] = table.where(row)
+    index = {given: fabric.endpoint_index[name] for given, name in names.find_all(first).items()}
+    return [index[given] for given in table.src], [index[given] for given in table.dst]
 
 
 def _demand(table: FlowTable, fabric: Fabric, names: Names, settings: Config) -> Demand:
@@ -235,7 +241,8 @@ def _current(current: Any, names: Names, settings: Config) -> Placement:
             raise InputError(
                 f"the current placement names {len(switches)} switches for {len(slots)} VNFs"
             )
-        pairs = list(zip(slots, switches, strict=True))
+        found = names.find_all(dict.fromkeys(map(name_of, switches), "the current placement"))
+        pairs = [(slot, found[name_of(at)]) for slot, at in zip(slots, switches, strict=True)]
     return {slot: names.find(switch, "the current placement") for slot, switch in pairs}
 
 

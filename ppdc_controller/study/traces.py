@@ -1,35 +1,50 @@
 """Workloads from recorded traffic."""
 
 import math
+import os
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ppdc_controller.formats.coflow import is_coflow, parse_coflows
+from ppdc_controller.formats.demands import read_folder
+from ppdc_controller.formats.flows import require_size
 from ppdc_controller.formats.names import Names
-from ppdc_controller.formats.series import parse_series
 from ppdc_controller.formats.text import read_text
+from ppdc_controller.formats.traffic import parse_traffic
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric
+from ppdc_controller.study.bandwidth import check_unit
 from ppdc_controller.study.planning import endpoints_of
-from ppdc_controller.study.workloads import Workload, racks_of, require_size
+from ppdc_controller.study.workloads import Workload, racks_of
 
 COFLOW_STEP = 60.0
 
 
-def read_workload(path: str | Path, fabric: Fabric, names: Names, seconds: float) -> Workload:
-    """A CSV time series or a coflow trace, told apart by the first line."""
-    text = read_text(path, legacy=True)
-    if is_coflow(text):
+def read_workload(
+    path: str | Path,
+    network: nx.Graph,
+    names: Names,
+    seconds: float,
+    bandwidth: float | str | None = None,
+) -> Workload:
+    """A file of traffic, or a folder of SNDlib's. `network` is under the planner's names."""
+    fabric = Fabric(network)
+    if os.path.isdir(path):
+        table, rates = read_folder(Path(path))
+    elif is_coflow(text := read_text(path, legacy=True)):
         return _coflows(text, path, fabric, seconds)
-    table, steps = parse_series(text, path)
-    if not steps:
-        raise InputError(f"{path}: the time series has no rows")
+    else:
+        table, rates = parse_traffic(text, path, network)
+    require_size(len(rates), len(table.src), f"{path}: ")
+    check_unit(table, None, bandwidth)
     for row, (chain, reply) in enumerate(zip(table.chain, table.reply, strict=True)):
         if reply or chain != table.chain[0]:
             raise InputError(f"{table.where(row)}: a simulation has one chain, and no replies")
-    return _summed(fabric, steps, *endpoints_of(table, fabric, names), table.rate)
+    src, dst = endpoints_of(table, fabric, names)
+    return _summed(fabric, np.arange(len(rates))[:, None], src, dst, rates)
 
 
 def _coflows(text: str, path: str | Path, fabric: Fabric, seconds: float) -> Workload:
@@ -44,6 +59,8 @@ def _coflows(text: str, path: str | Path, fabric: Fabric, seconds: float) -> Wor
         raise InputError(f"{path}: the trace has no coflows")
     start = min(each.arrival for each in coflows) // seconds
     require_size(int(min(max(each.arrival for each in coflows) // seconds - start, 1e18)) + 1, 1)
+    pairs = sum(len(each.mappers) * len(each.reducers) for each in coflows)
+    require_size(1, pairs, f"{path}: ")
     parts = [
         (
             np.full(len(mappers) * len(reducers), int(arrival // seconds - start)),

@@ -6,14 +6,15 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ppdc_controller.formats.flows import require_size
+from ppdc_controller.formats.names import some
 from ppdc_controller.model.demand import Demand
-from ppdc_controller.model.errors import InputError
-from ppdc_controller.model.fabric import Fabric, Floats, Indices
+from ppdc_controller.model.errors import InputError, warn
+from ppdc_controller.model.fabric import Fabric, Floats, Indices, is_host
 
 RACK_LOCAL = 0.8
 HOT_SHARE = 0.8
 DAY, ZONE_GAP, TAU_MIN = 12, 3, 0.2
-MAX_RATES = 50_000_000  # steps x flows; 400 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +33,26 @@ class Workload:
         return self.demand(int(self.rates.any(axis=1).argmax()))
 
 
-def require_size(steps: int, flows: int) -> None:
-    if min(steps, flows) < 1:
-        raise InputError("a workload needs at least one step and one flow")
-    if steps * flows > MAX_RATES:
-        raise InputError(
-            f"{steps:,} steps of {flows:,} flows exceed the {MAX_RATES:,} rates allowed"
-        )
+def connected_part(graph: nx.Graph) -> nx.Graph:
+    """The component with the most senders, if some are outside it: one chain must serve all."""
+    hosts = {node for node, data in graph.nodes(data=True) if is_host(data)}
+    switches = graph.copy()
+    switches.remove_nodes_from(hosts)  # they carry no transit
+    parts = [
+        part | (nx.node_boundary(graph, part) & hosts) for part in nx.connected_components(switches)
+    ]
+    senders = hosts or set(graph)
+    largest = max(parts, key=lambda part: (len(part & senders), len(part)), default=senders)
+    if senders <= largest:
+        return graph
+    outside = [node for node in graph if node not in largest]
+    warn(
+        f"the topology is not connected, so the workload runs on its largest component, "
+        f"{len(largest):,} of {len(graph):,} nodes, without {some(outside)}"
+    )
+    kept = graph.copy()
+    kept.remove_nodes_from(outside)
+    return kept
 
 
 def with_delays(graph: nx.Graph, rng: np.random.Generator) -> nx.Graph:

@@ -5,7 +5,6 @@ placement is found by trying all of them.
 """
 
 import argparse
-import json
 from concurrent.futures import ProcessPoolExecutor
 from functools import lru_cache
 from pathlib import Path
@@ -14,11 +13,9 @@ import networkx as nx
 import numpy as np
 
 from ppdc_controller import read_topology
-from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.study.compare import load
 from ppdc_controller.study.planning import one_chain
 from ppdc_controller.study.policies import Live
-from ppdc_controller.study.workloads import Workload
 from tests.benchmarks.report import Report
 
 MUS = 0.0001, 0.001, 0.01, 0.1, 1  # times a step's traffic
@@ -32,12 +29,8 @@ COFLOWS = "coflow/FB2010-1Hr-150-0.txt"
 def case(name, data, topology, seed):
     """The workload, and the distance from each endpoint to each switch."""
     if name in MATRICES:
-        links = json.loads((data / f"matrices/{name}.json").read_text())
-        graph = nx.Graph()
-        graph.add_nodes_from(str(node["id"]) for node in links["nodes"])
-        graph.add_edges_from((str(e["source"]), str(e["target"])) for e in links["links"])
-        src, dst = np.divmod(np.arange(len(graph) ** 2), len(graph))
-        workload = Workload(Fabric(graph), src, dst, np.loadtxt(data / f"matrices/{name}.hist"))
+        graph = read_topology(data / f"matrices/{name}.json")
+        workload = load(graph, data / f"matrices/{name}.hist")[0]
     elif name.startswith("coflow"):
         graph = read_topology("fattree:18")
         workload = load(graph, data / COFLOWS, step_seconds=float(name.partition(":")[2]))[0]

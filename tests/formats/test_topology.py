@@ -60,7 +60,7 @@ def test_gml_written_by_networkx_keeps_its_names(tmp_path):
     ("text", "message"),
     [
         ("", "empty"),
-        ("src,dst,rate", "not node-link JSON, GraphML or GML"),
+        ("src,dst,rate", "not node-link JSON, GraphML, GML, SNDlib XML, .* or an edge list"),
         (GML[:-20], "not valid GML"),
         (GRAPHML[:-20], "not valid GraphML.*line 4"),
         ('{"nodes": []}', "needs the lists"),

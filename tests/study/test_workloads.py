@@ -111,7 +111,7 @@ def test_a_coflow_splits_each_reducers_bytes_over_its_mappers(read):
     [
         ("src,dst,rate\nh1,h2,1\n", ":1: a time series needs"),
         ("step,src,dst,rate\n", "no rows"),
-        ("step,src,dst,rate\n0,h1,h2,1\n01/02/24,h1,h2,1\n", ":3: the time must be"),
+        ("step,src,dst,rate\n0,h1,h2,1\n31/31/24,h1,h2,1\n", ":3: the time must be"),
         ("step,src,dst,rate\n0,h1,h2,1\n2024-01-01,h1,h2,1\n", ":3: .* mix dates"),
         ("step,src,dst,rate\n0,h1,h99,1\n", ":2: unknown node 'h99'"),
         ("step,src,dst,rate\n0,h1,h2,-1\n", ":2: the rate"),
