@@ -19,13 +19,16 @@ _TARGET = re.compile(r"(target|dst|dest|destination|to)(node|id|nodeid)?|v|node[
 
 
 def parse_edge_list(text: str, path: str | Path) -> nx.MultiGraph | None:
-    """None if the text does not start like an edge list."""
+    """None if the text does not start or end like an edge list."""
     grid = Grid(text, path)
     if not grid:
         return None
     start, columns = _header(grid)
-    if "rate" in columns or not (start or _is_link(_row(grid, 0)[0])):
+    first, last = _row(grid, 0)[0], _row(grid, -1)[0]
+    if "rate" in columns or not (start or _is_link(first) or (_is_link(last) and last[2:])):
         return None
+    if not start and "weight" in map(str.lower, first):
+        raise InputError(f"{grid.where(0)}: the header needs the columns source and target")
     if len(grid) - start > MAX_LINKS:
         raise InputError(f"{path}: {len(grid) - start:,} links; the limit is {MAX_LINKS:,}")
     links: list[tuple[str, str, dict[str, Any]]] = []
@@ -34,7 +37,7 @@ def parse_edge_list(text: str, path: str | Path) -> nx.MultiGraph | None:
         cells, literal = _row(grid, row)
         if not max(ends) < len(cells) <= len(columns) or not all(cells[i] for i in ends):
             raise InputError(
-                f"{grid.where(row)}: expected {', '.join(columns)}, "
+                f"{grid.where(row)}: expected {', '.join(columns)} as in an edge list, "
                 f"not {grid.lines[row][1].strip()[:60]!r}"
             )
         data = {key: cell for key, cell in zip(columns, cells, strict=False) if key and cell}

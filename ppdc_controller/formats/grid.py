@@ -6,7 +6,8 @@ from pathlib import Path
 
 from ppdc_controller.model.errors import InputError
 
-_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|%)')  # but not a spreadsheet's #N/A or #REF!
+# Excel's `sep=;` is no data either, but its #N/A and #REF! are.
+_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|sep=.$)')
 
 
 class Grid:

@@ -33,7 +33,7 @@ def parse_matrix(text: str, path: str | Path, graph: nx.Graph | None) -> Traffic
         if all(map(is_number, trimmed(grid.cells(1)))) and "src" not in head:
             values = _values(grid, 1, 0, height)
             return _traffic(head, head, values.reshape(1, -1), lambda _: grid.where(0))
-    elif all(map(is_number, head[:2])):
+    elif all(cell in _IDLE or is_number(cell) for cell in head[:2]):
         return _bare(grid, len(head), graph)
     return None
 
@@ -56,7 +56,15 @@ def _labelled(grid: Grid, head: list[str]) -> Traffic | None:
     # The corner may be empty, hold a caption or be left out.
     if sorted(head) == sorted(rows):
         columns = head
-    elif head[1:] and (not head[0] or set(head[1:]) == set(rows)):
+    elif (
+        head[1:]
+        and (
+            set(head[1:]) == set(rows)
+            or any(not is_number(label) for label in set(head[1:]) & set(rows) - set(_IDLE))
+            # Numbers beside an empty corner may be a bare matrix with an empty diagonal.
+            or not (head[0] or all(map(is_number, head[1:])))
+        )
+    ):
         columns = head[1:]
     else:
         return None

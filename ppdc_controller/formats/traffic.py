@@ -64,6 +64,8 @@ def parse_traffic(text: str, path: str | Path, graph: nx.Graph) -> Traffic:
 def _parse(
     text: str, path: str | Path, graph: nx.Graph | None, timed: bool
 ) -> Traffic | tuple[FlowTable, list[str]]:
+    if not text or text.isspace():
+        raise InputError(f"{path}:1: no header, as the file is empty")
     if re.match(r"\s*(\{|\[\s*[\[\]{])", text):
         table = _json(text, path)
     elif is_sndlib(text):

@@ -49,3 +49,22 @@ def test_bad_input_exits_2_with_one_line(run):
     result = run("--vnfs 2 --json", "src,dst,rate\n\nh1,nowhere,1\n")
     assert (result.returncode, result.stdout) == (2, "")
     assert result.stderr == "ppdc: flows:3: unknown node 'nowhere'\n"
+
+
+def test_a_warning_is_one_line_beside_the_json(run):
+    done = run("--vnfs 1 --json", "step,src,dst,rate\n0,h1,h2,1\n1,h1,h2,1\n")
+    assert json.loads(done.stdout)["total_cost"] == 12
+    assert done.stderr.startswith("ppdc: warning: flows is a time series")
+    assert done.stderr.count("\n") == 1
+
+
+def test_one_command_takes_an_sndlib_file_to_a_plan_and_a_picture(tmp_path):
+    (tmp_path / "net").write_text(
+        "NODES (\nA ( 0 0 )\nB ( 0 9 )\n)\nLINKS (\nL ( A B ) 0 0 0 0 ( )\n)\n"
+        "DEMANDS (\nD ( A B ) 1 2 UNLIMITED\n)\n"
+    )
+    command = [sys.executable, "-c", WITHOUT_A_NETWORK, "plan", "--topology", "net", "--json"]
+    command += ["--vnfs", "1", "--weight", "km", "--plot", "plan.png"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    assert json.loads(done.stdout)["total_cost"] == pytest.approx(2 * 1000.75, abs=0.1)
+    assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")

@@ -159,3 +159,12 @@ def test_every_output_has_the_totals_and_says_what_a_policy_sees(tmp_path):
 def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises(InputError, match=message):
         simulate(GRAPH, **{"workload": SPOT, **arguments})
+
+
+def test_steady_traffic_draws_the_chain_once_though_no_single_step_pays_for_it(tmp_path):
+    rows = "".join(f"{step},h1,h1,1\n{step},h2,h2,100\n" for step in range(100))
+    (tmp_path / "steady").write_text("step,src,dst,rate\n" + rows)
+    policies = ["live", "live:memory=0", "stay"]
+    live, forgetful, stay = simulate(linear(9), tmp_path / "steady", policies, mu=250).values()
+    assert (live.moves > 0).sum() == 1 and not forgetful.moves.any()
+    assert live.communication[-1] == stay.communication[-1]

@@ -2,7 +2,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from ppdc_controller import InputError
+from ppdc_controller import InputError, InputWarning
 from ppdc_controller.model.topologies import fat_tree
 from ppdc_controller.study.compare import load
 
@@ -129,3 +129,16 @@ def test_a_coflow_splits_each_reducers_bytes_over_its_mappers(read):
 def test_a_bad_file_is_refused_at_its_line(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("spec", ["paper", "zones", "hot-pod", "hot-spot"])
+def test_a_split_topology_runs_on_its_largest_component(spec):
+    with pytest.warns(InputWarning, match="3 of 6 nodes, without X, Y, Z"):
+        workload = made(spec, nx.Graph(["XY", "AB", "BC", "ZZ"]))
+    assert workload.fabric.endpoints == ("A", "B", "C")
+
+
+def test_a_spare_switch_splits_no_hosts():
+    graph = GRAPH.copy()
+    graph.add_node("spare")
+    assert "spare" in made("paper", graph).fabric.switches
