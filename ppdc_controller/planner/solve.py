@@ -15,6 +15,7 @@ from ppdc_controller.planner.arrays import TOLERANCE, Answer, ChainArrays
 from ppdc_controller.planner.exact.bound import lower_bound
 from ppdc_controller.planner.joint.placer import ReplicaPlacer
 from ppdc_controller.planner.joint.search import joint
+from ppdc_controller.planner.joint.tighten import tighten
 from ppdc_controller.planner.limits.search import Fitted, fit
 from ppdc_controller.planner.limits.usage import Usage
 from ppdc_controller.planner.paper.algo1_primal_dual import require_one_flow
@@ -31,13 +32,22 @@ ALGORITHMS: dict[str, Callable[[ChainArrays, float], Indices | Answer]] = {
 
 # With limits, the parts of the time limit by which the search without them and that with them end.
 _UNLIMITED_PART, _FIT_PART = 0.3, 0.8
+_SEARCH_PART = 0.6  # without limits, by which a joint search leaves the rest to the bound
 
 
-def solve(problem: Problem, algorithm: str = "exact", time_limit: float | None = None) -> Plan:
+def solve(
+    problem: Problem,
+    algorithm: str = "exact",
+    time_limit: float | None = None,
+    *,
+    tight_bound: bool = True,
+) -> Plan:
     """Place the chains with one of ALGORITHMS. Raises InfeasibleError if nothing fits.
 
     `exact` and `primal-dual` stop after `time_limit` seconds with their best so far. An algorithm
     that ignores migration is still charged for it. Only `exact` heeds bandwidth and throughput.
+    With replicas or several chains, `tight_bound=False` saves up to half of the time, for a far
+    looser `lower_bound` and at times a slightly dearer plan.
     """
     if algorithm not in ALGORITHMS:
         raise InputError(f"unknown algorithm {algorithm!r}; use one of {', '.join(ALGORITHMS)}")
@@ -54,16 +64,26 @@ def solve(problem: Problem, algorithm: str = "exact", time_limit: float | None =
     allowed = math.inf if time_limit is None else time_limit
     fitting = problem.limited and algorithm == "exact" and bool(problem.chains)
     deadline = started + allowed * (_UNLIMITED_PART if fitting else 1)
+    layout, capacity = None, problem.capacities()
     if alone:
         found, bound = _one_chain(reductions[0], algorithm, deadline)
+    elif not placers:
+        found, bound = [[]], 0.0
+    elif tight_bound and not fitting:
+        layout, bound = joint(placers, capacity, started + allowed * _SEARCH_PART)
+        layout, bound = tighten(layout, bound, capacity, deadline)
+        found = [layout.located()]
     else:
-        layout, bound = joint(placers, problem.capacities(), deadline) if placers else ([], 0.0)
-        found = [layout]
+        layout, bound = joint(placers, capacity, deadline)
+        found = [layout.located()]
     if problem.limited:
         pairs = [RackPairs(problem.demand, chain, problem.assignment) for chain in problem.chains]
         if fitting:
-            fitted = fit(problem, reductions, pairs, found[0], bound, started + allowed * _FIT_PART)
+            deadline = started + allowed * _FIT_PART
+            fitted = fit(problem, reductions, pairs, found[0], bound, deadline)
             found = [fitted.located]
+            if tight_bound and layout and not fitted.proved:  # in the time that fitting left
+                bound = tighten(layout, bound, capacity, deadline, assigning=True)[1]
         else:
             fitted = Fitted(found[0], list(map(RackPairs.nearest, pairs, found[0])), False)
     seconds = time.perf_counter() - started

@@ -27,8 +27,8 @@ from tests.support.workloads import fabric_of, paper_demand
 class Case:
     """A small random problem, priced from the definitions with none of the product's arrays."""
 
-    def __init__(self, rng, size, shapes):
-        self.graph = random_graph(rng, size)
+    def __init__(self, rng, size, shapes, network=random_graph):
+        self.graph, self.pinned = network(rng, size), frozenset()
         self.oracle = Oracle(self.graph)
         switches = self.oracle.switches
         self.capacity = rng.choice(
@@ -63,9 +63,8 @@ class Case:
     def problem(self):
         fabric = Fabric(self.graph)
         demand = Demand.of(fabric, self.flows)
-        return Problem(
-            fabric, tuple(self.chains), demand, self.current, self.mu, capacity=self.capacity
-        )
+        problem = Problem(fabric, tuple(self.chains), demand, self.current, self.mu)
+        return replace(problem, capacity=self.capacity, pinned=self.pinned)
 
     def trip(self, chain, tour, client, server, reply):
         stops = list(zip(tour, chain.vnfs, strict=True))[:: -1 if reply else 1]
@@ -77,7 +76,11 @@ class Case:
         return cost + volume * self.oracle.distance(last, here)
 
     def cost(self, chain, tours):
-        total = 0
+        total, now = 0, {s: at for s, at in self.current.items() if s.chain == chain.name}
+        if chain.name in self.pinned and now:
+            slots = [slot for number in tours for slot in chain.slots(number)]
+            if dict(zip(slots, itertools.chain(*tours.values()), strict=True)) != now:
+                return math.inf
         for src, dst, rate, name, reply in self.flows:
             if name == chain.name:
                 ends = (dst, src) if reply else (src, dst)

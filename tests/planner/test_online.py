@@ -86,7 +86,7 @@ def test_chains_follow_their_own_traffic_unless_pinned_and_may_be_removed():
 def test_replicas_are_added_within_one_time_limit(monkeypatch):
     limits, solve = [], planner.solve
 
-    def slow(problem, algorithm, limit):
+    def slow(problem, algorithm, limit, **_):
         """Takes all the time that it is given, on a clock that only it advances."""
         limits.append(limit)
         return solve(problem, algorithm, 0.05)

@@ -137,7 +137,10 @@ def _place(snapshot: Snapshot, problem: Problem, algorithm: str) -> Choice:
     idle = [chain for chain in problem.chains if chain.name not in problem.demand.chains]
     if not idle:
         return Choice(
-            "place", "placed for the measured traffic", solve(problem, algorithm, limit), None
+            "place",
+            "placed for the measured traffic",
+            solve(problem, algorithm, limit, tight_bound=False),
+            None,
         )
     # A chain with no traffic gains nothing from a second replica.
     chains = tuple(
@@ -147,7 +150,9 @@ def _place(snapshot: Snapshot, problem: Problem, algorithm: str) -> Choice:
         for chain in problem.chains
     )
     demand = snapshot.demand(problem.fabric, guess_for=idle)
-    guess = solve(replace(problem, chains=chains, demand=demand), algorithm, limit)
+    guess = solve(
+        replace(problem, chains=chains, demand=demand), algorithm, limit, tight_bound=False
+    )
     plan = replace(
         evaluate(problem, guess.placement, algorithm, guess.assignment), seconds=guess.seconds
     )

@@ -13,7 +13,9 @@ from ppdc_controller.model.pairs import PairCosts, Pairs, serve
 from ppdc_controller.planner.arrays import NOWHERE, TOLERANCE
 from ppdc_controller.planner.exact.search import exact
 from ppdc_controller.planner.joint.all_paths import AllPaths
-from ppdc_controller.planner.joint.bound import ideal_costs
+from ppdc_controller.planner.joint.bound import Part
+from ppdc_controller.planner.joint.ideal import ideal_costs
+from ppdc_controller.planner.joint.parts import Kinds, OneEnd, OneReplica, WholeReplicas
 from ppdc_controller.planner.reduce import Reduction, access_of, positions
 
 ServicePath = tuple[int, ...]
@@ -64,27 +66,56 @@ class ReplicaPlacer:
             return exact(self._whole, deadline).bound
         return float(self._ideals.sum())
 
+    def ends(self) -> list[Part]:
+        """The chain in the coarse bound. One that could go in several components counts as 0."""
+        if len(self._reduction.regions) > 1:
+            return []
+        if self._pairs is None:
+            rates = self._reduction.demand.of_chain(self.chain.name)[2]
+            return [OneReplica(self._whole, float(rates.sum()))]
+        if not self._pairs.rates.any():
+            return []
+        return [OneEnd(self._pairs, self._whole, self._kinds, last) for last in (False, True)]
+
+    def whole(self, paths: ServicePaths, most_work: float, assigning: bool) -> Part | None:
+        """The chain in the fine bound, if it is small enough. `assigning` frees the pairs."""
+        pairs = self._pairs
+        if pairs is None:
+            return next((part for part in self.ends() if part.work <= most_work), None)
+        if not pairs.rates.any() or len(self._reduction.regions) > 1:
+            return None
+        if WholeReplicas.work_for(pairs, self._whole, self._kinds) > most_work:
+            return None
+        both_orders = self.chain.stateful and not assigning
+        return WholeReplicas(pairs, self._whole, self._kinds, self._serve(paths)[1], both_orders)
+
     def has_room(self, paths: ServicePaths) -> bool:
         return not self.pinned and len(paths) < self.chain.replicas
 
     def relocate(
-        self, paths: ServicePaths, number: int, room: Indices, deadline: float
+        self,
+        paths: ServicePaths,
+        number: int,
+        room: Indices,
+        deadline: float,
+        prices: Floats | None = None,
     ) -> ServicePath | None:
-        """The best path for the pairs that this replica serves now."""
+        """The best path for the pairs that this replica serves now. `prices` are by switch."""
+        fees = self.move_costs(number) + (0.0 if prices is None else prices[self.switches])
         if self._all:
-            return self._best_of_all(self._all, paths, number, room)
+            return self._best_of_all(self._all, paths, number, fees, room)
         chosen = True if self._pairs is None else self._served_by(number, paths)
-        return self._solve(chosen, number, room, deadline, paths[number])
+        return self._solve(chosen, number, fees, room, deadline, paths[number])
 
     def add(
         self, paths: ServicePaths, number: int, room: Indices, deadline: float, rng: random.Random
     ) -> ServicePath | None:
         """A path for one more replica: placed near costly pairs, then for those it serves."""
-        pairs = self._pairs
+        pairs, fees = self._pairs, self.move_costs(number)
         if pairs is None or not pairs.rates.any():
-            return self._solve(True, number, room, deadline)
+            return self._solve(True, number, fees, room, deadline)
         if self._all and paths and rng.random() < 0.5:
-            return self._best_of_all(self._all, paths, number, room)
+            return self._best_of_all(self._all, paths, number, fees, room)
         rates = pairs.rates.sum(axis=0)
         excess = (self._serve(paths)[1] - self._ideals).clip(0) if paths else rates
         odds = (excess / excess.max()) ** 2 if excess.any() else rates
@@ -97,13 +128,13 @@ class ReplicaPlacer:
         share = rng.choice((0.25, 0.75, 0.75, 1.5)) * rates.sum() / self.chain.replicas
         chosen = np.zeros(len(pairs), dtype=bool)
         chosen[order[: np.searchsorted(rates[order].cumsum(), share) + 1]] = True
-        path = self._solve(chosen, number, room, deadline)
+        path = self._solve(chosen, number, fees, room, deadline)
         for _ in range(_REFINEMENTS if paths and path else 0):
             won = self._served_by(number, {**paths, number: path or ()})
             if not won.any() or (won == chosen).all():
                 break
             chosen, before = won, path
-            if (path := self._solve(chosen, number, room, deadline, path)) == before:
+            if (path := self._solve(chosen, number, fees, room, deadline, path)) == before:
                 break
         return path
 
@@ -122,9 +153,9 @@ class ReplicaPlacer:
         return rng.choice(options)
 
     def located(self, paths: ServicePaths) -> dict[int, list[int]]:
-        return {n: self.switches[list(path)].tolist() for n, path in self._renumber(paths).items()}
+        return {n: self.switches[list(path)].tolist() for n, path in self.renumber(paths).items()}
 
-    def _renumber(self, paths: ServicePaths) -> ServicePaths:
+    def renumber(self, paths: ServicePaths) -> ServicePaths:
         """The same paths under the numbers that make them cheapest to reach."""
         if self.chain.replicas == 1 or self.pinned:
             return paths
@@ -138,6 +169,14 @@ class ReplicaPlacer:
         rows, columns = linear_sum_assignment(costs + nudge)
         renumbered = {numbers[j]: listed[i] for i, j in zip(rows, columns, strict=True)}
         return renumbered if self.cost(renumbered) <= self.cost(paths) * (1 + TOLERANCE) else paths
+
+    @cached_property
+    def _kinds(self) -> Kinds:
+        counts = dict.fromkeys(self.existing, 1)
+        if not self.pinned and (new := self.chain.replicas - len(counts)):
+            counts[NOWHERE] = new
+        move_costs = np.array([self.move_costs(number) for number in counts])
+        return Kinds(move_costs, np.array(list(counts.values())), self.pinned)
 
     @cached_property
     def _ideals(self) -> Floats:
@@ -159,23 +198,24 @@ class ReplicaPlacer:
         return np.asarray(self._serve(paths)[0] == sorted(paths).index(number))
 
     def _best_of_all(
-        self, table: AllPaths, paths: ServicePaths, number: int, room: Indices
+        self, table: AllPaths, paths: ServicePaths, number: int, fees: Floats, room: Indices
     ) -> ServicePath | None:
         others = [self._pair_costs(paths[n]) for n in sorted(paths) if n != number]
         position = sum(n < number for n in paths)
-        return table.best(others, position, self.move_costs(number), room[self.switches])
+        return table.best(others, position, fees, room[self.switches])
 
     def _solve(
         self,
         chosen: np.ndarray | bool,
         number: int,
+        fees: Floats,
         room: Indices,
         deadline: float,
         present: ServicePath | None = None,
     ) -> ServicePath | None:
         arrays = replace(
             self._whole,
-            migration=np.where(room[self.switches] > 0, self.move_costs(number), np.inf),
+            migration=np.where(room[self.switches] > 0, fees, np.inf),
             capacity=room[self.switches],
             current=np.array(present) if present else self.current(number),
         )

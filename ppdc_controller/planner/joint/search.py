@@ -7,57 +7,24 @@ rounds are fixed, so the result repeats unless the time limit cuts in.
 
 import random
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ppdc_controller.model.fabric import Indices
+from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.planner.arrays import NOWHERE, TOLERANCE, match_switches
-from ppdc_controller.planner.joint.placer import ReplicaPlacer, ServicePath, ServicePaths
+from ppdc_controller.planner.joint.layout import Layout
+from ppdc_controller.planner.joint.placer import ReplicaPlacer, ServicePath
 
 _FAILED_ADDS = 2
 _SMALL_ROUNDS = 300  # small fabrics are cheap to search, and one bad switch matters more there
 
 
-class _Layout:
-    def __init__(self, placers: Sequence[ReplicaPlacer], room: Indices) -> None:
-        self.placers, self.room = placers, room.copy()
-        self.paths: list[ServicePaths] = [{} for _ in placers]
-        self._costs: list[float | None] = [None] * len(placers)
-
-    def copy(self) -> "_Layout":
-        other = _Layout(self.placers, self.room)
-        other.paths, other._costs = [dict(paths) for paths in self.paths], list(self._costs)
-        return other
-
-    def put(self, chain: int, number: int, path: ServicePath) -> None:
-        self.paths[chain][number], self._costs[chain] = path, None
-        np.subtract.at(self.room, self.placers[chain].switches[list(path)], 1)
-
-    def take(self, chain: int, number: int) -> ServicePath:
-        path, self._costs[chain] = self.paths[chain].pop(number), None
-        np.add.at(self.room, self.placers[chain].switches[list(path)], 1)
-        return path
-
-    def replicas(self) -> list[tuple[int, int]]:
-        return [(chain, number) for chain, paths in enumerate(self.paths) for number in paths]
-
-    @property
-    def cost(self) -> float:
-        for chain, paths in enumerate(self.paths):
-            if self._costs[chain] is None:
-                self._costs[chain] = self.placers[chain].cost(paths) if paths else np.inf
-        return sum(cost or 0.0 for cost in self._costs)
-
-    def beats(self, other: "_Layout") -> bool:
-        return self.cost < other.cost * (1 - TOLERANCE)
-
-
 def joint(
     placers: Sequence[ReplicaPlacer], capacity: Indices, deadline: float
-) -> tuple[list[dict[int, list[int]]], float]:
-    """Each chain's replicas as fabric indices, and a lower bound: the sum of the chains' own."""
-    search = _Search(placers, deadline)
+) -> tuple[Layout, float]:
+    """The best layout found, and a quick lower bound: the sum of the chains' own."""
+    search = Search(placers, deadline)
     best = search.start(capacity)
     bound = sum(placer.bound(deadline) for placer in placers)
 
@@ -79,11 +46,10 @@ def joint(
             layout = trial
         if layout.beats(best):
             best = layout
-    best = search.prune(search.polish(best))
-    return [each.located(paths) for each, paths in zip(placers, best.paths, strict=True)], bound
+    return search.prune(search.polish(best)), bound
 
 
-class _Search:
+class Search:
     def __init__(self, placers: Sequence[ReplicaPlacer], deadline: float) -> None:
         self.placers, self.deadline = placers, deadline
         self.rng = random.Random(0)
@@ -91,9 +57,9 @@ class _Search:
     def in_time(self) -> bool:
         return time.perf_counter() < self.deadline
 
-    def start(self, capacity: Indices) -> _Layout:
+    def start(self, capacity: Indices) -> Layout:
         """Keeps the existing replicas that still fit, and gives each chain at least one."""
-        layout = _Layout(self.placers, capacity)
+        layout = Layout(self.placers, capacity)
         required = []
         for chain, placer in sorted(enumerate(self.placers), key=lambda each: not each[1].pinned):
             for number in placer.existing:
@@ -105,7 +71,7 @@ class _Search:
             return layout
         return self._matched(capacity, required)
 
-    def grow(self, layout: _Layout, chain: int) -> _Layout:
+    def grow(self, layout: Layout, chain: int) -> Layout:
         failures = 0
         while failures < _FAILED_ADDS and self.placers[chain].has_room(layout.paths[chain]):
             trial = layout.copy()
@@ -115,7 +81,7 @@ class _Search:
                 failures += 1
         return layout
 
-    def polish(self, layout: _Layout, chains: set[int] | None = None) -> _Layout:
+    def polish(self, layout: Layout, chains: set[int] | None = None) -> Layout:
         for chain, number in layout.replicas():
             if self.in_time() and (chains is None or chain in chains):
                 trial, paths = layout.copy(), layout.paths[chain]
@@ -125,7 +91,7 @@ class _Search:
                     layout = trial if trial.beats(layout) else layout
         return layout
 
-    def shake(self, layout: _Layout) -> _Layout:
+    def shake(self, layout: Layout) -> Layout:
         trial, rng = layout.copy(), self.rng
         replicas = trial.replicas()
         removed = rng.sample(replicas, min(len(replicas), rng.choice((1, 2, 2, 3))))
@@ -139,14 +105,20 @@ class _Search:
         # Deny one freed place to the first replica put back, so that another can take it.
         hidden = rng.choice(freed) if rng.random() < 0.4 else None
         rng.shuffle(removed)
-        for chain, number in removed:
+        for done, (chain, number) in enumerate(removed):
             placer = self.placers[chain]
+            if trial.paths[chain] and not (placer.pinned or placer.has_room(trial.paths[chain])):
+                continue
+            rivals = any(other != chain for other, _ in removed[done:])
             optional = trial.paths[chain] and not placer.pinned
             if not (optional and rng.random() < 0.15):
                 added = self._add(trial, chain, number if placer.pinned else None, hidden)
                 if not (added or optional):
                     return layout
             hidden = None
+            # A further replica may be worth more than the place that the next would take back.
+            if rivals and placer.has_room(trial.paths[chain]) and rng.random() < 0.3:
+                self._add(trial, chain)
         touched = {chain for chain, _ in removed}
         for chain in sorted(touched):
             if self.placers[chain].has_room(trial.paths[chain]) and rng.random() < 0.5:
@@ -154,7 +126,33 @@ class _Search:
         few = {chain for chain in touched if len(trial.paths[chain]) <= 3}
         return self.prune(self.polish(trial, few), touched)
 
-    def prune(self, layout: _Layout, chains: set[int] | None = None) -> _Layout:
+    def repair(
+        self, layout: Layout, wanted: Mapping[int, Sequence[ServicePath]], prices: Floats
+    ) -> Layout:
+        """With these chains' replicas on the paths that the bound chose, as far as they fit.
+
+        The others go where they cost least at `prices`, which leaves room where it is scarce.
+        """
+        trial = layout.copy()
+        plans = {c: self.placers[c].renumber(dict(enumerate(p))) for c, p in wanted.items() if p}
+        for chain, number in layout.replicas():
+            if chain in plans:
+                trial.take(chain, number)
+        order = [(chain, number) for chain, paths in plans.items() for number in paths]
+        self.rng.shuffle(order)
+        for chain, number in order:
+            placer, paths = self.placers[chain], plans[chain]
+            trial.put(chain, number, paths[number])
+            if trial.room.min() < 0:
+                trial.take(chain, number)
+                if path := placer.relocate(paths, number, trial.room, self.deadline, prices):
+                    paths[number] = path
+                    trial.put(chain, number, path)
+                else:
+                    del paths[number]
+        return self.polish(trial) if all(trial.paths) else layout
+
+    def prune(self, layout: Layout, chains: set[int] | None = None) -> Layout:
         """Drops new replicas that save nothing, and existing ones whose removal lowers the cost."""
         for chain, number in reversed(layout.replicas()):
             placer, paths = self.placers[chain], layout.paths[chain]
@@ -165,7 +163,7 @@ class _Search:
                     layout = trial
         return layout
 
-    def _keep(self, layout: _Layout, chain: int, number: int) -> None:
+    def _keep(self, layout: Layout, chain: int, number: int) -> None:
         placer = self.placers[chain]
         path = tuple(placer.current(number).tolist())
         if NOWHERE not in path and placer.move_cost(number, path) < np.inf:
@@ -174,7 +172,7 @@ class _Search:
                 layout.take(chain, number)
 
     def _add(
-        self, layout: _Layout, chain: int, number: int | None = None, hidden: int | None = None
+        self, layout: Layout, chain: int, number: int | None = None, hidden: int | None = None
     ) -> bool:
         placer, paths, room = self.placers[chain], layout.paths[chain], layout.room.copy()
         if hidden is not None:
@@ -184,7 +182,7 @@ class _Search:
             layout.put(chain, number, path)
         return path is not None
 
-    def _matched(self, capacity: Indices, required: list[tuple[int, int]]) -> _Layout:
+    def _matched(self, capacity: Indices, required: list[tuple[int, int]]) -> Layout:
         """A feasible layout by bipartite matching, for when placing one by one runs out of room."""
         blocks = []
         for chain, number in required:
@@ -192,7 +190,7 @@ class _Search:
             blocks.append(np.full((len(placer.chain.vnfs), len(capacity)), np.inf))
             blocks[-1][:, placer.switches] = placer.move_costs(number)
         chosen = iter(match_switches(np.concatenate(blocks), capacity))
-        layout = _Layout(self.placers, capacity)
+        layout = Layout(self.placers, capacity)
         for chain, number in required:
             placer = self.placers[chain]
             switches = [next(chosen) for _ in placer.chain.vnfs]

@@ -62,7 +62,7 @@ class OverloadGuard:
         if _FULL[0] <= _peak(staying) <= _FULL[1]:
             cautious = replace(cautious, max_utilization=cautious.max_utilization / _WANTED)
         before = evaluate(cautious, problem.current)
-        after = solve(cautious, config.algorithm, config.time_limit)
+        after = solve(cautious, config.algorithm, config.time_limit, tight_bound=False)
         lower = _peak(after) <= _peak(before) * (1 - gain)
         # One link that nothing can relieve must not keep the others overloaded.
         fewer = (
@@ -90,7 +90,7 @@ def _with_fewer_replicas(
     problem: Problem, cautious: Problem, staying: Plan, config: PlannerConfig
 ) -> Plan | None:
     """A plan that fits, and costs no more, with fewer."""
-    plan = solve(cautious, config.algorithm, config.time_limit)
+    plan = solve(cautious, config.algorithm, config.time_limit, tight_bound=False)
     is_leaner = _replicas(plan.placement) < _replicas(staying.placement) and not plan.overload
     is_no_dearer = plan.total_cost <= staying.total_cost * (1 + 1e-9)
     return _repriced(problem, plan) if is_leaner and is_no_dearer else None

@@ -82,7 +82,7 @@ class OnlinePlanner:
 
 def _for_present_rates(problem: Problem, config: PlannerConfig) -> Advice:
     staying = evaluate(problem, problem.current, config.algorithm)
-    plan = solve(problem, config.algorithm, config.time_limit)
+    plan = solve(problem, config.algorithm, config.time_limit, tight_bound=False)
     move, reason = verdict(staying.communication_cost, plan, config.min_gain)
     staying = _with_proof(staying, plan)
     return Advice(move, reason, plan if move else staying, staying, _unproved(plan))
@@ -182,7 +182,7 @@ class _Review:
     def _try(self, number: int, limit: float) -> None:
         config, trial = self._config, self.trials[number]
         problem = _at(self._seen_by(number), trial.plan)
-        found = solve(problem, config.algorithm, limit)
+        found = solve(problem, config.algorithm, limit, tight_bound=False)
         self._searches.append(found)
         if number == _LATEST and _same(trial.plan, self._staying):
             self._proof = found
