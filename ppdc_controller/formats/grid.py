@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ppdc_controller.model.errors import InputError
 
+_BLANK = re.compile(r'[\s,;|"\x1a]*($| # )')
 # Excel's `sep=;` is no data either, but its #N/A and #REF! are.
 _COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|sep=.$)')
 
@@ -18,7 +19,7 @@ class Grid:
         self.lines = [
             (number, line)
             for number, line in enumerate(text.split("\n"), 1)
-            if line.strip(' \t,;|"\x1a') and not _COMMENT.match(line)
+            if not _BLANK.match(line) and not _COMMENT.match(line)
         ]
         # The last line, because the first may be a title.
         last = self.lines[-1][1] if self.lines else ""

@@ -33,9 +33,13 @@ def parse_matrix(text: str, path: str | Path, graph: nx.Graph | None) -> Traffic
         if all(map(is_number, trimmed(grid.cells(1)))) and "src" not in head:
             values = _values(grid, 1, 0, height)
             return _traffic(head, head, values.reshape(1, -1), lambda _: grid.where(0))
-    elif all(cell in _IDLE or is_number(cell) for cell in head[:2]):
+    elif _starts_with_rates(head) or (is_number(head[0]) and _starts_with_rates(grid.cells(-1))):
         return _bare(grid, len(head), graph)
     return None
+
+
+def _starts_with_rates(cells: list[str]) -> bool:
+    return all(cell in _IDLE or is_number(cell) for cell in cells[:2])
 
 
 def _drop_title(grid: Grid) -> None:
@@ -56,15 +60,7 @@ def _labelled(grid: Grid, head: list[str]) -> Traffic | None:
     # The corner may be empty, hold a caption or be left out.
     if sorted(head) == sorted(rows):
         columns = head
-    elif (
-        head[1:]
-        and (
-            set(head[1:]) == set(rows)
-            or any(not is_number(label) for label in set(head[1:]) & set(rows) - set(_IDLE))
-            # Numbers beside an empty corner may be a bare matrix with an empty diagonal.
-            or not (head[0] or all(map(is_number, head[1:])))
-        )
-    ):
+    elif head[1:] and (set(head[1:]) == set(rows) or _are_names(head, rows)):
         columns = head[1:]
     else:
         return None
@@ -79,6 +75,14 @@ def _labelled(grid: Grid, head: list[str]) -> Traffic | None:
             seen.add(label)
     values = _values(grid, 1, 1, len(columns))
     return _traffic(rows, columns, values.reshape(1, -1), lambda row: grid.where(row + 1))
+
+
+def _are_names(head: list[str], rows: list[str]) -> bool:
+    """Whether labels that differ between the columns and the rows are labels all the same."""
+    if not head[0]:  # numbers would be a bare matrix with an empty diagonal
+        return not all(map(is_number, head[1:]))
+    shared = set(map(str.lower, head[1:])) & set(map(str.lower, rows))
+    return bool(shared) and not any(map(is_number, head[1:]))
 
 
 def _bare(grid: Grid, width: int, graph: nx.Graph | None) -> Traffic:

@@ -16,7 +16,7 @@ def rates(path, graph=GRAPH):
 @pytest.mark.parametrize(
     "text",
     [
-        "0 1.5 2\n3 0 4\n0 6 0\n",
+        "0 1.5 2\n3 0 4\n0 6 0\n\f\xa0\n, # end",
         "# Mbit/s\n0,1.5,2,\n3,0,4,\n\n0,6,0,\n",
         ",1.5,2\n3,,4\n0,6,\n",
         "Traffic in May;;\n0;1,5;2\n3;0;4\n0;6;0\n",
@@ -78,6 +78,8 @@ def test_flows_without_a_header_do_not_pass_for_a_matrix_in_silence(file):
         (",A,B\nA,0,1\nTotal,0,1\n", ":3: unknown node 'Total'"),
         ("node,A,B\nA,0,1\nb,0,1\n", ":3: unknown node 'b'"),
         (" \n", "the file is empty"),
+        ("0,n/a,2\n1,0,1\n1,1,0\n", ":1: the rate must be"),
+        ("A,B,5\nB,C,3\n", "no header; a flow table needs"),
         ("src,dst,bytes\nA,B,1\n", "no column rate"),
         ("<html>\n</html>", "known formats are a flow table.*matrix, SNDlib"),
     ],
