@@ -60,7 +60,7 @@ class Stay:
         searches: list[Plan] = []
 
         def search(problem: Problem) -> Plan:
-            searches.append(solve(problem, self.algorithm, self.time_limit))
+            searches.append(solve(problem, self.algorithm, self.time_limit, tight_bound=False))
             return searches[-1]
 
         first, plans, moves = self._first(workload, base, search), [], []
