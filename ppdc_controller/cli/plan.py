@@ -21,7 +21,10 @@ def plan(
             "[default: the topology's demands].",
         ),
     ] = None,
-    vnfs: Annotated[int | None, typer.Option(metavar="N", help="Place a chain of N VNFs.")] = None,
+    vnfs: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Place a chain of N VNFs [default without --flows: 3]."),
+    ] = None,
     config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Place what this configuration describes.")
     ] = None,

@@ -150,7 +150,7 @@ def _tidy(parsed: nx.MultiGraph) -> nx.Graph:
     for node, data in parsed.nodes(data=True):
         if node in points:
             graph.nodes[names[node]]["pos"] = points[node]
-        elif "pos" in data:
+        elif points and "pos" in data:  # in another system than the rest
             del graph.nodes[names[node]]["pos"]
     if points:
         graph.graph["geographic"] = geographic

@@ -29,6 +29,7 @@ from ppdc_controller.study.bandwidth import check_unit, set_bandwidth
 from ppdc_controller.study.weights import link_weights
 
 TIME_LIMIT = 30.0
+VNFS = 3  # for a topology that comes alone, with its own demands
 
 
 def plan(
@@ -48,9 +49,9 @@ def plan(
     """Place chains on `graph`, or migrate them from `current`. Bad input raises InputError.
 
     `flows` are (src, dst, rate[, chain[, reply]]) tuples or a file; by default, the graph's own
-    demands. Give either `vnfs`, a count or names, or `config`, a configuration file or its content.
-    `current` is the switches in chain order or an earlier plan, and `mu` one migration coefficient
-    or one for each VNF.
+    demands. Give either `vnfs`, a count or names, or `config`, a configuration file or its content;
+    with neither and no `flows`, the chain has 3 VNFs. `current` is the switches in chain order or
+    an earlier plan, and `mu` one migration coefficient or one for each VNF.
     `mu`, `algorithm` and `time_limit` override the configuration. The limit is 30 s if neither
     sets it; None lifts it. The plan names switches by the graph's own nodes.
 
@@ -63,6 +64,8 @@ def plan(
 
         plan_plot.require_drawable(Path(plot))
     names = Names(graph)
+    if flows is None and vnfs is None and config is None:
+        vnfs = VNFS
     if (vnfs is None) == (config is None):
         raise InputError("give either the number of VNFs (--vnfs) or a configuration (--config)")
     if flows is None:

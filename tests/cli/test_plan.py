@@ -60,11 +60,13 @@ def test_a_warning_is_one_line_beside_the_json(run):
 
 def test_one_command_takes_an_sndlib_file_to_a_plan_and_a_picture(tmp_path):
     (tmp_path / "net").write_text(
-        "NODES (\nA ( 0 0 )\nB ( 0 9 )\n)\nLINKS (\nL ( A B ) 0 0 0 0 ( )\n)\n"
+        "NODES (\nA ( 0 0 )\nB ( 0 9 )\nC ( 0 4 )\n)\n"
+        "LINKS (\nL ( A C ) 0 0 0 0 ( )\nM ( C B ) 0 0 0 0 ( )\n)\n"
         "DEMANDS (\nD ( A B ) 1 2 UNLIMITED\n)\n"
     )
     command = [sys.executable, "-c", WITHOUT_A_NETWORK, "plan", "--topology", "net", "--json"]
-    command += ["--vnfs", "1", "--weight", "km", "--plot", "plan.png"]
+    command += ["--weight", "km", "--plot", "plan.png"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
     assert json.loads(done.stdout)["total_cost"] == pytest.approx(2 * 1000.75, abs=0.1)
+    assert [each["switch"] for each in json.loads(done.stdout)["placement"]] == ["A", "C", "B"]
     assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
