@@ -1,7 +1,11 @@
 """The first release's controller, to measure against in the same run."""
 
+import importlib
 import subprocess
+import sys
+import tempfile
 from pathlib import Path
+from unittest import mock
 
 from ppdc_controller.lab.controller import MANAGER
 
@@ -18,3 +22,13 @@ def first_release(folder):
     source.mkdir()
     subprocess.run(["tar", "-xC", source], input=archive, check=True)
     return "env", f"PYTHONPATH={source}", *MANAGER
+
+
+def first_exact():
+    """Its `exact`, which takes today's arrays, loaded beside today's package."""
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(sys.modules):
+        first_release(Path(folder))
+        for name in [name for name in sys.modules if name.startswith("ppdc_controller")]:
+            del sys.modules[name]
+        with mock.patch.object(sys, "path", [f"{folder}/{FIRST_RELEASE}", *sys.path]):
+            return importlib.import_module("ppdc_controller.planner.exact").exact

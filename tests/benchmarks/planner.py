@@ -1,8 +1,10 @@
 """The single-chain solvers against HiGHS, a plain NumPy pass and the printed pseudo-code."""
 
 import itertools
+import math
 import resource
 import sys
+from functools import partial
 from statistics import median
 
 import numpy as np
@@ -10,9 +12,11 @@ import numpy as np
 from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.cost import aggregate
 from ppdc_controller.model.topologies import fat_tree
+from ppdc_controller.planner.exact.search import exact
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.reduce import reduce
 from ppdc_controller.planner.solve import solve
+from tests.benchmarks.baseline import first_exact
 from tests.benchmarks.report import Report, timed
 from tests.support.milp import layered_optimum
 from tests.support.oracle import Oracle
@@ -91,6 +95,27 @@ def medium(report, weighted, label):
     )
 
 
+def against_first_release(report, weighted, label):
+    solvers = exact, first_exact()
+    for k in (4, 8, 16):
+        seconds = []
+        for problem in problems(k, [3, 7, 13], [1000], weighted):
+            instance = reduce(problem, problem.chains[0]).regions[0]
+            runs = [
+                [timed(partial(solver, instance, math.inf))[1] for solver in solvers]
+                for _ in range(5)
+            ]
+            seconds.append(np.min(runs, axis=0))
+        ours, theirs = np.transpose(seconds)
+        middle, whole = np.median(ours / theirs), ours.sum() / theirs.sum()
+        report.row(
+            f"k={k} n<=13 {label}, {len(ours)} instances, time over the first release's",
+            f"median x{middle:.2f}, in all x{whole:.2f}, worst x{max(ours / theirs):.2f}",
+            "x1 but for noise",
+            max(middle, whole) <= 1.1,
+        )
+
+
 def large(report, weighted, label):
     gaps, ratios = [], []
     for problem in problems(48, [13], [10**6], weighted, time_limit=2):
@@ -148,7 +173,7 @@ def heuristics(report, weighted, label):
 
 if __name__ == "__main__":
     report = Report()
-    for part in (medium, large, more_flows, heuristics, against_highs):
+    for part in (medium, against_first_release, large, more_flows, heuristics, against_highs):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part(report, False, "unweighted")
             part(report, True, "weighted")

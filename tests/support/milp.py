@@ -5,8 +5,11 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 
-def layered_optimum(unary, legs, distance, capacity=1):
-    """x[j, s] puts VNF j on s; y[j, s, t] carries the unit of flow from layer j to the next."""
+def layered_optimum(unary, legs, distance, capacity=1, seconds=np.inf):
+    """x[j, s] puts VNF j on s; y[j, s, t] carries the unit of flow from layer j to the next.
+
+    None if HiGHS has no proof after `seconds`.
+    """
     n, size = unary.shape
     eye, ones = sparse.identity(size), np.ones((1, size))
     layers = sparse.identity(n - 1)
@@ -32,7 +35,7 @@ def layered_optimum(unary, legs, distance, capacity=1):
         constraints=LinearConstraint(rows, low, high),
         integrality=np.arange(len(cost)) < n * size,
         bounds=Bounds(0, upper),
-        options={"mip_rel_gap": 0},
+        options={"mip_rel_gap": 0, "time_limit": seconds},
     )
-    assert result.success, result.message
-    return result.fun
+    assert result.success or seconds < np.inf, result.message
+    return result.fun if result.success else None

@@ -1,1 +1,1 @@
-"""The proved optimum for one chain. Start at `search`, which prunes with `bound`."""
+"""The proved optimum for one chain. Start at `search`."""

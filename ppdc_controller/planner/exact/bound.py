@@ -20,13 +20,15 @@ class Tails(NamedTuple):
     successor: Indices
 
 
-def tails(unary: Floats, legs: Floats, distance: Floats, capacity: Indices) -> Tails:
+def tails(
+    unary: Floats, legs: Floats, distance: Floats, capacity: Indices, rebate: Floats | None = None
+) -> Tails:
     """The cheapest walks through the layers under a relaxed form of the capacities.
 
     A walk stays on a switch no longer than its capacity allows, and never turns straight back
     (a, b, a) to one that holds a single VNF. Every placement is such a walk. Keeping each
     switch's two cheapest ways on is enough, since the step before can rule out only one of them.
-    O(n S²).
+    O(n S²). `rebate[a, b]` comes off the cost of any step from a to b.
     """
     n, switches = len(unary), np.arange(len(distance))
     single, longest = capacity <= 1, int(capacity.max().clip(1, n))
@@ -42,6 +44,8 @@ def tails(unary: Floats, legs: Floats, distance: Floats, capacity: Indices) -> T
             step[back, switches] = (
                 np.where(single[back], second, best) + legs[j] * distance[back, switches]
             )
+            if rebate is not None:
+                step -= rebate
             np.fill_diagonal(step, np.inf)
             successor = step.argmin(axis=1)
             cheapest = step[switches, successor]

@@ -1,165 +1,61 @@
-"""The optimum and its proof, by branch and bound that learns why a branch failed."""
+"""The optimum and its proof, from two searches that take turns."""
 
-import contextlib
 import math
-import time
 
 import numpy as np
 
-from ppdc_controller.model.fabric import Floats
-from ppdc_controller.planner.arrays import NOWHERE, TOLERANCE, Answer, ChainArrays, match_switches
-from ppdc_controller.planner.exact.bound import tails
+from ppdc_controller.planner.arrays import TOLERANCE, Answer, ChainArrays
+from ppdc_controller.planner.exact.beam import beam
+from ppdc_controller.planner.exact.depth_first import DepthFirst
+from ppdc_controller.planner.exact.places import shortlist
+from ppdc_controller.planner.exact.polish import polish
+from ppdc_controller.planner.exact.prices import tune
 
-_ROUNDS = (1 / 8, 1 / 4, 1 / 2, 1)  # of the first gap
-_LESSONS = 64  # kept for each VNF and switch
-_FIRST_CHILDREN = 24
-_MORE = -1
-
-_Child = tuple[float, float, int]
-"""A bound on the rest of the chain through this switch, the cost of the step there, the switch."""
-
-_Lesson = tuple[int, float]
-"""While the switches in this bit set are taken, the rest of the chain costs at least this."""
-
-
-class _OutOfTimeError(Exception):
-    pass
+# The depth-first search first gets about as long as the first turns of the beam would take.
+_FIRST_VISITS = 5000
+_DISTANCES_A_VISIT = 2000  # that the bound reads in the time of one visit
+# Each turn's steps on the prices and its beam's width. The last width bounds the memory.
+_TURNS = ((30, 128), (90, 2048), (200, 16_384), (300, 65_536), (300, 262_144))
+_LONGEST_CHAIN = 100  # for the beam, whose memory and steps grow with the chain
+_HIGHEST_COST = 1e300  # above it, sums of prices could overflow
 
 
 def exact(arrays: ChainArrays, deadline: float) -> Answer:
     """The cheapest placement, or the best found by `deadline` and a bound on the cheapest.
 
-    The search places VNFs in order and prunes with `tails`, which lets a walk use a switch
-    twice. When a branch fails, it records which taken switches were to blame. That is usually
-    one or two, so the lesson prunes all the look-alike branches that a fat-tree's symmetry
-    brings. Exponential at worst, as the problem is NP-hard.
+    The depth-first search settles most problems at once. Around hubs and in clusters its bound
+    is weak, and ever wider beams take over. Exponential at worst, as the problem is NP-hard.
     """
-    search = _Search(arrays, deadline)
-    for start in (arrays.current, np.array(search.dive())):  # the first wins a tie
-        if arrays.feasible(start):
-            search.offer(start.tolist())
-    if math.isinf(search.cost):
-        search.offer(match_switches(search.unary, arrays.capacity).tolist())
-    bound = root = float(search.tails.best[0].min())
-    gap = search.cost - root
-    # Low ceilings first: they find good placements early and raise the bound as they fail.
-    with contextlib.suppress(_OutOfTimeError):
-        for share in _ROUNDS:
-            # Slightly lower, so that costs equal to the ceiling are all pruned despite rounding.
-            search.ceiling = min(root + share * gap, search.cost) * (1 - TOLERANCE)
-            if search.ceiling > bound:
-                bound = search.visit(0, NOWHERE, 0, 0.0)[1]
-        bound = search.cost
+    search = DepthFirst(arrays, deadline)
+    if len(arrays.access) <= _LONGEST_CHAIN and search.cost < _HIGHEST_COST:
+        search.run(_first_visits(arrays))
+        if not search.finished:
+            _take_turns(search)
+    if not search.finished:
+        search.run(math.inf)
+    bound = search.cost if search.bound >= search.cost * (1 - TOLERANCE) else search.bound
     return Answer(arrays.stay_where_free(np.array(search.best)), bound)
 
 
-class _Search:
-    def __init__(self, arrays: ChainArrays, deadline: float) -> None:
-        self.arrays, self.deadline = arrays, deadline
-        self.unary = arrays.unary
-        self.tails = tails(self.unary, arrays.legs, arrays.distance, arrays.capacity)
-        # A switch has `width` bits in a bit set, and bit i says that it holds more than i VNFs.
-        room = arrays.capacity.clip(1, len(self.unary))
-        self.width = int(room.max())
-        self.full = (np.arange(len(room)) * self.width + room - 1).tolist()
-        self.path = [NOWHERE] * len(self.unary)
-        self.best = list(self.path)
-        self.cost = self.ceiling = math.inf
-        self.children: list[dict[int, list[_Child]]] = [{} for _ in self.path]
-        self.lessons: list[dict[int, list[_Lesson]]] = [{} for _ in self.path]
-
-    def offer(self, path: list[int]) -> None:
-        cost = float(self.arrays.cost(np.array([path]))[0])
-        if cost < self.cost * (1 - TOLERANCE):
-            self.best, self.cost = list(path), cost
-            self.ceiling = min(self.ceiling, cost * (1 - TOLERANCE))
-
-    def dive(self) -> list[int]:
-        path: list[int] = []
-        for vnf in range(len(self.path)):
-            bounds = self._options(vnf, path[-1] if path else NOWHERE)[0]
-            bounds[[s for s in path if path.count(s) >= self.arrays.capacity[s]]] = np.inf
-            path.append(int(bounds.argmin()))
-        return path
-
-    def visit(self, vnf: int, here: int, taken: int, spent: float) -> _Lesson:
-        """Tries every way to place `vnf` and those after it that could get under the ceiling."""
-        if time.perf_counter() > self.deadline:
-            raise _OutOfTimeError
-        lessons = self.lessons[vnf]
-        children = self.children[vnf].get(here) or self._list_more(vnf, here)
-        value, blame, blocked = math.inf, 0, []
-        for child in children:
-            bound, step, switch = child
-            if spent + bound >= self.ceiling:
-                value = min(value, bound)
-                break
-            if switch == _MORE:
-                if child is children[-1]:
-                    self._list_more(vnf, here)
-                continue
-            if taken >> self.full[switch] & 1:
-                blocked.append(child)
-                continue
-            self.path[vnf] = switch
-            if vnf + 1 == len(self.path):
-                self.offer(self.path)
-                value = bound
-                break
-            lesson = _recall(lessons.get(switch), taken, self.ceiling - spent - step)
-            if lesson is None:
-                one = 1 << switch * self.width
-                own = (one << self.width) - one
-                why, rest = self.visit(
-                    vnf + 1, switch, taken | (taken & own) << 1 | one, spent + step
-                )
-                lesson = why & ~own | (why & own) >> 1 & own, rest  # without this VNF itself
-                lessons[switch] = _learn(lessons.get(switch, []), lesson)
-            blame |= lesson[0]
-            value = min(value, step + lesson[1])
-        # A full switch enters the lesson only if using it could have lowered the cost.
-        for bound, step, switch in blocked:
-            if bound < value and not blame >> self.full[switch] & 1:
-                if lesson := _recall(lessons.get(switch), blame, self.ceiling - spent - step):
-                    value = min(value, step + lesson[1])
-                else:
-                    blame |= 1 << self.full[switch]
-        return blame, value
-
-    def _options(self, vnf: int, here: int) -> tuple[Floats, Floats]:
-        best, second, successor = self.tails
-        if here == NOWHERE:
-            return best[0].copy(), self.unary[0]
-        hop = self.arrays.legs[vnf - 1] * self.arrays.distance[here]
-        rest = best[vnf]
-        if self.arrays.capacity[here] <= 1:
-            hop[here] = np.inf
-            rest = np.where(successor[vnf] == here, second[vnf], rest)
-        return hop + rest, hop + self.unary[vnf]
-
-    def _list_more(self, vnf: int, here: int) -> list[_Child]:
-        """Children are listed cheapest first and in batches, as most are never looked at."""
-        children = self.children[vnf].setdefault(here, [])
-        start = sum(switch != _MORE for _, _, switch in children)
-        stop = 4 * start or _FIRST_CHILDREN
-        bounds, steps = self._options(vnf, here)
-        order = bounds.argsort(kind="stable")
-        batch = order[start:stop]
-        children += zip(bounds[batch].tolist(), steps[batch].tolist(), batch.tolist(), strict=True)
-        if stop < len(order):
-            children.append((float(bounds[order[stop]]), 0.0, _MORE))
-        return children
+def _first_visits(arrays: ChainArrays) -> int:
+    return _FIRST_VISITS + len(arrays.access) * arrays.distance.size // _DISTANCES_A_VISIT
 
 
-def _recall(lessons: list[_Lesson] | None, taken: int, enough: float) -> _Lesson | None:
-    for lesson in lessons or ():
-        if lesson[1] >= enough and lesson[0] & taken == lesson[0]:
-            return lesson
-    return None
-
-
-def _learn(lessons: list[_Lesson], new: _Lesson) -> list[_Lesson]:
-    """Keeps the most general first, and drops those that the new one implies."""
-    blame, value = new
-    kept = [(why, rest) for why, rest in lessons if rest > value or why & blame != blame]
-    return sorted([new, *kept], key=lambda lesson: lesson[0].bit_count())[:_LESSONS]
+def _take_turns(search: DepthFirst) -> None:
+    arrays, deadline = search.arrays, search.deadline
+    places, left_out = shortlist(arrays, search.tails, search.cost)
+    switches = np.unique(places.switch)
+    search.offer(polish(arrays, np.array(search.best), switches, deadline).tolist())
+    for steps, width in _TURNS:
+        if search.finished:
+            return
+        ceiling = search.cost * (1 - TOLERANCE)
+        places = tune(places.under(ceiling), ceiling, steps, deadline)
+        found, bound = beam(places.under(ceiling), ceiling, width, deadline)
+        if found is not None:
+            search.offer(found.tolist())
+        search.bound = max(search.bound, min(max(bound, places.bound), left_out, search.cost))
+        if found is not None and not search.finished:
+            search.offer(polish(arrays, found, switches, deadline).tolist())
+        # Lessons beat any beam on a fat-tree's symmetry, so they keep a share of the time.
+        search.run(width // 4)
