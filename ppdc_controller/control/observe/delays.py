@@ -35,6 +35,9 @@ class Delays:
     def note_round_trip(self, dpid: int, seconds: float) -> None:
         self._round_trips[dpid].append(seconds)
 
+    def last_round_trip(self, dpid: int) -> float:
+        return trips[-1] if (trips := self._round_trips.get(dpid)) else 0.0
+
     def forget_switch(self, dpid: int) -> None:
         self._round_trips.pop(dpid, None)
 

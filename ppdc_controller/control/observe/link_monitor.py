@@ -75,7 +75,9 @@ class LinkMonitor:
         interval = self.discovery.interval
         ports = (Port(switch.dpid, number) for number in switch.ports)
         if self._network.times_links and any(map(self._delays.is_awaited, ports)):
-            return interval * (_HURRIED if len(self._network.links) < 100 else _HURRIED_LARGE)
+            hurried = interval * (_HURRIED if len(self._network.links) < 100 else _HURRIED_LARGE)
+            # On a slow machine, hurried probes would queue behind each other and time the queue.
+            return min(interval, max(hurried, 40 * self._delays.last_round_trip(switch.dpid)))
         return interval
 
     def _check(self) -> None:
