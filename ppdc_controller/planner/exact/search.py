@@ -16,7 +16,7 @@ _FIRST_VISITS = 5000
 _DISTANCES_A_VISIT = 2000  # that the bound reads in the time of one visit
 # Each turn's steps on the prices and its beam's width. The last width bounds the memory.
 _TURNS = ((30, 128), (90, 2048), (200, 16_384), (300, 65_536), (300, 262_144))
-_LONGEST_CHAIN = 100  # for the beam, whose memory and steps grow with the chain
+_FRESH_START_WIDTH = 128
 _HIGHEST_COST = 1e300  # above it, sums of prices could overflow
 
 
@@ -27,7 +27,7 @@ def exact(arrays: ChainArrays, deadline: float) -> Answer:
     is weak, and ever wider beams take over. Exponential at worst, as the problem is NP-hard.
     """
     search = DepthFirst(arrays, deadline)
-    if len(arrays.access) <= _LONGEST_CHAIN and search.cost < _HIGHEST_COST:
+    if search.cost < _HIGHEST_COST:
         search.run(_first_visits(arrays))
         if not search.finished:
             _take_turns(search)
@@ -55,7 +55,11 @@ def _take_turns(search: DepthFirst) -> None:
         if found is not None:
             search.offer(found.tolist())
         search.bound = max(search.bound, min(max(bound, places.bound), left_out, search.cost))
-        if found is not None and not search.finished:
+        if search.finished:
+            return
+        if found is None:  # a dearer placement may still polish into a cheaper one
+            found = beam(places, math.inf, _FRESH_START_WIDTH, deadline)[0]
+        if found is not None:
             search.offer(polish(arrays, found, switches, deadline).tolist())
         # Lessons beat any beam on a fat-tree's symmetry, so they keep a share of the time.
         search.run(width // 4)
