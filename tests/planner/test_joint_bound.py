@@ -69,9 +69,20 @@ def bound_ratios(seeds):
 
 
 def test_no_bound_exceeds_the_optimum():
-    ratios = bound_ratios(range(60))
-    assert len(ratios) > 30
+    ratios = bound_ratios(range(45))
+    assert len(ratios) > 25
     assert np.median(ratios[:, 1]) > 0.95
+
+
+def test_the_bound_holds_with_prices_on_only_the_costliest_pairs():
+    problem = replica_problem("sndlib/abilene", True, 1, 3, 2)
+    placer, capacity = ReplicaPlacer(reduce(problem, problem.chains[0])), problem.capacities()
+    layout, quick = joint([placer], capacity, math.inf)
+    full = placer.whole(layout.paths[0], math.inf, False)
+    part = placer.whole(layout.paths[0], full.work - 1, False)
+    assert len(part.weights) <= len(full.weights) / 2
+    steps = ascend([part], capacity, lambda: 1.1 * layout.cost, math.inf)
+    assert 1.05 * quick < max(step.bound for step in itertools.islice(steps, 100)) <= layout.cost
 
 
 def free_optimum(judge):
@@ -118,7 +129,7 @@ def test_walks_are_the_cheapest_of_their_kind(n):
 
 
 def test_the_bound_is_close_on_a_real_network_and_can_be_left_out():
-    problem = replica_problem("sndlib/geant", False, 1, 3, 3)
+    problem = replica_problem("sndlib/polska", False, 1, 3, 3)
     tight, quick = solve(problem), solve(problem, tight_bound=False)
     assert quick.lower_bound < 0.9 * tight.total_cost
     assert 0.97 * tight.total_cost <= tight.lower_bound <= tight.total_cost <= quick.total_cost

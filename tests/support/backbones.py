@@ -20,7 +20,7 @@ NETWORKS = (
     "sndlib/nobel-eu",
     "sndlib/france",
     "topozoo/AttMpls",
-    "topozoo/Bren",
+    "topozoo/Abvt",
     "topozoo/Funet",
 )
 

@@ -31,6 +31,14 @@ class Kinds(NamedTuple):
         return np.where(np.isfinite(self.move_costs).any(axis=0), 0.0, np.inf)
 
 
+class Sample(NamedTuple):
+    """The pairs that get a price."""
+
+    pairs: Indices
+    costs: Floats  # theirs in some plan
+    rest: float  # what the other pairs cost at least
+
+
 class OneReplica:
     """A chain that has no choice of replica, placed exactly."""
 
@@ -89,23 +97,24 @@ class WholeReplicas:
     """
 
     def __init__(
-        self, pairs: Pairs, arrays: ChainArrays, kinds: Kinds, costs: Floats, both_orders: bool
+        self, pairs: Pairs, arrays: ChainArrays, kinds: Kinds, sample: Sample, both_orders: bool
     ) -> None:
-        """`costs` are the pairs' in some plan. With `both_orders`, a to b goes as b to a does."""
+        """With `both_orders`, a to b uses the replica that b to a does."""
         self._arrays, self._kinds, self.switches = arrays, kinds, arrays.switches
         chain, size = pairs.chain, len(arrays.switches)
-        volumes = np.array([chain.volumes(reply) for reply in chain.directions]).T @ pairs.rates
-        ends = np.stack([pairs.client, pairs.server])
-        ends = np.sort(ends, axis=0) if both_orders else ends
+        rates, self._rest = pairs.rates[:, sample.pairs], sample.rest
+        volumes = np.array([chain.volumes(reply) for reply in chain.directions]).T @ rates
+        client, server = pairs.client[sample.pairs], pairs.server[sample.pairs]
+        ends = np.sort([client, server], axis=0) if both_orders else np.array([client, server])
         unit = np.unique(ends[0] * pairs.reach.shape[1] + ends[1], return_inverse=True)[1]
 
         def merged(rows: Floats) -> Floats:
             return np.array([np.bincount(unit, row) for row in rows])
 
-        first = merged(volumes[0] * pairs.reach[:, pairs.client])
-        last = merged(volumes[-1] * pairs.reach[:, pairs.server])
+        first = merged(volumes[0] * pairs.reach[:, client])
+        last = merged(volumes[-1] * pairs.reach[:, server])
         volumes = merged(volumes)
-        self.start: Floats = np.bincount(unit, costs).astype(float)
+        self.start: Floats = np.bincount(unit, sample.costs).astype(float)
         self.weights: Floats = volumes.mean(axis=0)
         self.load = float(self.weights.sum() / kinds.counts.sum())
         # One profile of the legs serves all pairs. Each counts the most of it that it fully sends.
@@ -121,14 +130,16 @@ class WholeReplicas:
         nearest = np.where(arrays.distance > 0, arrays.distance, np.inf).min(axis=1)
         link = np.median(nearest) * legs.max(initial=0.0) if np.isfinite(nearest).all() else 0.0
         self._detours = _DETOURS * link if link and len(legs) > 1 else _DETOURS[:1]
-        self._size, self.work = size, self.work_for(pairs, arrays, kinds)
+        fixed, each = self.work_for(arrays, kinds)
+        self._size, self.work = size, fixed + each * len(self.weights)
 
     @staticmethod
-    def work_for(pairs: Pairs, arrays: ChainArrays, kinds: Kinds) -> float:
+    def work_for(arrays: ChainArrays, kinds: Kinds) -> tuple[float, float]:
+        """The work of a step without pairs, and what each pair adds."""
         n, size = arrays.access.shape
-        table = size ** min(n, 2) * len(pairs) * (len(_DETOURS) if n > 2 else 1)
+        each = size ** min(n, 2) * (len(_DETOURS) if n > 2 else 1)
         walks = len(kinds.counts) * len(_SHARES) * size**2 * (30 + 2 * size * max(0, n - 2))
-        return float(5 * _CALL_WORK + table + walks)
+        return 5 * _CALL_WORK + walks, each
 
     def solve(self, pair_prices: Floats, switch_prices: Floats, deadline: float) -> Relaxed:
         arrays, grid, count = self._arrays, self._grid, len(self._kinds.counts)
@@ -155,7 +166,8 @@ class WholeReplicas:
         nearer = taken @ self._shares > (grid[chords] + grid[chords + 1]) / 2
         cases = kinds * len(grid) + chords + nearer
         paths = list(map(walks.path, cases.tolist(), firsts.tolist(), lasts.tolist()))
-        return Relaxed(float(by_first[kinds, firsts].sum()), taken.sum(axis=0, dtype=float), paths)
+        value = self._rest + float(by_first[kinds, firsts].sum())
+        return Relaxed(value, taken.sum(axis=0, dtype=float), paths)
 
     def _values(self, fees: Floats, detours: Floats, prices: Floats) -> Floats:
         """Fees less takings. Takings are convex in the detour, so their chords overstate them."""

@@ -15,7 +15,7 @@ from ppdc_controller.planner.exact.search import exact
 from ppdc_controller.planner.joint.all_paths import AllPaths
 from ppdc_controller.planner.joint.bound import Part
 from ppdc_controller.planner.joint.ideal import ideal_costs
-from ppdc_controller.planner.joint.parts import Kinds, OneEnd, OneReplica, WholeReplicas
+from ppdc_controller.planner.joint.parts import Kinds, OneEnd, OneReplica, Sample, WholeReplicas
 from ppdc_controller.planner.reduce import Reduction, access_of, positions
 
 ServicePath = tuple[int, ...]
@@ -84,10 +84,20 @@ class ReplicaPlacer:
             return next((part for part in self.ends() if part.work <= most_work), None)
         if not pairs.rates.any() or len(self._reduction.regions) > 1:
             return None
-        if WholeReplicas.work_for(pairs, self._whole, self._kinds) > most_work:
+        fixed, each = WholeReplicas.work_for(self._whole, self._kinds)
+        if fixed + each > most_work:
             return None
+        costs = self._serve(paths)[1]
+        sample = Sample(np.arange(len(pairs)), costs, 0.0)
+        if fixed + each * len(pairs) > most_work:
+            # Real traffic is skewed, so a few pairs often hold most of the gap.
+            excess = costs - self._ideals
+            kept, rest = np.split(np.argsort(-excess), [int((most_work - fixed) / each / 2)])
+            if excess[kept].sum() <= excess[rest].sum():
+                return None
+            sample = Sample(kept, costs[kept], float(self._ideals[rest].sum()))
         both_orders = self.chain.stateful and not assigning
-        return WholeReplicas(pairs, self._whole, self._kinds, self._serve(paths)[1], both_orders)
+        return WholeReplicas(pairs, self._whole, self._kinds, sample, both_orders)
 
     def has_room(self, paths: ServicePaths) -> bool:
         return not self.pinned and len(paths) < self.chain.replicas
