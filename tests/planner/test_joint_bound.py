@@ -9,6 +9,8 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from ppdc_controller.model.pairs import Pairs
+from ppdc_controller.planner.joint import parts
 from ppdc_controller.planner.joint.bound import ascend
 from ppdc_controller.planner.joint.placer import ReplicaPlacer
 from ppdc_controller.planner.joint.search import joint
@@ -83,6 +85,22 @@ def test_the_bound_holds_with_prices_on_only_the_costliest_pairs():
     assert len(part.weights) <= len(full.weights) / 2
     steps = ascend([part], capacity, lambda: 1.1 * layout.cost, math.inf)
     assert 1.05 * quick < max(step.bound for step in itertools.islice(steps, 100)) <= layout.cost
+
+
+@pytest.mark.parametrize("n", [3, 4])
+def test_the_chords_never_price_a_replica_above_its_best_path(n, monkeypatch):
+    monkeypatch.setattr(parts, "_REPRICED", 1)
+    problem, rng = replica_problem("sndlib/polska", True, 1, n, 3), np.random.default_rng(n)
+    placer = ReplicaPlacer(reduce(problem, problem.chains[0]))
+    part = placer.whole({0: tuple(range(n))}, math.inf, False)
+    paths = np.array(list(itertools.permutations(range(12), n)))
+    costs = Pairs(problem.demand, placer.chain, placer.switches).costs(paths).cost
+    for scale in (0, 0.03, 0.1):
+        prices, fees = part.start * rng.uniform(0.5, 1, 66), rng.random(12) * part.start.sum()
+        values = scale * fees[paths].sum(axis=1) - (prices - costs).clip(0).sum(axis=1)
+        best = np.sort(values.reshape(12, -1).min(axis=1).clip(max=0))[:3].sum()
+        found = part.solve(prices, scale * fees, math.inf).value
+        assert 1.5 * best <= found <= best * (1 - 1e-9)
 
 
 def free_optimum(judge):
