@@ -54,6 +54,8 @@ def test_example_1_as_json():
         "total_cost": 416,
         "lower_bound": 416,
         "optimal": True,
+        "max_utilization": None,
+        "bottleneck": None,
     }
 
 
