@@ -76,15 +76,15 @@ def draw(network: nx.Graph, problem: Problem, plan: Plan) -> Figure:
     few = len(places) <= _MOST_NAMES
     axes.scatter(*zip(*places.values(), strict=True), s=36 if few else 8, color="0.35", zorder=2)
     held = _held(plan)
-    for switch, place in places.items():
-        if few or switch in held:
-            below = {"xytext": (0, -9), "textcoords": "offset points", "va": "top", "ha": "center"}
-            axes.annotate(switch, place, fontsize=7, zorder=5, bbox=_BACKDROP, **below, **_PLAIN)
-    _draw_vnfs(axes, places, held, plan)
+    names = {name: label or name for name, label in switches.nodes(data="label")}
+    below = {"xytext": (0, -6), "textcoords": "offset points", "va": "top", "ha": "center"}
+    for switch in (each for each in places if few and each not in held):
+        axes.annotate(names[switch], places[switch], fontsize=7, bbox=_BACKDROP, **below, **_PLAIN)
+    _draw_vnfs(axes, places, {at: f"{', '.join(held[at])} on {names[at]}" for at in held}, plan)
 
-    proof = "proved optimal" if plan.optimal else f"lower bound {plan.lower_bound:,.6g}"
+    proof = "proved optimal" if plan.optimal else f"lower bound {plan.lower_bound:,.9g}"
     peak = f"; {plan.bottleneck} at {plan.max_utilization:.0%}" if plan.bottleneck else ""
-    axes.set_title(f"Total cost {plan.total_cost:,.6g}, {proof}{peak}", **_PLAIN)
+    axes.set_title(f"Total cost {plan.total_cost:,.9g}, {proof}{peak}", **_PLAIN)
     axes.margins(0.08)
     return drawing
 
@@ -98,12 +98,12 @@ def _held(plan: Plan) -> dict[str, list[str]]:
     return held
 
 
-def _draw_vnfs(axes: Any, places: _Places, held: Mapping[str, list[str]], plan: Plan) -> None:
+def _draw_vnfs(axes: Any, places: _Places, labels: Mapping[str, str], plan: Plan) -> None:
     box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": _VNF, "alpha": 0.9}
-    above = {"xytext": (0, 10), "textcoords": "offset points", "va": "bottom", "ha": "center"}
-    for switch, names in held.items():
-        axes.scatter(*places[switch], s=110, marker="s", color=_VNF, zorder=4)
-        axes.annotate("\n".join(names), places[switch], fontsize=8, bbox=box, zorder=6, **above)
+    beside = {"xytext": (10, 0), "textcoords": "offset points", "va": "center", **_PLAIN}
+    for switch, label in labels.items():
+        axes.scatter(*places[switch], s=90, marker="s", color=_VNF, zorder=4)
+        axes.annotate(label, places[switch], fontsize=8, bbox=box, zorder=6, **beside)
     arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.25", "shrinkB": 8}
     arrow |= {"color": _MOVE, "linestyle": "--", "linewidth": 1.5}
     for _, source, target in plan.moves:

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from ppdc_controller.formats.config import explain, load_config
 from ppdc_controller.formats.demands import demand_table
 from ppdc_controller.formats.flows import FlowTable, tabulate
-from ppdc_controller.formats.names import Names, kind_of, name_of
+from ppdc_controller.formats.names import Names, kind_of, label_of, name_of
 from ppdc_controller.formats.traffic import read_table
 from ppdc_controller.model.chain import DEFAULT_CHAIN, MAX_VNFS, waypoints
 from ppdc_controller.model.config import Config
@@ -170,7 +170,11 @@ def named_graph(
     network = nx.MultiGraph(geographic=graph.graph.get("geographic", True))
     for node, data in graph.nodes(data=True):
         network.add_node(
-            name[node], kind=kind_of(node, data), pod=data.get("pod"), pos=data.get("pos")
+            name[node],
+            kind=kind_of(node, data),
+            pod=data.get("pod"),
+            pos=data.get("pos"),
+            label=label_of(data),
         )
     keyed = [
         (u, v, network.add_edge(u, v, weight=length, cables=data.get("cables", 1)), data)

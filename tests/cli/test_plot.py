@@ -33,7 +33,7 @@ def test_the_picture_has_the_loads_the_vnfs_and_the_moves_on_their_coordinates(
     }
     expected = {((0, 50), (2, 51)): 0, ((2, 51), (4, 52)): 0.2, ((4, 52), (9, 51)): 1}
     assert {ends: np.round((width - 0.7) / 5, 6) for ends, width in widths.items()} == expected
-    assert [text.xy for text in axes.texts if text.get_text() == "fw"] == [(4, 52)]
+    assert [text.xy for text in axes.texts if text.get_text() == "fw on c"] == [(4, 52)]
     assert [(t.xyann, t.xy) for t in axes.texts if t.arrow_patch] == [((0, 50), (4, 52))]
 
 
