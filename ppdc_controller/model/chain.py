@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import accumulate
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
@@ -10,8 +11,9 @@ from pydantic import BeforeValidator, Field, create_model, model_validator
 from ppdc_controller.model.match import Match
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.model.schema import Bandwidth, Bytes, Name, Strict, SwitchName, require_unique
+from ppdc_controller.model.translation import check_translations, matches
 from ppdc_controller.model.vnf_types import TYPES
-from ppdc_controller.model.vnf_types.base import VnfType
+from ppdc_controller.model.vnf_types.base import Service, VnfType
 
 DEFAULT_CHAIN = "default"
 MAX_VNFS = 64
@@ -38,6 +40,7 @@ else:
 class Vnf(_Typed):
     size: Bytes | None = None
     traffic_ratio: float = Field(default=1.0, ge=1e-4, le=1e3)  # bytes out per byte in
+    reply_ratio: float | None = Field(default=None, ge=1e-4, le=1e4)  # None: `traffic_ratio`
     throughput: Bandwidth | None = None  # what one instance can take in, both directions together
     switches: tuple[SwitchName, ...] | None = Field(default=None, min_length=1)  # None: any
     on_failure: Literal["drop", "bypass"] = "drop"
@@ -69,6 +72,10 @@ class Vnf(_Typed):
     def stateful(self) -> bool:
         return self.type != "waypoint"
 
+    def of_replica(self, number: int, count: int) -> "Vnf":
+        keys = self.behaviour.replica_keys(number, count)
+        return self.model_copy(update=keys) if keys else self
+
     def takes_state_from(self, other: "Vnf") -> bool:
         mine, theirs = ((vnf.type, vnf.behaviour.program_name("")) for vnf in (self, other))
         return self.stateful and self.transfer_state and mine == theirs
@@ -79,6 +86,13 @@ def _bare_name(value: Any) -> Any:
 
 
 _VnfOrName = Annotated[Vnf, BeforeValidator(_bare_name, json_schema_input_type=Vnf | Name)]
+
+
+@lru_cache(maxsize=1024)
+def _translations(vnfs: tuple[Vnf, ...]) -> tuple[str | None, Service | None]:
+    types = [vnf.behaviour for vnf in vnfs if vnf.stateful]
+    source = next(filter(None, (each.source_address() for each in types)), None)
+    return source, next(filter(None, (each.service() for each in types)), None)
 
 
 class Chain(Strict):
@@ -92,6 +106,40 @@ class Chain(Strict):
     def _distinct(self) -> "Chain":
         require_unique((vnf.name for vnf in self.vnfs), "VNFs are named")
         return self
+
+    @model_validator(mode="after")
+    def _can_work(self) -> "Chain":
+        types = {vnf.name: vnf.behaviour for vnf in self.vnfs}
+        for name, each in types.items():
+            if not self.symmetric and (each.needs_replies or each.drain_seconds()):
+                raise ValueError(f"{name} must see the replies too; set symmetric: true")
+            if self.replicas > 1 and each.drain_seconds():
+                raise ValueError(
+                    f"{name} ends connections, which could not follow a pair of hosts to another "
+                    "replica; set replicas: 1, and write a chain for each group of clients"
+                )
+            each.replica_keys(self.replicas - 1, self.replicas)
+        check_translations(types, self.match, self.replicas)
+        return self
+
+    @property
+    def source_address(self) -> str | None:
+        """The address that servers see instead of the clients'."""
+        return _translations(self.vnfs)[0]
+
+    @property
+    def service(self) -> Service | None:
+        return _translations(self.vnfs)[1]
+
+    @property
+    def addresses(self) -> list[str]:
+        """Those that the fabric answers for."""
+        return list(filter(None, (self.source_address, self.service and self.service.address)))
+
+    @property
+    def replica_by(self) -> Literal["pair", "client", "server"]:
+        """Whose switches choose the replica. Both directions must show them, before any VNF."""
+        return "client" if self.service else "server" if self.source_address else "pair"
 
     @property
     def shape(self) -> tuple[tuple[str, str], ...]:
@@ -110,7 +158,7 @@ class Chain(Strict):
     def volumes(self, reply: bool = False) -> list[float]:
         """Bytes on each of the n + 1 legs per byte sent, listed from the client's end."""
         step = -1 if reply else 1
-        ratios = [vnf.traffic_ratio for vnf in self.vnfs[::step]]
+        ratios = [(reply and vnf.reply_ratio) or vnf.traffic_ratio for vnf in self.vnfs[::step]]
         return list(accumulate(ratios, operator.mul, initial=1.0))[::step]
 
     def slots(self, replica: int = 0) -> list[Slot]:
@@ -128,9 +176,13 @@ class TrafficClass(NamedTuple):
 def traffic_classes(chains: Iterable[Chain]) -> list[TrafficClass]:
     """In the order that they are tried: the first match wins."""
     return [
-        TrafficClass(chain, reply, chain.match.reversed() if reply else chain.match)
+        TrafficClass(chain, reply, match)
         for chain in chains
-        for reply in chain.directions
+        for reply, match in (
+            matches(chain.match, chain.source_address, chain.service)
+            if chain.addresses
+            else [(False, chain.match), (True, chain.match.reversed())][: 1 + chain.symmetric]
+        )
     ]
 
 

@@ -110,6 +110,7 @@ class Config(Strict):
     @classmethod
     def _one_name_each(cls, chains: tuple[Chain, ...]) -> tuple[Chain, ...]:
         require_unique((chain.name for chain in chains), "chains are named")
+        require_unique((a for chain in chains for a in chain.addresses), "VNFs have the address")
         return chains
 
     @field_validator("links")
@@ -131,6 +132,10 @@ class Config(Strict):
         changed = self.model_copy(update={"chains": chains})
         if len(changed.chains) > MAX_CHAINS:
             raise InputError(f"there can be at most {MAX_CHAINS} chains")
+        try:
+            self._one_name_each(changed.chains)
+        except ValueError as error:
+            raise InputError(str(error)) from None
         return changed
 
     def require_agent(self) -> None:

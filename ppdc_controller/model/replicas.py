@@ -35,6 +35,9 @@ def replica_score(
     shifts a pair's state between replicas.
     """
     ways = [(a[0], b[1]), (b[0], a[1])] if chain.stateful else [(a[0], b[1])]
+    if chain.replica_by != "pair":  # the other end is not known, so it counts as being here too
+        here, other = (a, b) if chain.replica_by == "client" else (b, a)
+        ways = [(here[0] + np.zeros_like(other[0]), here[1])]
     cost: Floats = sum(  # type: ignore[assignment]
         trip(chain, there, legs, back, reply) for there, back in ways for reply in chain.directions
     )

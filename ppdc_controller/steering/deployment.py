@@ -44,7 +44,9 @@ class Deployment:
         return next(chain for chain in self.chains if chain.name == name)
 
     def vnf(self, slot: Slot) -> Vnf:
-        return next(vnf for vnf in self.chain(slot.chain).vnfs if vnf.name == slot.vnf)
+        chain = self.chain(slot.chain)
+        vnf = next(vnf for vnf in chain.vnfs if vnf.name == slot.vnf)
+        return vnf.of_replica(slot.replica, chain.replicas)
 
     def replicas(self, chain: Chain) -> list[int]:
         numbers = sorted({slot.replica for slot in self.instances if slot.chain == chain.name})
@@ -64,6 +66,8 @@ class Deployment:
                 replica_score(chain, (first[:, None], last[:, None]), legs, (first, last))
             )
         chosen: Indices = np.array(replicas)[cheapest(scores)]
+        if chain.replica_by != "pair":
+            return chosen
         position = {edge: i for i, edge in enumerate(edges)}
         for (name, client, server), replica in self.assigned.items():
             if name == chain.name and replica in replicas and {client, server} <= position.keys():

@@ -61,6 +61,7 @@ def _shifts(
             for edge, row in zip(edges, shifted, strict=True)
             if row.any()
         ]
-        # The addresses behind a router are not known, so its traffic needs all the state.
+        # The addresses behind a router or a translation are not known, so they need all the state.
         is_routed = shifted[routing].any() or shifted[:, routing].any()
-        yield int(source), int(target), None if is_routed else pairs
+        is_translated = bool(chain.addresses or before.addresses)
+        yield int(source), int(target), None if is_routed or is_translated else pairs

@@ -1,12 +1,20 @@
 """What a type of VNF declares, and what the agent gives it to build an instance with."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Literal, Protocol
+from typing import ClassVar, Literal, NamedTuple, Protocol
 
 from ppdc_controller.model.schema import Strict
 
 INSIDE = ("ingress", "egress")  # an instance's two interfaces
 PROBE_TYPE = 0x88B5  # IEEE's EtherType for local experiments
+FABRIC_MAC = "02:70:70:64:63:01"
+"""The MAC address of every VNF's `address`. A packet that leaves its chain for this one is
+delivered by its IP address."""
+
+
+class Service(NamedTuple):
+    address: str
+    backends: tuple[str, ...]
 
 
 class System(Protocol):
@@ -27,6 +35,7 @@ class VnfType(Strict):
 
     state: ClassVar[Literal["none", "conntrack", "counters", "program"]] = "none"
     trial: ClassVar[dict[str, object] | None] = None  # keys with which `ppdc doctor` starts one
+    needs_replies: ClassVar[bool] = False  # so its chain must be symmetric
 
     def check(self) -> None:
         """Raises ValueError if the keys do not make a working VNF."""
@@ -34,6 +43,22 @@ class VnfType(Strict):
     def program_name(self, default: str) -> str | None:
         """The entry of the agent's configuration that an instance runs, if any."""
         return None
+
+    def source_address(self) -> str | None:
+        """The address that it gives to clients' packets, if it translates theirs."""
+        return None
+
+    def service(self) -> Service | None:
+        """The address that clients call, and those that it sends their packets on to."""
+        return None
+
+    def drain_seconds(self) -> float:
+        """How long an old instance may finish the connections that end in it; 0 if none do."""
+        return 0.0
+
+    def replica_keys(self, number: int, count: int) -> dict[str, object]:
+        """The keys that differ for one of `count` replicas. Raises ValueError if too many."""
+        return {}
 
     def ruleset(self, system: System) -> str:
         return ""

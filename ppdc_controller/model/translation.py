@@ -1,0 +1,53 @@
+"""What a chain claims, and when it can work, if its VNFs change addresses."""
+
+from collections.abc import Mapping
+
+from ppdc_controller.model.match import Match
+from ppdc_controller.model.vnf_types.base import Service, VnfType
+
+
+def matches(match: Match, source: str | None, service: Service | None) -> list[tuple[bool, Match]]:
+    """The packets of a chain as hosts send them, each with whether they are replies."""
+
+    def to(address: str, packets: Match = match) -> Match:
+        return packets.model_copy(update={"dst": f"{address}/32"})
+
+    if source:
+        # Whatever is sent to this address is a reply, ICMP errors too. It goes first, since the
+        # chain's own match may cover it.
+        forward = match.model_copy(update={"dst": match.dst or "0.0.0.0/0"})
+        return [(True, to(source, Match())), (False, forward)]
+    assert service
+    # A backend's replies look alike whether a client called it or the service, so both take the
+    # chain. Otherwise a firewall would see only the replies of a direct connection.
+    direct = [to(backend) for backend in service.backends]
+    direct = [each for each in direct if not match.covers(each)]
+    replies = [match.reversed()] if match.dst != f"{service.address}/32" else []
+    replies += [each.reversed() for each in direct]
+    called = [(False, to(service.address)), *((False, each) for each in direct)]
+    rest = [(False, match)] if match != called[0][1] else []
+    return [called[0], *rest, *called[1:], *((True, each) for each in replies)]
+
+
+def check_translations(types: Mapping[str, VnfType], match: Match, replicas: int) -> None:
+    """Raises ValueError for VNFs, by name, that could not work together in a chain."""
+    nats = [name for name, each in types.items() if each.source_address()]
+    services = {name: found for name, each in types.items() if (found := each.service())}
+    for names in (nats, list(services)):
+        if len(names) > 1:
+            raise ValueError(f"{names[0]} and {names[1]} translate the same address; keep one")
+    if (nats or services) and match.family == 6:
+        raise ValueError(f"{[*nats, *services][0]} translates IPv4 alone, but the match is IPv6")
+    for name, service in services.items():
+        if not match.intersect(Match(dst=service.address)):
+            raise ValueError(
+                f"no packet for {name}'s address {service.address} fits the match; "
+                f"set match.dst: {service.address}"
+            )
+        if nats and replicas > 1:
+            raise ValueError(
+                f"with both {name} and {nats[0]}, a reply shows no address that its request had, "
+                "so switches cannot find its replica; set replicas: 1"
+            )
+        if nats and types[nats[0]].source_address() in (service.address, *service.backends):
+            raise ValueError(f"{nats[0]} needs an address that {name} does not use")
