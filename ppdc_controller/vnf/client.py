@@ -41,6 +41,9 @@ class AgentClient:
             protocol.Transferred, "finish", source=source, target=target, pairs=pairs
         ).bytes
 
+    def accept(self, instance: str, accept: bool) -> None:
+        self._call(protocol.Done, "accept", id=instance, accept=accept)
+
     def stop(self, instance: str) -> None:
         self._call(protocol.Done, "stop", id=instance)
 

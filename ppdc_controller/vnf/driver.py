@@ -45,6 +45,9 @@ class Driver(Protocol):
     def finish(self, source: str, target: str, pairs: Pairs | None = None) -> int:
         """Ends a `carry` in either direction, handing over what only `source` has seen."""
 
+    def accept(self, instance: str, accept: bool) -> None:
+        """Has an instance that ends connections accept new ones, or only finish its own."""
+
     def stop(self, instance: str) -> None:
         """Removes an instance; one that does not exist is no error."""
 

@@ -3,7 +3,7 @@
 from ipaddress import ip_address
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, Field
+from pydantic import AfterValidator, BaseModel, Field, StrictBool
 
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.schema import Name, Strict
@@ -19,6 +19,10 @@ class OneInstance(Strict):
 class Start(OneInstance):
     dpid: str = Field(pattern=r"^[0-9a-fA-F]{16}$")
     vnf: Vnf
+
+
+class Accept(OneInstance):
+    accept: StrictBool
 
 
 class Transfer(Strict):
@@ -44,6 +48,7 @@ class InstanceStatus(BaseModel):
     id: str
     healthy: bool
     state_bytes: int = Field(default=0, ge=0, le=2**60)
+    connections: int = Field(default=0, ge=0)
 
 
 class Listed(BaseModel):
