@@ -68,6 +68,7 @@ class Controller:
         reconciler = self.reconciler = Reconciler(network, edge, saved, recorder)
         vnfs = self.vnfs = InstanceManager(driver, network, reconciler)
         self.placer = Placer(config, saved, network, rates, reconciler, vnfs, recorder, on_decision)
+        network.configure(self.config)  # with the chains that were added over REST
         counters = Counters(network, rates, config.limits.flows)
         self.sessions = Sessions(
             network, self.links, edge, counters, limiter, self.telemetry, reconciler, last_seen
@@ -98,6 +99,9 @@ class Controller:
         if (before.links, before.fabric) != (self.config.links, self.config.fabric):
             self.network.configure(self.config)
             self.network.rewired()
+        elif before.chains != self.config.chains:
+            self.network.configure(self.config)
+            self.network.touch()
         self._warn_of_config()
         return decision
 

@@ -38,7 +38,7 @@ class Scheduler:
     def __post_init__(self) -> None:
         self._first_seen = self._broken_since = math.inf
         self._tried = self._logged = -1  # network versions
-        self._reviewed = self._retry_at = 0.0
+        self._reviewed = self._retry_at = self._release_at = 0.0
         self._pause = _FIRST_PAUSE
         self._warn = Warnings()
 
@@ -71,6 +71,7 @@ class Scheduler:
             self._broken_since, self._retry_at, self._pause = math.inf, 0.0, _FIRST_PAUSE
             if now - self._reviewed >= self._placer.config.planner.period and not self._vnfs.down():
                 self._review(now)
+            self._release_finished(now)
         is_news = now - network.changed_at >= _QUIET and self._logged != network.version
         if self._life_cycle.in_service and is_news:
             self._log_fabric()
@@ -122,6 +123,16 @@ class Scheduler:
             self._placer.review()
         except (InputError, UnavailableError) as error:
             self._warn("the VNFs stay where they are: %s", error)
+
+    def _release_finished(self, now: float) -> None:
+        deployment, dead = self._reconciler.deployment, self._reconciler.dead
+        is_due = now >= self._release_at and self._vnfs.finishers.done(deployment, dead)
+        if is_due and not (self._vnfs.down() or self.lacks_switches()):
+            try:
+                self._placer.release_finished()
+            except UnavailableError as error:
+                self._release_at = time.monotonic() + _LONGEST_PAUSE
+                self._warn("%s", error)
 
     def _log_fabric(self) -> None:
         if self._logged != self._network.version and self._network.switches:

@@ -137,6 +137,10 @@ class Chain(Strict):
         return list(filter(None, (self.source_address, self.service and self.service.address)))
 
     @property
+    def ends_connections(self) -> bool:
+        return any(vnf.stateful and vnf.behaviour.drain_seconds() for vnf in self.vnfs)
+
+    @property
     def replica_by(self) -> Literal["pair", "client", "server"]:
         """Whose switches choose the replica. Both directions must show them, before any VNF."""
         return "client" if self.service else "server" if self.source_address else "pair"
@@ -175,7 +179,7 @@ class TrafficClass(NamedTuple):
 
 def traffic_classes(chains: Iterable[Chain]) -> list[TrafficClass]:
     """In the order that they are tried: the first match wins."""
-    return [
+    classes = [
         TrafficClass(chain, reply, match)
         for chain in chains
         for reply, match in (
@@ -184,6 +188,8 @@ def traffic_classes(chains: Iterable[Chain]) -> list[TrafficClass]:
             else [(False, chain.match), (True, chain.match.reversed())][: 1 + chain.symmetric]
         )
     ]
+    # Replies to a NAT go first, since no other chain could deliver them.
+    return sorted(classes, key=lambda each: not (each.reply and each.chain.source_address))
 
 
 def waypoints(count: int) -> Chain:

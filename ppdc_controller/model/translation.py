@@ -12,21 +12,16 @@ def matches(match: Match, source: str | None, service: Service | None) -> list[t
     def to(address: str, packets: Match = match) -> Match:
         return packets.model_copy(update={"dst": f"{address}/32"})
 
-    if source:
-        # Whatever is sent to this address is a reply, ICMP errors too. It goes first, since the
-        # chain's own match may cover it.
-        forward = match.model_copy(update={"dst": match.dst or "0.0.0.0/0"})
-        return [(True, to(source, Match())), (False, forward)]
+    if source:  # whatever is sent to this address is a reply, ICMP errors too
+        return [(True, to(source, Match())), (False, match)]
     assert service
     # A backend's replies look alike whether a client called it or the service, so both take the
     # chain. Otherwise a firewall would see only the replies of a direct connection.
     direct = [to(backend) for backend in service.backends]
-    direct = [each for each in direct if not match.covers(each)]
-    replies = [match.reversed()] if match.dst != f"{service.address}/32" else []
-    replies += [each.reversed() for each in direct]
-    called = [(False, to(service.address)), *((False, each) for each in direct)]
-    rest = [(False, match)] if match != called[0][1] else []
-    return [called[0], *rest, *called[1:], *((True, each) for each in replies)]
+    found = [(False, to(service.address)), *((True, each.reversed()) for each in direct)]
+    if match != to(service.address):
+        found += (False, match), (True, match.reversed())
+    return found + [(False, each) for each in direct if not match.covers(each)]
 
 
 def check_translations(types: Mapping[str, VnfType], match: Match, replicas: int) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+from ppdc_controller.model.vnf_types.base import FABRIC_MAC
 from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.fixed import BROADCAST, REPORT, intercept, punt
 from ppdc_controller.steering.pipeline import ETH_IP, ETH_IPV6, UNTAGGED, Priority, Stage, Table
@@ -37,7 +38,7 @@ def services(endpoints: Endpoints) -> tuple[Rule, ...]:
 def admission(endpoints: Endpoints, classifier: int) -> Iterator[tuple[int, Rule]]:
     """Each rule also picks the version of the classifier that its packets meet."""
     for switch in {gateway.port.switch for gateway in endpoints.gateways}:
-        for ip in endpoints.hosts:
+        for ip in (*endpoints.hosts, *endpoints.vnf_addresses):
             yield switch, _guard(ip)
     for host in (*endpoints.hosts.values(), *endpoints.relays):
         yield host.port.switch, _admit_host(host, classifier)
@@ -66,6 +67,12 @@ def destinations(endpoints: Endpoints) -> Iterator[tuple[int, Match, int]]:
         yield Priority.HIGH, _to(host.ip, mac), host.port.switch
     for mac, port in endpoints.routers:
         yield Priority.NORMAL, match(eth_dst=mac), port.switch
+
+
+def by_address(endpoints: Endpoints) -> Iterator[tuple[Match, Host]]:
+    """For packets whose destination a VNF has changed, so that it has no MAC address to give."""
+    for host in endpoints.hosts.values() if endpoints.resolves else ():
+        yield _to(host.ip, FABRIC_MAC), host
 
 
 def interfaces(endpoints: Endpoints) -> Iterator[tuple[int, Match, int]]:

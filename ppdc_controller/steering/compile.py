@@ -75,6 +75,9 @@ class _Builder:
         self._route_rules = [
             _route(priority, fields, edge_tag[switch])
             for priority, fields, switch in access.destinations(endpoints)
+        ] + [
+            _route(Priority.HIGH, fields, edge_tag[host.port.switch], host.mac)
+            for fields, host in access.by_address(endpoints)
         ]
 
     def edges(self, chains: tuple[Chain, ...]) -> None:
@@ -183,8 +186,9 @@ def _enter(metadata: int, priority: int, destination: Match, tag: int) -> Rule:
 
 
 @lru_cache(maxsize=65536)
-def _route(priority: int, destination: Match, tag: int) -> Rule:
-    return Rule(Table.ROUTE, priority, destination, push(tag), Table.FORWARD, stage=Stage.ROUTE)
+def _route(priority: int, destination: Match, tag: int, mac: str = "") -> Rule:
+    actions = (("set", "eth_dst", mac),) * bool(mac) + push(tag)
+    return Rule(Table.ROUTE, priority, destination, actions, Table.FORWARD, stage=Stage.ROUTE)
 
 
 @lru_cache(maxsize=131072)

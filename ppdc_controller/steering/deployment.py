@@ -26,19 +26,34 @@ class Instance(NamedTuple):
         return [Port(self.switch, number) for number in self.ports or ()]
 
 
+class Finishing(NamedTuple):
+    """An old instance that stays in the path for the connections that end in it."""
+
+    instance: Instance
+    until: float  # since the epoch, as it must outlast a restart
+
+
 @dataclass(frozen=True)
 class Deployment:
     """A chain with no complete replica is not placed, and its traffic is dropped.
 
     Pairs choose their replica by the distances in `wiring`, the fabric as it was at the last
     move. A link failure therefore reroutes them, but never sends them to another replica.
-    `assigned` has the exceptions, by chain, client's switch and server's switch.
+    `assigned` has the exceptions, by chain, client's switch and server's switch. `finishing` has the
+    old instances that follow a slot's own in the path, newest first.
     """
 
     chains: tuple[Chain, ...]
     instances: Mapping[Slot, Instance] = field(default_factory=dict)
     wiring: Wiring = field(default_factory=lambda: Wiring((), ()))
     assigned: Mapping[tuple[str, int, int], int] = field(default_factory=dict)
+    finishing: Mapping[Slot, tuple[Finishing, ...]] = field(default_factory=dict)
+
+    def finishing_instances(self) -> list[Instance]:
+        return [each.instance for series in self.finishing.values() for each in series]
+
+    def all_instances(self) -> list[Instance]:
+        return [*self.instances.values(), *self.finishing_instances()]
 
     def chain(self, name: str) -> Chain:
         return next(chain for chain in self.chains if chain.name == name)

@@ -22,6 +22,9 @@ class Endpoints:
     former_macs: Mapping[str, str] = field(default_factory=dict)
     # Sources and destinations whose packets to a next hop are copied to the controller.
     watched: Set[tuple[str, str]] = frozenset()
+    # The addresses of VNFs, and whether any VNF leaves it to the fabric to find a host's MAC.
+    vnf_addresses: Set[str] = frozenset()
+    resolves: bool = False
     ipv6: bool = False
     dhcp: bool = False
 
@@ -46,9 +49,12 @@ class Endpoints:
             {ip: host for ip, host in self.hosts.items() if host.port.switch not in switches},
             {gateway for gateway in self.gateways if gateway.port.switch not in switches},
             {relay for relay in self.relays if relay.port.switch not in switches},
+            vnf_addresses=self.vnf_addresses,
         )
 
     def admits(self, sender: Host) -> bool:
         if owner := self.hosts.get(sender.ip):
             return owner == sender or sender in self.relays
+        if sender.ip in self.vnf_addresses:
+            return sender in self.relays
         return sender.interface in self.gateways

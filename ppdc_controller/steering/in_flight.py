@@ -31,6 +31,7 @@ def queues_to_flush(
     """Sets of queues. Once each set has been emptied in turn, no packet needs a former stop."""
     kept = {stop.name for stops in stop_lists(current, dead).values() for stop in stops}
     shared = {slot.chain for slot in current.instances if slot.replica}
+    shared |= {slot.chain for slot in current.finishing}  # a stop was added, and none has gone
     paths = []
     for deployment in former:
         # A pair can change replica although every stop stays.

@@ -37,4 +37,10 @@ def _stops(
             ports = None if process in dead else (ports[1], ports[0]) if reply else ports
         closed = bool(process) and ports is None and vnf.on_failure == "drop"
         stops.append(Stop(f"{prefix}/{slot.vnf}/{switch:x}/{process}", switch, ports, closed))
+        for (switch, process, ports), _ in deployment.finishing.get(slot, ()):
+            if ports and process not in dead:
+                ports = (ports[1], ports[0]) if reply else ports
+                stops.append(
+                    Stop(f"{prefix}/{slot.vnf}/{switch:x}/{process}", switch, ports, False)
+                )
     return stops[::-1] if reply else stops

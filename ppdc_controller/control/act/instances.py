@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from ppdc_controller.control import green
+from ppdc_controller.control.act.finishing import Finishers
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.model.chain import Vnf
@@ -27,6 +28,7 @@ class InstanceManager:
         self._driver = driver
         self.trouble: str | None = None  # why the driver cannot be asked
         self.state_bytes: dict[str, int] = {}
+        self.finishers = Finishers()
         self._network, self._reconciler = network, reconciler
         self._busy = 0  # moves under way, whose instances are in no deployment yet or any more
         self._moves = 0
@@ -98,7 +100,8 @@ class InstanceManager:
         """Finds dead instances, and stops those that a crash or a failed stop left unused."""
         if self._driver is None:
             return
-        instances, moves, busy = self._reconciler.deployment.instances, self._moves, self._busy
+        deployment, moves, busy = self._reconciler.deployment, self._moves, self._busy
+        instances, closed = deployment.instances, self.finishers.closed()
         try:
             running = {each.id: each for each in self._driver.instances()}
         except DriverError as error:
@@ -114,6 +117,11 @@ class InstanceManager:
                 instance.id in running and running[instance.id].healthy
             ):
                 self._mark_dead(slot, instance, "it failed its health check")
+        for old in deployment.finishing_instances():
+            is_healthy = running is None or (old.id in running and running[old.id].healthy)
+            is_reachable = old.switch in self._network.served() and self.is_plugged_in(old)
+            if not (is_healthy and is_reachable) and old.id not in self._reconciler.dead:
+                self._reconciler.mark_dead(old.id)  # traffic passes it by at once
         if running is None:
             return
         if self.trouble:
@@ -121,9 +129,10 @@ class InstanceManager:
         self.trouble = None
         self.state_bytes = {each.id: each.state_bytes for each in running.values()}
         if not busy and moves == self._moves and not self._reconciler.failure:
-            used = {instance.id for instance in instances.values()}
+            used = {instance.id for instance in deployment.all_instances()}
             self._reconciler.dead &= used
-            if orphans := running.keys() - used:
+            self.finishers.check(self._driver, deployment, running, closed)
+            if moves == self._moves and (orphans := running.keys() - used):
                 log.info("removing unused VNF instances: %s", " ".join(sorted(orphans)))
                 with self.moving():
                     self._reconciler.drain()  # a move cut short may have left packets in them

@@ -4,17 +4,18 @@ start, probe   new instances come up beside the old
 copy           state is copied, and kept in step from then on
 flip           traffic turns to the new instances
 drain          packets in the old ones arrive, and the last state follows
-stop           the old instances go
+stop           the old instances go, but for those that have connections to finish
 """
 
 import contextlib
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from ppdc_controller.control import green
+from ppdc_controller.control.act.finishing import carried_over
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.observe.network import Network
@@ -79,6 +80,13 @@ class Rollout:
             else:
                 self._instances[slot] = vnfs.new_instance(dpid)
                 self._fresh.append(slot)
+        self._done = vnfs.finishers.done(self._old, reconciler.dead)
+        lost = {
+            each.id for each in self._old.all_instances() if each.switch not in network.served()
+        }
+        finishing = carried_over(self._old, self._new, reconciler.dead | self._done.keys() | lost)
+        self._new = replace(self._new, finishing=finishing)
+        self._taking_over = [slot for slot in self._fresh if slot in finishing]
 
     def run(self) -> Outcome:
         with self._vnfs.moving():
@@ -90,11 +98,12 @@ class Rollout:
                     self._reconciler.drain()
                     self._each("drain", self._fresh, self._require_alive)
                     self._each("drain", self._carried, self._finish)
+                    self._each("drain", self._taking_over, self._hand_over)
             except UnavailableError:
                 self._undo()
                 return self._outcome
-            kept = {instance.id for instance in self._instances.values() if instance.ports}
-            used = {each.id for each in (*self._old.instances.values(), *self._instances.values())}
+            kept = {instance.id for instance in self._new.all_instances() if instance.ports}
+            used = {each.id for each in (*self._old.all_instances(), *self._instances.values())}
             if unused := used - kept - {""}:
                 # Traffic has left them, so a failure here undoes nothing: they become orphans.
                 with contextlib.suppress(UnavailableError), self._phase("stop"):
@@ -111,6 +120,29 @@ class Rollout:
         if wanted := green.off_loop(handovers, self._old, self._new, endpoints, dead):
             with self._phase("copy"):
                 self._each("copy", wanted, self._carry)
+        self._each("copy", self._taking_over, self._hold_back)
+        for slot, series in self._old.finishing.items():
+            for old in (each.instance for each in series if each.instance.id in self._done):
+                self._release(slot, old)
+
+    def _hold_back(self, slot: Slot) -> None:
+        """A connection that it took before all packets pass it would be lost."""
+        if (instance := self._instances[slot]).ports:
+            self._vnfs.driver.accept(instance.id, False)
+
+    def _hand_over(self, slot: Slot) -> None:
+        self._vnfs.finishers.hand_over(self._vnfs.driver, self._new, slot)
+
+    def _release(self, slot: Slot, old: Instance) -> None:
+        """Its last state is not worth keeping it in the path for, so a failure is passed over."""
+        where = self._network.name(old.switch)
+        log.info("the old %s on %s goes: %s", slot.vnf, where, self._done[old.id])
+        heir = self._instances.get(slot)
+        with contextlib.suppress(UnavailableError):
+            if slot not in self._taking_over:
+                self._vnfs.finishers.hand_over(self._vnfs.driver, self._old, slot)
+            if heir and heir.ports and self._new.vnf(slot).takes_state_from(self._old.vnf(slot)):
+                self._vnfs.driver.finish(old.id, heir.id)
 
     def _start(self, slot: Slot) -> None:
         self._instances[slot] = self._vnfs.start(self._instances[slot], self._new.vnf(slot))
@@ -135,11 +167,15 @@ class Rollout:
             raise UnavailableError("the new instance died")
 
     def _finish(self, handover: Handover) -> None:
+        if any(each.id == handover.source for each in self._new.finishing_instances()):
+            return  # its last state follows when it leaves the path
         size = self._vnfs.driver.finish(*handover)
         self._outcome.state_bytes += size
 
     def _undo(self) -> None:
         self._outcome.undone = True
+        for slot in self._taking_over:
+            self._vnfs.finishers.take_back(self._vnfs.driver, self._old.instances[slot].id)
         flipped = "flip" in self._outcome.phases
         if self._reconciler.deployment is self._new:
             self._reconciler.deploy(self._old, all_or_nothing=False)

@@ -22,7 +22,7 @@ from ppdc_controller.control.state.recorder import Recorder
 from ppdc_controller.control.state.running_config import RunningConfig, require_runnable
 from ppdc_controller.control.state.saved import SavedIntent
 from ppdc_controller.model.config import Config
-from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.placement import Assignment, Placement
 from ppdc_controller.planner.online.planner import OnlinePlanner
 from ppdc_controller.steering.deployment import Deployment
@@ -126,6 +126,13 @@ class Placer:
                 self._move(snapshot, kept, snapshot.assignment, forced=True)
             self.unplaced = unplaced
 
+    def release_finished(self) -> None:
+        """Takes out of the path the old instances whose connections are over."""
+        with self._transaction():
+            snapshot = self.snapshot()
+            if self._move(snapshot, snapshot.current, snapshot.assignment, forced=False).undone:
+                raise UnavailableError("an old instance could not be taken out of the path")
+
     def pin(self, placement: Placement) -> Decision:
         with self._transaction():
             snapshot = self.snapshot()
@@ -148,6 +155,12 @@ class Placer:
             running = change(self.running)
             config, decision = running.config(), None
             require_runnable(config, len(self._network.edge_switches()))
+            for ip in (ip for chain in config.chains for ip in chain.addresses):
+                if host := self._network.hosts.get(ip):
+                    where = self._network.where(host.port)
+                    raise InputError(
+                        f"a VNF cannot have the address {ip}: the host on {where} does"
+                    )
             if life_cycle.knows_fabric:
                 snapshot = self.snapshot(config)
                 unchanged = frozenset(c.name for c in config.chains if c in self.config.chains)

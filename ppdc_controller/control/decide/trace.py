@@ -21,7 +21,7 @@ def trace(
     found: dict[str, Any] = {"src": src, "dst": dst, "chain": None, "reply": False, "via": None}
     if why := _dropped_at_the_edge(snapshot, src, dst):
         return {**found, "switches": [], "vnfs": [], "cost": 0.0, "dropped": why}
-    start, end = _ends(snapshot, src, dst, via and _address(via))
+    start, end = _ends(snapshot, src, _behind(snapshot, dst), via and _address(via))
     for node in (start, end):
         if node not in fabric.endpoint_index:
             raise UnavailableError(f"host {node} is cut off from the rest of the fabric")
@@ -60,6 +60,17 @@ def trace(
 
 def _address(prefix: str | None) -> str:
     return str(prefix).removesuffix("/128" if ":" in str(prefix) else "/32")
+
+
+def _behind(snapshot: Snapshot, dst: str) -> str:
+    """For a balancer's address, the first of its backends that is known."""
+    for chain in snapshot.config.chains:
+        if dst == chain.source_address:
+            raise InputError(f"{dst} is a NAT's address; trace from the client to the server")
+        if chain.service and dst == chain.service.address:
+            backends = chain.service.backends
+            return next((ip for ip in backends if ip in snapshot.graph), backends[0])
+    return dst
 
 
 def _dropped_at_the_edge(snapshot: Snapshot, src: str, dst: str) -> str | None:

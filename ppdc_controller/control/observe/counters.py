@@ -73,11 +73,11 @@ class Counters:
 
     def _retire_outside(self, switch: Switch) -> None:
         """Counters made before a gateway was known name outside addresses, and would hide it."""
-        hosts, rates = self._network.hosts, self.rates
+        owner, rates = self._network.owner, self.rates
         outside = [
             fixed.counter(*flow).key
             for flow in rates.active().parts.get(switch.dpid, ())
-            if any(end and end not in hosts and not is_mac(end) for end in flow[1:])
+            if any(end and not owner(end) and not is_mac(end) for end in flow[1:])
             and rates.knows(switch.dpid, flow)
         ]
         if outside:

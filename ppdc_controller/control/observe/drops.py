@@ -17,6 +17,7 @@ CURES = {
     "protocol": "only IP is forwarded",
     "spoofed_source": "another interface has that address, or nobody may; use the host's own",
     "unknown_destination": "no host answers for it; check the address, or route it via a gateway",
+    "unmatched": "that is a VNF's address, and the packet does not fit its chain's match",
     "rogue_dhcp": "only fabric.dhcp_servers may answer DHCP",
 }
 """By the reason that the metrics give."""

@@ -10,6 +10,7 @@ from ppdc_controller.control.observe.hosts import Hosts
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.prober import Prober
 from ppdc_controller.control.throttle import PacketInLimiter
+from ppdc_controller.model.vnf_types.base import FABRIC_MAC
 from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.wiring import Host, Interface, Port
 
@@ -69,7 +70,11 @@ class Edge:
         """The packet has passed its whole chain, so it may go straight to its next hop."""
         network = self._network
         origin = source.port if (source := network.hosts.get(packet.src)) else None
-        if (owner := network.hosts.get(packet.dst)) and owner.mac != packet.next_hop and origin:
+        if packet.dst in network.vnf_addresses and packet.next_hop == FABRIC_MAC:
+            self.drops.drop("unmatched", f"a packet from {packet.src} to {packet.dst}", origin)
+            return
+        owner = network.hosts.get(packet.dst)
+        if owner and packet.next_hop not in (owner.mac, FABRIC_MAC) and origin:
             self.hosts.announce(owner, origin)  # in case it is a stale cache and not a router
 
         def give_up() -> None:
@@ -104,7 +109,7 @@ class Edge:
         network = self._network
 
         def answer() -> bool:
-            if (owner := network.hosts.get(question.target)) and owner.port != port:
+            if (owner := network.owner(question.target)) and owner.port != port:
                 is_router = owner.mac in network.gateways.by_mac
                 frame = neighbours.answer(owner.ip, owner.mac, question, is_router=is_router)
                 self._prober.emit(frame, port)
@@ -116,18 +121,18 @@ class Edge:
 
         # A host that checks for duplicates gives the address up at any answer, or any probe for it.
         is_check = not frames.is_host_address(question.ip)
-        if not (owner := network.hosts.get(question.target)):
+        if not (owner := network.owner(question.target)):
             peer, spared = (None, port) if is_check else (question.ip, None)
             self.hosts.search(question.target, peer, time.monotonic(), spared)
             self._held.when_possible(answer, give_up)
-        elif not is_check:
+        elif not is_check or owner.mac == FABRIC_MAC:
             answer()
         elif owner.port != port:
             self.hosts.if_still_there(owner, answer)
 
     def _enter(self, sender: Host, packet: frames.Ip, frame: bytes) -> bool:
         network, gateways = self._network, self._network.gateways
-        if (owner := network.hosts.get(sender.ip)) and owner != sender:
+        if (owner := network.owner(sender.ip)) and owner != sender:
             gateways.saw(sender.interface, packet.signature)
             if not (gateways.may_relay(sender.interface, owner) and network.is_up(sender.port)):
                 self.hosts.trace_routers(sender, packet.dst)
@@ -143,7 +148,7 @@ class Edge:
     def _deliver(self, packet: frames.Ip, frame: bytes) -> bool:
         network = self._network
         owner, former = network.hosts.get(packet.dst), network.former.get(packet.dst)
-        if owner and packet.next_hop in (owner.mac, network.former_mac(owner)):
+        if owner and packet.next_hop in (owner.mac, network.former_mac(owner), FABRIC_MAC):
             self._prober.emit(frames.readdress(frame, owner.mac), owner.port)
             return True
         if not (router := network.interface(packet.next_hop)):
@@ -156,7 +161,7 @@ class Edge:
 
     def _note_next_hop(self, packet: frames.Ip, router: Interface) -> None:
         gateways = self._network.gateways
-        if packet.src in self._network.hosts:
+        if self._network.owner(packet.src):
             gateways.add_next_hop(packet.src, router)
             destination = self._network.hosts.get(packet.dst)
             gateways.gave(router, packet.signature, destination.port if destination else None)
@@ -168,7 +173,8 @@ class Edge:
         network, now = self._network, time.monotonic()
         if packet.dst not in network.hosts and packet.next_hop not in network.gateways.by_mac:
             self.hosts.search(packet.dst, packet.src, now)
-        if frames.is_host_mac(packet.next_hop) and not network.interface(packet.next_hop):
+        is_known = packet.next_hop == FABRIC_MAC or network.interface(packet.next_hop)
+        if frames.is_host_mac(packet.next_hop) and not is_known:
             self._unknown_macs.setdefault(packet.next_hop, (now, packet))
 
     def _seek_router(self, packet: frames.Ip, now: float) -> None:

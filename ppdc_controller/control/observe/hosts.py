@@ -43,7 +43,10 @@ class Hosts:
         self._checked.pop(sender, None)
         if not (frames.is_host_address(sender.ip) and self._network.is_up(sender.port)):
             return
-        if owner := self._network.hosts.get(sender.ip):
+        if sender.ip in self._network.vnf_addresses:
+            where = self._network.where(sender.port)
+            self._warn("duplicate IP: refused %s for %s, since a VNF has it", sender.ip, where)
+        elif owner := self._network.hosts.get(sender.ip):
             if owner != sender:
                 self.verify(owner, sender, peer, quietly=answered)
         elif sender.ip in self._answers or (answered and sender.ip in self._searched):
@@ -60,7 +63,7 @@ class Hosts:
             # What a router forwards, or the host's other interface sends, is no claim.
             if owner != sender and not network.gateways.may_relay(sender.interface, owner):
                 self.verify(owner, sender, packet.dst)
-        elif sender.interface in network.gateways.forwarding:
+        elif sender.interface in network.gateways.forwarding or not network.carries(sender.ip):
             return
         elif network.interface(sender.mac) == sender.interface:
             self._inquire(sender.interface, self._ask_if_own, sender)
@@ -69,6 +72,7 @@ class Hosts:
 
     def search(self, ip: str, peer: str | None, now: float, but: Port | None = None) -> None:
         is_due = ip not in self._searched and frames.is_host_address(ip)
+        is_due &= ip not in self._network.vnf_addresses
         if is_due and self._prober.emit_to_all(neighbours.probe(ip), but):
             self._searched[ip] = now, peer
 

@@ -11,10 +11,12 @@ from ppdc_controller.control.observe.gateways import Gateways
 from ppdc_controller.control.observe.links import Links
 from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.model.config import Config
+from ppdc_controller.model.vnf_types.base import FABRIC_MAC
 from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.wiring import Host, Interface, Link, Port, Wiring
 
 _MOST_FORMER = 4096
+_NOWHERE = Port(-1, 0)
 
 Cable = tuple[Port, Port]
 """A link by its two ends, the lesser first."""
@@ -29,6 +31,7 @@ class Network:
         self._residents: dict[int, dict[int, dict[str, Host]]] = {}  # by switch and port
         self._by_mac: dict[str, dict[str, Host]] = {}
         self.former: dict[str, tuple[Host, float]] = {}  # each address's last holder, and when
+        self.vnf_addresses: dict[str, Host] = {}  # the fabric answers for these itself
         self.gateways = Gateways(self.touch)
         self.vnf_ports: set[Port] = set()
         self._former_names: dict[int, str] = {}  # of disconnected switches, for messages
@@ -54,6 +57,13 @@ class Network:
         }
         self.has_bandwidths = bool(self._bandwidths or self.options.bandwidth)
         self.times_links = self.options.weights == "delay"
+        addresses = {ip for chain in config.chains for ip in chain.addresses}
+        for ip in self.vnf_addresses.keys() - addresses:
+            # A host that takes the address is then announced, which corrects the caches.
+            self.former[ip] = self.vnf_addresses[ip], time.monotonic()
+            self.gateways.forget_address(ip)
+        self.vnf_addresses = {ip: Host(ip, FABRIC_MAC, _NOWHERE) for ip in addresses}
+        self._resolves = any(chain.addresses or chain.ends_connections for chain in config.chains)
         for host in [host for host in self.hosts.values() if not self.carries(host.ip)]:
             self.remove_host(host)
         self._wiring = self._graph = None
@@ -70,7 +80,11 @@ class Network:
         self.rewired()
 
     def carries(self, ip: str) -> bool:
-        return self.options.ipv6 or ":" not in ip
+        """Whether a host may have this address."""
+        return (self.options.ipv6 or ":" not in ip) and ip not in self.vnf_addresses
+
+    def owner(self, ip: str) -> Host | None:
+        return self.hosts.get(ip) or self.vnf_addresses.get(ip)
 
     def expect_rewiring(self) -> None:
         """A link is about to be confirmed, so the fabric does not count as known yet."""
@@ -132,6 +146,8 @@ class Network:
             self.gateways.endpoints(),
             hosts=dict(self.hosts),
             former_macs={host.ip: mac for host in changed if (mac := self.former_mac(host))},
+            vnf_addresses=frozenset(self.vnf_addresses),
+            resolves=self._resolves,
             ipv6=self.options.ipv6,
             dhcp=bool(self.options.dhcp_servers),
         )

@@ -29,7 +29,7 @@ class LastSeen:
         self._left_at.pop(switch.dpid, None)
         self._absent, back = self._absent.split(lambda dpid: dpid not in self._network.switches)
         self._restore(back)
-        for instance in deployment.instances.values():
+        for instance in deployment.all_instances():
             self._network.vnf_ports.update(filter(self._is_same, instance.switch_ports))
 
     def switch_down(self, switch: Switch) -> None:
@@ -61,7 +61,12 @@ class LastSeen:
                 instances[slot] = instance if intact else instance._replace(ports=None)
         if not self.recognises():
             self._absent, self._macs = SavedHosts(), {}
-        return replace(deployment, instances=instances)
+        finishing = {
+            slot: tuple(e for e in old if all(map(self._is_same, e.instance.switch_ports)))
+            for slot, old in deployment.finishing.items()
+            if slot in instances
+        }
+        return replace(deployment, instances=instances, finishing=finishing)
 
     def note_fabric(self) -> None:
         if self._life_cycle.knows_fabric:
@@ -106,10 +111,10 @@ class LastSeen:
             if is_back(*lead):
                 gateways.add_lead(*lead)
         for relay in saved.relays:
-            if relay.ip in network.hosts and is_back(relay):
+            if network.owner(relay.ip) and is_back(relay):
                 gateways.add_relay(relay)
         for sender, hop in saved.next_hops:
-            if (sender in network.hosts or is_mac(sender)) and is_back(hop):
+            if (network.owner(sender) or is_mac(sender)) and is_back(hop):
                 gateways.add_next_hop(sender, hop)
 
     def _note_ports(self, switch: Switch) -> None:

@@ -12,7 +12,7 @@ from ppdc_controller.control.state.running_config import Amendment
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.model.schema import Strict
-from ppdc_controller.steering.deployment import Deployment, Instance
+from ppdc_controller.steering.deployment import Deployment, Finishing, Instance
 from ppdc_controller.steering.rules import is_mac
 from ppdc_controller.steering.tags import TAG_COUNT
 from ppdc_controller.steering.wiring import Host, Interface, Link, Port, Wiring
@@ -40,6 +40,7 @@ class SavedDeployment(Strict):
     instances: tuple[tuple[Slot, Instance], ...] = ()
     deployed_on: SavedWiring = SavedWiring()
     assigned: tuple[tuple[tuple[str, int, int], int], ...] = ()
+    finishing: tuple[tuple[Slot, tuple[Finishing, ...]], ...] = ()
     tags: dict[str, Annotated[int, Field(ge=1, le=TAG_COUNT)]] = Field(default_factory=dict)
 
     @classmethod
@@ -49,12 +50,15 @@ class SavedDeployment(Strict):
             instances=tuple(deployment.instances.items()),
             deployed_on=SavedWiring.of(deployment.wiring),
             assigned=tuple(deployment.assigned.items()),
+            finishing=tuple(deployment.finishing.items()),
             tags=tags,
         )
 
     def deployment(self) -> Deployment:
         wiring = Wiring(self.deployed_on.switches, self.deployed_on.links)
-        return Deployment(self.chains, dict(self.instances), wiring, dict(self.assigned))
+        return Deployment(
+            self.chains, dict(self.instances), wiring, dict(self.assigned), dict(self.finishing)
+        )
 
 
 class SavedIntent(Strict):

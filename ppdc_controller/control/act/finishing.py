@@ -1,0 +1,83 @@
+"""Old instances in which connections end. Each stays in the path until its own are over."""
+
+import contextlib
+import time
+from collections.abc import Iterable, Mapping, Set
+
+from ppdc_controller.model.placement import Slot
+from ppdc_controller.steering.deployment import Deployment, Finishing
+from ppdc_controller.vnf.driver import Driver, DriverError
+from ppdc_controller.vnf.protocol import InstanceStatus
+
+_MOST_IN_SERIES = 8
+
+
+def carried_over(
+    old: Deployment, new: Deployment, gone: Set[str]
+) -> dict[Slot, tuple[Finishing, ...]]:
+    """The instances that go on finishing in `new`, with those that it replaces."""
+    found = {}
+    for slot, instance in new.instances.items():
+        before = old.instances.get(slot)
+        if before is None or old.chain(slot.chain).shape != new.chain(slot.chain).shape:
+            continue
+        series = list(old.finishing.get(slot, ()))
+        seconds = new.vnf(slot).behaviour.drain_seconds()
+        if seconds and before.id != instance.id and old.vnf(slot).behaviour.drain_seconds():
+            series.insert(0, Finishing(before, time.time() + seconds))
+        kept = [each for each in series if each.instance.ports and each.instance.id not in gone]
+        if seconds and kept:
+            found[slot] = tuple(kept[:_MOST_IN_SERIES])
+    return found
+
+
+class Finishers:
+    def __init__(self) -> None:
+        self._closed: set[str] = set()  # known to accept no connection
+        self._idle: set[str] = set()
+
+    def hand_over(self, driver: Driver, deployment: Deployment, slot: Slot) -> None:
+        """New connections go to the slot's own instance. All packets must already pass it."""
+        if (instance := deployment.instances[slot]).ports:
+            driver.accept(instance.id, True)
+        for old, _ in deployment.finishing[slot]:
+            if old.id not in self._closed:
+                with contextlib.suppress(DriverError):  # dead, or else told at the next check
+                    driver.accept(old.id, False)
+                    self._closed.add(old.id)
+
+    def take_back(self, driver: Driver, instance: str) -> None:
+        self._closed.discard(instance)
+        self._idle.discard(instance)
+        with contextlib.suppress(DriverError):
+            driver.accept(instance, True)
+
+    def closed(self) -> frozenset[str]:
+        return frozenset(self._closed)
+
+    def check(
+        self,
+        driver: Driver,
+        deployment: Deployment,
+        running: Mapping[str, InstanceStatus],
+        closed: Iterable[str],
+    ) -> None:
+        """`closed` is from before `running` was asked for, or its counts could still rise."""
+        self._closed &= running.keys()
+        self._idle = {id for id in closed if id in running and not running[id].connections}
+        for slot, series in deployment.finishing.items():
+            if any(old.id in running and old.id not in self._closed for old, _ in series):
+                with contextlib.suppress(DriverError):  # a controller died in mid-move
+                    self.hand_over(driver, deployment, slot)
+
+    def done(self, deployment: Deployment, dead: Set[str]) -> dict[str, str]:
+        """The instances that can leave the path, and why."""
+        found, now = {}, time.time()
+        for old, until in (each for series in deployment.finishing.values() for each in series):
+            if old.id in dead:
+                found[old.id] = "it is dead"
+            elif old.id in self._idle:
+                found[old.id] = "its connections have ended"
+            elif now >= until:
+                found[old.id] = "its drain time is over, so its connections are cut"
+        return found
