@@ -39,8 +39,8 @@ class Deployment:
 
     Pairs choose their replica by the distances in `wiring`, the fabric as it was at the last
     move. A link failure therefore reroutes them, but never sends them to another replica.
-    `assigned` has the exceptions, by chain, client's switch and server's switch. `finishing` has the
-    old instances that follow a slot's own in the path, newest first.
+    `assigned` has the exceptions, by chain, client's switch and server's switch. `finishing` has
+    the old instances that follow a slot's own in the path, newest first.
     """
 
     chains: tuple[Chain, ...]

@@ -37,10 +37,9 @@ def _stops(
             ports = None if process in dead else (ports[1], ports[0]) if reply else ports
         closed = bool(process) and ports is None and vnf.on_failure == "drop"
         stops.append(Stop(f"{prefix}/{slot.vnf}/{switch:x}/{process}", switch, ports, closed))
-        for (switch, process, ports), _ in deployment.finishing.get(slot, ()):
-            if ports and process not in dead:
-                ports = (ports[1], ports[0]) if reply else ports
-                stops.append(
-                    Stop(f"{prefix}/{slot.vnf}/{switch:x}/{process}", switch, ports, False)
-                )
+        for old, _ in deployment.finishing.get(slot, ()):
+            if old.ports and old.id not in dead:
+                name = f"{prefix}/{slot.vnf}/{old.switch:x}/{old.id}"
+                ends = (old.ports[1], old.ports[0]) if reply else old.ports
+                stops.append(Stop(name, old.switch, ends, False))
     return stops[::-1] if reply else stops
