@@ -1,0 +1,136 @@
+"""The base of types that need the IP layer, since a stock kernel has no NAT on a bridge.
+
+Routing would replace a frame's MAC addresses, by which the fabric delivers it. So they are noted
+on arrival, and routes lead into an inner veth pair, at whose far end rules put them back and send
+the frame out. Only rules join that pair to the ports, so a flushed ruleset closes the instance.
+"""
+
+from ipaddress import IPv4Address
+from typing import Annotated, ClassVar
+
+from pydantic import AfterValidator
+
+from ppdc_controller.model.vnf_types.base import FABRIC_MAC, INSIDE, PROBE_TYPE, System, VnfType
+
+BACK_MARK = 2  # routes a packet of the instance's own out of `ingress`; the rest take `egress`
+_TOWARD = {"ingress": "to_ingress", "egress": "to_egress"}  # the inner pair: where routes lead
+_OTHER = dict(zip(INSIDE, reversed(INSIDE), strict=True))
+_INNER_MACS = {"ingress": "02:70:70:64:63:02", "egress": "02:70:70:64:63:03"}
+NOTICE_TYPE = 0x88B6  # frames from the agent, which cannot edit a set without changing the ruleset
+_NEXT_HOP = "169.254.0.1"  # never asked for; without one, each destination takes a neighbour entry
+
+
+def _unicast(text: str) -> str:
+    address = IPv4Address(text)
+    if not 0 < address.packed[0] < 224 or address.is_loopback:
+        raise ValueError(f"{address} is not an address that a host could have")
+    return str(address)
+
+
+Address = Annotated[str, AfterValidator(_unicast)]
+
+
+def dynamic(timeout: str) -> str:
+    """The options of a set or map that packets fill."""
+    return f"flags dynamic, timeout; timeout {timeout}; size 65535;"
+
+
+def digest_of(fields: str) -> str:
+    """A mark that stands for these fields in every instance. Marks below 256 stay free."""
+    return f"jhash {fields} mod 0xffffff00 seed 1 offset 256"
+
+
+def unchanged(port: str) -> str:
+    """The statement that passes on a frame that entered by `port`, behind all earlier ones."""
+    return f'fwd to "{_TOWARD[_OTHER[port]]}"'
+
+
+class Routed(VnfType):
+    """Routes IPv4 from each port to the other, and keeps each frame's MAC addresses.
+
+    Requests enter by `ingress` and replies by `egress`. A subclass's `ruleset` may add rules to
+    these chains of `table netdev wire`:
+
+    - `enter_ingress` and `enter_egress`, after which IPv4 is routed and the rest is dropped;
+    - `leave`, which a routed frame passes once its MAC addresses are back.
+
+    A packet whose mark was replaced, or that the instance made, gets the MAC addresses that its
+    IP addresses had in frames that took `jump learn`, and otherwise FABRIC_MAC.
+    """
+
+    ends_connections: ClassVar[bool] = False  # otherwise it takes and sends no packet of its own
+
+    needs_replies = True
+
+    def build(self, system: System) -> None:
+        for interface in ("all", "default", *INSIDE):
+            system.sysctl(f"ipv4/conf/{interface}/rp_filter", 0)
+        system.sysctl("ipv4/ip_forward", 1)
+        back, onward = (f"{_TOWARD[port]} address {_INNER_MACS[port]}" for port in INSIDE)
+        lines = ["link set lo up", f"link add {back} type veth peer name {onward}"]
+        lines += [f"link set {name} arp off up" for name in (*_TOWARD.values(), *INSIDE)]
+        system.batch(
+            "ip",
+            [
+                *lines,
+                f"route add default via {_NEXT_HOP} dev to_egress onlink",
+                f"route add default via {_NEXT_HOP} dev to_ingress onlink table 100",
+                "rule add pref 1000 iif egress lookup 100",
+                f"rule add pref 1001 iif lo fwmark {BACK_MARK} lookup 100",
+            ],
+        )
+        for name in INSIDE:
+            system.disable_offloads(name)  # the userspace datapath finishes no checksums
+        system.run("nft", "-f", "-", stdin=self._wire() + self.ruleset(system))
+        self.prepare(system)
+
+    def _wire(self) -> str:
+        # A map keeps an entry's first value, so `known` tells when one has to be replaced.
+        learn = "\n".join(
+            f"""ip {end} . ether {end} != @known delete @macs {{ ip {end} : ether {end} }}
+            update @macs {{ ip {end} : ether {end} }} add @known {{ ip {end} . ether {end} }}"""
+            for end in ("saddr", "daddr")
+        )
+        lifetime = "1h" if self.ends_connections else "5s"
+        return f"""table netdev wire {{
+            map destinations {{ type mark : ether_addr; {dynamic("2s")} }}
+            map sources {{ type mark : ether_addr; {dynamic("2s")} }}
+            map macs {{ type ipv4_addr : ether_addr; {dynamic(lifetime)} }}
+            set known {{ type ipv4_addr . ether_addr; {dynamic("5s")} }}
+            chain learn {{
+                {learn}
+            }}
+            chain leave {{ }}
+            chain restore {{
+                ether daddr set {FABRIC_MAC} ether saddr set {FABRIC_MAC}
+                ether daddr set meta mark map @destinations \
+                    ether saddr set meta mark map @sources goto leave
+                ether daddr set ip daddr map @macs
+                ether saddr set ip saddr map @macs
+                goto leave
+            }}
+            {"".join(map(_port_chains, INSIDE))}
+        }}
+        table ip own {{ chain output {{
+            type route hook output priority -150;
+            {f"ct direction reply meta mark set {BACK_MARK}" if self.ends_connections else "drop"}
+        }}; }}\n"""
+
+
+def _port_chains(port: str) -> str:
+    # What is sent into one end of the inner pair arrives at the other.
+    return f"""chain enter_{port} {{ }}
+        chain from_{port} {{
+            type filter hook ingress device "{port}" priority 0; policy drop;
+            ether type {PROBE_TYPE} {unchanged(port)}
+            jump enter_{port}
+            meta protocol ip meta mark set {digest_of("ether daddr . ether saddr")} \
+                update @destinations {{ meta mark : ether daddr }} \
+                update @sources {{ meta mark : ether saddr }} \
+                meta pkttype set host accept
+        }}
+        chain to_{port} {{
+            type filter hook ingress device "{_TOWARD[_OTHER[port]]}" priority 0; policy drop;
+            ether saddr {_INNER_MACS[port]} jump restore
+            meta mark set 0 fwd to "{port}"
+        }}\n"""
