@@ -43,6 +43,11 @@ def _observing(api: Operations, controller: Controller) -> None:
         """The flows with traffic, fastest first, in bytes a second."""
         return green.off_loop(views.flows, snapshot())
 
+    @api.add("GET", "/ratios", schemas.Ratios)
+    def get_ratios() -> Json:
+        """The bytes out per byte in that the planner uses, for each VNF and direction."""
+        return green.off_loop(views.ratios, snapshot())
+
     @api.add("GET", "/trace", schemas.Trace, query=schemas.TraceQuery)
     def get_trace(query: schemas.TraceQuery) -> Json:
         """The switches and VNFs that a flow passes, or why it is dropped."""

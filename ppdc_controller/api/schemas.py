@@ -108,6 +108,18 @@ class Flows(BaseModel):
     flows: list[Flow]
 
 
+class Ratio(BaseModel):
+    chain: str
+    vnf: str
+    reply: bool
+    ratio: float
+    source: Literal["configured", "measured", "default"]
+
+
+class Ratios(BaseModel):
+    ratios: list[Ratio]
+
+
 class Trace(BaseModel):
     src: str
     dst: str

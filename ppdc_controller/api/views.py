@@ -46,6 +46,10 @@ def flows(snapshot: Snapshot, most: int | None = None) -> dict[str, Any]:
     return {"flows": [flow._asdict() for flow in fastest]}
 
 
+def ratios(snapshot: Snapshot) -> dict[str, Any]:
+    return {"ratios": [ratio._asdict() for ratio in snapshot.traffic().ratios()]}
+
+
 def placement(snapshot: Snapshot) -> dict[str, Any]:
     return {
         "placement": records(snapshot.current),

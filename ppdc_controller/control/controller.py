@@ -15,6 +15,7 @@ from ppdc_controller.control.observe.link_monitor import LinkMonitor
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.observe.rates import Rates
+from ppdc_controller.control.observe.ratios import Ratios
 from ppdc_controller.control.phase import LifeCycle, Phase
 from ppdc_controller.control.scheduler import Scheduler
 from ppdc_controller.control.sessions import Sessions
@@ -57,7 +58,7 @@ class Controller:
 
         life_cycle = self.life_cycle = LifeCycle()
         network = self.network = Network(self._changed, config)
-        rates, limiter = Rates(), PacketInLimiter(config.limits.packet_ins)
+        rates, ratios, limiter = Rates(), Ratios(), PacketInLimiter(config.limits.packet_ins)
         edge = Edge(network, config.limits.hosts, limiter)
         self.rates, self.edge, self.telemetry = rates, edge, Telemetry()
         self.links = LinkMonitor(network, life_cycle, edge.hosts.verify)
@@ -67,11 +68,21 @@ class Controller:
         recorder = self._recorder = Recorder(store, saved, last_seen)
         reconciler = self.reconciler = Reconciler(network, edge, saved, recorder)
         vnfs = self.vnfs = InstanceManager(driver, network, reconciler)
-        self.placer = Placer(config, saved, network, rates, reconciler, vnfs, recorder, on_decision)
+        self.placer = Placer(
+            config, saved, network, rates, ratios, reconciler, vnfs, recorder, on_decision
+        )
         network.configure(self.config)  # with the chains that were added over REST
         counters = Counters(network, rates, config.limits.flows)
         self.sessions = Sessions(
-            network, self.links, edge, counters, limiter, self.telemetry, reconciler, last_seen
+            network,
+            self.links,
+            edge,
+            counters,
+            ratios,
+            limiter,
+            self.telemetry,
+            reconciler,
+            last_seen,
         )
         self.scheduler = Scheduler(
             life_cycle, network, reconciler, vnfs, self.placer, last_seen, recorder

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from ppdc_controller.control import green
 from ppdc_controller.control.act.reconciler import Reconciler
-from ppdc_controller.control.observe import frames
+from ppdc_controller.control.observe import frames, ratios
 from ppdc_controller.control.observe.counters import Counters
 from ppdc_controller.control.observe.edge import Edge
 from ppdc_controller.control.observe.link_monitor import LinkMonitor
@@ -39,6 +39,7 @@ class Sessions:
     _links: LinkMonitor
     _edge: Edge
     _counters: Counters
+    _ratios: ratios.Ratios
     _limiter: PacketInLimiter
     _telemetry: Telemetry
     _reconciler: Reconciler
@@ -142,6 +143,7 @@ class Sessions:
         self._renew_reports(switch)
         self._repeat(switch, self._renew_reports, lambda: 2 * self._discovery.interval)
         self._repeat(switch, self._counters.poll, self._counters.interval)
+        self._repeat(switch, self._poll_ratios, lambda: ratios.INTERVAL)
         self._repeat(switch, self._links.loads.poll, lambda: 2 * self._links.pause(switch))
         self._repeat(switch, self._poll_drops, lambda: 5 * self._discovery.interval)
         self._attempt(switch, self._poll_drops)  # drops count from this reading on
@@ -150,6 +152,9 @@ class Sessions:
         return max(
             2.0, (self._reconciler.rule_count + len(self._counters.rates)) / _AUDITED_A_SECOND
         )
+
+    def _poll_ratios(self, switch: Switch) -> None:
+        self._ratios.poll(switch, self._reconciler.deployment, self._reconciler.dead)
 
     def _poll_drops(self, switch: Switch) -> None:
         self._telemetry.poll_drops(switch, ipv6=self._network.options.ipv6)

@@ -39,7 +39,8 @@ else:
 
 class Vnf(_Typed):
     size: Bytes | None = None
-    traffic_ratio: float = Field(default=1.0, ge=1e-4, le=1e3)  # bytes out per byte in
+    # Bytes out per byte in. None is 1, until the controller has measured it.
+    traffic_ratio: float | None = Field(default=None, ge=1e-4, le=1e3)
     reply_ratio: float | None = Field(default=None, ge=1e-4, le=1e4)  # None: `traffic_ratio`
     throughput: Bandwidth | None = None  # what one instance can take in, both directions together
     switches: tuple[SwitchName, ...] | None = Field(default=None, min_length=1)  # None: any
@@ -71,6 +72,10 @@ class Vnf(_Typed):
     @property
     def stateful(self) -> bool:
         return self.type != "waypoint"
+
+    def ratio(self, reply: bool) -> float | None:
+        """The traffic ratio that is configured for this direction."""
+        return (reply and self.reply_ratio) or self.traffic_ratio
 
     def of_replica(self, number: int, count: int) -> "Vnf":
         keys = self.behaviour.replica_keys(number, count)
@@ -159,10 +164,15 @@ class Chain(Strict):
         """The values that `reply` takes for this chain's traffic."""
         return (False, True) if self.symmetric else (False,)
 
+    @property
+    def configured(self) -> "Chain":
+        """Without what has been measured; see MeasuredChain."""
+        return self
+
     def volumes(self, reply: bool = False) -> list[float]:
         """Bytes on each of the n + 1 legs per byte sent, listed from the client's end."""
         step = -1 if reply else 1
-        ratios = [(reply and vnf.reply_ratio) or vnf.traffic_ratio for vnf in self.vnfs[::step]]
+        ratios = [vnf.ratio(reply) or 1.0 for vnf in self.vnfs[::step]]
         return list(accumulate(ratios, operator.mul, initial=1.0))[::step]
 
     def slots(self, replica: int = 0) -> list[Slot]:

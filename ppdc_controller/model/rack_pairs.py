@@ -29,10 +29,14 @@ class RackPairs:
 
     `client` and `server` are [order, pair], and index `racks`. In a chain with state a pair has
     both orders. `rates` is [direction, order, pair] and `volumes` [direction, leg].
+
+    Where one end alone chooses the replica, pairs are not `assignable` and keep their order.
     """
 
     def __init__(self, demand: Demand, chain: Chain, assignment: Assignment) -> None:
         self.chain, self.routes = chain, routes_of(demand.fabric)
+        self.assignable = chain.replica_by == "pair"
+        both_orders = chain.stateful and self.assignable
         routes, size = self.routes, len(self.routes.racks)
         self.volumes = np.array([chain.volumes(), chain.volumes(reply=True)])
         client, server, rate, reply = demand.of_chain(chain.name)
@@ -49,15 +53,15 @@ class RackPairs:
         named = [
             (index[a], index[b], number)
             for (name, a, b), number in sorted(assignment.items())
-            if name == chain.name and a in index and b in index
+            if self.assignable and name == chain.name and a in index and b in index
         ]
         listed = np.array(named, dtype=np.intp).reshape(-1, 3)
         a = np.concatenate([routes.rack[client], listed[:, 0]])
         b = np.concatenate([routes.rack[server], listed[:, 1]])
-        turned = (a > b) & chain.stateful
+        turned = (a > b) & both_orders
         codes, pair = np.unique(np.where(turned, b * size + a, a * size + b), return_inverse=True)
         self.racks, ends = np.unique(np.concatenate(np.divmod(codes, size)), return_inverse=True)
-        orders, flows = 1 + chain.stateful, len(rate)
+        orders, flows = 1 + both_orders, len(rate)
         ends = ends.reshape(2, -1)
         self.client, self.server = ends[:orders], ends[::-1][:orders]
         cell = (way * orders + turned[:flows]) * len(codes) + pair[:flows]

@@ -31,9 +31,10 @@ def replica_score(
     """The cost per byte by which client a and server b choose their replica; the lowest wins.
 
     `a` and `b` are distances to the first and the last VNF. Trips that must share a replica are
-    added up. Rates play no part, so a flow not yet seen gets the same answer, and noise never
-    shifts a pair's state between replicas.
+    added up. Rates and measured ratios play no part, so a flow not yet seen gets the same answer,
+    and noise never shifts a pair's state between replicas.
     """
+    chain = chain.configured
     ways = [(a[0], b[1]), (b[0], a[1])] if chain.stateful else [(a[0], b[1])]
     if chain.replica_by != "pair":  # the other end is not known, so it counts as being here too
         here, other = (a, b) if chain.replica_by == "client" else (b, a)

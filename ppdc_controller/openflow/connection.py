@@ -117,7 +117,7 @@ class Connection:
 
     def read_ports(self) -> dict[int, PortCounters]:
         return {
-            entry.port_no: PortCounters(entry.tx_bytes, entry.rx_packets)
+            entry.port_no: PortCounters(entry.tx_bytes, entry.rx_packets, entry.rx_bytes)
             for entry in self._entries(_PORTS)
         }
 

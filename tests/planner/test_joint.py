@@ -72,7 +72,7 @@ class Case:
         cost, volume = 0, 1
         for switch, vnf in stops:
             cost += volume * self.oracle.distance(here, switch)
-            here, volume = switch, volume * vnf.traffic_ratio
+            here, volume = switch, volume * (vnf.traffic_ratio or 1)
         return cost + volume * self.oracle.distance(last, here)
 
     def cost(self, chain, tours):

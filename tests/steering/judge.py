@@ -82,7 +82,7 @@ class Judge:
         for vnf in chain.vnfs[:: -1 if reply else 1]:
             there = str(self.instances[chain.name, number, vnf.name].switch)
             total += volume * self.distance[here][there]
-            volume, here = volume * (vnf.traffic_ratio if scaled else 1), there
+            volume, here = volume * ((scaled and vnf.traffic_ratio) or 1), there
         return total + volume * self.distance[here][dst]
 
     def stops(self, chain, number, reply):

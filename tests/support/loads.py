@@ -65,7 +65,7 @@ class Judge:
             cost += rate * self.distances(here, there)[here]
             if vnf:
                 loads[Slot(flow.chain, number, vnf.name)] += rate
-                rate *= vnf.traffic_ratio
+                rate *= vnf.traffic_ratio or 1
             here = there
         return loads, cost
 

@@ -17,6 +17,7 @@ from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.decide.watchdog import Watchdog
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.rates import Rates
+from ppdc_controller.control.observe.ratios import Ratios
 from ppdc_controller.control.phase import LifeCycle
 from ppdc_controller.control.state.recorder import Recorder
 from ppdc_controller.control.state.running_config import RunningConfig, require_runnable
@@ -39,6 +40,7 @@ class Placer:
         saved: SavedIntent,
         network: Network,
         rates: Rates,
+        ratios: Ratios,
         reconciler: Reconciler,
         vnfs: InstanceManager,
         recorder: Recorder,
@@ -56,7 +58,7 @@ class Placer:
         self._lock, self._watchdog = green.Lock(), Watchdog()
         self._online = OnlinePlanner()
         self._network, self._rates, self._reconciler, self._vnfs = network, rates, reconciler, vnfs
-        self._recorder, self._on_decision = recorder, on_decision
+        self._ratios, self._recorder, self._on_decision = ratios, recorder, on_decision
 
     def start(self, deployment: Deployment) -> None:
         """Makes the first placement, from what is left of the last in this network."""
@@ -70,7 +72,8 @@ class Placer:
 
     def snapshot(self, config: Config | None = None) -> Snapshot:
         deployment, rates = self._reconciler.deployment, self._rates.active()
-        return Snapshot(self._network, rates, deployment, self._vnfs, config or self.config)
+        ratios = self._ratios.measured(time.monotonic())
+        return Snapshot(self._network, rates, ratios, deployment, self._vnfs, config or self.config)
 
     def replan(
         self,

@@ -2,17 +2,19 @@
 
 import copy
 import itertools
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
 import networkx as nx
 
 from ppdc_controller.control.act.instances import InstanceManager
+from ppdc_controller.control.decide.flows import counted_flows
+from ppdc_controller.control.decide.traffic import Traffic
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.rates import Active
-from ppdc_controller.control.observe.switch import FlowKey
+from ppdc_controller.control.observe.ratios import Key, Measured
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand, Flow
@@ -31,13 +33,14 @@ class Snapshot:
         self,
         network: Network,
         rates: Active,
+        ratios: Mapping[Key, Measured],
         deployment: Deployment,
         vnfs: InstanceManager,
         config: Config,
     ) -> None:
         self.config = config
         self.graph = network.graph()
-        self._rates = rates
+        self._rates, self._ratios = rates, ratios
         self._routers = network.routers()
         self._next_hops = {ip: tuple(hops) for ip, hops in network.gateways.next_hops.items()}
         self._gateways = tuple(network.gateways.forwarding)
@@ -75,23 +78,19 @@ class Snapshot:
         }
 
     def flows(self) -> Iterator[Flow]:
-        """An aggregate ends at its source, which is a switch for hosts that are not tracked."""
         # A chain that is being redefined is planned for the traffic that it has had.
-        ways = {chain.name: chain.directions for chain in self.config.chains}
-        known = {
-            class_id(chain, reply): (chain.name, reply)
+        chains = {chain.name: chain for chain in self.config.chains}
+        classes = {
+            class_id(chain, reply): (chain, reply)
             for chain in self._deployment.chains
-            for reply in ways.get(chain.name, ())
+            if chain.name in chains
+            for reply in chains[chain.name].directions
         }
         nodes = {node: node for node in self.graph} | self._routers
-        rates: dict[FlowKey, float] = defaultdict(float)  # two switches count a host that moved
-        for dpid, part in self._rates.parts.items():
-            for (metadata, src, dst), rate in part.items():
-                if metadata in known and dpid in self._names:
-                    start = nodes.get(src, self._names[dpid])
-                    rates[metadata, start, nodes.get(dst, start)] += rate
-        for (metadata, src, dst), rate in rates.items():
-            yield Flow(src, dst, rate, *known[metadata])
+        return counted_flows(self._rates, classes, nodes, self._names)
+
+    def traffic(self) -> Traffic:
+        return Traffic(self.config.chains, self._ratios)
 
     def gateways_of(self, host: str) -> list[str]:
         """The nodes of the routers that this host has sent through, or else of all gateways."""
@@ -107,7 +106,7 @@ class Snapshot:
         fabric = self.fabric()
         demand = self.demand(fabric)
         problem = configured(self.config, fabric, demand, self.current, mu, self._state_bytes)
-        problem = replace(problem, assignment=self.assignment)
+        problem = replace(problem, chains=self.traffic().chains, assignment=self.assignment)
         if crowded := self.crowded():  # they may stay until they are moved apart
             problem = replace(problem, capacity={"default": self.sharing(), **crowded})
         return problem
@@ -126,7 +125,7 @@ class Snapshot:
     def demand(self, fabric: Fabric, guess_for: Sequence[Chain] = ()) -> Demand:
         """Chains in `guess_for` get a trickle at each edge switch, or all placements would tie."""
         ends = fabric.endpoint_index
-        flows = (flow for flow in self.flows() if flow.src in ends and flow.dst in ends)
+        flows = self.traffic().flows(f for f in self.flows() if f.src in ends and f.dst in ends)
         edges = [switch for switch in fabric.switches if switch in self._edges]
         guesses = (Flow(edge, edge, 1e-3, chain.name) for chain in guess_for for edge in edges)
         return Demand.of(fabric, itertools.chain(flows, guesses))

@@ -24,6 +24,7 @@ class PortState(NamedTuple):
 class PortCounters(NamedTuple):
     tx_bytes: int
     rx_packets: int
+    rx_bytes: int
 
 
 FlowKey = tuple[int, str, str]

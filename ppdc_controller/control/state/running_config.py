@@ -60,7 +60,7 @@ class RunningConfig(NamedTuple):
         return RunningConfig(self.file, (*self._others(name), *deletion), order)
 
     def with_file(self, file: Config) -> "RunningConfig":
-        kept = (each for each in self.amendments if _named(file.chains, each.name) == each.replaced)
+        kept = (e for e in self.amendments if _alike(_named(file.chains, e.name), e.replaced))
         running = RunningConfig(file, tuple(kept))
         same_list = _names(file.chains) == _names(self.file.chains)
         if same_list and running.amendments == self.amendments:
@@ -87,6 +87,19 @@ def _names(chains: Iterable[Chain]) -> tuple[str, ...]:
 
 def _named(chains: Iterable[Chain], name: str | None) -> Chain | None:
     return next((chain for chain in chains if chain.name == name), None)
+
+
+def _alike(now: Chain | None, then: Chain | None) -> bool:
+    """State files of format 1 do not say whether a `traffic_ratio` of 1 was written out."""
+    if now is None or then is None or now.shape != then.shape:
+        return now == then
+    vnfs = tuple(
+        old.model_copy(update={"traffic_ratio": 1.0})
+        if (old.traffic_ratio, new.traffic_ratio) == (None, 1)
+        else old
+        for old, new in zip(then.vnfs, now.vnfs, strict=True)
+    )
+    return now == then.model_copy(update={"vnfs": vnfs})
 
 
 def _amend(chains: list[Chain], amendment: Amendment) -> None:

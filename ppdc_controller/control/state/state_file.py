@@ -6,6 +6,7 @@ import os
 import sqlite3
 from operator import index
 from pathlib import Path
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -27,6 +28,13 @@ COMMIT;
 """
 
 
+def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
+    """Before VNFs had a `reply_ratio`, one with no `traffic_ratio` was stored with 1."""
+    if record.get("traffic_ratio") == 1 and "reply_ratio" not in record:
+        del record["traffic_ratio"]
+    return record
+
+
 class StateFile:
     """A file that cannot be used raises InputError and is left as it was."""
 
@@ -40,7 +48,7 @@ class StateFile:
             if (verdict := self._db.execute("PRAGMA integrity_check").fetchone()[0]) != "ok":
                 raise sqlite3.DatabaseError(verdict)
             rows = self._db.execute("SELECT section, json FROM state")
-            sections = {name: json.loads(text) for name, text in rows}
+            sections = {name: json.loads(text, object_hook=_upgraded) for name, text in rows}
             rows = self._db.execute("SELECT json FROM decisions ORDER BY id DESC")
             decisions = [json.loads(text) for (text,) in rows]
             self._last_decision = max((index(each["id"]) for each in decisions), default=0)

@@ -96,7 +96,7 @@ class ReplicaPlacer:
             if excess[kept].sum() <= excess[rest].sum():
                 return None
             sample = Sample(kept, costs[kept], float(self._ideals[rest].sum()))
-        both_orders = self.chain.stateful and not assigning
+        both_orders = self.chain.stateful and self.chain.replica_by == "pair" and not assigning
         return WholeReplicas(pairs, self._whole, self._kinds, sample, both_orders)
 
     def has_room(self, paths: ServicePaths) -> bool:

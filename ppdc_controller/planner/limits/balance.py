@@ -19,7 +19,7 @@ _BATCHES = 40
 def balance(layout: Layout, chain: int, rng: random.Random) -> Layout:
     """Moves many pairs at a time by the price of what they cross, and then one by one."""
     load, paths = layout.chains[chain], layout.paths(chain)
-    if len(paths) == 1 or not load.pairs.totals.any():
+    if len(paths) == 1 or not (load.pairs.assignable and load.pairs.totals.any()):
         return layout
     numbers = np.array(list(paths))
     costs = np.array([load.pairs.costs(path) for path in paths.values()])

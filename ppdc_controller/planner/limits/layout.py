@@ -126,8 +126,11 @@ class Layout:
         self.choices = choices or [np.full(len(each.pairs), -1) for each in chains]
 
     def changed(self, chain: int, paths: Replicas, choice: Indices | None = None) -> "Layout":
-        """With these as the chain's replicas, and its pairs on those in `choice`."""
+        """With these as the chain's replicas, and its pairs on those in `choice` if they may."""
         load, before = self.chains[chain], self.choices[chain]
+        if not load.pairs.assignable:
+            load.effort.spend(len(before) * len(paths) * 4)
+            choice = load.pairs.nearest(paths)
         choice = before if choice is None else choice
         moved = np.flatnonzero(choice != before)
         touched = {*np.unique(choice[moved]).tolist(), *np.unique(before[moved]).tolist()}

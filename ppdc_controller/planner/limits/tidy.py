@@ -64,7 +64,9 @@ def _renumber(layout: Layout, chain: int, deadline: float) -> Layout:
         if np.add(price(a, y), price(b, x)).tolist() < np.add(price(a, x), price(b, y)).tolist():
             paths.update({number: path for number, path in ((a, y), (b, x)) if path})
             choice = np.where(choice == a, b, np.where(choice == b, a, choice))
-            layout = layout.changed(chain, paths, choice)
+            trial = layout.changed(chain, paths, choice)
+            # Pairs that cannot be assigned go by the numbers on a tie.
+            layout = trial if load.pairs.assignable or not layout.beats(trial) else layout
     return layout
 
 
@@ -83,7 +85,7 @@ def _stay(layout: Layout, chain: int, number: int) -> Layout:
 def _return_pairs(layout: Layout, chain: int, deadline: float) -> Layout:
     """Sends pairs back to the replica that they have, or else their nearest, if that is free."""
     load, paths = layout.chains[chain], layout.paths(chain)
-    if len(paths) == 1:
+    if len(paths) == 1 or not load.pairs.assignable:
         return layout
     pairs, home = load.pairs, load.pairs.nearest(paths)
     whole = {n: each.origins for n, each in load.existing.items() if NOWHERE not in each.origins}

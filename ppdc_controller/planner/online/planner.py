@@ -249,8 +249,11 @@ def _row(number: int) -> int:
 
 
 def _disturbed(expected: Problem, problem: Problem) -> bool:
-    keys = "current", "chains", "pinned"
-    return any(getattr(expected, key) != getattr(problem, key) for key in keys)
+    before, now = (
+        (each.current, each.pinned, [chain.configured for chain in each.chains])
+        for each in (expected, problem)
+    )
+    return before != now
 
 
 def _at(problem: Problem, plan: Plan) -> Problem:
