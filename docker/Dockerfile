@@ -26,7 +26,7 @@ RUN groupadd --gid 10001 ppdc \
 FROM base AS lab
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        conntrack ethtool iperf iproute2 iputils-ping mininet net-tools nftables \
+        conntrack ethtool iperf iproute2 iputils-ping mininet net-tools nftables nginx-light \
         openvswitch-switch procps tcpdump \
     && rm -rf /var/lib/apt/lists/*
 # The agent's socket takes this group, which lets the controller use it.

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import random
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -10,8 +11,10 @@ from pathlib import Path
 
 from ppdc_controller.agent import switch
 from ppdc_controller.agent.config import AgentConfig
-from ppdc_controller.agent.running import RECORD, Record, RunningVnf, digest
-from ppdc_controller.agent.state import conntrack, counters, program
+from ppdc_controller.agent.programs.nginx import PORT_BLOCKS
+from ppdc_controller.agent.record import RECORD, Record
+from ppdc_controller.agent.running import RunningVnf, digest
+from ppdc_controller.agent.state import conntrack, counters, objects, program
 from ppdc_controller.agent.state.transfer import PairFilter, StateTransfer
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError
@@ -25,6 +28,7 @@ _TRANSFERS: dict[str, type[StateTransfer]] = {  # by a VNF type's `state`
     "none": StateTransfer,
     "conntrack": conntrack.ConntrackMirror,
     "counters": counters.CounterTransfer,
+    "objects": objects.ObjectCopy,
     "program": program.SaveAndRestore,
 }
 
@@ -57,6 +61,8 @@ class Agent:
         if wanted and wanted not in programs:
             known = ", ".join(programs) or "none"
             raise InputError(f"the agent's --config has no program {wanted!r}; it has {known}")
+        if wanted and vnf.behaviour.drain_seconds() and not programs[wanted].accept:
+            raise InputError(f"drain needs the program {wanted!r} to have accept and connections")
         record = Record(dpid=dpid.lower(), vnf=vnf, program=programs[wanted] if wanted else None)
         instance = RunningVnf(self._folder / id, record)
         with instance.lock:
@@ -65,6 +71,8 @@ class Agent:
                     raise UnavailableError("the agent is stopping")
                 if self._instances.setdefault(id, instance) is not instance:
                     raise InputError(f"the instance {id} exists already")
+                if vnf.type == "cache":
+                    record.port_block = self._port_block(vnf)
             try:
                 ports = instance.start(_measure)
             except Exception:
@@ -76,6 +84,9 @@ class Agent:
 
     def probe(self, id: str) -> None:
         self._find(id).probe()
+
+    def accept(self, id: str, accept: bool) -> None:
+        self._find(id).accept(accept)
 
     def carry(self, source: str, target: str, pairs: Pairs | None) -> Transferred:
         key = self._key(source, target, pairs)
@@ -122,6 +133,17 @@ class Agent:
             self._closed = True
         with ThreadPoolExecutor(16) as pool:
             list(pool.map(stop, list(self._instances)))
+
+    def _port_block(self, vnf: Vnf) -> int:
+        """One that the fewest caches have, those of the same name before all."""
+        caches = [each.record for each in self._instances.values() if each.record.ports]
+        caches = [each for each in caches if each.vnf.type == vnf.type]
+
+        def users(block: int) -> tuple[int, int, float]:
+            names = [each.vnf.name for each in caches if each.port_block == block]
+            return names.count(vnf.name), len(names), random.random()
+
+        return min(PORT_BLOCKS, key=users)
 
     def _find(self, name: str) -> RunningVnf:
         if not (instance := self._instances.get(name)):

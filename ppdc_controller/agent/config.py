@@ -14,12 +14,16 @@ class Program(Strict):
     run: _Argv
     save: _Argv | None = None
     restore: _Argv | None = None
+    accept: _Argv | None = None
+    connections: _Argv | None = None
     probe: bool = True
 
     @model_validator(mode="after")
     def _both_or_neither(self) -> "Program":
         if bool(self.save) != bool(self.restore):
             raise ValueError("save and restore need each other")
+        if bool(self.accept) != bool(self.connections):
+            raise ValueError("accept and connections need each other")
         return self
 
 

@@ -19,6 +19,7 @@ MAX_REQUEST = 2**22
 _OPS: dict[str, tuple[type[Strict], Callable[..., BaseModel | None]]] = {
     "start": (protocol.Start, Agent.start),
     "probe": (protocol.OneInstance, Agent.probe),
+    "accept": (protocol.Accept, Agent.accept),
     "carry": (protocol.Transfer, Agent.carry),
     "finish": (protocol.Transfer, Agent.finish),
     "stop": (protocol.OneInstance, Agent.stop),

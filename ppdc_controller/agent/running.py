@@ -1,4 +1,4 @@
-"""One running VNF, and the record by which a later agent finds it again."""
+"""One running VNF: its start, its health and its end."""
 
 import hashlib
 import logging
@@ -12,41 +12,31 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
-
 from ppdc_controller.agent import switch, system
-from ppdc_controller.agent.config import Program
 from ppdc_controller.agent.netlink import Netlink
+from ppdc_controller.agent.programs.base import Runner
+from ppdc_controller.agent.programs.command import UserProgram
+from ppdc_controller.agent.programs.nginx import Nginx
+from ppdc_controller.agent.record import RECORD, Record
 from ppdc_controller.agent.sandbox import Sandbox, start_time
 from ppdc_controller.agent.system import batch, last_words, replace_file
-from ppdc_controller.model.chain import Vnf
-from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.model.vnf_types.base import INSIDE, PROBE_TYPE
+from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.model.vnf_types.base import PROBE_TYPE
 from ppdc_controller.vnf.driver import Ports
 from ppdc_controller.vnf.timeouts import stretched
 
 log = logging.getLogger("ppdc")
 
-RECORD = "record.json"
 _CHECK_SECONDS = 1.0  # for the ruleset; the end of the process is seen at once
 _PROBE_SECONDS = 5.0
 _ALL_FRAMES = 3
 _GET_GENERATION = 0x0A10
 _ENDED = "its process ended"
+_RUNNERS: dict[str, type[Runner]] = {"cache": Nginx, "command": UserProgram}  # by type
 
 
 def digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:11]
-
-
-class Record(BaseModel):
-    dpid: str
-    vnf: Vnf
-    program: Program | None = None
-    pid: int | None = None
-    birth: str = ""
-    fingerprint: int = 0
-    ports: Ports | None = None  # set last: without them the instance is half made
 
 
 Measure = Callable[["RunningVnf"], None]
@@ -58,12 +48,10 @@ class RunningVnf:
         self._mark = folder.parent.name
         # The switch's ends of the two veth pairs.
         self.outside = [f"vnf{digest(f'{self._mark}/{self.id}')}{end}" for end in "ie"]
-        self.environment = {  # for a program, and its save and restore
-            "PPDC_INGRESS": INSIDE[0],
-            "PPDC_EGRESS": INSIDE[1],
-            "PPDC_VNF": record.vnf.name,
-            "PPDC_DIR": str(folder / "own"),
-        }
+        self.runner = _RUNNERS.get(record.vnf.type, Runner)(folder, record)
+        self.connections = 0
+        self._drains = bool(record.vnf.behaviour.drain_seconds())
+        self._mode_lock = threading.Lock()  # so that no count is older than the mode
         self.state_bytes, self.next_measure = 0, 0.0
         self.lock = threading.Lock()  # held while it starts or stops
         self._sandbox: Sandbox | None = None
@@ -78,6 +66,7 @@ class RunningVnf:
             with suppress(ProcessLookupError):
                 instance._sandbox = Sandbox(record.pid)
         if record.ports and instance._sandbox:
+            instance.connections = int(instance._drains)  # 0 would have it stopped before a count
             instance._watch(measure)
         elif record.ports:
             instance._fault = _ENDED
@@ -147,7 +136,25 @@ class RunningVnf:
             "healthy": not fault,
             "fault": fault,
             "state_bytes": self.state_bytes,
+            "connections": 0 if fault else self.connections,
+            "accepting": record.accepting,
         }
+
+    def accept(self, accept: bool) -> None:
+        if not self._drains:
+            raise InputError(f"{self.id} ends no connections: it has no drain")
+        with self._mode_lock:
+            self.runner.accept(self.sandbox, accept)
+            self.record.accepting = accept
+            self._save()
+            self._count()
+
+    def _count(self) -> None:
+        try:
+            self.connections = self.runner.connections(self.sandbox)
+        except (OSError, UnavailableError):
+            self.connections = max(1, self.connections)  # unknown must not read as none
+            raise
 
     def probe(self) -> None:
         self.require_healthy()
@@ -179,18 +186,17 @@ class RunningVnf:
         record = self.record
         self.folder.mkdir()
         self._save()
-        command = record.program.run if record.program else ("sleep", "infinity")
-        variables = self.environment if record.program else {}
-        if record.program:
-            (self.folder / "own").mkdir()
-        sandbox = self._sandbox = Sandbox.create(command, variables, self.folder / "log")
+        runner, log_file = self.runner, self.folder / "log"
+        sandbox = self._sandbox = Sandbox.create(
+            runner.command(), runner.environment(), log_file, own_mounts=runner.own_mounts
+        )
         record.pid, record.birth = sandbox.pid, start_time(sandbox.pid)
         self._save()
         sandbox.wire(self.outside)
         with sandbox.entered():
             record.vnf.behaviour.build(system)
         record.fingerprint = self._fingerprint()
-        sandbox.release()
+        runner.launch(sandbox)
 
     def _fingerprint(self) -> int:
         """Changes when anybody changes the ruleset. A program is free to change its own."""
@@ -221,6 +227,9 @@ class RunningVnf:
                 if self._fingerprint() != self.record.fingerprint:
                     fault = "its ruleset was changed"
                     break
+                if self._drains:
+                    with self._mode_lock:
+                        self._count()
                 measure(self)
             except (OSError, UnavailableError) as error:
                 log.debug("%s could not be checked: %s", self.id, error)

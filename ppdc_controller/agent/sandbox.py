@@ -41,10 +41,18 @@ class Sandbox:
         self.handle = io.FileIO(os.pidfd_open(pid))  # readable once the process has ended
 
     @classmethod
-    def create(cls, program: Sequence[str], variables: Mapping[str, str], log: Path) -> "Sandbox":
+    def create(
+        cls,
+        program: Sequence[str],
+        variables: Mapping[str, str],
+        log: Path,
+        *,
+        own_mounts: bool = False,
+    ) -> "Sandbox":
+        mounts = ("--mount", "--propagation=slave") if own_mounts else ()
         with log.open("ab") as output:
             child = subprocess.Popen(
-                [*_UNSHARE, "sh", "-c", _GATE, "ppdc-vnf", *program],
+                [*_UNSHARE, *mounts, "sh", "-c", _GATE, "ppdc-vnf", *program],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=output,

@@ -79,7 +79,13 @@ def _check_machine(config: AgentConfig) -> None:
     if missing := [tool for tool in _TOOLS if not shutil.which(tool)]:
         raise UnavailableError(f"the agent needs {', '.join(missing)}: scripts/setup installs them")
     for name, program in config.programs.items():
-        for command in (program.run, program.save, program.restore):
+        for command in (
+            program.run,
+            program.save,
+            program.restore,
+            program.accept,
+            program.connections,
+        ):
             if command and not shutil.which(command[0]):
                 raise InputError(f"programs.{name}: {command[0]!r} is not an executable")
 

@@ -33,7 +33,7 @@ class VnfType(Strict):
     Each key needs a default, and types that share a key must declare it alike.
     """
 
-    state: ClassVar[Literal["none", "conntrack", "counters", "program"]] = "none"
+    state: ClassVar[Literal["none", "conntrack", "counters", "objects", "program"]] = "none"
     trial: ClassVar[dict[str, object] | None] = None  # keys with which `ppdc doctor` starts one
     needs_replies: ClassVar[bool] = False  # so its chain must be symmetric
 

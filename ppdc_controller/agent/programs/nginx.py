@@ -1,0 +1,161 @@
+"""A cache's nginx, in a file system of its own that ends with the instance."""
+
+import grp
+import os
+import pwd
+import re
+import shutil
+import signal
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from ppdc_controller.agent.programs.base import Runner
+from ppdc_controller.agent.programs.nginx_config import configuration
+from ppdc_controller.agent.sandbox import Sandbox
+from ppdc_controller.agent.system import exists, last_words, replace_file, run
+from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.model.vnf_types.base import INSIDE
+from ppdc_controller.model.vnf_types.cache import FINISHING_GROUP, IPV6, Cache
+from ppdc_controller.vnf.timeouts import stretched
+
+# Instances in series call origins from one client's address. Each has its own source ports,
+# below those that clients choose, so that no two connections look alike.
+PORT_BLOCKS = range(7)
+_BLOCK = 4096
+_HEADROOM = 4  # the file system also holds the objects that are still arriving
+_MOUNT_OPTIONS = "mode=711,nodev,nosuid,noexec,strictatime"  # eviction goes by access time
+_START_SECONDS = 4
+_MASTER = re.compile(b"nginx: master process")
+_WORKER = re.compile(b"nginx: worker process(?! is shutting down)")
+_LOADER = re.compile(b"nginx: cache loader")
+_NOT_CONNECTIONS = ("06", "07", "0A")  # TIME_WAIT, CLOSE and LISTEN
+
+
+def find_nginx() -> str:
+    """scripts/setup puts it beside Python, which is not on the PATH that sudo sets."""
+    folders = (os.path.dirname(sys.executable), os.environ.get("PATH", ""), "/usr/sbin")
+    if not (path := shutil.which("nginx", path=":".join(filter(None, folders)))):
+        raise UnavailableError("a cache needs the package nginx: scripts/setup installs it")
+    return os.path.abspath(path)
+
+
+class Nginx(Runner):
+    own_mounts = True
+
+    @property
+    def cache(self) -> Cache:
+        cache = self.record.vnf.behaviour
+        assert isinstance(cache, Cache)
+        return cache
+
+    def home(self, sandbox: Sandbox) -> Path:
+        """The instance's file system, as the agent reaches it. Only root writes at its top."""
+        return Path(f"/proc/{sandbox.pid}/root{self.folder.resolve()}/own")
+
+    def command(self) -> Sequence[str]:
+        # With relative paths the workers need no access to the agent's folders.
+        home = str(self.folder.resolve() / "own")
+        return ("env", "-C", home, find_nginx(), "-p", "./", "-c", "nginx.conf")
+
+    def launch(self, sandbox: Sandbox) -> None:
+        (own := self.folder.resolve() / "own").mkdir()
+        options = f"size={int(self.cache.storage * _HEADROOM)},{_MOUNT_OPTIONS}"
+        mount = ("mount", "-n", "-t", "tmpfs", "-o", options, "ppdc-cache", str(own))
+        run("nsenter", "--mount", f"--target={sandbox.pid}", *mount)
+        first = _BLOCK * (1 + self.record.port_block)
+        with sandbox.entered():
+            Path("/proc/sys/net/ipv4/ip_local_port_range").write_text(
+                f"{first} {first + _BLOCK - 1}"
+            )
+        self._configure(sandbox, accepting=True)
+        sandbox.release()
+        self._end_loader(sandbox)
+
+    def accept(self, sandbox: Sandbox, accept: bool) -> None:
+        if accept:
+            self._reload(sandbox, accept)
+        with sandbox.entered():
+            run("ip", "link", "set", INSIDE[0], "group", str(0 if accept else FINISHING_GROUP))
+        if not accept:
+            self._reload(sandbox, accept)
+
+    def reset_connections(self, sandbox: Sandbox) -> None:
+        """The clients' come first, or nginx would close them as if all had been sent."""
+        clients = " or ".join(f"sport = :{port}" for port in self.cache.http_ports)
+        with sandbox.entered():
+            for selection in (clients.split(), ()):
+                run("ss", "--kill", "--tcp", "--numeric", *selection, check=False)
+
+    def connections(self, sandbox: Sandbox) -> int:
+        tables = (Path(f"/proc/{sandbox.pid}/net/{name}") for name in ("tcp", "tcp6"))
+        rows = (
+            row for table in tables if table.exists() for row in table.read_text().splitlines()[1:]
+        )
+        return sum(row.split()[3] not in _NOT_CONNECTIONS for row in rows)
+
+    def _reload(self, sandbox: Sandbox, accepting: bool) -> None:
+        """The old workers then close each of their connections as soon as it is idle."""
+        if self._configure(sandbox, accepting):
+            workers = _processes(sandbox, _WORKER)
+            _signal(_processes(sandbox, _MASTER), signal.SIGHUP)
+            self._end_loader(sandbox)
+            self._wait(sandbox, lambda: not workers & _processes(sandbox, _WORKER))
+
+    def _configure(self, sandbox: Sandbox, accepting: bool) -> bool:
+        """Says whether the configuration changed."""
+        path = self.home(sandbox) / "nginx.conf"
+        text = configuration(self.cache, _worker_account(), exists(IPV6), accepting)
+        changed = not path.exists() or path.read_text() != text
+        replace_file(path, text)
+        return changed
+
+    def _end_loader(self, sandbox: Sandbox) -> None:
+        """Waits for nginx's cache loader, which starts after the workers, and ends it.
+
+        Until the loader has indexed the store, nginx looks there for every object that it does
+        not know. Afterwards it would overlook those that a move brings.
+        """
+        self._wait(sandbox, lambda: _signal(_processes(sandbox, _LOADER), signal.SIGTERM))
+        self._wait(sandbox, lambda: not _signal(_processes(sandbox, _LOADER), signal.SIGTERM))
+
+    def _wait(self, sandbox: Sandbox, done: Callable[[], bool]) -> None:
+        deadline = time.monotonic() + stretched(_START_SECONDS)
+        while not done():
+            if sandbox.ended(stretched(0.005)) or time.monotonic() > deadline:
+                with (self.folder / "log").open("rb") as output:
+                    raise UnavailableError(f"nginx did not start: {last_words(output)}")
+
+
+def _worker_account() -> str:
+    """nobody, except in a user namespace that has no such user."""
+    with suppress(KeyError, FileNotFoundError):
+        nobody = pwd.getpwnam("nobody")
+        for line in Path("/proc/self/uid_map").read_text().splitlines():
+            first, _, count = map(int, line.split())
+            if first <= nobody.pw_uid < first + count:
+                return f"nobody {grp.getgrgid(nobody.pw_gid).gr_name}"
+    return "root root"
+
+
+def _processes(sandbox: Sandbox, title: re.Pattern[bytes]) -> set[int]:
+    """Those in the instance's own PID namespace that have the title."""
+    found = set()
+    with suppress(FileNotFoundError):  # the instance is dead
+        namespace = os.readlink(f"/proc/{sandbox.pid}/ns/pid_for_children")
+        for pid in filter(str.isdigit, os.listdir("/proc")):
+            with suppress(OSError):  # this one has ended
+                inside = os.readlink(f"/proc/{pid}/ns/pid") == namespace
+                if inside and title.match(Path(f"/proc/{pid}/cmdline").read_bytes()):
+                    found.add(int(pid))
+    return found
+
+
+def _signal(processes: set[int], number: int) -> bool:
+    """Says whether there were any."""
+    for pid in processes:
+        with suppress(ProcessLookupError):
+            os.kill(pid, number)
+    return bool(processes)

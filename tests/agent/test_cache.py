@@ -1,0 +1,184 @@
+"""The cache as a single instance, and several in series as a move puts them."""
+
+import re
+import signal
+import socket
+from pathlib import Path
+
+import pytest
+
+from ppdc_controller.agent.programs import nginx
+from ppdc_controller.agent.programs.nginx_config import at_most
+from ppdc_controller.agent.system import run
+from ppdc_controller.lab.system import wait_until
+from ppdc_controller.model.errors import UnavailableError
+from tests.agent.rig import A6, B2, B6, MACS, A, B, talks
+from tests.support.web import Browser, Origin, content
+
+
+def steer(rig, *instances):
+    """Requests pass them in this order and replies in reverse. MAC addresses must be right."""
+    rules = ["arp,in_port=1,actions=2", "arp,in_port=2,actions=1"]
+    ports = [1, *(port for each in instances for port in each), 2]
+    for near, far in zip(ports[::2], ports[1::2], strict=True):
+        for kind in ("ip", "ipv6"):
+            rules.append(f"{kind},in_port={near},dl_src={MACS[0]},dl_dst={MACS[1]},actions={far}")
+            rules.append(f"{kind},in_port={far},dl_src={MACS[1]},dl_dst={MACS[0]},actions={near}")
+    run("ovs-ofctl", "--bundle", "replace-flows", "rig", "-", stdin="\n".join(rules))
+    run("ovs-appctl", "revalidator/purge")
+
+
+def serve(rig, stack, address=B, port=80):
+    return stack.enter_context(Origin(rig.hosts[address].entered(), address, port))
+
+
+def browse(rig, stack, address=B, port=80, **options):
+    return stack.enter_context(Browser(rig.hosts[A].entered(), address, port, **options))
+
+
+def move(rig, agent, ports, new, *old):
+    ports[new] = agent.run(new, type="cache")
+    size = agent.carry(old[0], new)
+    agent.accept(new, False)
+    steer(rig, *(ports[name] for name in (new, *old)))
+    agent.accept(new, True)
+    agent.accept(old[0], False)
+    return size
+
+
+def drained(agent, name):
+    wait_until(lambda: not agent.entry(name)["connections"], f"{name} to finish")
+
+
+@pytest.mark.parametrize(("client", "server"), [(A, B), (A6, B6)])
+def test_it_serves_as_the_origin_and_calls_as_the_client(rig, agent, stack, client, server):
+    steer(rig, agent.run("c", type="cache"))
+    with serve(rig, stack, server) as origin:
+        browser = browse(rig, stack, server)
+        assert [browser.get("/a//../%7e", 300_000) for _ in range(2)] == ["MISS", "HIT"]
+    [(caller, path, headers)] = origin.requests
+    assert (caller, path) == (client, "/a//../%7e?size=300000") and server in headers["Host"]
+    assert browse(rig, stack, server).get("/a//../%7e", 300_000) == "HIT"
+    wait_until(lambda: 300_000 < agent.entry("c")["state_bytes"] < 302_000, "the size")
+
+
+def test_it_stores_only_what_it_may(rig, agent, stack):
+    steer(rig, agent.run("c", type="cache", storage="1MB"))
+    origin, other, browser = serve(rig, stack), serve(rig, stack, B2), browse(rig, stack)
+
+    def stored(path, size=1000, **headers):
+        before = len(origin.requests)
+        browser.get(path, size, **headers)
+        browser.get(path, size, **headers)
+        return len(origin.requests) - before < 2
+
+    for control in ("no-store", "private", "no-cache", "max-age%3D0", "none"):
+        assert not stored(f"/x?Cache-Control={control}"), control
+    assert not stored("/x?Set-Cookie=a") and not stored("/x?Age=500")
+    assert stored("/largest", 125_000) and not stored("/larger", 125_001)
+    assert stored("/x") and not stored("/x", Authorization="Basic eA==")
+    assert not stored("/x", Cache_Control="no-cache")
+    varied = [browser.get("/v?Vary=Accept", Accept=kind) for kind in "abab"]
+    assert varied == ["MISS", "MISS", "HIT", "HIT"]
+    assert browse(rig, stack, B2).get("/x", Host=B) == "MISS" and other.requests
+    assert browser.begin("/", "POST", content(3_000_000)).read() == content(3_000_000)
+
+    for number in range(20):
+        browser.get(f"/fill{number}", 100_000)
+    [store] = Path(f"/proc/{agent.entry('c')['pid']}/root/run/ppdc").glob("*/c/own/objects")
+    wait_until(lambda: len(list(store.iterdir())) < 10, "eviction")
+    assert [browser.get(f"/fill{n}", 100_000) for n in (19, 0)] == ["HIT", "MISS"]
+    assert {file.owner() for file in store.iterdir()} == {"nobody"}
+
+
+def test_other_traffic_passes_untouched(rig, agent, stack):
+    steer(rig, agent.run("c", type="cache", http_ports=[8080, 81]))
+    assert talks(rig.connect(stack, port=80)) and talks(rig.connect(stack, B, A, port=8080))
+    assert rig.datagrams(stack, 3, port=8080, size=4000) == 3
+    receiver = rig.socket(stack, B, socket.SOCK_DGRAM)
+    sender = rig.socket(stack, A, socket.SOCK_DGRAM)
+    sender.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, 1)
+    sender.sendto(b"last hop", receiver.getsockname())
+    assert receiver.recv(10) == b"last hop"
+    serve(rig, stack, port=81)
+    assert browse(rig, stack, port=81).get("/") == "MISS"
+
+
+def test_three_in_series_each_finish_their_own(rig, agent, stack):
+    origin, ports = serve(rig, stack), {"one": agent.run("one", type="cache")}
+    steer(rig, ports["one"])
+    idle = browse(rig, stack)
+    idle.get("/early", 50_000)
+    first = browse(rig, stack).begin("/slow1?size=400000")
+    start = first.read(100_000)  # while the origin holds back the rest
+    assert move(rig, agent, ports, "two", "one") > 50_000
+    assert idle.sock.recv(1) == b""
+    second = browse(rig, stack).begin("/slow2?size=400000")
+    move(rig, agent, ports, "three", "two", "one")
+
+    agent.process.send_signal(signal.SIGKILL)
+    agent.process.wait()
+    agent.launch()
+    agent.accept("two", False)
+    listed = {each["id"]: (each["accepting"], each["connections"] > 0) for each in agent.describe()}
+    assert (listed["one"], listed["two"], listed["three"][0]) == (
+        (False, True),
+        (False, True),
+        True,
+    )
+    browser = browse(rig, stack)
+    assert [browser.get("/early", 50_000), browser.get("/late")] == ["HIT", "MISS"]
+
+    origin.released.set()
+    assert start + first.read() == second.read() == content(400_000)
+    for name in ("one", "two"):
+        drained(agent, name)
+        assert 400_000 < agent.finish(name, "three") < 402_000
+    steer(rig, ports["three"])
+    assert [browser.get(f"/slow{n}", 400_000) for n in (1, 2)] == ["HIT", "HIT"]
+    assert len(origin.requests) == 4
+    # Once the loader has run, a minute after it starts, nginx overlooks what a move brings.
+    assert "cache loader" not in run("ps", "-eo", "args")
+
+
+def test_a_finishing_cache_passes_new_connections_until_it_accepts_again(rig, agent, stack):
+    steer(rig, agent.run("c", type="cache"))
+    serve(rig, stack)
+    agent.accept("c", False)
+    agent.probe("c")
+    passing = browse(rig, stack)
+    assert passing.get("/") is None and not agent.entry("c")["connections"]
+    agent.accept("c", True)
+    assert passing.get("/") is None
+    browser = browse(rig, stack)
+    assert [browser.get("/"), browser.get("/")] == ["MISS", "HIT"]
+
+
+def test_finish_resets_the_connections_that_are_left(rig, agent, stack):
+    ports = {"old": agent.run("old", type="cache")}
+    steer(rig, ports["old"])
+    serve(rig, stack)
+    download = browse(rig, stack).begin("/slow?size=100000")
+    move(rig, agent, ports, "new", "old")
+    assert agent.finish("old", "new") == 0
+    with pytest.raises(ConnectionResetError):
+        download.read()
+
+
+def test_a_flushed_ruleset_passes_nothing(rig, agent, stack):
+    steer(rig, agent.run("c", type="cache"))
+    assert rig.datagrams(stack, 1) == 1
+    agent.inside("c", "nft", "flush", "ruleset")
+    assert not rig.datagrams(stack, 1, timeout=0.1)
+    wait_until(lambda: not agent.entry("c")["healthy"], "the fault")
+
+
+def test_a_missing_nginx_is_named(monkeypatch):
+    monkeypatch.setattr(nginx.shutil, "which", lambda *_, **__: None)
+    with pytest.raises(UnavailableError, match="package nginx: scripts/setup"):
+        nginx.find_nginx()
+
+
+@pytest.mark.parametrize("limit", [7, 10, 999, 1000, 1250, 3091])
+def test_the_pattern_for_lengths(limit):
+    assert [n for n in range(11_000) if re.match(at_most(limit), str(n))] == [*range(limit + 1)]
