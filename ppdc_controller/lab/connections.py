@@ -5,6 +5,7 @@ import os
 import socket
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 
 from ppdc_controller.lab.network import Lab
@@ -21,24 +22,29 @@ class Connections:
     With `churn`, that many more are opened each second and closed soon after. A connection is
     broken if it is reset, alters a byte, or is silent for `timeout` seconds. Each makes a last
     exchange on leaving the block, so one that was idle is judged too.
+
+    With `service`, connections are made to that address, and `dst` may be several hosts.
     """
 
     def __init__(
         self,
         lab: Lab,
         src: str,
-        dst: str,
+        dst: str | Sequence[str],
         count: int = 1,
         *,
         size: int = 2000,
         interval: float = 0.1,
         churn: float = 0,
         timeout: float = 20,
+        service: str | None = None,
     ) -> None:
         self.src, self.dst = src, dst
         self.opened = self.echoed = 0  # connections; bytes
         self.broken: list[str] = []
         self.longest_wait = 0.0
+        self.accepted: list[tuple[str, str, int]] = []  # the server, and whom it saw at which port
+        self._service = service
         self._lab, self._count, self._churn = lab, count, churn
         self._size, self._interval, self._timeout = size, interval, stretched(timeout)
         self._loop = asyncio.new_event_loop()
@@ -64,15 +70,19 @@ class Connections:
         self._loop.close()
 
     async def _run(self) -> None:
-        listener = self._lab.open_socket(self.dst, socket.SOCK_STREAM)
-        listener.bind((self._lab.ip(self.dst), 0))
-        self._address = listener.getsockname()
-        server = await asyncio.start_server(self._echo, sock=listener, backlog=1024)
+        servers, port = [], 0
+        for host in [self.dst] if isinstance(self.dst, str) else self.dst:
+            listener = self._lab.open_socket(host, socket.SOCK_STREAM)
+            listener.bind((self._lab.ip(host), port))
+            address, port = listener.getsockname()
+            servers.append(await asyncio.start_server(self._echo, sock=listener, backlog=1024))
+        self._address = self._service or address, port
         talks = [asyncio.create_task(self._talk(float("inf"))) for _ in range(self._count)]
         while self._churn and not await self._stopped_within(1 / self._churn):
             talks.append(asyncio.create_task(self._talk(_BRIEF_LIFE)))
         await asyncio.gather(*talks)
-        server.close()
+        for server in servers:
+            server.close()
         for writer in self._echoes:
             writer.transport.abort()
         await asyncio.gather(*filter(None, self._echoes.values()))
@@ -84,6 +94,8 @@ class Connections:
 
     async def _echo(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._echoes[writer] = asyncio.current_task()
+        if peer := writer.get_extra_info("peername"):  # unless it was reset already
+            self.accepted.append((writer.get_extra_info("sockname")[0], *peer))
         with suppress(OSError):
             while data := await reader.read(65536):
                 writer.write(data)

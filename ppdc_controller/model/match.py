@@ -65,7 +65,7 @@ def _ports(value: Any) -> int | str:
 
 Prefix = Annotated[str, BeforeValidator(_prefix), Field(examples=["10.0.0.0/24"])]
 _Protocol = Annotated[int | str, BeforeValidator(_protocol), Field(examples=["tcp"])]
-_Ports = Annotated[
+PortRange = Annotated[
     int | str,
     BeforeValidator(_ports, json_schema_input_type=int | str | list[int | str]),
     Field(examples=[80, "8000-8099"]),
@@ -81,8 +81,8 @@ class Match(Strict):
     src: Prefix | None = None
     dst: Prefix | None = None
     protocol: _Protocol | None = None
-    src_port: _Ports | None = None
-    dst_port: _Ports | None = None
+    src_port: PortRange | None = None
+    dst_port: PortRange | None = None
 
     @model_validator(mode="after")
     def _ports_need_a_protocol(self) -> "Match":

@@ -1,4 +1,4 @@
-"""Copies tracked connections between two firewalls and keeps them in step, both ways."""
+"""Copies tracked connections between two instances and keeps them in step, both ways."""
 
 import errno
 import logging
@@ -13,15 +13,17 @@ from ppdc_controller.agent.netlink import CREATE, EXCLUSIVE, Netlink, attribute,
 from ppdc_controller.agent.running import RunningVnf
 from ppdc_controller.agent.state.retry import Retry
 from ppdc_controller.agent.state.transfer import StateTransfer
+from ppdc_controller.agent.state.translations import Clients, share_ports, translation
 from ppdc_controller.model.errors import UnavailableError
 
 log = logging.getLogger("ppdc")
 
 _ENTRY_BYTES = 188  # one TCP connection over IPv4, as it is sent
 _NEW, _GET, _DELETE = 0x100, 0x101, 0x102
-_ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT = 1, 2, 3, 4, 7
+_ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT, _MARK = 1, 2, 3, 4, 7, 8
 _ADDRESSES, _IPV4_SRC, _IPV6_SRC = 1, 1, 3  # each destination has the next number
 _REPLIED_ASSURED_CONFIRMED = 0b1110
+_TRANSLATED = 0b110000
 # Removals are not mirrored: an entry also expires where its packets have stopped passing.
 _NEW_AND_UPDATED = 0b11
 _TURN = 5000  # reads from one side before the other side's turn
@@ -31,6 +33,7 @@ class _Side(NamedTuple):
     table: Netlink
     events: Netlink
     retry: Retry
+    clients: Clients  # for the other side
 
 
 class ConntrackMirror(StateTransfer):
@@ -46,9 +49,11 @@ class ConntrackMirror(StateTransfer):
 
     def begin(self) -> int:
         with ExitStack() as stack:
-            old, new = (self._open(each, stack) for each in (self.source, self.target))
+            old = self._open(self.source, self.target, stack)
+            new = self._open(self.target, self.source, stack)
+            share_ports(self.source, self.target, stack)
             # Listening began before the copy, so nothing falls between the two.
-            size = self._copy(old.table, new.table, CREATE) + self._relay(old, new)
+            size = self._copy(old.table, new.table, old.clients) + self._relay(old, new)
             self._stop, stopped = socket.socketpair()
             stack.enter_context(stopped)
             self._thread = threading.Thread(
@@ -68,18 +73,20 @@ class ConntrackMirror(StateTransfer):
     def hand_over(self) -> int:
         with ExitStack() as stack:
             old, new = (self._table(each, stack) for each in (self.source, self.target))
-            return self._copy(old, new, CREATE | EXCLUSIVE)
+            return self._copy(old, new, Clients(old, self.target), update=False)
 
     @staticmethod
-    def _table(firewall: RunningVnf, stack: ExitStack, groups: int = 0) -> Netlink:
-        with firewall.sandbox.entered():
+    def _table(vnf: RunningVnf, stack: ExitStack, groups: int = 0) -> Netlink:
+        with vnf.sandbox.entered():
             return stack.enter_context(Netlink(groups))
 
-    def _open(self, firewall: RunningVnf, stack: ExitStack) -> _Side:
+    def _open(self, vnf: RunningVnf, other: RunningVnf, stack: ExitStack) -> _Side:
+        table = self._table(vnf, stack)
         return _Side(
-            self._table(firewall, stack),
-            self._table(firewall, stack, _NEW_AND_UPDATED),
-            Retry(firewall, self.traffic, self._table(firewall, stack)),
+            table,
+            self._table(vnf, stack, _NEW_AND_UPDATED),
+            Retry(vnf, self.traffic, self._table(vnf, stack)),
+            Clients(table, other),
         )
 
     def _follow(self, old: _Side, new: _Side, stopped: socket.socket, stack: ExitStack) -> None:
@@ -101,7 +108,7 @@ class ConntrackMirror(StateTransfer):
                     # In this order, the state that a refused packet lacked is among the events.
                     frames = old.retry.refused() + new.retry.refused()
                     self._bytes += self._relay(old, new) + self._relay(new, old)
-                    for frame, interface in frames:  # they meet the firewall's rules again
+                    for frame, interface in frames:  # they meet the rules again
                         with suppress(OSError):
                             wire.sendto(frame, (interface, int.from_bytes(frame[12:14], "big")))
             except OSError as error:
@@ -115,7 +122,8 @@ class ConntrackMirror(StateTransfer):
                 for event in origin.events.read():
                     # An event with a sender is the echo of a mirror's own write.
                     if not event.sender:
-                        changes += self._write(event.body, CREATE, bool(event.flags & CREATE))
+                        opened = bool(event.flags & CREATE)
+                        changes += self._write(event.body, origin.clients, opened=opened)
         except BlockingIOError:
             pass
         except OSError as error:
@@ -125,14 +133,16 @@ class ConntrackMirror(StateTransfer):
             with suppress(OSError):
                 while origin.events.recv(1):
                     pass
-            return self._copy(origin.table, other.table, CREATE)
+            return self._copy(origin.table, other.table, origin.clients)
         return other.table.change(changes)
 
-    def _copy(self, origin: Netlink, other: Netlink, flags: int) -> int:
+    def _copy(self, origin: Netlink, other: Netlink, clients: Clients, update: bool = True) -> int:
         entries = origin.dump(_GET, socket.AF_UNSPEC)
-        return other.change([change for entry in entries for change in self._write(entry, flags)])
+        return other.change([each for one in entries for each in self._write(one, clients, update)])
 
-    def _write(self, record: bytes, flags: int, opened: bool = False) -> list[bytes]:
+    def _write(
+        self, record: bytes, clients: Clients, update: bool = True, opened: bool = False
+    ) -> list[bytes]:
         """The requests that repeat one of the kernel's records in another table."""
         entry = fields(record)
         addresses = fields(fields(entry[_ORIGINAL])[_ADDRESSES])
@@ -141,13 +151,24 @@ class ConntrackMirror(StateTransfer):
         if not self.traffic.covers(addresses[src], addresses[src + 1]):
             return []
         key = attribute(_ORIGINAL, entry[_ORIGINAL], nested=True)
-        status = int.from_bytes(entry[_STATUS], "big") & _REPLIED_ASSURED_CONFIRMED
-        body = key + attribute(_REPLY, entry[_REPLY], nested=True)
-        body += attribute(_STATUS, status.to_bytes(4, "big"))
+        status = int.from_bytes(entry[_STATUS], "big")
+        body = key + attribute(_STATUS, (status & _REPLIED_ASSURED_CONFIRMED).to_bytes(4, "big"))
         body += attribute(_TIMEOUT, entry.get(_TIMEOUT, bytes(4)))
+        if any(mark := entry.get(_MARK, b"")):
+            clients.introduce(mark)
+            body += attribute(_MARK, mark)
         changes = []
         if _PROTOCOL_STATE in entry:
             body += attribute(_PROTOCOL_STATE, entry[_PROTOCOL_STATE], nested=True)
             if opened:  # the other side may still hold a closed connection with these ports
                 changes.append(request(_DELETE, family, key))
-        return [*changes, request(_NEW, family, body, flags)]
+        if not status & _TRANSLATED:
+            body += attribute(_REPLY, entry[_REPLY], nested=True)
+            return [*changes, request(_NEW, family, body, CREATE if update else CREATE | EXCLUSIVE)]
+        if opened:  # or it may have taken an early reply for a connection of its own
+            answer = attribute(_ORIGINAL, entry[_REPLY], nested=True)
+            changes.append(request(_DELETE, family, answer))
+        elif update:  # apart, since the kernel refuses an update that names a translation
+            changes.append(request(_NEW, family, body))
+        body += translation(entry[_ORIGINAL], entry[_REPLY])
+        return [*changes, request(_NEW, family, body, CREATE | EXCLUSIVE)]

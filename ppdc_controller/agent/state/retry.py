@@ -1,4 +1,4 @@
-"""A second try for TCP packets that reach a firewall before their connection's state does.
+"""A second try for packets that reach an instance before their connection's state does.
 
 During a flip a SYN may pass one instance and its answer reach the other microseconds later.
 Without this, TCP would wait a second or three to send the answer again.
@@ -11,18 +11,18 @@ from ppdc_controller.agent.netlink import ACK, Netlink, attribute, fields, reque
 from ppdc_controller.agent.running import RunningVnf
 from ppdc_controller.agent.sandbox import FIRST_INDEX
 from ppdc_controller.agent.state.transfer import PairFilter
-from ppdc_controller.model.vnf_types.firewall import RETRY_GROUPS
+from ppdc_controller.model.vnf_types.tracking import RETRY_GROUPS
 
 _PACKET, _CONFIGURE = 0x400, 0x401
 _BIND = attribute(1, b"\x01")
-_PORT, _PAYLOAD, _ETHERNET = 6, 9, 16
+_INTERFACE, _BRIDGE_PORT, _PAYLOAD, _ETHERNET = 4, 6, 9, 16
 _MAX_READS = 100
 _MAX_TRIED = 10_000
 
 
 class Retry:
-    def __init__(self, firewall: RunningVnf, traffic: PairFilter, log: Netlink) -> None:
-        self.log, self._outside, self._traffic = log, firewall.outside, traffic
+    def __init__(self, vnf: RunningVnf, traffic: PairFilter, log: Netlink) -> None:
+        self.log, self._outside, self._traffic = log, vnf.outside, traffic
         self._tried: set[int] = set()
         for group in RETRY_GROUPS:
             log.send(request(_CONFIGURE, socket.AF_UNSPEC, _BIND, ACK, group))
@@ -44,7 +44,7 @@ class Retry:
         return frames
 
     def _frame(self, record: dict[int, bytes]) -> tuple[bytes, str] | None:
-        if not record.keys() >= {_PORT, _PAYLOAD, _ETHERNET}:
+        if not record.keys() >= {_INTERFACE, _PAYLOAD, _ETHERNET}:
             return None
         packet = record[_PAYLOAD]
         is_ipv6 = packet[0] >> 4 == 6
@@ -54,5 +54,5 @@ class Retry:
         if len(self._tried) >= _MAX_TRIED:
             self._tried.clear()
         self._tried.add(hash(packet))
-        port = int.from_bytes(record[_PORT], "big") - FIRST_INDEX
+        port = int.from_bytes(record.get(_BRIDGE_PORT, record[_INTERFACE]), "big") - FIRST_INDEX
         return record[_ETHERNET] + packet, self._outside[port]

@@ -1,6 +1,15 @@
 """The types of VNF, one file each. Start with `base`, then `limiter`, the shortest."""
 
-from ppdc_controller.model.vnf_types import base, cache, command, firewall, limiter, monitor
+from ppdc_controller.model.vnf_types import (
+    balancer,
+    base,
+    cache,
+    command,
+    firewall,
+    limiter,
+    monitor,
+    nat,
+)
 
 TYPES: dict[str, type[base.VnfType]] = {
     "waypoint": base.VnfType,
@@ -8,5 +17,7 @@ TYPES: dict[str, type[base.VnfType]] = {
     "monitor": monitor.Monitor,
     "limiter": limiter.Limiter,
     "cache": cache.Cache,
+    "nat": nat.Nat,
+    "balancer": balancer.Balancer,
     "command": command.Command,
 }

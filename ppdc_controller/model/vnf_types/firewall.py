@@ -7,11 +7,8 @@ from pydantic import Field
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.match import Match, families
 from ppdc_controller.model.vnf_types.base import INSIDE, PROBE_TYPE, System, VnfType
+from ppdc_controller.model.vnf_types.tracking import RETRY_RULES, track_connections
 
-# Refused TCP packets are logged, so that a state transfer can send them again. A log group has
-# one listener, so each transfer takes its own. A group with no listener costs nothing.
-RETRY_GROUPS = range(16)
-_RETRY_RULES = "\n".join(f"log group {group} queue-threshold 1" for group in RETRY_GROUPS)
 _BR_NETFILTER = "/proc/sys/net/bridge"
 _IPV6 = "/proc/sys/net/ipv6"  # absent if the kernel was built or booted without it
 
@@ -53,7 +50,7 @@ class Firewall(VnfType):
                 {denials}
             }}
             chain retry {{
-                {_RETRY_RULES}
+                {RETRY_RULES}
             }}
             chain forward {{
                 type filter hook forward priority -100; policy drop;
@@ -77,11 +74,7 @@ class Firewall(VnfType):
         if system.exists(_BR_NETFILTER):
             system.sysctl("bridge/bridge-nf-call-iptables", 1)
             system.sysctl("bridge/bridge-nf-call-ip6tables", int(system.exists(_IPV6)))
-        system.sysctl("netfilter/nf_conntrack_tcp_loose", 0)
-        # During a move an instance may see half a connection, so it cannot judge windows.
-        system.sysctl("netfilter/nf_conntrack_tcp_be_liberal", 1)
-        # By default, connections that are older than the listener raise no events.
-        system.sysctl("netfilter/nf_conntrack_events", 1)
+        track_connections(system)
         # Only packets that the rules gave the priority 1:0 avoid a queue of length zero, so a
         # flushed ruleset closes the firewall.
         for_each_port = (

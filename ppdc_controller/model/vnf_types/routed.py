@@ -16,7 +16,6 @@ BACK_MARK = 2  # routes a packet of the instance's own out of `ingress`; the res
 _TOWARD = {"ingress": "to_ingress", "egress": "to_egress"}  # the inner pair: where routes lead
 _OTHER = dict(zip(INSIDE, reversed(INSIDE), strict=True))
 _INNER_MACS = {"ingress": "02:70:70:64:63:02", "egress": "02:70:70:64:63:03"}
-NOTICE_TYPE = 0x88B6  # frames from the agent, which cannot edit a set without changing the ruleset
 _NEXT_HOP = "169.254.0.1"  # never asked for; without one, each destination takes a neighbour entry
 
 

@@ -1,0 +1,97 @@
+"""What a connection needs in another instance if its addresses are translated."""
+
+import socket
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from functools import cache
+
+from ppdc_controller.agent.netlink import Netlink, attribute, attributes, fields
+from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.model.vnf_types.nat import NOTICE_TYPE, Nat, Notice
+
+_ADDRESSES, _PROTOCOL = 1, 2
+_SRC, _DST = 1, 2
+_SRC_PORT, _DST_PORT, _ICMP_ID = 2, 3, 4
+_REPLY, _NAT_SRC, _NAT_DST = 2, 6, 13
+_NAT_ADDRESS, _NAT_PORTS, _LOWEST = 1, 3, 1
+_GET_ELEMENTS, _NETDEV = 0x0A0D, 5
+_TABLE, _SET, _ELEMENTS = 1, 2, 3
+_KEY, _DATA, _VALUE = 1, 2, 1
+
+
+def _nested(kind: int, values: dict[int, bytes]) -> bytes:
+    return attribute(kind, b"".join(attribute(*each) for each in values.items()), nested=True)
+
+
+def translation(original: bytes, reply: bytes) -> bytes:
+    """The attributes that create a connection with these two tuples, over IPv4.
+
+    The kernel translates only if it changed the reply tuple itself. So it gets the untranslated
+    one, and for each end a range of one address and port.
+    """
+    (sent, sent_ports), (seen, seen_ports) = (
+        (fields(each[_ADDRESSES]), fields(each[_PROTOCOL]))
+        for each in map(fields, (original, reply))
+    )
+    opposite = {_SRC_PORT: _DST_PORT, _DST_PORT: _SRC_PORT, _ICMP_ID: _ICMP_ID}
+    ports = seen_ports | {opposite[key]: sent_ports[key] for key in opposite if key in sent_ports}
+    plain = _nested(_ADDRESSES, {_SRC: sent[_DST], _DST: sent[_SRC]}) + _nested(_PROTOCOL, ports)
+    body = attribute(_REPLY, plain, nested=True)
+    for kind, end, key in ((_NAT_DST, _SRC, _SRC_PORT), (_NAT_SRC, _DST, _DST_PORT)):
+        target = attribute(_NAT_ADDRESS, seen[end])
+        if port := seen_ports.get(key) or (kind == _NAT_SRC and seen_ports.get(_ICMP_ID)):
+            target += _nested(_NAT_PORTS, {_LOWEST: port})
+        body += attribute(kind, target, nested=True)
+    return body
+
+
+def notify(nat: RunningVnf, notice: Notice, mac: bytes = bytes(6)) -> None:
+    frame = bytes([2, 0, 0, 0, 0, notice]) + mac + NOTICE_TYPE.to_bytes(2, "big") + bytes(46)
+    # Closing a packet socket takes some 10 ms, so one serves the whole agent.
+    _wire().sendto(frame, (nat.outside[0], NOTICE_TYPE))
+
+
+@cache
+def _wire() -> socket.socket:
+    return socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+
+
+def share_ports(old: RunningVnf, new: RunningVnf, stack: ExitStack) -> None:
+    """Until `stack` closes, two NATs with the same ports hand out half of them each."""
+
+    def restore(nat: RunningVnf) -> None:
+        with suppress(OSError):  # it may be gone
+            notify(nat, Notice.ALL_PORTS)
+
+    one, other = (each.record.vnf.behaviour for each in (old, new))
+    if isinstance(one, Nat) and one == other:
+        for nat, half in ((old, Notice.LOWER_PORTS), (new, Notice.UPPER_PORTS)):
+            stack.callback(restore, nat)
+            notify(nat, half)
+
+
+class Clients:
+    """Tells a NAT the MAC addresses that the marks of another's connections stand for."""
+
+    def __init__(self, origin: Netlink, nat: RunningVnf) -> None:
+        self._origin, self._nat = origin, nat
+        self._macs: dict[bytes, bytes] = {}
+        self._told: set[bytes] = set()
+
+    def introduce(self, mark: bytes) -> None:
+        if mark in self._told:
+            return
+        self._told.add(mark)
+        key = int.from_bytes(mark, "big").to_bytes(4, sys.byteorder)
+        if key not in self._macs:
+            self._macs = dict(self._read())
+        if key in self._macs:
+            notify(self._nat, Notice.CLIENT, self._macs[key])
+
+    def _read(self) -> Iterator[tuple[bytes, bytes]]:
+        which = attribute(_TABLE, b"wire\0") + attribute(_SET, b"clients\0")
+        for part in self._origin.dump(_GET_ELEMENTS, _NETDEV, which):
+            for _, element in attributes(fields(part).get(_ELEMENTS, b"")):
+                entry = fields(element)
+                yield fields(entry[_KEY])[_VALUE], fields(entry[_DATA])[_VALUE]

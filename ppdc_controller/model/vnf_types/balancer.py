@@ -1,0 +1,126 @@
+"""Spreads the connections to one address over backends, and leaves out those that fail."""
+
+from pydantic import Field
+
+from ppdc_controller.model.schema import Seconds, require_unique
+from ppdc_controller.model.vnf_types.base import FABRIC_MAC, INSIDE, Service, System
+from ppdc_controller.model.vnf_types.routed import Address, Routed, dynamic, unchanged
+from ppdc_controller.model.vnf_types.tracking import RETRY_RULES, track_connections
+
+# After this long without an answer a connection is forgotten, so its next SYN gets a new backend.
+_SILENT_SECONDS = 2
+_ERRORS = "{ destination-unreachable, time-exceeded, parameter-problem }"
+# nftables cannot add, so there is a rule for each value. Hosts start from 64, 128 or 255.
+_RESTORE_TTL = "\n".join(
+    f"ip ttl {ttl - 1} ip ttl set {ttl} accept"
+    for ttl in sorted(range(2, 256), key=lambda ttl: -ttl % 64)
+)
+
+
+class Balancer(Routed):
+    address: Address | None = None
+    backends: tuple[Address, ...] = Field(default=(), max_length=64)
+    retry_after: Seconds = Field(default=10.0, ge=1, le=86400)
+
+    state = "conntrack"
+    trial = {"address": "192.0.2.1", "backends": ["192.0.2.2", "192.0.2.3"]}
+
+    def check(self) -> None:
+        if self.address is None or not self.backends:
+            raise ValueError("a balancer needs an address, which no host has, and backends")
+        require_unique(self.backends, "backends are")
+        if self.address in self.backends:
+            raise ValueError(f"{self.address} cannot be both the address and a backend")
+
+    def service(self) -> Service | None:
+        return Service(self.address, self.backends) if self.address else None
+
+    def ruleset(self, system: System) -> str:
+        backends = f"{{ {', '.join(self.backends)} }}"
+        # Direct connections to a backend are tracked too. Otherwise their replies could not be
+        # told from those that are ahead of their state, and that a client would reset.
+        entries = "".join(
+            f"""chain enter_{port} {{
+                ip daddr {self.address} ether daddr set {FABRIC_MAC} return
+                ip daddr {backends} return
+                ip saddr {backends} return
+                icmp type {_ERRORS} return
+                meta protocol {{ ip, ip6 }} {unchanged(port)}
+            }}\n"""
+            for port in INSIDE
+        )
+        lifetime = f"{round(self.retry_after)}s"
+        return f"""table netdev wire {{
+            {entries}
+        }}
+        table ip balance {{
+            set dead {{ type ipv4_addr . inet_proto . inet_service; {dynamic(lifetime)} }}
+            set last_try {{ type ipv4_addr . inet_service; {dynamic("3s")} }}
+            chain retry {{
+                {RETRY_RULES}
+                drop
+            }}
+            chain admit {{
+                type filter hook prerouting priority -150;
+                ct state invalid meta l4proto tcp goto retry
+            }}
+            {self._rotation()}
+            {_HEALTH}
+            chain direct {{
+                {_RESTORE_TTL}
+            }}
+            chain forward {{
+                type filter hook forward priority 0;
+                ip daddr {self.address} drop
+                ct state invalid goto direct
+                ct status & dnat == 0 goto direct
+                ct reply ip saddr != {backends} drop
+                jump health
+            }}
+        }}\n"""
+
+    def _rotation(self) -> str:
+        """Each jump to `next` tries one backend, in turn."""
+        count = len(self.backends)
+        offers = "".join(
+            f"""chain offer{n} {{
+                ip daddr & 0.0.0.0 | {backend} . meta l4proto . th dport @dead return
+                dnat to {backend}
+            }}\n"""
+            for n, backend in enumerate(self.backends)
+        )
+        turns = ", ".join(f"{n} : goto offer{n}" for n in range(count))
+        anyone = ", ".join(f"{n} : {backend}" for n, backend in enumerate(self.backends))
+        return f"""{offers}
+            chain next {{
+                numgen inc mod {count} vmap {{ {turns} }}
+            }}
+            chain choose {{
+                type nat hook prerouting priority -100;
+                ip daddr != {self.address} accept
+                {"jump next; " * count}
+                update @last_try {{ ip saddr . tcp sport }}
+                dnat to numgen inc mod {count} map {{ {anyone} }}
+            }}"""
+
+    def prepare(self, system: System) -> None:
+        track_connections(system)
+        system.sysctl("netfilter/nf_conntrack_tcp_timeout_syn_sent", _SILENT_SECONDS)
+
+
+# The forward hook sees the backend's own address in both directions. A refusal makes the kernel
+# forget the connection, so if it is dropped, the client's next SYN goes to another backend.
+_HEALTH = """chain refused {
+        update @dead { ip saddr . meta l4proto . tcp sport }
+        ip daddr . tcp dport != @last_try add @last_try { ip daddr . tcp dport } drop
+    }
+    chain health {
+        ct status assured meta l4proto tcp accept
+        ct state new ct status confirmed tcp flags & (syn | ack) == syn \
+            update @dead { ip daddr . meta l4proto . tcp dport }
+        ct direction original accept
+        tcp flags & (syn | ack) == syn | ack delete @dead { ip saddr . meta l4proto . tcp sport }
+        tcp flags & rst == rst tcp sequence 0 goto refused
+        icmp type destination-unreachable icmp code != frag-needed \
+            update @dead { ct reply ip saddr . ct protocol . ct reply proto-src }
+    }"""

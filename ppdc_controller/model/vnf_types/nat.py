@@ -1,0 +1,116 @@
+"""Gives every client one source address."""
+
+from enum import IntEnum
+
+from ppdc_controller.model.match import PortRange, port_range
+from ppdc_controller.model.vnf_types.base import System
+from ppdc_controller.model.vnf_types.routed import Address, Routed, digest_of, dynamic
+from ppdc_controller.model.vnf_types.tracking import RETRY_RULES, track_connections
+
+NOTICE_TYPE = 0x88B6  # the other EtherType for local experiments, which no switch sends here
+_FEWEST_PORTS = 2  # one each for the old and the new instance of a move
+
+
+class Notice(IntEnum):
+    """What the agent tells an instance in a frame, as a command would count as tampering.
+
+    It is the last byte of the destination MAC address.
+    """
+
+    CLIENT = 1  # the frame's source is a client's MAC address
+    LOWER_PORTS = 2
+    UPPER_PORTS = 3
+    ALL_PORTS = 4
+
+
+class Nat(Routed):
+    address: Address | None = None
+    ports: PortRange = "1024-65535"
+
+    state = "conntrack"
+    trial = {"address": "192.0.2.1"}
+
+    def check(self) -> None:
+        if self.address is None:
+            raise ValueError("a nat needs an address, which no host has")
+        low, high = port_range(self.ports)
+        if not low or high - low + 1 < _FEWEST_PORTS:
+            raise ValueError("a nat needs two ports or more, above 0, such as 1024-65535")
+
+    def source_address(self) -> str | None:
+        return self.address
+
+    def replica_keys(self, number: int, count: int) -> dict[str, object]:
+        low, high = port_range(self.ports)
+        size = (high - low + 1) // count
+        if size < _FEWEST_PORTS:
+            raise ValueError(f"the ports {self.ports} are too few for {count} replicas")
+        first = low + number * size
+        return {"ports": f"{first}-{first + size - 1}"} if count > 1 else {}
+
+    def ruleset(self, system: System) -> str:
+        low, high = port_range(self.ports)
+        middle = (low + high) // 2
+        client = digest_of("ether saddr")
+        remember = f"meta mark set {client} update @clients {{ meta mark : ether saddr }}"
+        notice = "ether daddr 02:00:00:00:00:{:02x}".format
+        snat = f"meta l4proto {{{{ tcp, udp, sctp, icmp }}}} snat to {self.address}:{{}}-{{}}"
+        snat += " fully-random"
+        # A connection's mark stands for its client's MAC address, which is a gateway's for a
+        # client outside. A packet's priority tells the second table which ports it may take.
+        return f"""table netdev wire {{
+            map clients {{ type mark : ether_addr; {dynamic("5d")} }}
+            set lower {{ type iface_index; flags dynamic; size 16; }}
+            set upper {{ type iface_index; flags dynamic; size 16; }}
+            chain notice {{
+                {notice(Notice.CLIENT)} {remember} drop
+                {notice(Notice.LOWER_PORTS)} add @lower {{ iif }} delete @upper {{ iif }}
+                {notice(Notice.UPPER_PORTS)} add @upper {{ iif }} delete @lower {{ iif }}
+                {notice(Notice.ALL_PORTS)} delete @lower {{ iif }}
+                {notice(Notice.ALL_PORTS)} delete @upper {{ iif }}
+                drop
+            }}
+            chain enter_ingress {{
+                ether type {NOTICE_TYPE} goto notice
+                {remember}
+                iif @lower meta priority set 0:1
+                iif @upper meta priority set 0:2
+            }}
+            chain enter_egress {{
+                jump learn
+            }}
+            chain leave {{
+                ether daddr set meta mark map @clients \
+                    update @clients {{ meta mark : ether daddr }}
+            }}
+        }}
+        table ip translate {{
+            chain retry {{
+                {RETRY_RULES}
+                drop
+            }}
+            chain admit {{
+                type filter hook prerouting priority -150; policy drop;
+                ct state invalid goto retry
+                ct direction reply meta mark set ct mark accept
+                ip daddr {self.address} goto retry
+                ct state related accept
+                ct mark set {client} accept
+            }}
+            chain source {{
+                type nat hook postrouting priority 100;
+                meta priority 0:1 {snat.format(low, middle)}
+                meta priority 0:2 {snat.format(middle + 1, high)}
+                {snat.format(low, high)}
+                snat to {self.address}
+            }}
+            chain guard {{
+                type filter hook postrouting priority 200; policy drop;
+                ct direction reply accept
+                ip saddr {self.address} accept
+            }}
+        }}\n"""
+
+    def prepare(self, system: System) -> None:
+        track_connections(system)
+        system.sysctl("ipv4/ip_forward_update_priority", 0)

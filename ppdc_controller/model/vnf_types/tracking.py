@@ -1,0 +1,17 @@
+"""What the types whose state is `conntrack` have in common."""
+
+from ppdc_controller.model.vnf_types.base import System
+
+# Packets that are refused for want of state are logged, so that a state transfer can send them
+# again. A log group has one listener, so each transfer takes its own. A group with no listener
+# costs nothing.
+RETRY_GROUPS = range(16)
+RETRY_RULES = "\n".join(f"log group {group} queue-threshold 1" for group in RETRY_GROUPS)
+
+
+def track_connections(system: System) -> None:
+    system.sysctl("netfilter/nf_conntrack_tcp_loose", 0)
+    # During a move an instance may see half a connection, so it cannot judge windows.
+    system.sysctl("netfilter/nf_conntrack_tcp_be_liberal", 1)
+    # By default, connections that are older than the listener raise no events.
+    system.sysctl("netfilter/nf_conntrack_events", 1)
