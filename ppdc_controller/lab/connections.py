@@ -39,7 +39,8 @@ class Connections:
         timeout: float = 20,
         service: str | None = None,
     ) -> None:
-        self.src, self.dst = src, dst
+        self._servers = [dst] if isinstance(dst, str) else dst
+        self.src, self.dst = src, self._servers[0]
         self.opened = self.echoed = 0  # connections; bytes
         self.broken: list[str] = []
         self.longest_wait = 0.0
@@ -71,7 +72,7 @@ class Connections:
 
     async def _run(self) -> None:
         servers, port = [], 0
-        for host in [self.dst] if isinstance(self.dst, str) else self.dst:
+        for host in self._servers:
             listener = self._lab.open_socket(host, socket.SOCK_STREAM)
             listener.bind((self._lab.ip(host), port))
             address, port = listener.getsockname()

@@ -3,7 +3,8 @@
 import pytest
 
 from ppdc_controller.agent.system import run
-from tests.agent.rig import A6, B6, A, B, retransmissions, talks, transfer
+from tests.agent.middleboxes import BALANCER, NAT, SERVICE, call, listen, steer
+from tests.agent.rig import A6, B2, B6, A, B, retransmissions, talks, transfer
 
 
 def test_the_hosts_offload_to_the_kernel_datapath(rig):
@@ -57,3 +58,17 @@ def test_a_firewall_moves_after_br_netfilter_was_loaded(rig, agent, stack):
     agent.carry("old", "new")
     rig.steer(new)
     assert talks(connection)
+
+
+@pytest.mark.parametrize(("vnf", "to"), [(NAT, B), (BALANCER, SERVICE)], ids=["nat", "balancer"])
+def test_translations_move(rig, agent, stack, vnf, to):
+    old, new = (agent.run(name, **vnf) for name in ("old", "new"))
+    listeners = [listen(rig, stack, address) for address in (B, B2)]
+    steer(rig, old)
+    connections = [call(rig, stack, listeners, to)]
+    agent.carry("old", "new")
+    steer(rig, old, new)
+    connections.append(call(rig, stack, listeners, to))
+    assert [retransmissions(end) for end in connections[1]] == [0, 0]
+    transfer(connections[0], 100_000)
+    assert talks(connections[1])
