@@ -28,6 +28,8 @@ def check_config(
     warnings = config_warnings(config)
     if as_json:
         settings = config.model_dump(mode="json", exclude={"api"})
+        for vnf in (vnf for chain in settings["chains"] for vnf in chain["vnfs"]):
+            vnf["traffic_ratio"] = vnf["traffic_ratio"] or 1.0  # until it is measured
         typer.echo(json.dumps({"valid": True, "warnings": warnings, "config": settings}, indent=2))
         return
     rows = [["Chain", "Match", "VNFs", "Replicas", "Symmetric"]]
