@@ -16,9 +16,13 @@ from ppdc_controller.planner.problem import Problem
 
 
 class Judge:
-    """Weights must be whole numbers above 0, so that equal paths are exactly equal."""
+    """Weights must be whole numbers above 0, so that equal paths are exactly equal.
 
-    def __init__(self, graph, flows, problem):
+    `measured` has ratios by chain, VNF and direction. They weigh costs, but choose no replica.
+    """
+
+    def __init__(self, graph, flows, problem, measured=None):
+        self.measured = measured or {}
         self.graph, self.flows, self.problem = graph, flows, problem
         self.hosts = {node for node, kind in graph.nodes(data="kind") if kind == "host"}
         self.chains = {chain.name: chain for chain in problem.chains}
@@ -52,11 +56,14 @@ class Judge:
             return next(iter(self.graph[node])) if alone else node
 
         ends = [rack(flow.src), rack(flow.dst)][:: -1 if flow.reply else 1]
-        return flow.chain, *(sorted(ends) if self.chains[flow.chain].stateful else ends)
+        chain = self.chains[flow.chain]
+        if chain.replica_by != "pair":
+            ends = [ends[chain.replica_by == "server"]] * 2
+        return flow.chain, *(sorted(ends) if chain.stateful else ends)
 
-    def trip(self, flow, number, path, rate=None):
+    def trip(self, flow, number, path, choosing=False):
         """The loads of one flow through this replica, by link and by slot, and its cost."""
-        loads, here, rate = Counter(), flow.src, flow.rate if rate is None else rate
+        loads, here, rate = Counter(), flow.src, flow.rate
         stops = list(zip(self.chains[flow.chain].vnfs, path, strict=True))
         cost = 0
         for vnf, there in [*stops[:: -1 if flow.reply else 1], (None, flow.dst)]:
@@ -65,7 +72,8 @@ class Judge:
             cost += rate * self.distances(here, there)[here]
             if vnf:
                 loads[Slot(flow.chain, number, vnf.name)] += rate
-                rate *= vnf.traffic_ratio or 1
+                seen = not choosing and self.measured.get((flow.chain, vnf.name, flow.reply))
+                rate *= (flow.reply and vnf.reply_ratio) or vnf.traffic_ratio or seen or 1
             here = there
         return loads, cost
 
@@ -85,11 +93,11 @@ class Judge:
 
     def replica(self, flow, paths, assignment):
         chain, (_, a, b) = self.chains[flow.chain], self.pair(flow)
-        if (given := assignment.get(self.pair(flow))) in paths:
+        if (given := assignment.get(self.pair(flow))) in paths and chain.replica_by == "pair":
             return given
         ways = [Flow(a, b, 1, chain.name)] + [Flow(b, a, 1, chain.name)] * chain.stateful
         ways += [Flow(f.dst, f.src, 1, chain.name, True) for f in ways] * chain.symmetric
-        return min(paths, key=lambda n: (sum(self.trip(f, n, paths[n])[1] for f in ways), n))
+        return min(paths, key=lambda n: (sum(self.trip(f, n, paths[n], True)[1] for f in ways), n))
 
     def measure(self, placement, assignment):
         """The loads, the peak utilisation and the total cost."""
@@ -153,8 +161,10 @@ class Judge:
                 numbers = sorted({slot.replica for slot in placement if slot.chain == chain.name})
                 paths = tuple((n, tuple(map(placement.get, chain.slots(n)))) for n in numbers)
                 rows = [row(pair, *each) for each in paths]
+                if chain.replica_by != "pair":
+                    rows = [rows[numbers.index(nearest(pair, paths))]]
                 totals = (totals[:, None] + np.array(rows)).reshape(-1, totals.shape[1])
-                usual = usual * len(rows) + numbers.index(nearest(pair, paths))
+                usual = usual * len(rows) + (len(rows) > 1) * numbers.index(nearest(pair, paths))
             use = totals[:, :-1]
             keys = (
                 use.max(axis=1).clip(limit).round(9),
