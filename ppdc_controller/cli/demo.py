@@ -10,7 +10,7 @@ def demo(
         bool, typer.Option("--keep", help="Stay up, with shifting traffic and the dashboard.")
     ] = False,
 ) -> None:
-    """Watch a chain with a real firewall follow its traffic across a k=4 fat-tree. Needs root."""
+    """Watch a real firewall and cache follow their clients across a k=4 fat-tree. Needs root."""
     from ppdc_controller.lab.demo import run_demo
     from ppdc_controller.lab.system import exit_on_signals
 

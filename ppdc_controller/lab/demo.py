@@ -1,4 +1,4 @@
-"""The demo, on a k=4 fat-tree: load one pod, shift the load, and watch the chain follow."""
+"""The demo, on a k=4 fat-tree: a firewall and a web cache follow their clients."""
 
 import itertools
 import json
@@ -9,29 +9,43 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from statistics import median
 
+from ppdc_controller.agent.programs.nginx import find_nginx
 from ppdc_controller.api.client import Client, route
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import ControllerProcess, free_ports, introduce
+from ppdc_controller.lab.counters import link_bytes
 from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
+from ppdc_controller.lab.web import Fetches, Origin
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import fat_tree
 from ppdc_controller.vnf.timeouts import slowness, stretched
 
 K = 4
+ORIGIN, ORIGIN_IP = "h16", "10.0.0.16"
+PAGE = 200_000  # bytes
 # A slow machine gets less traffic, and a move gets as much longer to pay for itself.
-RATE = 200_000 / slowness()
+PAUSE = min(stretched(0.4), 2.0)  # between a client's fetches, and well within the rates' window
+TRICKLE = 10_000 / slowness()  # bytes a second of UDP, in small frames
+SAMPLE = 12  # fetches that are timed before and after a move
 TELNET = 23
 SHIFT_SECONDS = 40
 FIREWALL = {"name": "fw", "type": "firewall", "deny": [{"protocol": "tcp", "dst_port": TELNET}]}
+CHAIN = {
+    "name": "web",
+    "match": {"dst": ORIGIN_IP},
+    "symmetric": True,
+    "vnfs": [FIREWALL, {"name": "cache", "type": "cache"}],
+}
 # The periodic planner stays out of the way, so that the moves are the ones asked for.
 PLANNER = {"period": "1h", "horizon": stretched(60), "time_limit": stretched(2)}
 CONFIG = {
-    "chains": [{"vnfs": ["ids", FIREWALL, "proxy"]}],
+    "chains": [CHAIN],
     "agent": "agent.sock",
     "agent_timeout": stretched(10),
     "planner": PLANNER,
@@ -41,6 +55,7 @@ CONFIG = {
 def run_demo(keep: bool = False) -> None:
     """Run the demo; raise UnavailableError if any step of it does not happen."""
     check_machine()
+    find_nginx()
     with ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-demo-")))
         _say(f"Starting `ryu-manager ppdc_controller`, `ppdc agent` and a k={K} fat-tree")
@@ -53,28 +68,33 @@ def run_demo(keep: bool = False) -> None:
         status = controller.api.get("/status")
         _say("  found {switches} switches, {links} links and {hosts} hosts".format(**status))
         _show_last_decision(controller)
+        origin = stack.enter_context(Origin(lab, ORIGIN, PAGE))
+        _say(f"\n{ORIGIN} serves a {PAGE // 1000} kB page, behind a stateful firewall and a cache")
 
         # Start where the chain is not, so that it has to move both times.
         switches = [record["switch"] for record in controller.api.get("/placement")["placement"]]
-        occupied = [lab.graph.nodes[switch].get("pod") for switch in switches]
+        occupied = [lab.graph.nodes[node].get("pod") for node in (*switches, ORIGIN)]
         first, second = sorted(range(K), key=occupied.count)[:2]
-        src, dst = _hosts(lab, first)[0], _hosts(lab, second)[0]
+        src = _hosts(lab, first)[-1]
         talking = stack.enter_context(ExitStack())
-        transfer = talking.enter_context(Connections(lab, src, dst, interval=stretched(0.1)))
-        _say(f"\nfw is a stateful firewall; a TCP transfer from {src} to {dst} now runs through it")
-        _try_telnet(lab, src, dst)
-        streams = []
-        for heading, pod in (("Loading", first), ("Shifting the load to", second)):
+        transfer = talking.enter_context(
+            Connections(lab, src, ORIGIN, size=200, interval=stretched(0.1))
+        )
+        stream = talking.enter_context(Stream(lab, src, ORIGIN, TRICKLE, 100))
+        _say(f"  a TCP transfer and numbered UDP from {src} pass both throughout")
+        _try_telnet(lab, src)
+        fetches = []
+        for heading, pod in (("Clients appear in", first), ("The clients shift to", second)):
             _say(f"\n{heading} pod {pod}")
-            with _load(lab, pod) as load:
-                _wait_until_measured(lab, controller.api, load, transfer)
-                _replan(lab, controller, load[0])
-            _try_telnet(lab, src, dst)
-            streams += load
+            with _clients(lab, origin, pod) as clients:
+                _wait_until_measured(lab, controller.api, clients, src)
+                _follow(lab, controller, origin, clients)
+            _try_telnet(lab, src)
+            fetches += clients
         talking.close()
-        _sum_up(streams, transfer)
+        _sum_up(stream, transfer, fetches, origin)
         if keep:
-            _keep_shifting(lab, controller, first)
+            _keep_shifting(lab, controller, origin, first)
 
 
 def _ports(keep: bool) -> list[int]:
@@ -86,8 +106,8 @@ def _ports(keep: bool) -> list[int]:
     return free_ports(2)
 
 
-def _sum_up(streams: list[Stream], transfer: Connections) -> None:
-    sent, lost, duplicated, _ = map(sum, zip(*(stream.stop() for stream in streams), strict=True))
+def _sum_up(stream: Stream, transfer: Connections, clients: list[Fetches], origin: Origin) -> None:
+    sent, lost, duplicated, _ = stream.stop()
     _say(f"\nAcross both migrations: {sent} packets sent, {lost} lost, {duplicated} duplicated")
     if lost or duplicated:
         raise UnavailableError("the demo failed: every packet should have arrived exactly once")
@@ -97,17 +117,19 @@ def _sum_up(streams: list[Stream], transfer: Connections) -> None:
         f"The TCP transfer kept its one connection: {transfer.echoed:,} bytes echoed intact, "
         f"longest wait {transfer.longest_wait * 1e3:.0f} ms"
     )
+    count = len(_fetched(clients))
+    _say(f"All {count} fetches arrived intact, and {origin.served} of them reached {ORIGIN}")
 
 
-def _keep_shifting(lab: Lab, controller: ControllerProcess, first: int) -> None:
+def _keep_shifting(lab: Lab, controller: ControllerProcess, origin: Origin, first: int) -> None:
     planner = {**PLANNER, "period": SHIFT_SECONDS / 2}
     controller.reconfigure(json.dumps({**CONFIG, "planner": planner}))
     _say(f"\nDashboard: {controller.api.url}/")
-    _say(f"The load shifts every {SHIFT_SECONDS} s. Press Re-plan, or wait for the planner.")
+    _say(f"The clients shift every {SHIFT_SECONDS} s. Press Re-plan, or wait for the planner.")
     _say("Ctrl-C stops everything.")
     for pod in itertools.count(first):
-        _say(f"  loading pod {pod % K}")
-        with _load(lab, pod % K):
+        _say(f"  clients in pod {pod % K}")
+        with _clients(lab, origin, pod % K):
             time.sleep(SHIFT_SECONDS)
 
 
@@ -119,54 +141,85 @@ def _hosts(lab: Lab, pod: int) -> list[str]:
     return [host for host in lab.hosts if lab.graph.nodes[host]["pod"] == pod]
 
 
-def _try_telnet(lab: Lab, src: str, dst: str) -> None:
+def _try_telnet(lab: Lab, src: str) -> None:
     """Nothing listens, so a SYN that got through would be refused at once."""
     with lab.open_socket(src, socket.SOCK_STREAM) as client:
         client.settimeout(stretched(0.5))
         try:
             with suppress(ConnectionRefusedError):
-                client.connect((lab.ip(dst), TELNET))
+                client.connect((ORIGIN_IP, TELNET))
         except TimeoutError:
-            _say(f"  {src} -> {dst} port {TELNET}: blocked")
+            _say(f"  {src} -> {ORIGIN} port {TELNET}: blocked")
         else:
             raise UnavailableError(f"the demo failed: the firewall let port {TELNET} through")
 
 
 @contextmanager
-def _load(lab: Lab, pod: int) -> Iterator[list[Stream]]:
-    """Two flows from one rack of a pod to the other, so that either one's path shows the gain."""
-    a, b, c, d = _hosts(lab, pod)
-    with Stream(lab, a, c, RATE) as one, Stream(lab, b, d, RATE) as other:
-        yield [one, other]
+def _clients(lab: Lab, origin: Origin, pod: int) -> Iterator[list[Fetches]]:
+    """The hosts of a pod's first rack."""
+    a, b = _hosts(lab, pod)[:2]
+    with Fetches(lab, a, origin, PAUSE) as one:
+        wait_until(lambda: _fetched([one]), "the first fetch", 30)
+        time.sleep(PAUSE / 3)  # so that they take turns, and neither slows the other
+        with Fetches(lab, b, origin, PAUSE) as other:
+            yield [one, other]
 
 
-def _wait_until_measured(lab: Lab, api: Client, load: list[Stream], transfer: Connections) -> None:
-    ends = lab.ip(transfer.src), lab.ip(transfer.dst)
-
-    def measured() -> list[float] | None:
-        flows = {(flow["src"], flow["dst"]): flow["rate"] for flow in api.get("/flows")["flows"]}
-        rates = [flows.pop((lab.ip(stream.src), lab.ip(stream.dst)), 0) for stream in load]
-        others = sum(rate for pair, rate in flows.items() if pair not in (ends, ends[::-1]))
-        settled = min(rates) > 0.95 * RATE and others < 0.05 * RATE
-        return rates if settled else None
-
-    for stream, rate in zip(load, wait_until(measured, "the load to be measured"), strict=True):
-        _say(
-            f"  {stream.src} -> {stream.dst}: sending {stream.rate / 1e3:.0f} kB/s, "
-            f"measured {rate / 1e3:.0f} kB/s"
-        )
+def _fetched(clients: list[Fetches]) -> list[float]:
+    for failure in (failure for each in clients for failure in each.failures):
+        raise UnavailableError(f"the demo failed: a fetch broke ({failure})")
+    return [seconds for each in clients for seconds in each.seconds]
 
 
-def _replan(lab: Lab, controller: ControllerProcess, stream: Stream) -> None:
-    _say(f"  path before: {_path(lab, controller.api, stream)}")
+def _wait_until_measured(lab: Lab, api: Client, clients: list[Fetches], trickling: str) -> None:
+    """Until the cache is seen to hit, and the clients before these have left the rates."""
+    present = {lab.ip(each.client) for each in clients}
+
+    def measured() -> float | None:
+        _fetched(clients)
+        senders = {flow["src"] for flow in api.get("/flows")["flows"]}
+        ratios = {(r["vnf"], r["reply"]): r["ratio"] for r in api.get("/ratios")["ratios"]}
+        settled = senders - {ORIGIN_IP, lab.ip(trickling)} == present
+        return ratios["cache", True] if settled and ratios["cache", True] > 5 else None
+
+    ratio = wait_until(measured, "the clients to be measured", 30)
+    _say(f"  measured: the cache sends {ratio:.0f} bytes for each that {ORIGIN} sends it")
+
+
+def _follow(
+    lab: Lab, controller: ControllerProcess, origin: Origin, clients: list[Fetches]
+) -> None:
+    before = _show_fetches("before:", lab, controller.api, clients)
+    served = origin.served
+    _replan(controller)
+    if _show_fetches("after: ", lab, controller.api, clients) >= before:
+        raise UnavailableError("the demo failed: the move did not lighten the links")
+    if origin.served > served:
+        raise UnavailableError("the demo failed: the cache did not take the page with it")
+
+
+def _show_fetches(when: str, lab: Lab, api: Client, clients: list[Fetches]) -> float:
+    """Gives the bytes that all links carried, by the kernel's counters, for each fetch."""
+    done, carried = [len(each.seconds) for each in clients], link_bytes(lab)
+    wait_until(lambda: len(_fetched(clients)) >= sum(done) + SAMPLE, "more fetches", 30)
+    times = [t for each, n in zip(clients, done, strict=True) for t in each.seconds[n:]]
+    size = (link_bytes(lab) - carried) / len(times)
+    client = clients[0].client
+    trace = api.get("/trace", src=lab.ip(client), dst=ORIGIN_IP)
+    _say(f"  {when} {client} {route(trace)} {ORIGIN}")
+    took = f"{median(times) * 1e3:.0f} ms (at best {min(times) * 1e3:.0f})"
+    _say(f"          a fetch takes {took} and puts {size / 1e3:.0f} kB on the links")
+    return size
+
+
+def _replan(controller: ControllerProcess) -> None:
     _say(f"  POST {controller.api.url}/api/v1/replan")
     decision = controller.api.request("POST", "/replan")
     _show_last_decision(controller)
-    _say(f"  path after:  {_path(lab, controller.api, stream)}")
     if decision["action"] != "migrate" or decision["communication_cost"] >= decision["cost_before"]:
         raise UnavailableError(f"the demo failed: the chain did not follow ({decision['reason']})")
     if not decision["state_bytes"]:
-        raise UnavailableError("the demo failed: the firewall did not move with its state")
+        raise UnavailableError("the demo failed: the VNFs did not move with their state")
     phases = (f"{name} {seconds * 1e3:.0f} ms" for name, seconds in decision["phases"].items())
     _say(f"  the move: {', '.join(phases)}")
 
@@ -175,9 +228,3 @@ def _show_last_decision(controller: ControllerProcess) -> None:
     pattern = rf"decision {controller.api.get('/decisions')['decisions'][0]['id']}\b.*"
     line = wait_until(lambda: re.search(pattern, controller.log), "the decision to be logged")
     _say(f"  log: {line[0]}")
-
-
-def _path(lab: Lab, api: Client, stream: Stream) -> str:
-    """A flow's path, such as `h1 s7[ids] s5[fw] s8[proxy] h4 (4 hops)`."""
-    trace = api.get("/trace", src=lab.ip(stream.src), dst=lab.ip(stream.dst))
-    return f"{stream.src} {route(trace)} {stream.dst} ({trace['cost']:g} hops)"

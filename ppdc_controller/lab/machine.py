@@ -108,8 +108,8 @@ def _vnfs(usable: bool) -> Iterator[Finding]:
         yield Finding("VNFs", "ok", f"{', '.join(_TRIALS)}: each started and passed a packet")
     else:
         for kind, fault in faults.items():
-            # The demo needs a firewall. The lab runs without the others.
-            result: Literal["FAIL", "note"] = "FAIL" if kind == "firewall" else "note"
+            # The demo needs these two. The lab runs without the others.
+            result: Literal["FAIL", "note"] = "FAIL" if kind in ("firewall", "cache") else "note"
             yield Finding("VNFs", result, f"a {kind} does not work here: {fault}")
 
 

@@ -90,12 +90,18 @@ def test_the_demo_tells_its_story_and_cleans_up():
     before = interfaces()
     done = subprocess.run([PPDC, "demo"], timeout=300, **MERGED)
     assert done.returncode == 0, done.stdout
-    paths = re.findall(r"path \w+: .*\[ids\].*\[fw\].*\[proxy\].* \((\d+) hops\)", done.stdout)
-    hops = [int(count) for count in paths]
-    assert len(hops) == 4 and hops[1] < hops[0] and hops[3] < hops[2], done.stdout
+    # Links that a fetch crosses: two once the cache is next to its clients' switch, and headers.
+    links = [
+        int(kb) / 200 for kb in re.findall(r"takes \d+ ms .* (\d+) kB on the links", done.stdout)
+    ]
+    assert len(links) == 4 and max(links[1::2]) < 3 < min(links[::2]), done.stdout
+    assert re.search(r"All [1-9]\d+ fetches arrived intact, and 1 of them reached", done.stdout)
     assert len(re.findall(r"log: decision \d+", done.stdout)) == 3
     assert re.search(r"[1-9]\d+ packets sent, 0 lost, 0 duplicated", done.stdout)
-    assert len(re.findall(r"log: .* fw s\d+ -> s\d+.* bytes of state", done.stdout)) == 2
+    assert (
+        len(re.findall(r"log: .* fw s\d+ -> s\d+, cache s\d+ -> .* bytes of state", done.stdout))
+        == 2
+    )
     assert done.stdout.count("port 23: blocked") == 3
     assert re.search(r"[1-9][\d,]+ bytes echoed intact", done.stdout)
     assert interfaces() == before

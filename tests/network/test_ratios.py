@@ -1,0 +1,92 @@
+"""Real VNFs move to where their measured ratios save most. The links' counters are the judge."""
+
+import pytest
+
+from ppdc_controller.lab.agent import AgentProcess
+from ppdc_controller.lab.controller import introduce
+from ppdc_controller.lab.counters import link_bytes
+from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.system import wait_until
+from ppdc_controller.lab.traffic import Stream
+from ppdc_controller.lab.web import Fetches, Origin
+from ppdc_controller.model.topologies import linear
+from tests.support.network import Controller
+from tests.support.vnfs import configuration, firewall, sends
+
+DENIED = 23
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    agent = AgentProcess(tmp_path_factory.mktemp("agent") / "agent.sock")
+    with Lab(linear(4), agent=agent) as lab:
+        yield lab
+
+
+@pytest.fixture(scope="module")
+def controller(lab, tmp_path_factory):
+    config = configuration(lab.agent.socket, firewall("fw", DENIED))
+    with Controller(tmp_path_factory.mktemp("controller"), config) as controller:
+        introduce(lab, controller.api)
+        yield controller
+
+
+def ratio(controller, reply=False):
+    (found,) = (each for each in controller.api.get("/ratios")["ratios"] if each["reply"] == reply)
+    return found["source"], found["ratio"]
+
+
+def start_on(controller, switch):
+    assert not controller.move([switch])["failure"]
+    controller.api.request("DELETE", "/pins")
+
+
+def links_crossed(lab, stream, share):
+    """By each byte sent, of which this stream sends `share`."""
+    before, first = link_bytes(lab), stream.sent
+    sends(stream, 50)
+    return (link_bytes(lab) - before) / ((stream.sent - first) * 1514 / share)
+
+
+def test_a_firewall_that_drops_moves_to_the_sender_unless_its_ratio_is_configured(lab, controller):
+    start_on(controller, "s4")
+    with Stream(lab, "h1", "h2", 1e5) as passed, Stream(lab, "h1", "h2", 3e5, port=DENIED):
+        wait_until(lambda: ratio(controller)[0] == "measured", "a measured ratio")
+        assert (measured := ratio(controller))[1] == pytest.approx(0.25, rel=0.15)
+        assert links_crossed(lab, passed, 0.25) == pytest.approx(4 + 0.25, rel=0.15)
+        controller.api.request("POST", "/replan")
+        assert controller.switches() == ["s1"]
+        assert links_crossed(lab, passed, 0.25) == pytest.approx(1 + 4 * 0.25, rel=0.15)
+        assert ratio(controller) == ("measured", pytest.approx(measured[1], rel=0.15))
+        assert "traffic_ratio" not in controller.api.get("/chains")["chains"][0]["vnfs"][0]
+
+        body = {"vnfs": [firewall("fw", DENIED, traffic_ratio=1)]}
+        answer = controller.api.request("PUT", "/chains/default", body)
+        assert answer["chains"][0]["vnfs"][0]["traffic_ratio"] == 1
+        assert ratio(controller) == ("configured", 1)
+        start_on(controller, "s4")
+        assert controller.api.request("POST", "/replan")["action"] == "hold"
+
+
+def test_a_cache_that_hits_moves_to_its_client_while_the_origin_is_silent(lab, controller):
+    def links_per_fetch():
+        before, first = link_bytes(lab), len(client.seconds)
+        wait_until(lambda: len(client.seconds) >= first + 10, "fetches")
+        return (link_bytes(lab) - before) / (len(client.seconds) - first) / len(origin.page)
+
+    def senders():
+        return {src for src, _ in controller.rates()}
+
+    vnfs = [{"name": "cache", "type": "cache"}]
+    body = {"match": {"protocol": "tcp", "dst_port": 80}, "symmetric": True, "vnfs": vnfs}
+    controller.api.request("PUT", "/chains/default", body)
+    start_on(controller, "s4")
+    with Origin(lab, "h2", 100_000) as origin, Fetches(lab, "h1", origin, 0.1) as client:
+        wait_until(lambda: ratio(controller, reply=True)[1] > 5, "the hits to be measured")
+        assert links_per_fetch() > 3.5
+        wait_until(lambda: senders() == {lab.ip("h1")}, "the one miss to leave the rates")
+        decision = controller.api.request("POST", "/replan")
+        assert decision["cost_before"] > 4 * 0.3e6, "the hits are not in the demand"
+        assert controller.switches() == ["s1"]
+        wait_until(lambda: links_per_fetch() < 1.4, "the old cache to leave the path")
+    assert (origin.served, client.failures) == (1, [])
