@@ -41,11 +41,20 @@ def tally(sent: int, arrivals: list[int]) -> Tally:
 class Stream:
     """Sends `rate` bytes a second, in Ethernet frames of `size` bytes, until stopped.
 
-    Its two sockets live inside the hosts; a thread of this process drives them.
+    Its two sockets live inside the hosts; a thread of this process drives them. With `service`,
+    packets are sent to that address, which must lead to `dst`.
     """
 
     def __init__(
-        self, lab: Lab, src: str, dst: str, rate: float, size: int = FULL_FRAME, port: int = 0
+        self,
+        lab: Lab,
+        src: str,
+        dst: str,
+        rate: float,
+        size: int = FULL_FRAME,
+        port: int = 0,
+        *,
+        service: str | None = None,
     ) -> None:
         if rate <= 0 or not HEADERS + LABEL.size <= size <= FULL_FRAME:
             raise ValueError(f"cannot send {rate} bytes a second in frames of {size} bytes")
@@ -58,6 +67,7 @@ class Stream:
         self._sender.setblocking(False)
         self._receiver.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 23)
         self._receiver.bind((lab.ip(dst), port))
+        self._address = service or lab.ip(dst), self._receiver.getsockname()[1]
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -76,12 +86,11 @@ class Stream:
 
     def _run(self) -> None:
         with self._sender, self._receiver:
-            address = self._receiver.getsockname()
             start = time.monotonic()
             while not self._stopping.is_set():
                 payload = LABEL.pack(self.mark, self.sent).ljust(self._size - HEADERS, b"\0")
                 with suppress(OSError):  # A packet that cannot leave its host counts as lost.
-                    self._sender.sendto(payload, address)
+                    self._sender.sendto(payload, self._address)
                 self.sent += 1
                 self._receive_until(start + self.sent * self._size / self.rate)
             deadline = time.monotonic() + stretched(LAST_PACKET_WAIT)

@@ -77,11 +77,8 @@ def test_connections_through_firewall_balancer_and_nat_survive_ten_moves(lab, co
     assert udp.stop()[1:3] == (0, 0)
 
 
-@pytest.mark.parametrize("forgetful", ["lb", pytest.param("out", marks=pytest.mark.long)])
-def test_without_state_transfer_they_break(lab, controller, define, forgetful):
-    chain = shop(BACKENDS)
-    next(vnf for vnf in chain["vnfs"] if vnf["name"] == forgetful)["transfer_state"] = False
-    name = define(chain, HOME)
+def test_without_state_transfer_they_break(lab, controller, define):
+    name = define(shop(BACKENDS, transfer_state=False), HOME)  # the firewall still takes its own
     with customers(lab, 100, interval=0.3, timeout=2) as tcp:
         assert not tcp.broken
         controller.place(name, {0: AWAY})

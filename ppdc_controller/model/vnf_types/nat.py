@@ -58,8 +58,11 @@ class Nat(Routed):
         snat += " fully-random"
         # A connection's mark stands for its client's MAC address, which is a gateway's for a
         # client outside. A packet's priority tells the second table which ports it may take.
+        # A map keeps an entry's first value, so `known` tells when one has to be replaced.
         return f"""table netdev wire {{
             map clients {{ type mark : ether_addr; {dynamic("5d")} }}
+            map servers {{ type ipv4_addr : ether_addr; {dynamic("5s")} }}
+            set known {{ type ipv4_addr . ether_addr; {dynamic("5s")} }}
             set lower {{ type iface_index; flags dynamic; size 16; }}
             set upper {{ type iface_index; flags dynamic; size 16; }}
             chain notice {{
@@ -77,11 +80,13 @@ class Nat(Routed):
                 iif @upper meta priority set 0:2
             }}
             chain enter_egress {{
-                jump learn
+                ip saddr . ether saddr != @known delete @servers {{ ip saddr : ether saddr }}
+                update @servers {{ ip saddr : ether saddr }} add @known {{ ip saddr . ether saddr }}
             }}
             chain leave {{
                 ether daddr set meta mark map @clients \
-                    update @clients {{ meta mark : ether daddr }}
+                    update @clients {{ meta mark : ether daddr }} \
+                    ether saddr set ip saddr map @servers
             }}
         }}
         table ip translate {{

@@ -6,13 +6,12 @@ the frame out. Only rules join that pair to the ports, so a flushed ruleset clos
 """
 
 from ipaddress import IPv4Address
-from typing import Annotated, ClassVar
+from typing import Annotated
 
 from pydantic import AfterValidator
 
 from ppdc_controller.model.vnf_types.base import FABRIC_MAC, INSIDE, PROBE_TYPE, System, VnfType
 
-BACK_MARK = 2  # routes a packet of the instance's own out of `ingress`; the rest take `egress`
 _TOWARD = {"ingress": "to_ingress", "egress": "to_egress"}  # the inner pair: where routes lead
 _OTHER = dict(zip(INSIDE, reversed(INSIDE), strict=True))
 _INNER_MACS = {"ingress": "02:70:70:64:63:02", "egress": "02:70:70:64:63:03"}
@@ -35,8 +34,8 @@ def dynamic(timeout: str) -> str:
 
 
 def digest_of(fields: str) -> str:
-    """A mark that stands for these fields in every instance. Marks below 256 stay free."""
-    return f"jhash {fields} mod 0xffffff00 seed 1 offset 256"
+    """A mark that stands for these fields in every instance. It is never 0."""
+    return f"jhash {fields} mod 0xffffffff seed 1 offset 1"
 
 
 def unchanged(port: str) -> str:
@@ -53,11 +52,8 @@ class Routed(VnfType):
     - `enter_ingress` and `enter_egress`, after which IPv4 is routed and the rest is dropped;
     - `leave`, which a routed frame passes once its MAC addresses are back.
 
-    A packet whose mark was replaced, or that the instance made, gets the MAC addresses that its
-    IP addresses had in frames that took `jump learn`, and otherwise FABRIC_MAC.
+    A packet whose mark was replaced gets FABRIC_MAC for both. The instance sends none of its own.
     """
-
-    ends_connections: ClassVar[bool] = False  # otherwise it takes and sends no packet of its own
 
     needs_replies = True
 
@@ -75,45 +71,29 @@ class Routed(VnfType):
                 f"route add default via {_NEXT_HOP} dev to_egress onlink",
                 f"route add default via {_NEXT_HOP} dev to_ingress onlink table 100",
                 "rule add pref 1000 iif egress lookup 100",
-                f"rule add pref 1001 iif lo fwmark {BACK_MARK} lookup 100",
             ],
         )
         for name in INSIDE:
             system.disable_offloads(name)  # the userspace datapath finishes no checksums
-        system.run("nft", "-f", "-", stdin=self._wire() + self.ruleset(system))
+        system.run("nft", "-f", "-", stdin=_wire() + self.ruleset(system))
         self.prepare(system)
 
-    def _wire(self) -> str:
-        # A map keeps an entry's first value, so `known` tells when one has to be replaced.
-        learn = "\n".join(
-            f"""ip {end} . ether {end} != @known delete @macs {{ ip {end} : ether {end} }}
-            update @macs {{ ip {end} : ether {end} }} add @known {{ ip {end} . ether {end} }}"""
-            for end in ("saddr", "daddr")
-        )
-        lifetime = "1h" if self.ends_connections else "5s"
-        return f"""table netdev wire {{
-            map destinations {{ type mark : ether_addr; {dynamic("2s")} }}
-            map sources {{ type mark : ether_addr; {dynamic("2s")} }}
-            map macs {{ type ipv4_addr : ether_addr; {dynamic(lifetime)} }}
-            set known {{ type ipv4_addr . ether_addr; {dynamic("5s")} }}
-            chain learn {{
-                {learn}
-            }}
-            chain leave {{ }}
-            chain restore {{
-                ether daddr set {FABRIC_MAC} ether saddr set {FABRIC_MAC}
-                ether daddr set meta mark map @destinations \
-                    ether saddr set meta mark map @sources goto leave
-                ether daddr set ip daddr map @macs
-                ether saddr set ip saddr map @macs
-                goto leave
-            }}
-            {"".join(map(_port_chains, INSIDE))}
+
+def _wire() -> str:
+    # MAC addresses are kept by a digest of themselves, which is the packet's mark. One IP address
+    # may come with several, as when a packet passes both before and after a router.
+    return f"""table netdev wire {{
+        map destinations {{ type mark : ether_addr; {dynamic("2s")} }}
+        map sources {{ type mark : ether_addr; {dynamic("2s")} }}
+        chain leave {{ }}
+        chain restore {{
+            ether daddr set {FABRIC_MAC} ether saddr set {FABRIC_MAC}
+            ether daddr set meta mark map @destinations ether saddr set meta mark map @sources
+            goto leave
         }}
-        table ip own {{ chain output {{
-            type route hook output priority -150;
-            {f"ct direction reply meta mark set {BACK_MARK}" if self.ends_connections else "drop"}
-        }}; }}\n"""
+        {"".join(map(_port_chains, INSIDE))}
+    }}
+    table ip own {{ chain output {{ type filter hook output priority 0; policy drop; }}; }}\n"""
 
 
 def _port_chains(port: str) -> str:
