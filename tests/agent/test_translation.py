@@ -118,6 +118,14 @@ def test_a_dead_backend_leaves_the_rotation_and_returns(rig, agent, stack, silen
     wait_until(lambda: backend(call(rig, stack, both)) == B, "the backend to return", 10)
 
 
+def test_a_balancer_takes_64_backends(rig, agent, stack):
+    steer(rig, agent.run("b", **BALANCER | {"backends": [f"10.9.0.{n}" for n in range(2, 66)]}))
+    arrived = tap(rig, stack, B)
+    for _ in range(64):
+        rig.socket(stack, A, socket.SOCK_DGRAM).sendto(b"?", (SERVICE, 9))
+    assert {arrived.recv(99)[33] for _ in range(64)} == set(range(2, 66))
+
+
 def test_a_closed_port_is_refused_and_costs_no_backend_its_other_ports(rig, agent, stack):
     steer(rig, agent.run("b", **BALANCER))
     with pytest.raises(ConnectionRefusedError):
@@ -166,7 +174,7 @@ def test_translations_move_and_either_instance_serves_either_direction(rig, agen
     steer(rig, blank)
     assert not talks(connections[0], timeout=0.2)
     steer(rig, old)
-    assert talks(connections[1]) and connections[0][1].recv(5)  # nobody was told to give up
+    assert talks(connections[0])  # so neither end was sent a reset
 
 
 def test_two_nats_share_out_their_ports_for_as_long_as_a_move_lasts(rig, agent, stack):

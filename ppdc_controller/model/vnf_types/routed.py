@@ -19,7 +19,10 @@ _NEXT_HOP = "169.254.0.1"  # never asked for; without one, each destination take
 
 
 def _unicast(text: str) -> str:
-    address = IPv4Address(text)
+    try:
+        address = IPv4Address(text)
+    except ValueError:
+        raise ValueError(f"expected an IPv4 address, not {text!r}") from None
     if not 0 < address.packed[0] < 224 or address.is_loopback:
         raise ValueError(f"{address} is not an address that a host could have")
     return str(address)
