@@ -49,6 +49,7 @@ class InstanceStatus(BaseModel):
     healthy: bool
     state_bytes: int = Field(default=0, ge=0, le=2**60)
     connections: int = Field(default=0, ge=0)
+    accepting: bool = True
 
 
 class Listed(BaseModel):

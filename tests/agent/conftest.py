@@ -15,6 +15,11 @@ RESTORE = ["sh", "-c", 'cat >"$PPDC_DIR/$PPDC_PHASE"']
 PROGRAMS = {
     "relay": {"run": [*RELAY, "$(exit 1); 'x"], "save": SAVE, "restore": RESTORE},
     "forgetful": {"run": RELAY, "save": ["sh", "-c", "echo no >&2; exit 3"], "restore": RESTORE},
+    "drainer": {
+        "run": RELAY,
+        "accept": ["sh", "-c", 'echo "$PPDC_ACCEPT" >"$PPDC_DIR/accept"'],
+        "connections": ["sh", "-c", 'cat "$PPDC_DIR/connections"'],
+    },
     "crash": {"run": ["sh", "-c", "echo out of luck; exit 1"]},
     "deaf": {"run": ["sleep", 600], "probe": False},
 }

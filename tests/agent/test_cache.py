@@ -12,42 +12,9 @@ from ppdc_controller.agent.programs.nginx_config import at_most
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import UnavailableError
-from tests.agent.rig import A6, B2, B6, MACS, A, B, talks
-from tests.support.web import Browser, Origin, content
-
-
-def steer(rig, *instances):
-    """Requests pass them in this order and replies in reverse. MAC addresses must be right."""
-    rules = ["arp,in_port=1,actions=2", "arp,in_port=2,actions=1"]
-    ports = [1, *(port for each in instances for port in each), 2]
-    for near, far in zip(ports[::2], ports[1::2], strict=True):
-        for kind in ("ip", "ipv6"):
-            rules.append(f"{kind},in_port={near},dl_src={MACS[0]},dl_dst={MACS[1]},actions={far}")
-            rules.append(f"{kind},in_port={far},dl_src={MACS[1]},dl_dst={MACS[0]},actions={near}")
-    run("ovs-ofctl", "--bundle", "replace-flows", "rig", "-", stdin="\n".join(rules))
-    run("ovs-appctl", "revalidator/purge")
-
-
-def serve(rig, stack, address=B, port=80):
-    return stack.enter_context(Origin(rig.hosts[address].entered(), address, port))
-
-
-def browse(rig, stack, address=B, port=80, **options):
-    return stack.enter_context(Browser(rig.hosts[A].entered(), address, port, **options))
-
-
-def move(rig, agent, ports, new, *old):
-    ports[new] = agent.run(new, type="cache")
-    size = agent.carry(old[0], new)
-    agent.accept(new, False)
-    steer(rig, *(ports[name] for name in (new, *old)))
-    agent.accept(new, True)
-    agent.accept(old[0], False)
-    return size
-
-
-def drained(agent, name):
-    wait_until(lambda: not agent.entry(name)["connections"], f"{name} to finish")
+from tests.agent.caches import browse, drained, move, serve, steer
+from tests.agent.rig import A6, B2, B6, A, B, talks
+from tests.support.web import content
 
 
 @pytest.mark.parametrize(("client", "server"), [(A, B), (A6, B6)])

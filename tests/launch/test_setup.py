@@ -37,6 +37,7 @@ def setup(tmp_path):
 
     def run(pythons, package="(none)", **variables):
         program("apt-get")
+        program("nginx")
         program("sudo", '"$@"')
         program("apt-cache", f"echo '  Candidate: {package}'")
         for name, version in pythons.items():

@@ -29,6 +29,8 @@ class ObjectCopy(StateTransfer):
             vnf.next_measure = started + 50 * (time.monotonic() - started)
 
     def begin(self) -> int:
+        if self.traffic.is_empty:  # objects belong to no pair, so any other selection takes all
+            return 0
         source, target = _store(self.source), _store(self.target)
         present, room, copied = _objects(target), _nginx(self.target).cache.storage, 0
         deadline = time.monotonic() + stretched(_COPY_SECONDS)

@@ -18,7 +18,7 @@ class SaveAndRestore(StateTransfer):
     def _pipe(self, phase: str) -> int:
         old, new = self.source.runner, self.target.runner
         assert isinstance(old, UserProgram) and isinstance(new, UserProgram)
-        if not (old.program.save and new.program.restore):
+        if self.traffic.is_empty or not (old.program.save and new.program.restore):
             return 0
         with tempfile.TemporaryFile() as state, tempfile.NamedTemporaryFile("w") as pairs:
             json.dump(self.traffic.pairs, pairs)

@@ -11,6 +11,7 @@ class PairFilter:
 
     def __init__(self, pairs: Pairs | None) -> None:
         self.pairs = pairs
+        self.is_empty = pairs is not None and not pairs
         self._peers: dict[bytes, list[set[bytes]]] = {}
         for pair in pairs or ():
             one, other = ({ip_address(address).packed for address in side} for side in pair)

@@ -69,6 +69,9 @@ class Finishers:
             if any(old.id in running and old.id not in self._closed for old, _ in series):
                 with contextlib.suppress(DriverError):  # a controller died in mid-move
                     self.hand_over(driver, deployment, slot)
+        for instance in deployment.instances.values():
+            if (status := running.get(instance.id)) and status.healthy and not status.accepting:
+                self.take_back(driver, instance.id)  # an undo or a hand-over did not get through
 
     def done(self, deployment: Deployment, dead: Set[str]) -> dict[str, str]:
         """The instances that can leave the path, and why."""

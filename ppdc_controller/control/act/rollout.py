@@ -141,8 +141,10 @@ class Rollout:
         with contextlib.suppress(UnavailableError):
             if slot not in self._taking_over:
                 self._vnfs.finishers.hand_over(self._vnfs.driver, self._old, slot)
-            if heir and heir.ports and self._new.vnf(slot).takes_state_from(self._old.vnf(slot)):
-                self._vnfs.driver.finish(old.id, heir.id)
+            if heir and heir.ports:
+                # Even with no state to give, `finish` has it reset the connections that are left.
+                wanted = self._new.vnf(slot).takes_state_from(self._old.vnf(slot))
+                self._vnfs.driver.finish(old.id, heir.id, None if wanted else [])
 
     def _start(self, slot: Slot) -> None:
         self._instances[slot] = self._vnfs.start(self._instances[slot], self._new.vnf(slot))
