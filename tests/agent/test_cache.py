@@ -58,6 +58,17 @@ def test_it_stores_only_what_it_may(rig, agent, stack):
     assert {file.owner() for file in store.iterdir()} == {"nobody"}
 
 
+def test_many_downloads_at_once_are_served_but_not_all_stored(rig, agent, stack):
+    steer(rig, agent.run("c", type="cache"))
+    origin = serve(rig, stack)
+    downloads = [browse(rig, stack).begin(f"/slow{n}?size=70000") for n in range(34)]
+    browser = browse(rig, stack)
+    assert [browser.get("/small"), browser.get("/small")] == ["MISS", "HIT"]
+    origin.released.set()
+    assert {download.read() for download in downloads} == {content(70_000)}
+    assert [browser.get(f"/slow{n}", 70_000) for n in range(34)] == ["HIT"] * 32 + ["MISS"] * 2
+
+
 def test_other_traffic_passes_untouched(rig, agent, stack):
     steer(rig, agent.run("c", type="cache", http_ports=[8080, 81]))
     assert talks(rig.connect(stack, port=80)) and talks(rig.connect(stack, B, A, port=8080))

@@ -19,7 +19,7 @@ from tests.support.vnfs import Proxy, ask, firewall, flows, footprint, sends, tr
 from tests.support.web import Browser, Origin, content
 
 HOME, AWAY, FURTHER = ["s3", "s1"], ["s4", "s2"], ["s1", "s5"]
-SIZE = 2_000_000
+SIZE = 3_000_000
 _names = itertools.count()
 
 
@@ -131,23 +131,25 @@ def moves(controller, switches):
 def test_a_slow_download_survives_two_moves_and_objects_follow(lab, controller, proxy, web):
     sizes = list(map(len, footprint()))
     assert web.get("/early", 500_000) == "MISS"
-    downloads = []
+    downloads, decisions = [], []
     with trickle(lab) as udp, trickle(lab, 23) as denied, web.busy() as answers:
         for switches in (AWAY, FURTHER):
             downloads.append(web.download())
-            assert moves(controller, switches)["state_bytes"] > 500_000
+            decisions.append(moves(controller, switches))
+            assert decisions[-1]["state_bytes"] > 500_000
             assert web.get("/early", 500_000) == "HIT"
         assert len(caches(proxy)) == 3
         paths = [finish() for finish in downloads]
         alone(proxy)
     assert udp.stop()[1:3] == (0, 0) and not denied.arrivals
-    assert len(answers) > 20 and set(answers) == {"MISS"}  # none passed the cache by
+    # For a moment both instances accept, and a request passes both. None may pass neither.
+    assert len(answers) > 20 and set(answers) <= {"MISS", "MISS, MISS"}
     assert {caller for caller, *_ in web.origin.requests} == {lab.ip("h1")}
     web.origin.__exit__()
     assert [web.get(path, SIZE) for path in paths] == ["HIT", "HIT"]
     wait_until(lambda: list(map(len, footprint())) == sizes, "nothing to be left")
-    cost = moves(controller, [FURTHER[0], "s2"])["migration_cost"]
-    print(cost)
+    # One hop with these objects costs more than two hops for both VNFs did without them.
+    assert moves(controller, [FURTHER[0], "s2"])["migration_cost"] > decisions[0]["migration_cost"]
 
 
 def test_a_restarted_controller_lets_an_instance_finish(lab, controller, proxy, web):

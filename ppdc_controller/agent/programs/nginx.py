@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ppdc_controller.agent.programs.base import Runner
-from ppdc_controller.agent.programs.nginx_config import configuration
+from ppdc_controller.agent.programs.nginx_config import configuration, file_system_size
 from ppdc_controller.agent.sandbox import Sandbox
 from ppdc_controller.agent.system import exists, last_words, replace_file, run
 from ppdc_controller.model.errors import UnavailableError
@@ -25,7 +25,6 @@ from ppdc_controller.vnf.timeouts import stretched
 # below those that clients choose, so that no two connections look alike.
 PORT_BLOCKS = range(7)
 _BLOCK = 4096
-_HEADROOM = 4  # the file system also holds the objects that are still arriving
 _MOUNT_OPTIONS = "mode=711,nodev,nosuid,noexec,strictatime"  # eviction goes by access time
 _START_SECONDS = 4
 _MASTER = re.compile(b"nginx: master process")
@@ -62,7 +61,7 @@ class Nginx(Runner):
 
     def launch(self, sandbox: Sandbox) -> None:
         (own := self.folder.resolve() / "own").mkdir()
-        options = f"size={int(self.cache.storage * _HEADROOM)},{_MOUNT_OPTIONS}"
+        options = f"size={file_system_size(self.cache)},{_MOUNT_OPTIONS}"
         mount = ("mount", "-n", "-t", "tmpfs", "-o", options, "ppdc-cache", str(own))
         run("nsenter", "--mount", f"--target={sandbox.pid}", *mount)
         first = _BLOCK * (1 + self.record.port_block)

@@ -3,8 +3,18 @@
 from ppdc_controller.model.vnf_types.cache import Cache
 
 _LARGEST_SHARE = 8  # an object takes at most this fraction of the storage
+_LARGE_AT_ONCE = 32  # a request beyond these may store only a small object
+_SMALL_SHARE = 4096
+_CONNECTIONS = 8192  # for each of the two workers; a miss takes two
+_BETWEEN_TRIMS = 512e6  # the bytes that can arrive before the store is trimmed again
 _SMALLEST_FILE = 4096
 _KEY_BYTES = 256  # of shared memory for each object, with room to spare
+
+
+def file_system_size(cache: Cache) -> int:
+    """With room for all that can be arriving, as nginx cuts a download that it cannot write."""
+    arriving = _LARGE_AT_ONCE / _LARGEST_SHARE + _CONNECTIONS / _SMALL_SHARE
+    return int(cache.storage * (1 + arriving) + _BETWEEN_TRIMS)
 
 
 def at_most(limit: int) -> str:
@@ -34,7 +44,7 @@ pid nginx.pid;
 error_log stderr alert;
 worker_processes 2;
 worker_rlimit_nofile 16384;
-events {{ worker_connections 8192; }}
+events {{ worker_connections {_CONNECTIONS}; }}
 http {{
     access_log off;
     server_tokens off;
@@ -60,6 +70,15 @@ http {{
         "~{at_most(storage // _LARGEST_SHARE)}" 0;
         default 1;
     }}
+    map $upstream_http_content_length $is_small {{
+        "~{at_most(storage // _SMALL_SHARE)}" 1;
+        default 0;
+    }}
+    # These only count the requests under way. None is refused.
+    limit_conn_zone $zone zone=requests:64k;
+    limit_conn requests {_LARGE_AT_ONCE};
+    limit_conn_dry_run on;
+    map "$limit_conn_status $is_small" $too_many {{ "REJECTED_DRY_RUN 0" 1; }}
 
     server {{
         {listen}
@@ -91,7 +110,7 @@ http {{
             # The address is in the key, so no server can store objects under another's name.
             proxy_cache_key "$origin:$server_port $http_host $request_uri";
             proxy_cache_bypass $wants_fresh;
-            proxy_no_cache $forbids_storing $too_long $upstream_http_age;
+            proxy_no_cache $forbids_storing $too_long $too_many $upstream_http_age;
             proxy_cache_revalidate on;
             # One request at a time stores an object, and the others do not wait for it.
             proxy_cache_lock on;
