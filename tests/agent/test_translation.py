@@ -1,5 +1,8 @@
 """A NAT and a balancer, one at a time, between two hosts."""
 
+import os
+import select
+import signal
 import socket
 import struct
 
@@ -177,6 +180,28 @@ def test_translations_move_and_either_instance_serves_either_direction(rig, agen
     assert talks(connections[0])  # so neither end was sent a reset
 
 
+@BOTH
+def test_a_udp_reply_that_is_ahead_of_its_state_waits_for_it(rig, agent, stack, vnf, to):
+    one_backend = {"backends": [B]} if vnf is BALANCER else {}
+    old, new = (agent.run(name, **vnf | one_backend) for name in ("old", "new"))
+    agent.carry("old", "new")
+    steer(rig, old, new)
+    client, server = udp_pair(rig, stack, 53)
+    agent.process.send_signal(signal.SIGSTOP)
+    try:
+        os.waitpid(agent.process.pid, os.WUNTRACED)
+        client.sendto(b"?", (to, 53))
+        server.sendto(b"!", server.recvfrom(1)[1])
+        assert not select.select([client], [], [], 0.1)[0]
+    finally:
+        agent.process.send_signal(signal.SIGCONT)
+    assert client.recvfrom(1) == (b"!", (to, 53))
+    if vnf is BALANCER:  # a flow that the backend does begin
+        stranger = rig.socket(stack, A, socket.SOCK_DGRAM)
+        server.sendto(b"!", stranger.getsockname())
+        assert stranger.recvfrom(1) == (b"!", (B, 53))
+
+
 def test_two_nats_share_out_their_ports_for_as_long_as_a_move_lasts(rig, agent, stack):
     def ports(instance):
         steer(rig, instance)
@@ -190,6 +215,8 @@ def test_two_nats_share_out_their_ports_for_as_long_as_a_move_lasts(rig, agent, 
     assert (ports(old), ports(new)) == ({2}, {3})
     agent.finish("old", "new")
     assert ports(old) == ports(new) == {2, 3}
+    agent.carry("new", "old")
+    assert ports(new) == {2}
 
 
 @BOTH

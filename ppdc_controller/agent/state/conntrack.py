@@ -13,7 +13,7 @@ from ppdc_controller.agent.netlink import CREATE, EXCLUSIVE, Netlink, attribute,
 from ppdc_controller.agent.running import RunningVnf
 from ppdc_controller.agent.state.retry import Retry
 from ppdc_controller.agent.state.transfer import StateTransfer
-from ppdc_controller.agent.state.translations import Clients, share_ports, translation
+from ppdc_controller.agent.state.translations import Clients, announce_mirror, translation
 from ppdc_controller.model.errors import UnavailableError
 
 log = logging.getLogger("ppdc")
@@ -51,7 +51,7 @@ class ConntrackMirror(StateTransfer):
         with ExitStack() as stack:
             old = self._open(self.source, self.target, stack)
             new = self._open(self.target, self.source, stack)
-            share_ports(self.source, self.target, stack)
+            announce_mirror(self.source, self.target, stack)
             # Listening began before the copy, so nothing falls between the two.
             size = self._copy(old.table, new.table, old.clients) + self._relay(old, new)
             self._stop, stopped = socket.socketpair()

@@ -8,7 +8,7 @@ from functools import cache
 
 from ppdc_controller.agent.netlink import Netlink, attribute, attributes, fields
 from ppdc_controller.agent.running import RunningVnf
-from ppdc_controller.model.vnf_types.nat import NOTICE_TYPE, Nat, Notice
+from ppdc_controller.model.vnf_types.routed import NOTICE_TYPE, Notice, Routed
 
 _ADDRESSES, _PROTOCOL = 1, 2
 _SRC, _DST = 1, 2
@@ -46,10 +46,11 @@ def translation(original: bytes, reply: bytes) -> bytes:
     return body
 
 
-def notify(nat: RunningVnf, notice: Notice, mac: bytes = bytes(6)) -> None:
-    frame = bytes([2, 0, 0, 0, 0, notice]) + mac + NOTICE_TYPE.to_bytes(2, "big") + bytes(46)
-    # Closing a packet socket takes some 10 ms, so one serves the whole agent.
-    _wire().sendto(frame, (nat.outside[0], NOTICE_TYPE))
+def _notify(vnf: RunningVnf, notice: Notice, mac: bytes = bytes(6)) -> None:
+    destination = bytes.fromhex(notice.value.replace(":", ""))
+    frame = destination + mac + NOTICE_TYPE.to_bytes(2, "big") + bytes(46)
+    # Closing a packet socket is slow, so one serves the whole agent.
+    _wire().sendto(frame, (vnf.outside[0], NOTICE_TYPE))
 
 
 @cache
@@ -57,18 +58,17 @@ def _wire() -> socket.socket:
     return socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
 
 
-def share_ports(old: RunningVnf, new: RunningVnf, stack: ExitStack) -> None:
-    """Until `stack` closes, two NATs with the same ports hand out half of them each."""
+def announce_mirror(source: RunningVnf, target: RunningVnf, stack: ExitStack) -> None:
+    """Tells two translating instances that they are mirrored, until `stack` closes."""
 
-    def restore(nat: RunningVnf) -> None:
+    def release(vnf: RunningVnf) -> None:
         with suppress(OSError):  # it may be gone
-            notify(nat, Notice.ALL_PORTS)
+            _notify(vnf, Notice.ALONE)
 
-    one, other = (each.record.vnf.behaviour for each in (old, new))
-    if isinstance(one, Nat) and one == other:
-        for nat, half in ((old, Notice.LOWER_PORTS), (new, Notice.UPPER_PORTS)):
-            stack.callback(restore, nat)
-            notify(nat, half)
+    if isinstance(source.record.vnf.behaviour, Routed):
+        for vnf, role in ((source, Notice.SOURCE), (target, Notice.TARGET)):
+            stack.callback(release, vnf)
+            _notify(vnf, role)
 
 
 class Clients:
@@ -87,7 +87,7 @@ class Clients:
         if key not in self._macs:
             self._macs = dict(self._read())
         if key in self._macs:
-            notify(self._nat, Notice.CLIENT, self._macs[key])
+            _notify(self._nat, Notice.CLIENT, self._macs[key])
 
     def _read(self) -> Iterator[tuple[bytes, bytes]]:
         which = attribute(_TABLE, b"wire\0") + attribute(_SET, b"clients\0")

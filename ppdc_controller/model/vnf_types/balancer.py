@@ -4,11 +4,12 @@ from pydantic import Field
 
 from ppdc_controller.model.schema import Seconds, require_unique
 from ppdc_controller.model.vnf_types.base import FABRIC_MAC, INSIDE, Service, System
-from ppdc_controller.model.vnf_types.routed import Address, Routed, dynamic, unchanged
+from ppdc_controller.model.vnf_types.routed import MIRRORED, Address, Routed, dynamic, unchanged
 from ppdc_controller.model.vnf_types.tracking import RETRY_RULES, track_connections
 
 # After this long without an answer a connection is forgotten, so its next SYN gets a new backend.
 _SILENT_SECONDS = 2
+_DATAGRAM = "ip daddr . ip id . udp checksum"
 _ERRORS = "{ destination-unreachable, time-exceeded, parameter-problem }"
 # nftables cannot add, so there is a rule for each value. Hosts start from 64, 128 or 255.
 _RESTORE_TTL = "\n".join(
@@ -56,6 +57,7 @@ class Balancer(Routed):
         table ip balance {{
             set dead {{ type ipv4_addr . inet_proto . inet_service; {dynamic(lifetime)} }}
             set last_try {{ type ipv4_addr . inet_service; {dynamic("3s")} }}
+            set delayed {{ typeof {_DATAGRAM}; {dynamic("10s")} }}
             chain retry {{
                 {RETRY_RULES}
                 drop
@@ -63,6 +65,10 @@ class Balancer(Routed):
             chain admit {{
                 type filter hook prerouting priority -150;
                 ct state invalid meta l4proto tcp goto retry
+                # A UDP reply that is ahead of its state looks like a new flow, so it waits once.
+                {MIRRORED} ip saddr {backends} ct state new ct status & confirmed == 0 \
+                    ip length <= 1500 {_DATAGRAM} != @delayed \
+                    add @delayed {{ {_DATAGRAM} }} goto retry
             }}
             {self._rotation()}
             {_HEALTH}

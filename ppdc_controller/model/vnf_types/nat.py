@@ -1,26 +1,19 @@
 """Gives every client one source address."""
 
-from enum import IntEnum
-
 from ppdc_controller.model.match import PortRange, port_range
 from ppdc_controller.model.vnf_types.base import System
-from ppdc_controller.model.vnf_types.routed import Address, Routed, digest_of, dynamic
+from ppdc_controller.model.vnf_types.routed import (
+    AS_SOURCE,
+    AS_TARGET,
+    Address,
+    Notice,
+    Routed,
+    digest_of,
+    dynamic,
+)
 from ppdc_controller.model.vnf_types.tracking import RETRY_RULES, track_connections
 
-NOTICE_TYPE = 0x88B6  # the other EtherType for local experiments, which no switch sends here
 _FEWEST_PORTS = 2  # one each for the old and the new instance of a move
-
-
-class Notice(IntEnum):
-    """What the agent tells an instance in a frame, as a command would count as tampering.
-
-    It is the last byte of the destination MAC address.
-    """
-
-    CLIENT = 1  # the frame's source is a client's MAC address
-    LOWER_PORTS = 2
-    UPPER_PORTS = 3
-    ALL_PORTS = 4
 
 
 class Nat(Routed):
@@ -53,31 +46,20 @@ class Nat(Routed):
         middle = (low + high) // 2
         client = digest_of("ether saddr")
         remember = f"meta mark set {client} update @clients {{ meta mark : ether saddr }}"
-        notice = "ether daddr 02:00:00:00:00:{:02x}".format
         snat = f"meta l4proto {{{{ tcp, udp, sctp, icmp }}}} snat to {self.address}:{{}}-{{}}"
         snat += " fully-random"
         # A connection's mark stands for its client's MAC address, which is a gateway's for a
-        # client outside. A packet's priority tells the second table which ports it may take.
+        # client outside. In a move each instance takes half of the ports.
         # A map keeps an entry's first value, so `known` tells when one has to be replaced.
         return f"""table netdev wire {{
             map clients {{ type mark : ether_addr; {dynamic("5d")} }}
             map servers {{ type ipv4_addr : ether_addr; {dynamic("5s")} }}
             set known {{ type ipv4_addr . ether_addr; {dynamic("5s")} }}
-            set lower {{ type iface_index; flags dynamic; size 16; }}
-            set upper {{ type iface_index; flags dynamic; size 16; }}
             chain notice {{
-                {notice(Notice.CLIENT)} {remember} drop
-                {notice(Notice.LOWER_PORTS)} add @lower {{ iif }} delete @upper {{ iif }}
-                {notice(Notice.UPPER_PORTS)} add @upper {{ iif }} delete @lower {{ iif }}
-                {notice(Notice.ALL_PORTS)} delete @lower {{ iif }}
-                {notice(Notice.ALL_PORTS)} delete @upper {{ iif }}
-                drop
+                ether daddr {Notice.CLIENT.value} {remember}
             }}
             chain enter_ingress {{
-                ether type {NOTICE_TYPE} goto notice
                 {remember}
-                iif @lower meta priority set 0:1
-                iif @upper meta priority set 0:2
             }}
             chain enter_egress {{
                 ip saddr . ether saddr != @known delete @servers {{ ip saddr : ether saddr }}
@@ -104,8 +86,8 @@ class Nat(Routed):
             }}
             chain source {{
                 type nat hook postrouting priority 100;
-                meta priority 0:1 {snat.format(low, middle)}
-                meta priority 0:2 {snat.format(middle + 1, high)}
+                {AS_SOURCE} {snat.format(low, middle)}
+                {AS_TARGET} {snat.format(middle + 1, high)}
                 {snat.format(low, high)}
                 snat to {self.address}
             }}
@@ -118,4 +100,3 @@ class Nat(Routed):
 
     def prepare(self, system: System) -> None:
         track_connections(system)
-        system.sysctl("ipv4/ip_forward_update_priority", 0)

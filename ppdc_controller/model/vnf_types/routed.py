@@ -5,6 +5,7 @@ on arrival, and routes lead into an inner veth pair, at whose far end rules put 
 the frame out. Only rules join that pair to the ports, so a flushed ruleset closes the instance.
 """
 
+from enum import Enum
 from ipaddress import IPv4Address
 from typing import Annotated
 
@@ -12,10 +13,23 @@ from pydantic import AfterValidator
 
 from ppdc_controller.model.vnf_types.base import FABRIC_MAC, INSIDE, PROBE_TYPE, System, VnfType
 
+NOTICE_TYPE = 0x88B6  # the other EtherType for local experiments, which no switch sends here
+# Conditions for an instance whose state is being mirrored. Only a packet can tell one table
+# what is in another's sets.
+AS_SOURCE, AS_TARGET, MIRRORED = "meta priority 0:1", "meta priority 0:2", "meta priority != 0:0"
 _TOWARD = {"ingress": "to_ingress", "egress": "to_egress"}  # the inner pair: where routes lead
 _OTHER = dict(zip(INSIDE, reversed(INSIDE), strict=True))
 _INNER_MACS = {"ingress": "02:70:70:64:63:02", "egress": "02:70:70:64:63:03"}
 _NEXT_HOP = "169.254.0.1"  # never asked for; without one, each destination takes a neighbour entry
+
+
+class Notice(Enum):
+    """What the agent tells an instance in a frame, as a command would count as tampering."""
+
+    CLIENT = "02:00:00:00:00:01"  # the frame's source is a client's MAC address
+    SOURCE = "02:00:00:00:00:02"
+    TARGET = "02:00:00:00:00:03"
+    ALONE = "02:00:00:00:00:04"
 
 
 def _unicast(text: str) -> str:
@@ -53,6 +67,7 @@ class Routed(VnfType):
     these chains of `table netdev wire`:
 
     - `enter_ingress` and `enter_egress`, after which IPv4 is routed and the rest is dropped;
+    - `notice`, for the agent's frames;
     - `leave`, which a routed frame passes once its MAC addresses are back.
 
     A packet whose mark was replaced gets FABRIC_MAC for both. The instance sends none of its own.
@@ -64,6 +79,7 @@ class Routed(VnfType):
         for interface in ("all", "default", *INSIDE):
             system.sysctl(f"ipv4/conf/{interface}/rp_filter", 0)
         system.sysctl("ipv4/ip_forward", 1)
+        system.sysctl("ipv4/ip_forward_update_priority", 0)
         back, onward = (f"{_TOWARD[port]} address {_INNER_MACS[port]}" for port in INSIDE)
         lines = ["link set lo up", f"link add {back} type veth peer name {onward}"]
         lines += [f"link set {name} arp off up" for name in (*_TOWARD.values(), *INSIDE)]
@@ -88,6 +104,14 @@ def _wire() -> str:
     return f"""table netdev wire {{
         map destinations {{ type mark : ether_addr; {dynamic("2s")} }}
         map sources {{ type mark : ether_addr; {dynamic("2s")} }}
+        set source {{ type iface_type; flags dynamic; size 64; }}
+        set target {{ type iface_type; flags dynamic; size 64; }}
+        chain notice {{
+            ether daddr != {Notice.CLIENT.value} delete @source {{ meta iiftype }}
+            ether daddr != {Notice.CLIENT.value} delete @target {{ meta iiftype }}
+            ether daddr {Notice.SOURCE.value} add @source {{ meta iiftype }}
+            ether daddr {Notice.TARGET.value} add @target {{ meta iiftype }}
+        }}
         chain leave {{ }}
         chain restore {{
             ether daddr set {FABRIC_MAC} ether saddr set {FABRIC_MAC}
@@ -105,6 +129,10 @@ def _port_chains(port: str) -> str:
         chain from_{port} {{
             type filter hook ingress device "{port}" priority 0; policy drop;
             ether type {PROBE_TYPE} {unchanged(port)}
+            ether type {NOTICE_TYPE} goto notice
+            meta priority set 0:0
+            meta iiftype @source meta priority set 0:1
+            meta iiftype @target meta priority set 0:2
             jump enter_{port}
             meta protocol ip meta mark set {digest_of("ether daddr . ether saddr")} \
                 update @destinations {{ meta mark : ether daddr }} \
