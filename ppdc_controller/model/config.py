@@ -12,6 +12,7 @@ from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.schema import (
     Bandwidth,
     FileName,
+    Name,
     Seconds,
     SecondsOrZero,
     Strict,
@@ -94,6 +95,18 @@ class ApiConfig(Strict):
     token: str | None = Field(default=None, pattern=r"^[!-~]+$", repr=False)
 
 
+_Url = Annotated[str, Field(pattern=r"^https?://[^\s/?#@]+/?$")]
+
+
+class ClusterConfig(Strict):
+    etcd: tuple[_Url, ...] = Field(min_length=1, max_length=16)
+    name: Name = "ppdc"  # the prefix of its keys
+    advertise: _Url | None = None  # where others reach this controller's REST
+    ca: FileName | None = None
+    cert: FileName | None = None
+    key: FileName | None = None
+
+
 class Config(Strict):
     chains: tuple[Chain, ...] = Field(default=(waypoints(3),), max_length=MAX_CHAINS)
     planner: PlannerConfig = PlannerConfig()
@@ -103,6 +116,7 @@ class Config(Strict):
     agent: FileName | None = None
     agent_timeout: Seconds = 10.0
     state: FileName | None = None
+    cluster: ClusterConfig | None = None
     limits: LimitsConfig = LimitsConfig()
     api: ApiConfig = ApiConfig()
 
@@ -118,6 +132,12 @@ class Config(Strict):
     def _one_weight_each(cls, links: tuple[LinkConfig, ...]) -> tuple[LinkConfig, ...]:
         require_unique((" and ".join(sorted(link.between)) for link in links), "links are between")
         return links
+
+    @model_validator(mode="after")
+    def _one_store(self) -> "Config":
+        if self.state and self.cluster:
+            raise ValueError("a cluster keeps its state in etcd; remove `state` or `cluster`")
+        return self
 
     @property
     def may_share(self) -> bool:
