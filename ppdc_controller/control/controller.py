@@ -30,14 +30,14 @@ from ppdc_controller.formats.config import load_config
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.warnings import config_warnings
-from ppdc_controller.vnf.client import AgentClient
+from ppdc_controller.vnf.agents import connect
 
 log = logging.getLogger("ppdc")
 
 _TICK = 0.1
 _HEALTH = 0.5
 _SAMPLE, _FLOWS_A_SECOND = 2.0, 4000
-_FIXED_KEYS = ("agent", "agent_timeout", "state", "limits", "api")
+_FIXED_KEYS = ("agent", "agents", "agent_tls", "agent_timeout", "state", "limits", "api")
 
 
 class Controller:
@@ -54,7 +54,7 @@ class Controller:
         require_runnable(config, 0)
         store = StateFile(folder / config.state) if config.state else None
         saved = store.saved if store else Saved()
-        driver = AgentClient(folder / config.agent, config.agent_timeout) if config.agent else None
+        driver = connect(config, folder)
 
         life_cycle = self.life_cycle = LifeCycle()
         network = self.network = Network(self._changed, config)

@@ -1,5 +1,6 @@
 """The configuration, with its defaults."""
 
+import re
 from collections.abc import Iterable
 from ipaddress import IPv4Address
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -107,6 +108,14 @@ class ClusterConfig(Strict):
     key: FileName | None = None
 
 
+def _agent(address: str) -> str:
+    if "://" in address and not re.fullmatch(r"tls://(\[[0-9a-fA-F:]+\]|[\w.-]+):\d{1,5}", address):
+        raise ValueError(f"expected a socket's path or tls://HOST:PORT, not {address!r}")
+    if "://" in address and not 0 < int(address.rpartition(":")[2]) < 2**16:
+        raise ValueError(f"the port of {address} is not from 1 to 65535")
+    return address
+
+
 class Config(Strict):
     chains: tuple[Chain, ...] = Field(default=(waypoints(3),), max_length=MAX_CHAINS)
     planner: PlannerConfig = PlannerConfig()
@@ -114,6 +123,10 @@ class Config(Strict):
     fabric: FabricConfig = FabricConfig()
     links: tuple[LinkConfig, ...] = ()
     agent: FileName | None = None
+    agents: tuple[Annotated[FileName, AfterValidator(_agent)], ...] = Field(
+        default=(), max_length=1024
+    )
+    agent_tls: FileName | None = None  # the folder of the certificates
     agent_timeout: Seconds = 10.0
     state: FileName | None = None
     cluster: ClusterConfig | None = None
@@ -139,6 +152,21 @@ class Config(Strict):
             raise ValueError("a cluster keeps its state in etcd; remove `state` or `cluster`")
         return self
 
+    @model_validator(mode="after")
+    def _agents_can_be_called(self) -> "Config":
+        require_unique(self.all_agents, "agents are at")
+        if self.agent and "://" in self.agent:
+            raise ValueError(f"`agent` takes a socket's path; list {self.agent} under `agents`")
+        if self.agent_tls is None and any("://" in address for address in self.agents):
+            raise ValueError(
+                "an agent at tls:// needs `agent_tls`: the folder that `ppdc certificates` wrote"
+            )
+        return self
+
+    @property
+    def all_agents(self) -> tuple[str, ...]:
+        return (self.agent, *self.agents) if self.agent else self.agents
+
     @property
     def may_share(self) -> bool:
         """Whether VNFs share switches where they must: no chain and no capacity was asked for."""
@@ -161,7 +189,7 @@ class Config(Strict):
     def require_agent(self) -> None:
         """Planning needs none, so only the live controller asks."""
         for vnf in (vnf for chain in self.chains for vnf in chain.vnfs):
-            if vnf.type != "waypoint" and self.agent is None:
+            if vnf.type != "waypoint" and not self.all_agents:
                 raise InputError(
                     f"{vnf.name} has type {vnf.type}, which needs the key `agent`: "
                     "the socket of a running `ppdc agent`"

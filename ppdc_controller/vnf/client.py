@@ -19,8 +19,8 @@ Answer = TypeVar("Answer", bound=BaseModel)
 
 
 class AgentClient:
-    def __init__(self, path: Path, timeout: float = 10.0) -> None:
-        self._path, self._timeout = path, timeout
+    def __init__(self, path: Path, timeout: float = 10.0, generation: int | None = None) -> None:
+        self._path, self._timeout, self._generation = path, timeout, generation
 
     def start(self, instance: str, dpid: int, vnf: Vnf) -> Ports:
         ports = self._call(
