@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from ipaddress import IPv4Address
 from typing import TYPE_CHECKING, Annotated, Literal
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
@@ -106,6 +107,21 @@ class ClusterConfig(Strict):
     ca: FileName | None = None
     cert: FileName | None = None
     key: FileName | None = None
+    compact: bool = Field(default=True, strict=True)  # etcd's history, which is shared by all keys
+
+    @model_validator(mode="after")
+    def _usable(self) -> "ClusterConfig":
+        for url in filter(None, (*self.etcd, self.advertise)):
+            try:
+                if not urlsplit(url).hostname or urlsplit(url).port == 0:
+                    raise ValueError
+            except ValueError:
+                raise ValueError(f"{url} has no valid host and port") from None
+        if bool(self.cert) != bool(self.key):
+            raise ValueError("`cert` and `key` go together")
+        if (self.ca or self.cert) and not all(url.startswith("https:") for url in self.etcd):
+            raise ValueError("with `ca` or `cert`, every address in `etcd` must begin with https")
+        return self
 
 
 def _agent(address: str) -> str:

@@ -4,18 +4,12 @@ import fcntl
 import json
 import os
 import sqlite3
-from operator import index
 from pathlib import Path
-from typing import Any
 
-from pydantic import ValidationError
-
+from ppdc_controller.control.state import encoding
+from ppdc_controller.control.state.encoding import FORMAT
 from ppdc_controller.control.state.saved import Saved
-from ppdc_controller.formats.config import explain
 from ppdc_controller.model.errors import InputError, UnavailableError
-
-FORMAT = 2
-"""Format 2 adds the sections on gateways, and IPv6 addresses. Format 1 reads as it is."""
 
 _APPLICATION = int.from_bytes(b"ppdc", "big")
 _SCHEMA = f"""
@@ -26,13 +20,6 @@ PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
-
-
-def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
-    """Before VNFs had a `reply_ratio`, one with no `traffic_ratio` was stored with 1."""
-    if record.get("traffic_ratio") == 1 and "reply_ratio" not in record:
-        del record["traffic_ratio"]
-    return record
 
 
 class StateFile:
@@ -47,22 +34,17 @@ class StateFile:
                 self._db.executescript(_SCHEMA)
             if (verdict := self._db.execute("PRAGMA integrity_check").fetchone()[0]) != "ok":
                 raise sqlite3.DatabaseError(verdict)
-            rows = self._db.execute("SELECT section, json FROM state")
-            sections = {name: json.loads(text, object_hook=_upgraded) for name, text in rows}
+            sections = self._db.execute("SELECT section, json FROM state").fetchall()
             rows = self._db.execute("SELECT json FROM decisions ORDER BY id DESC")
-            decisions = [json.loads(text) for (text,) in rows]
-            self._last_decision = max((index(each["id"]) for each in decisions), default=0)
-            self.saved = Saved.model_validate({**sections, "decisions": decisions})
-        except ValidationError as error:
-            raise self._corrupt(explain(error, Saved)) from None
-        except (sqlite3.Error, ValueError, TypeError, KeyError, RecursionError) as error:
+            self.saved = encoding.load(sections, [text for (text,) in rows])
+        except (sqlite3.Error, *encoding.ERRORS) as error:
             raise self._corrupt(str(error)) from None
+        self._last_decision = max((each["id"] for each in self.saved.decisions), default=0)
 
     def save(self, saved: Saved) -> None:
         # Dumping a large fabric holds the interpreter for long, and it seldom changes.
         names = {name for name, value in saved if value != getattr(self.saved, name)}
-        sections = saved.model_dump(mode="json", include=names - {"decisions"})
-        texts = [(name, json.dumps(value)) for name, value in sections.items()]
+        texts = [(name, encoding.dump(saved, name)) for name in names - {"decisions"}]
         new = [(d["id"], json.dumps(d)) for d in saved.decisions if d["id"] > self._last_decision]
         dropped = {d["id"] for d in self.saved.decisions} - {d["id"] for d in saved.decisions}
         try:
@@ -103,10 +85,7 @@ class StateFile:
             raise self._corrupt("not an SQLite database")
         if int.from_bytes(header[68:72], "big") != _APPLICATION:
             raise InputError(f"{path} is not a state file of ppdc_controller")
-        if (version := int.from_bytes(header[60:64], "big")) > FORMAT:
-            raise InputError(
-                f"the state file {path} has format {version}, newer than this controller's "
-                f"{FORMAT}; upgrade ppdc_controller"
-            )
+        version = int.from_bytes(header[60:64], "big")
+        encoding.require_known(version, f"the state file {path}")
         if not version:
             raise self._corrupt("it has no format version")

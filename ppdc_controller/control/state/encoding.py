@@ -1,0 +1,48 @@
+"""The saved state as JSON, one text a section and one a decision, as every store holds it."""
+
+import json
+from collections.abc import Iterable
+from operator import index
+from typing import Any
+
+from pydantic import ValidationError
+
+from ppdc_controller.control.state.saved import Saved
+from ppdc_controller.formats.config import explain
+from ppdc_controller.model.errors import InputError
+
+FORMAT = 2
+"""Format 2 adds the sections on gateways, and IPv6 addresses. Format 1 reads as it is."""
+
+ERRORS = ValueError, TypeError, KeyError, RecursionError
+"""What `load` raises for texts that are corrupt."""
+
+
+def require_known(version: int, where: str) -> None:
+    if version > FORMAT:
+        raise InputError(
+            f"{where} has format {version}, newer than this controller's {FORMAT}; "
+            "upgrade ppdc_controller"
+        )
+
+
+def dump(saved: Saved, section: str) -> str:
+    return json.dumps(saved.model_dump(mode="json", include={section})[section])
+
+
+def load(sections: Iterable[tuple[str, str | bytes]], decisions: Iterable[str | bytes]) -> Saved:
+    fields = {name: json.loads(text, object_hook=_upgraded) for name, text in sections}
+    fields["decisions"] = [json.loads(text) for text in decisions]
+    for decision in fields["decisions"]:
+        index(decision["id"])  # stores tell decisions apart by this integer
+    try:
+        return Saved.model_validate(fields)
+    except ValidationError as error:
+        raise ValueError(explain(error, Saved)) from None
+
+
+def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
+    """Before VNFs had a `reply_ratio`, one with no `traffic_ratio` was stored with 1."""
+    if record.get("traffic_ratio") == 1 and "reply_ratio" not in record:
+        del record["traffic_ratio"]
+    return record
