@@ -15,6 +15,7 @@ from werkzeug.exceptions import Forbidden, Unauthorized
 
 from ppdc_controller.api.client import TOKEN_VARIABLE
 from ppdc_controller.model.config import ApiConfig
+from ppdc_controller.model.errors import InputError
 
 log = logging.getLogger("ppdc")
 
@@ -24,9 +25,14 @@ class Access:
     token: str | None
 
     @classmethod
-    def of(cls, config: ApiConfig, address: str) -> "Access":
+    def of(cls, config: ApiConfig, address: str, *, is_shared: bool = False) -> "Access":
         token = os.environ.get(TOKEN_VARIABLE, "").strip() or config.token
         if not (token or _is_loopback(address)):
+            if is_shared:
+                raise InputError(
+                    "the controllers of a cluster send callers to each other, so they need one "
+                    f"token: set {TOKEN_VARIABLE} or api.token"
+                )
             token = secrets.token_urlsafe(24)
             log.warning(
                 "REST is open beyond this machine, so it needs `Authorization: Bearer %s`; "

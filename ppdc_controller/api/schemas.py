@@ -69,6 +69,8 @@ class Error(BaseModel):
 class Status(BaseModel):
     ready: bool
     reason: str | None
+    role: Literal["leader", "standby"]
+    leader: str | None  # a standby gives the leader's URL
     switches: int
     links: int
     hosts: int

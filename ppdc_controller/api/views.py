@@ -19,6 +19,8 @@ def status(controller: Controller) -> dict[str, Any]:
     return {
         "ready": reason is None,
         "reason": reason,
+        "role": "leader",
+        "leader": None,
         "switches": len(network.switches),
         "links": len(network.links),
         "hosts": len(controller.edge.live.hosts.keys() & network.hosts.keys()),

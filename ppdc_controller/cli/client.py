@@ -21,16 +21,23 @@ Slot = tuple[str, str, str]
 def status(url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False) -> None:
     """Show whether the controller is ready, and where the VNFs are."""
     api = Client(url, token=token)
+    found = api.get("/status")
+    if leader := found.get("leader"):
+        api = Client(leader, token=token)
+        found = api.get("/status")
 
     def render(found: Json) -> str:
-        rows = [["Ready", "yes" if found["ready"] else f"no: {found['reason']}"]]
+        rows = [["Leader", leader]] * bool(leader)
+        rows += [["Ready", "yes" if found["ready"] else f"no: {found['reason']}"]]
         rows += [[key.title(), str(found[key])] for key in ("switches", "links", "hosts", "flows")]
         rows += [["Warning", warning] for warning in found["warnings"]]
+        if found.get("role") == "standby":
+            return columns(rows)
         current = api.get("/placement")
         rows.append(["Cost", f"{current['communication_cost']:,.0f}{', pinned' * found['pinned']}"])
         return "\n\n".join(filter(None, [columns(rows), _placement(current)]))
 
-    _show(api.get("/status"), as_json, render)
+    _show(found, as_json, render)
 
 
 def flows(url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from ppdc_controller.control import green
@@ -9,6 +10,7 @@ from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.decide.decision import Decision
 from ppdc_controller.control.decide.placer import Placer
+from ppdc_controller.control.leadership import Leadership
 from ppdc_controller.control.observe.counters import Counters
 from ppdc_controller.control.observe.edge import Edge
 from ppdc_controller.control.observe.link_monitor import LinkMonitor
@@ -20,7 +22,7 @@ from ppdc_controller.control.phase import LifeCycle, Phase
 from ppdc_controller.control.scheduler import Scheduler
 from ppdc_controller.control.sessions import Sessions
 from ppdc_controller.control.state.last_seen import LastSeen
-from ppdc_controller.control.state.recorder import Recorder
+from ppdc_controller.control.state.recorder import Recorder, Save
 from ppdc_controller.control.state.running_config import RunningConfig, require_runnable
 from ppdc_controller.control.state.saved import Saved
 from ppdc_controller.control.state.state_file import StateFile
@@ -37,7 +39,27 @@ log = logging.getLogger("ppdc")
 _TICK = 0.1
 _HEALTH = 0.5
 _SAMPLE, _FLOWS_A_SECOND = 2.0, 4000
-_FIXED_KEYS = ("agent", "agents", "agent_tls", "agent_timeout", "state", "limits", "api")
+_FIXED_KEYS = ("agent", "agents", "agent_tls", "agent_timeout", "state", "cluster", "limits", "api")
+
+
+def reread(path: Path, running: Config) -> Config:
+    """The file as it is now, unless it has changed what only a restart can."""
+    file = load_config(path)
+    for key in _FIXED_KEYS:
+        if getattr(file, key) != getattr(running, key):
+            raise InputError(f"a change of `{key}` takes a restart")
+    return file
+
+
+def _stored(
+    config: Config, folder: Path, leadership: Leadership | None
+) -> tuple[Saved, Save | None]:
+    if leadership:
+        return leadership.store.saved, leadership.save
+    if not config.state:
+        return Saved(), None
+    file = StateFile(folder / config.state)
+    return file.saved, partial(green.off_loop, file.save)
 
 
 class Controller:
@@ -46,15 +68,18 @@ class Controller:
         config: Config,
         path: Path | None,
         on_decision: Callable[[Decision], None] = lambda _: None,
+        leadership: Leadership | None = None,
     ) -> None:
         """`path` is the file that `config` came from; paths in it are relative to that."""
         self._path, folder = path, path.parent if path else Path()
         self._wake = green.Event()
         self._config_warnings: list[str] = []
         require_runnable(config, 0)
-        store = StateFile(folder / config.state) if config.state else None
-        saved = store.saved if store else Saved()
-        driver = connect(config, folder)
+        self.leadership = leadership
+        saved, save = _stored(config, folder, leadership)
+        driver = connect(config, folder, leadership.generation if leadership else None)
+        if driver and leadership:
+            driver = leadership.fenced(driver)
 
         life_cycle = self.life_cycle = LifeCycle()
         network = self.network = Network(self._changed, config)
@@ -65,7 +90,7 @@ class Controller:
         if network.times_links:  # so that a restart keeps its routes while it times them again
             network.delays.update({(a, b): weight for a, b, weight in saved.fabric.links})
         last_seen = LastSeen(network, life_cycle, saved)
-        recorder = self._recorder = Recorder(store, saved, last_seen)
+        recorder = self._recorder = Recorder(save, saved, last_seen)
         reconciler = self.reconciler = Reconciler(network, edge, saved, recorder)
         vnfs = self.vnfs = InstanceManager(driver, network, reconciler)
         self.placer = Placer(
@@ -120,10 +145,7 @@ class Controller:
         try:
             if self._path is None:
                 raise InputError("the controller was started without --ppdc-config")
-            file = load_config(self._path)
-            for key in _FIXED_KEYS:
-                if getattr(file, key) != getattr(self.config, key):
-                    raise InputError(f"a change of `{key}` takes a restart")
+            file = reread(self._path, self.config)
             self.amend("reload", lambda running: running.with_file(file))
         except (InputError, UnavailableError) as error:
             log.error("reload refused, and the configuration is unchanged: %s", error)
@@ -155,7 +177,8 @@ class Controller:
             self._recorder.trouble,
             self.links.congestion.warning(),
         )
-        return [*self._config_warnings, *filter(None, troubles), *notices.current()]
+        cluster = self.leadership.warnings() if self.leadership else []
+        return [*self._config_warnings, *cluster, *filter(None, troubles), *notices.current()]
 
     def _warn_of_config(self) -> None:
         before, self._config_warnings = (

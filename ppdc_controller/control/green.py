@@ -37,6 +37,11 @@ def tune_interpreter() -> None:
     gc.set_threshold(2000, 10, 1000)
 
 
+def wait_for(condition: Callable[[], bool]) -> None:
+    while not condition():
+        sleep(0.02)
+
+
 def take_turn() -> None:
     """Call before some milliseconds of work. Callers go one at a time, with I/O in between."""
     with _turn:

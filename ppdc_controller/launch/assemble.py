@@ -1,18 +1,33 @@
 """Builds the controller and its REST server, and hands the Ryu app what it needs of them."""
 
+import logging
+import os
 import signal
 import socket
+import sys
 from pathlib import Path
+from urllib.parse import urlsplit
 
+from ppdc_controller.api.access import Access
 from ppdc_controller.api.metrics import Metrics
-from ppdc_controller.api.server import serve
+from ppdc_controller.api.server import serve, serve_member
 from ppdc_controller.control import green
-from ppdc_controller.control.controller import Controller
-from ppdc_controller.model.config import Config
+from ppdc_controller.control.cluster.election import Election
+from ppdc_controller.control.controller import Controller, reread
+from ppdc_controller.control.leadership import Leadership
+from ppdc_controller.control.member import Member
+from ppdc_controller.control.state.running_config import require_runnable
+from ppdc_controller.model.config import ClusterConfig, Config
+from ppdc_controller.model.errors import InputError
 from ppdc_controller.openflow import binding
+
+log = logging.getLogger("ppdc")
 
 
 def assemble(config: Config, path: Path | None, rest: socket.socket) -> None:
+    if config.cluster and path:
+        binding.provide(_member(config, config.cluster, path, rest))
+        return
     metrics = Metrics()
     controller = Controller(config, path, metrics.observe)
 
@@ -22,3 +37,55 @@ def assemble(config: Config, path: Path | None, rest: socket.socket) -> None:
         green.spawn(serve, controller, metrics, rest)
 
     binding.provide(binding.Binding(controller.sessions, start))
+
+
+def _member(
+    config: Config, cluster: ClusterConfig, path: Path, rest: socket.socket
+) -> binding.Binding:
+    require_runnable(config, 0)
+    metrics, access = Metrics(), Access.of(config.api, rest.getsockname()[0], is_shared=True)
+    election = Election(
+        cluster, path.parent, (cluster.advertise or _url(cluster, rest)).rstrip("/")
+    )
+
+    def build(leadership: Leadership) -> Controller:
+        return Controller(config, path, metrics.observe, leadership)
+
+    def restart() -> None:
+        election.resign()
+        logging.shutdown()
+        os.execv(sys.executable, sys.orig_argv)
+
+    def reload() -> None:
+        nonlocal config
+        if member.controller:
+            member.controller.reload()
+            return
+        try:
+            config = reread(path, config)
+            log.info("reloaded %s", path)
+        except InputError as error:
+            log.error("reload refused, and the configuration is unchanged: %s", error)
+
+    def start() -> None:
+        member.start()
+        green.on_signal(signal.SIGHUP, reload)
+        green.spawn(serve_member, member, access, metrics, rest)
+
+    member = Member(election, build, restart)
+    return binding.Binding(member, start)
+
+
+def _url(cluster: ClusterConfig, rest: socket.socket) -> str:
+    """Where REST listens; if that is everywhere, at the address by which etcd is reached."""
+    host, port = rest.getsockname()[:2]
+    if host in ("0.0.0.0", "::"):
+        try:
+            with socket.socket(rest.family, socket.SOCK_DGRAM) as probe:
+                probe.connect((urlsplit(cluster.etcd[0]).hostname, 1))  # sends nothing
+                host = probe.getsockname()[0]
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"cannot tell this machine's address ({error}); set cluster.advertise"
+            ) from None
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ppdc_controller.control.member import Member
 from ppdc_controller.control.sessions import Sessions
 from ppdc_controller.model.errors import UnavailableError
 
 
 class Binding(NamedTuple):
-    sessions: Sessions
+    sessions: Sessions | Member
     start: Callable[[], None]
 
 

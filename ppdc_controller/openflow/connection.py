@@ -66,6 +66,7 @@ class Connection:
         self._errors: dict[int, str | None] = {}  # by xid, of the changes under way
         self._outbox: list[bytes] = []
         self.has_meters = False
+        self.may_change: Callable[[], bool] = lambda: True
         datapath.ppdc_raw_xids = set()
         self._send(_NORMAL_FRAGMENTS)
         for description in datapath.ports.values():
@@ -78,22 +79,31 @@ class Connection:
         self._send(encode.packet_out(frame, [ofproto.OFPP_TABLE], in_port))
 
     def write(self, rule: Rule) -> None:
-        self._send(encode.change(rule, self.dpid, self.has_meters))
+        if self.may_change():
+            self._send(encode.change(rule, self.dpid, self.has_meters))
 
     def apply(self, changes: Sequence[Change]) -> dict[int, str]:
         rejected = {}
         for start in range(0, len(changes), _BATCH):
+            green.wait_for(self.may_change)
             batch = changes[start : start + _BATCH]
             errors = self._confirm([encode.change(c, self.dpid, self.has_meters) for c in batch])
             rejected.update({at: error for at, error in enumerate(errors, start) if error})
         return rejected
 
     def limit_packet_ins(self, rate: int) -> None:
+        green.wait_for(self.may_change)
         # Adding fails where the meter is already there, and then modifying succeeds.
         commands = ofproto.OFPMC_ADD, ofproto.OFPMC_MODIFY
         rates = dict.fromkeys(Meter, rate) | {Meter.DROPS: _DROP_REPORTS_A_SECOND}
         errors = self._confirm([encode.meter(c, m, rates[m]) for c in commands for m in Meter])
         self.has_meters = not any(errors[len(Meter) :])
+
+    def request_role(self, generation: int, *, master: bool) -> str | None:
+        role = ofproto.OFPCR_ROLE_MASTER if master else ofproto.OFPCR_ROLE_SLAVE
+        return self._confirm([encode.serialize(parser.OFPRoleRequest(DATAPATH, role, generation))])[
+            0
+        ]
 
     def answers(self) -> bool:
         with contextlib.suppress(SwitchError):

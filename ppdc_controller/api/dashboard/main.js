@@ -14,7 +14,12 @@ async function call(method, route, body) {
     body: body && JSON.stringify(body),
     headers: token ? { Authorization: `Bearer ${token}` } : {},
     signal: AbortSignal.timeout(method === "GET" ? 5000 : 120_000),
+    redirect: "manual",
   });
+  if (response.type === "opaqueredirect") {
+    location.reload(); // this controller is now a standby, and sends the page to the leader
+    throw new Error("going to the leader");
+  }
   const answer = await response.json();
   if (!response.ok) throw new (response.status === 401 ? Unauthorized : Error)(answer.error);
   return answer;

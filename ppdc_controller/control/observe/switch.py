@@ -1,6 +1,6 @@
 """What the control logic needs from a connected switch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from ppdc_controller.model.errors import UnavailableError
@@ -60,6 +60,7 @@ class Switch(Protocol):
     ports: dict[int, PortState]
     connected: bool
     has_meters: bool
+    may_change: Callable[[], bool]  # while it gives False, changes wait and `write` does nothing
 
     def emit(self, frame: bytes, ports: Sequence[int]) -> None:
         """Sends a frame out of these ports."""
@@ -75,6 +76,9 @@ class Switch(Protocol):
 
     def limit_packet_ins(self, rate: int) -> None:
         """Limits hosts and discovery to this many packets a second, if the switch has meters."""
+
+    def request_role(self, generation: int, *, master: bool) -> str | None:
+        """Asks to be the master or a slave; gives the switch's error if it refuses."""
 
     def answers(self) -> bool:
         """Asks; a switch that does not answer is closed."""

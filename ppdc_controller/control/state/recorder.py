@@ -1,7 +1,7 @@
 """Puts together the parts of the saved state, and writes them to a store."""
 
 import logging
-from typing import Protocol
+from collections.abc import Callable
 
 from ppdc_controller.control import green
 from ppdc_controller.control.state.last_seen import LastSeen
@@ -11,27 +11,26 @@ from ppdc_controller.model.errors import UnavailableError
 log = logging.getLogger("ppdc")
 
 
-class Store(Protocol):
-    def save(self, saved: Saved) -> None:
-        """Writes all of it, or raises UnavailableError and writes none."""
+Save = Callable[[Saved], None]
+"""Writes all of it, or raises UnavailableError and writes none."""
 
 
 class Recorder:
-    def __init__(self, store: Store | None, saved: Saved, last_seen: LastSeen) -> None:
+    def __init__(self, save: Save | None, saved: Saved, last_seen: LastSeen) -> None:
         self.trouble: str | None = None
-        self._store, self._saved, self._last_seen = store, saved, last_seen
+        self._save, self._saved, self._last_seen = save, saved, last_seen
         self._lock = green.Lock()
 
     def record(self, *parts: SavedDeployment | SavedIntent) -> None:
         """Returns once these parts, and the network as it is now, are stored."""
         with self._lock:
             self._last_seen.note_fabric()
-            if self._store is None:
+            if self._save is None:
                 return
             for part in (*parts, self._last_seen.saved()):
                 self._saved = self._saved.model_copy(update=dict(part))
             try:
-                green.off_loop(self._store.save, self._saved)
+                self._save(self._saved)
                 self.trouble = None
             except UnavailableError as error:
                 if self.trouble is None:
