@@ -16,6 +16,7 @@ from ppdc_controller.cli.plan import plan
 from ppdc_controller.cli.replay import replay
 from ppdc_controller.cli.reproduce import reproduce
 from ppdc_controller.cli.simulate import simulate
+from ppdc_controller.cli.state import state
 from ppdc_controller.model.errors import InputError, InputWarning, UnavailableError
 
 app = typer.Typer(
@@ -30,6 +31,7 @@ _CLIENT = status, flows, replan, trace, check_config
 _STUDY = plan, simulate, replay, reproduce
 for command in (*_LAB, *_CLIENT, *_STUDY):
     app.command()(command)
+app.add_typer(state, name="state")
 
 
 def main() -> None:

@@ -52,6 +52,7 @@ class Election:
         self.generation: int | None = None
         self.deposed = False
         self.leader: Leader | None = None
+        self.leader_is_alive = False  # whether its heartbeat was ever seen to change
         self.trouble: str | None = None
         self._url, self._id, self._compacts = url, secrets.token_hex(8), config.compact
         self._leader_key = self.etcd.prefix + "leader"
@@ -60,7 +61,7 @@ class Election:
         self._renewed_at = -math.inf
         self._failing_since: float | None = None
         self._highest = 0  # generation
-        self._seen, self._seen_at, self._silence = (0, 0, 0), 0.0, 0.0
+        self._seen, self._seen_at, self._silence = (-1, -1, -1), 0.0, 0.0
         self._compact_at, self._compact_to = 0.0, 0
 
     def holds(self) -> bool:
@@ -120,6 +121,7 @@ class Election:
         seen = named.revision, beat.revision, reply.term
         gap = min(now - self._seen_at, _LONGEST_GAP)
         self._silence = self._silence + gap if seen == self._seen else 0.0
+        self.leader_is_alive |= named.revision == self._seen[0] and beat.revision != self._seen[1]
         self._seen, self._seen_at = seen, now
         holder = self._note(named.value)
         if self.deposed:
