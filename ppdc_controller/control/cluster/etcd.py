@@ -141,11 +141,17 @@ def _encode(value: str | bytes) -> str:
     return b64encode(value.encode() if isinstance(value, str) else value).decode()
 
 
+def _root(error: BaseException) -> BaseException:
+    """The socket's own error. urllib3 keeps that as an argument, and the others chain it."""
+    if isinstance(error, ssl.SSLError):
+        return error
+    inner = (*error.args, error.__cause__, error.__context__)
+    return next((_root(each) for each in inner if isinstance(each, BaseException)), error)
+
+
 def _explain(error: BaseException) -> tuple[str, bool]:
     """The cause in a few words, and whether it will last."""
-    cause = error
-    while not isinstance(cause, ssl.SSLError) and (deeper := cause.__cause__ or cause.__context__):
-        cause = deeper
+    cause = _root(error)
     if isinstance(cause, ssl.SSLCertVerificationError):
         return f"its certificate is not trusted: {cause.verify_message}", True
     if "Timeout" in type(error).__name__ or isinstance(cause, TimeoutError):
