@@ -1,6 +1,16 @@
-# Two images, built from the repository's root:
+# Three images, built from the repository's root:
 #   docker build -f docker/Dockerfile --target controller .
 #   docker build -f docker/Dockerfile --target lab .
+#   docker build -f docker/Dockerfile --target etcd .
+
+FROM debian:bookworm-slim AS etcd
+RUN apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends etcd-server \
+    && rm -rf /var/lib/apt/lists/* \
+    && install -d -o etcd -g etcd -m 700 /data
+USER etcd
+VOLUME /data
+ENTRYPOINT ["etcd", "--data-dir=/data"]
 
 FROM debian:bookworm-slim AS base
 ENV PATH=/opt/ppdc/bin:$PATH
@@ -17,7 +27,7 @@ RUN python3 -m venv /opt/ppdc \
         --build-constraint /src/ryu-build.txt ryu
 COPY README.md pyproject.toml setup.cfg /src/
 COPY ppdc_controller /src/ppdc_controller
-RUN pip install --no-cache-dir --constraint /src/constraints.txt /src \
+RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[etcd]" \
     && rm -r /src
 RUN groupadd --gid 10001 ppdc \
     && useradd --uid 10001 --gid ppdc --home-dir /var/lib/ppdc --shell /usr/sbin/nologin ppdc

@@ -1,6 +1,18 @@
 # See docs/installing.md.
 name: ppdc
 
+x-etcd: &etcd
+  build: {context: .., dockerfile: docker/Dockerfile, target: etcd}
+  profiles: [cluster]
+  environment:
+    ETCD_LISTEN_CLIENT_URLS: http://0.0.0.0:2379
+    ETCD_LISTEN_PEER_URLS: http://0.0.0.0:2380
+    ETCD_INITIAL_CLUSTER: a=http://etcd-a:2380,b=http://etcd-b:2380,c=http://etcd-c:2380
+  networks: [etcd]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  restart: unless-stopped
+
 services:
   controller:
     build: {context: .., dockerfile: docker/Dockerfile, target: controller}
@@ -30,6 +42,55 @@ services:
     stdin_open: true
     tty: true
 
+  controller-a: &member
+    build: {context: .., dockerfile: docker/Dockerfile, target: controller}
+    profiles: [cluster]
+    environment: *environment
+    command: [--ofp-listen-host=0.0.0.0]
+    depends_on: [etcd-a, etcd-b, etcd-c]
+    networks: [default, etcd]
+    ports: ["127.0.0.1:8091:8080", "127.0.0.1:6661:6653"]
+    volumes: ["./cluster-a.yaml:/etc/ppdc/ppdc.yaml:ro"]
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    init: true
+    restart: unless-stopped
+
+  controller-b:
+    <<: *member
+    ports: ["127.0.0.1:8092:8080", "127.0.0.1:6662:6653"]
+    volumes: ["./cluster-b.yaml:/etc/ppdc/ppdc.yaml:ro"]
+
+  etcd-a:
+    <<: *etcd
+    command:
+      - --name=a
+      - --advertise-client-urls=http://etcd-a:2379
+      - --initial-advertise-peer-urls=http://etcd-a:2380
+    volumes: ["etcd-a:/data"]
+
+  etcd-b:
+    <<: *etcd
+    command:
+      - --name=b
+      - --advertise-client-urls=http://etcd-b:2379
+      - --initial-advertise-peer-urls=http://etcd-b:2380
+    volumes: ["etcd-b:/data"]
+
+  etcd-c:
+    <<: *etcd
+    command:
+      - --name=c
+      - --advertise-client-urls=http://etcd-c:2379
+      - --initial-advertise-peer-urls=http://etcd-c:2380
+    volumes: ["etcd-c:/data"]
+
+networks:
+  etcd: {internal: true} # etcd has no TLS here
+
 volumes:
   state:
   agent:
+  etcd-a:
+  etcd-b:
+  etcd-c:
