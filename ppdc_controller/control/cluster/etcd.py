@@ -117,10 +117,8 @@ class Etcd:
         failures, refused = [], False
         for number in [(first + step) % count for step in range(members or count)]:
             url = urlsplit(self._urls[number])
-            client = self._client(
-                url.hostname or "", url.port or 2379, url.scheme, timeout=timeout, api_path="/v3/"
-            )
-            client.session = self._session
+            address = url.hostname or "", url.port or 2379, url.scheme
+            client = self._client(*address, timeout=timeout, api_path="/v3/", session=self._session)
             try:
                 answer = client.post(client.get_url(path), json=body, allow_redirects=False)
                 if not isinstance(answer, dict) or "header" not in answer:

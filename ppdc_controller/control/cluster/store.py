@@ -7,6 +7,7 @@ Every write is on condition that the index is as last seen, so one that arrives 
 
 import hashlib
 import json
+import math
 import time
 import zlib
 from collections.abc import Callable, Iterator
@@ -34,7 +35,7 @@ _BATCH_BYTES = 512 * 1024
 _BATCH_PARTS = 60
 _PAGE_PARTS = 15
 _TIMEOUT = 1.0
-_PATIENCE = 4.0  # enough for etcd to elect a leader of its own
+_PATIENCE = 3.0  # from the first failure; enough for etcd to elect a leader of its own
 
 
 class _Index(Strict):
@@ -74,13 +75,14 @@ class EtcdStore:
         self._retry(lambda: self._write(saved))
 
     def _retry(self, attempt: Callable[[], None]) -> None:
-        deadline = time.monotonic() + _PATIENCE
+        deadline = math.inf
         while True:
             try:
                 return attempt()
             except UnavailableError as error:
                 self._in_doubt = True
-                if isinstance(error, RefusedError) or time.monotonic() > deadline:
+                deadline = min(deadline, time.monotonic() + _PATIENCE)
+                if isinstance(error, RefusedError) or time.monotonic() >= deadline:
                     raise
                 time.sleep(0.05)
 

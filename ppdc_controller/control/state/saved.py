@@ -17,6 +17,9 @@ from ppdc_controller.steering.rules import is_mac
 from ppdc_controller.steering.tags import TAG_COUNT
 from ppdc_controller.steering.wiring import Host, Interface, Link, Port, Wiring
 
+# Several times faster than `ip_address`, which matters while a standby takes over.
+_IPV4 = re.compile(r"\.".join(["(25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])"] * 4))
+
 
 class SavedWiring(Strict):
     switches: tuple[int, ...] = ()
@@ -120,7 +123,7 @@ class Saved(SavedDeployment, SavedIntent, SavedNetwork):
         hosts = *self.hosts, *self.relays, *self.former_hosts
         senders = [sender for sender, _ in self.next_hops]
         for ip in (*(host.ip for host in hosts), *(s for s in senders if not is_mac(s))):
-            if str(ip_address(ip)) != ip or "%" in ip:
+            if not _IPV4.fullmatch(ip) and (str(ip_address(ip)) != ip or "%" in ip):
                 raise ValueError(f"{ip!r} is not an address in its usual form")
         interfaces = [host.interface for host in hosts]
         interfaces += *self.gateways, *(hop for _, hop in self.next_hops)
