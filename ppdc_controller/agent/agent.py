@@ -2,48 +2,56 @@
 
 import json
 import logging
-import random
 import shutil
+import socket
+import ssl
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from ppdc_controller.agent import switch
 from ppdc_controller.agent.config import AgentConfig
-from ppdc_controller.agent.programs.nginx import PORT_BLOCKS
+from ppdc_controller.agent.peer import Peer
 from ppdc_controller.agent.record import RECORD, Record
 from ppdc_controller.agent.running import RunningVnf, digest
-from ppdc_controller.agent.state import conntrack, counters, objects, program
-from ppdc_controller.agent.state.transfer import PairFilter, StateTransfer
+from ppdc_controller.agent.state import conntrack, conntrack_half, counters, objects, program
+from ppdc_controller.agent.state.transfer import PairFilter, StateTransfer, TransferHalf
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.driver import Pairs
-from ppdc_controller.vnf.protocol import Described, Flows, Started, Transferred
+from ppdc_controller.vnf.protocol import Flows, Join, Served, Started, Transferred, free_port_block
 
 log = logging.getLogger("ppdc")
 
 _Key = tuple[str, str, str]  # two instances in either order, and the pairs
-_TRANSFERS: dict[str, type[StateTransfer]] = {  # by a VNF type's `state`
-    "none": StateTransfer,
-    "conntrack": conntrack.ConntrackMirror,
-    "counters": counters.CounterTransfer,
-    "objects": objects.ObjectCopy,
-    "program": program.SaveAndRestore,
+# By a VNF type's `state`: within this agent, and with another.
+_TRANSFERS: dict[str, tuple[type[StateTransfer], type[TransferHalf]]] = {
+    "none": (StateTransfer, TransferHalf),
+    "conntrack": (conntrack.ConntrackMirror, conntrack_half.ConntrackHalf),
+    "counters": (counters.CounterTransfer, counters.CounterHalf),
+    "objects": (objects.ObjectCopy, objects.ObjectHalf),
+    "program": (program.SaveAndRestore, program.ProgramHalf),
 }
 
 
 def _measure(instance: RunningVnf) -> None:
-    _TRANSFERS[instance.record.vnf.behaviour.state].measure(instance)
+    _TRANSFERS[instance.record.vnf.behaviour.state][0].measure(instance)
 
 
 class Agent:
-    def __init__(self, folder: Path, config: AgentConfig) -> None:
-        """Adopts the instances recorded in `folder`, whose name also marks their ports."""
-        self._folder, self._config = folder, config
+    def __init__(self, folder: Path, config: AgentConfig, tls: ssl.SSLContext | None) -> None:
+        """Adopts the instances recorded in `folder`, whose name also marks their ports.
+
+        `tls` is for calling other agents.
+        """
+        self._folder, self._config, self._tls = folder, config, tls
+        self._bridges = switch.Bridges()
         self._lock = threading.Lock()  # for the tables only, never held during work
         self._instances: dict[str, RunningVnf] = {}
-        self._transfers: dict[_Key, StateTransfer] = {}
+        self._transfers: dict[_Key, StateTransfer | TransferHalf] = {}
         self._closed = False
         for each in folder.iterdir():
             if (each / RECORD).exists():
@@ -56,7 +64,7 @@ class Agent:
             known = {name for each in self._instances.values() for name in each.outside}
             switch.unplug([name for name in switch.marked(folder.name) if name not in known])
 
-    def start(self, id: str, dpid: str, vnf: Vnf) -> Started:
+    def start(self, id: str, dpid: str, vnf: Vnf, port_block: int | None) -> Started:
         wanted, programs = vnf.behaviour.program_name(vnf.name), self._config.programs
         if wanted and wanted not in programs:
             known = ", ".join(programs) or "none"
@@ -72,7 +80,7 @@ class Agent:
                 if self._instances.setdefault(id, instance) is not instance:
                     raise InputError(f"the instance {id} exists already")
                 if vnf.type == "cache":
-                    record.port_block = self._port_block(vnf)
+                    record.port_block = self._port_block(vnf) if port_block is None else port_block
             try:
                 ports = instance.start(_measure)
             except Exception:
@@ -94,17 +102,36 @@ class Agent:
         size = transfer.begin()
         # Otherwise the next plan would take the new instance for empty until it is first measured.
         transfer.target.state_bytes = max(transfer.target.state_bytes, size)
-        with self._lock:
-            earlier, self._transfers[key] = self._transfers.get(key), transfer
-        if earlier:
-            earlier.close()
+        self._keep(key, transfer)
         return Transferred(bytes=size)
 
     def finish(self, source: str, target: str, pairs: Pairs | None) -> Transferred:
-        with self._lock:
-            transfer = self._transfers.pop(self._key(source, target, pairs), None)
-        size = transfer.close() if transfer else 0
+        size = self._end(self._key(source, target, pairs))
         return Transferred(bytes=size + self._between(source, target, pairs).hand_over())
+
+    def call(self, address: str, join: dict[str, Any]) -> Transferred:
+        """A `carry` or a `finish` with an instance of the agent at `address`."""
+        is_source = join["source"] in self._instances
+        key = self._key(join["source"], join["target"], join["pairs"])
+        try:
+            own = self._find(join["source" if is_source else "target"])
+            join = {**join, "yours": "target" if is_source else "source"}
+            peer = Peer.call(address, self._tls, {**join, "type": own.record.vnf.type})
+        except (InputError, UnavailableError):
+            with suppress(UnavailableError):
+                self._end(key)
+            raise
+        return Transferred(bytes=self._half(own, is_source, peer, join["step"], key, join["pairs"]))
+
+    def join(self, request: Join) -> Callable[[socket.socket], object]:
+        """Checks another agent's call, and gives what to do with its connection."""
+        source, target, pairs = request.source, request.target, request.pairs
+        is_source = request.yours == "source"
+        own, key = self._find(source if is_source else target), self._key(source, target, pairs)
+        if (kind := own.record.vnf.type) != request.type:
+            had, has = (kind, request.type) if is_source else (request.type, kind)
+            raise InputError(f"a {has} cannot take the state of a {had}")
+        return lambda link: self._half(own, is_source, Peer(link), request.step, key, pairs)
 
     def stop(self, id: str) -> None:
         if instance := self._instances.get(id):
@@ -113,8 +140,10 @@ class Agent:
                     self._remove(instance)
                     log.info("stopped %s", id)
 
-    def describe(self) -> Described:
-        return Described(instances=[each.describe() for each in self._instances.copy().values()])
+    def describe(self) -> Served:
+        switches = self._bridges.dpids()
+        instances = [each.describe() for each in self._instances.copy().values()]
+        return Served(instances=instances, switches=switches)
 
     def stats(self, id: str) -> Flows:
         instance = self._find(id)
@@ -135,15 +164,43 @@ class Agent:
             list(pool.map(stop, list(self._instances)))
 
     def _port_block(self, vnf: Vnf) -> int:
-        """One that the fewest caches have, those of the same name before all."""
-        caches = [each.record for each in self._instances.values() if each.record.ports]
-        caches = [each for each in caches if each.vnf.type == vnf.type]
+        records = (each.record for each in self._instances.values() if each.record.ports)
+        caches = [(each.vnf.name, each.port_block) for each in records if each.vnf.type == vnf.type]
+        return free_port_block(vnf.name, caches)
 
-        def users(block: int) -> tuple[int, int, float]:
-            names = [each.vnf.name for each in caches if each.port_block == block]
-            return names.count(vnf.name), len(names), random.random()
+    def _half(
+        self,
+        own: RunningVnf,
+        is_source: bool,
+        peer: Peer,
+        step: str,
+        key: _Key,
+        pairs: Pairs | None,
+    ) -> int:
+        kind = _TRANSFERS[own.record.vnf.behaviour.state][1]
+        half = kind(own, is_source, peer, PairFilter(pairs), digest(str(key)))
+        if step == "finish":
+            with peer.link, peer.reporting():
+                mirrored = self._end(key)
+                peer.tell(mirrored)
+                return mirrored + int(peer.hear()) + half.hand_over()
+        with suppress(UnavailableError):
+            self._end(key)  # first, as its end would tell a NAT that it is no longer mirrored
+        size = half.begin()
+        own.state_bytes = max(own.state_bytes, size)
+        self._keep(key, half)
+        return size
 
-        return min(PORT_BLOCKS, key=users)
+    def _keep(self, key: _Key, transfer: StateTransfer | TransferHalf) -> None:
+        with self._lock:
+            earlier, self._transfers[key] = self._transfers.get(key), transfer
+        if earlier:
+            earlier.close()
+
+    def _end(self, key: _Key) -> int:
+        with self._lock:
+            transfer = self._transfers.pop(key, None)
+        return transfer.close() if transfer else 0
 
     def _find(self, name: str) -> RunningVnf:
         if not (instance := self._instances.get(name)):
@@ -162,7 +219,7 @@ class Agent:
         if (had := old.record.vnf).type != (has := new.record.vnf).type:
             raise InputError(f"a {has.type} cannot take the state of a {had.type}")
         label = digest(str(self._key(source, target, pairs)))
-        return _TRANSFERS[had.behaviour.state](old, new, PairFilter(pairs), label)
+        return _TRANSFERS[had.behaviour.state][0](old, new, PairFilter(pairs), label)
 
     def _remove(self, instance: RunningVnf) -> None:
         with self._lock:

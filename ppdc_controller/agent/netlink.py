@@ -51,6 +51,18 @@ def request(kind: int, family: int, body: bytes = b"", flags: int = 0, resource:
     return header + struct.pack("!BxH", family, resource) + body
 
 
+def split(requests: bytes, kinds: Sequence[int]) -> list[bytes]:
+    """Requests that were joined, which must all be of these kinds."""
+    found, at = [], 0
+    while at < len(requests):
+        length, kind, *_ = _HEADER.unpack_from(requests[at : at + 16].ljust(16, b"\0"))
+        if kind not in kinds or length % 4 or not 20 <= length <= len(requests) - at:
+            raise OSError(errno.EBADMSG, "not a request for the table of connections")
+        found.append(requests[at : at + length])
+        at += length
+    return found
+
+
 class Netlink(socket.socket):
     """Belongs to the namespace in which it was opened, and keeps that namespace alive."""
 

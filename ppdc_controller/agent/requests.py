@@ -2,12 +2,15 @@
 
 import json
 import logging
+import socket
 from collections.abc import Callable
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from ppdc_controller.agent.agent import Agent
+from ppdc_controller.agent.fence import Fence
+from ppdc_controller.agent.peer import require_same_user
 from ppdc_controller.formats.config import explain
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.schema import Strict
@@ -26,20 +29,42 @@ _OPS: dict[str, tuple[type[Strict], Callable[..., BaseModel | None]]] = {
     "list": (Strict, Agent.describe),
     "stats": (protocol.OneInstance, Agent.stats),
 }
+_READS = ("list", "stats", "probe")
 
 
-def answer(agent: Agent, line: bytes) -> dict[str, Any]:
+def respond(agent: Agent, fence: Fence, link: socket.socket, line: bytes) -> bool:
+    """Says whether another agent called, whose transfer then has the connection to close."""
     try:
-        return _perform(agent, line)
+        op, arguments, generation = _parse(line)
+        if generation is not None:
+            fence.admit(generation, changes=op not in _READS)
+        if isinstance(arguments, protocol.Join):
+            require_same_user(link)
+            take_part = agent.join(arguments)
+            link.sendall(b"{}\n")
+            try:
+                take_part(link)
+            except (UnavailableError, OSError) as error:  # the caller has been told
+                log.warning("a transfer with another agent failed: %s", error)
+            return True
+        answer = _perform(agent, op, dict(arguments), generation).model_dump()
     except (InputError, UnavailableError, OSError) as error:
         log.warning("a request failed: %s", error)
-        return {"error": str(error)}
+        answer = {"error": str(error)}
     except Exception as error:
         log.exception("a request failed")
-        return {"error": f"internal error: {error!r}"}
+        answer = {"error": f"internal error: {error!r}"}
+    link.sendall(json.dumps(answer).encode() + b"\n")
+    return False
 
 
-def _perform(agent: Agent, line: bytes) -> dict[str, Any]:
+def _perform(agent: Agent, op: str, arguments: dict[str, Any], generation: int | None) -> BaseModel:
+    if peer := arguments.pop("peer", None):
+        return agent.call(peer, {**arguments, "step": op, "generation": generation})
+    return _OPS[op][1](agent, **arguments) or protocol.Done()
+
+
+def _parse(line: bytes) -> tuple[str, Strict, int | None]:
     if len(line) > MAX_REQUEST:
         raise InputError(f"a request may have at most {MAX_REQUEST} bytes")
     try:
@@ -51,11 +76,13 @@ def _perform(agent: Agent, line: bytes) -> dict[str, Any]:
     version, op = request.pop("version", None), request.pop("op", None)
     if type(version) is not int or version != protocol.VERSION:
         raise InputError(f"version: this agent speaks version {protocol.VERSION}")
-    if not isinstance(op, str) or op not in _OPS:
+    if not isinstance(op, str) or op not in (*_OPS, "join"):
         raise InputError(f"op: expected one of {', '.join(_OPS)}")
-    shape, act = _OPS[op]
+    generation = request.pop("generation", None)
+    if generation is not None and not (type(generation) is int and 0 <= generation < 2**64):
+        raise InputError("generation: expected a whole number from 0 to 2^64 - 1")
+    shape = protocol.Join if op == "join" else _OPS[op][0]
     try:
-        arguments = shape.model_validate(request)
+        return op, shape.model_validate(request), generation
     except ValidationError as error:
         raise InputError(explain(error, shape)) from None
-    return (act(agent, **dict(arguments)) or protocol.Done()).model_dump()

@@ -138,6 +138,7 @@ class RunningVnf:
             "state_bytes": self.state_bytes,
             "connections": 0 if fault else self.connections,
             "accepting": record.accepting,
+            **({"port_block": record.port_block} if record.vnf.type == "cache" else {}),
         }
 
     def accept(self, accept: bool) -> None:

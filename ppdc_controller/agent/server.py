@@ -1,13 +1,14 @@
-"""The agent's process: its socket, its folder of records and its shutdown."""
+"""The agent's process: its sockets, its folder of records and its shutdown."""
 
 import fcntl
 import grp
-import json
 import logging
 import os
+import select
 import shutil
 import signal
 import socket
+import ssl
 import stat
 import sys
 import threading
@@ -18,59 +19,115 @@ from pathlib import Path
 
 from ppdc_controller.agent.agent import Agent
 from ppdc_controller.agent.config import AgentConfig
-from ppdc_controller.agent.requests import MAX_REQUEST, answer
+from ppdc_controller.agent.fence import Fence
+from ppdc_controller.agent.requests import MAX_REQUEST, respond
 from ppdc_controller.agent.running import digest
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.timeouts import stretched
+from ppdc_controller.vnf.transport import TLS, host_and_port, tls_context, why
 
 log = logging.getLogger("ppdc")
 
 _RECORDS = Path("/run/ppdc")  # root's alone, and emptied by a reboot as the instances are
 _TOOLS = ("ip", "nft", "nsenter", "ovs-vsctl", "tc", "unshare")
-_CLIENT_SECONDS = 10
+_CLIENT_SECONDS, _HANDSHAKE_SECONDS = 10, 3
+_MAX_HANDSHAKES = 128  # so that strangers cannot use up the threads and descriptors
 
 
-def serve(path: Path, config: AgentConfig, group: str | None) -> None:
+def serve(
+    path: Path | None,
+    config: AgentConfig,
+    group: str | None,
+    listen: str | None = None,
+    tls: Path | None = None,
+) -> None:
     """Answers until a signal comes, then removes the instances and the socket."""
     _check_machine(config)
     gid = _group_id(group)
-    stopping = threading.Event()
+    calling = tls_context(tls, "agent") if tls else None
+    answering = tls_context(tls, "agent", server=True) if tls else None
+    where = " and ".join(str(each) for each in (path, listen and TLS + listen) if each)
     with ExitStack() as stack:
-        listener = stack.enter_context(socket.socket(socket.AF_UNIX))
-
-        def stop(*_: object) -> None:
-            stopping.set()
-            with suppress(OSError):
-                listener.shutdown(socket.SHUT_RD)
-
+        stop, stopping = map(stack.enter_context, socket.socketpair())
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            signal.signal(number, stop)
+            signal.signal(number, lambda *_: None)
+        stop.setblocking(False)
+        signal.set_wakeup_fd(stop.fileno())  # whichever thread the signal reaches
+        stack.callback(signal.set_wakeup_fd, -1)
+        listeners = []
         try:
-            folder = stack.enter_context(_claimed(path))
-            _bind(listener, path, gid)
-            stack.callback(path.unlink, missing_ok=True)
+            folder = stack.enter_context(_claimed(_identity(path, listen), where))
+            if listen:
+                address = host_and_port(listen)
+                family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+                server = socket.create_server(address, family=family, backlog=256)
+                listeners.append(stack.enter_context(server))
+            if path:
+                listeners.append(stack.enter_context(socket.socket(socket.AF_UNIX)))
+                _bind(listeners[-1], path, gid)
+                stack.callback(path.unlink, missing_ok=True)
         except OSError as error:
-            raise InputError(f"cannot listen at {path}: {error}") from None
-        agent = Agent(folder, config)
+            raise InputError(f"cannot listen at {where}: {error}") from None
+        agent = Agent(folder, config, calling)
         stack.callback(agent.close)
-        log.info("the agent listens at %s; its records are in %s", path, folder)
-        listener.settimeout(0.5)  # a signal that reaches another thread does not wake this one
-        while not stopping.is_set():
-            try:
-                link, _ = listener.accept()
-            except TimeoutError:
-                continue
-            except OSError:  # stopping, or out of descriptors until some client leaves
-                time.sleep(0.01)
-                continue
-            threading.Thread(target=_serve_client, args=(agent, link), daemon=True).start()
+        clients = _Clients(agent, Fence(folder.with_suffix(".generation")), answering)
+        log.info("the agent listens at %s; its records are in %s", where, folder)
+        for listener in listeners:
+            listener.setblocking(False)
+            stack.callback(listener.close)  # before the instances go, so that no caller waits
+        while stopping not in (ready := select.select([stopping, *listeners], [], [])[0]):
+            for listener in ready:
+                try:
+                    clients.take(*listener.accept())
+                except OSError:  # out of descriptors until some client leaves
+                    time.sleep(0.01)
 
 
-def _serve_client(agent: Agent, link: socket.socket) -> None:
-    with suppress(OSError), link, link.makefile("rb") as incoming:
-        link.settimeout(stretched(_CLIENT_SECONDS))
-        if line := incoming.readline(MAX_REQUEST + 1):
-            link.sendall(json.dumps(answer(agent, line)).encode() + b"\n")
+class _Clients:
+    def __init__(self, agent: Agent, fence: Fence, tls: ssl.SSLContext | None) -> None:
+        self._agent, self._fence, self._tls = agent, fence, tls
+        self._handshakes = threading.Semaphore(_MAX_HANDSHAKES)
+        self._logged_at = 0.0
+
+    def take(self, link: socket.socket, caller: tuple[str, ...]) -> None:
+        if link.family == socket.AF_UNIX:
+            threading.Thread(target=self._serve, args=(link,), daemon=True).start()
+        elif self._handshakes.acquire(blocking=False):
+            threading.Thread(target=self._serve_tls, args=(link, caller[0]), daemon=True).start()
+        else:
+            link.close()
+
+    def _serve_tls(self, link: socket.socket, caller: str) -> None:
+        assert self._tls
+        try:
+            link.settimeout(stretched(_HANDSHAKE_SECONDS))
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            link = self._tls.wrap_socket(link, server_side=True)
+        except OSError as error:
+            link.close()
+            if time.monotonic() - self._logged_at > 1:
+                self._logged_at = time.monotonic()
+                log.warning("refused a caller at %s: %s", caller, why(error))
+            return
+        finally:
+            self._handshakes.release()
+        self._serve(link)
+
+    def _serve(self, link: socket.socket) -> None:
+        with suppress(OSError), ExitStack() as stack:
+            stack.enter_context(link)
+            link.settimeout(stretched(_CLIENT_SECONDS))
+            with link.makefile("rb") as incoming:
+                line = incoming.readline(MAX_REQUEST + 1)
+            if line and respond(self._agent, self._fence, link, line):
+                stack.pop_all()
+
+
+def _identity(path: Path | None, listen: str | None) -> str:
+    """The same after a restart, and different for agents that share /run."""
+    if path:
+        return os.path.realpath(path)
+    return f"{listen} {os.readlink('/proc/self/ns/net')} {os.environ.get('OVS_RUNDIR', '')}"
 
 
 def _check_machine(config: AgentConfig) -> None:
@@ -98,16 +155,16 @@ def _group_id(group: str | None) -> int:
 
 
 @contextmanager
-def _claimed(path: Path) -> Iterator[Path]:
-    """The folder of this socket's records, which one agent holds at a time."""
+def _claimed(identity: str, where: str) -> Iterator[Path]:
+    """The folder of this agent's records, which one agent holds at a time."""
     _RECORDS.mkdir(0o700, exist_ok=True)
-    folder = _RECORDS / digest(os.path.realpath(path))
+    folder = _RECORDS / digest(identity)
     folder.mkdir(exist_ok=True)
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
-        raise UnavailableError(f"another agent is running at {path}") from None
+        raise UnavailableError(f"another agent is running at {where}") from None
     try:
         yield folder
     finally:

@@ -1,12 +1,18 @@
 """Plugs instances into Open vSwitch. Ports carry their agent's mark, so it removes no others."""
 
+import math
+import threading
+import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 from ppdc_controller.agent.queues import deepen_port_queues
 from ppdc_controller.agent.system import run
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.driver import Ports
-from ppdc_controller.vnf.timeouts import ovs_timeout
+from ppdc_controller.vnf.timeouts import ovs_timeout, stretched
+
+_FRESH_SECONDS, _WAIT_SECONDS = 1.0, 0.5
 
 
 def _vsctl(*commands: Sequence[str]) -> list[str]:
@@ -23,6 +29,28 @@ def bridge_of(dpid: str) -> str:
     if len(bridges) != 1:
         raise UnavailableError(f"{len(bridges)} Open vSwitch bridges here have the dpid {dpid}")
     return bridges[0]
+
+
+class Bridges:
+    """The dpids of this Open vSwitch, for `list`, which must be quick even if that hangs."""
+
+    def __init__(self) -> None:
+        self._dpids: list[str] = []
+        self._read_at, self._lock = -math.inf, threading.Lock()
+        self._reader = threading.Thread()
+
+    def dpids(self) -> list[str]:
+        with self._lock:
+            if time.monotonic() - self._read_at > _FRESH_SECONDS and not self._reader.is_alive():
+                self._reader = threading.Thread(target=self._read, daemon=True)
+                self._reader.start()
+                self._reader.join(stretched(_WAIT_SECONDS))
+        return self._dpids
+
+    def _read(self) -> None:
+        with suppress(UnavailableError, OSError):
+            self._dpids = sorted(filter(None, _vsctl(["--columns=datapath_id", "list", "bridge"])))
+        self._read_at = time.monotonic()
 
 
 def plug(bridge: str, names: Sequence[str], mark: str) -> Ports:

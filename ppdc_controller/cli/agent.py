@@ -10,8 +10,16 @@ from ppdc_controller.model.errors import InputError
 
 def agent(
     socket: Annotated[
-        Path, typer.Option(metavar="PATH", help="The UNIX socket, as in the controller's `agent`.")
-    ],
+        Path | None,
+        typer.Option(metavar="PATH", help="The UNIX socket, as in the controller's `agent`."),
+    ] = None,
+    listen: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Answer other machines there. Needs --tls."),
+    ] = None,
+    tls: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder from `ppdc certificates`.")
+    ] = None,
     config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="YAML with the programs of `command` VNFs.")
     ] = None,
@@ -23,14 +31,21 @@ def agent(
     ] = False,
 ) -> None:
     """Run VNF instances beside Open vSwitch, for a controller. Needs root."""
+    if not (socket or listen):
+        raise InputError("give --socket PATH, or --listen HOST:PORT with --tls DIR")
+    if listen and not tls:
+        raise InputError("--listen needs --tls DIR; `ppdc certificates DIR HOST` writes it")
     if show:
         import json
 
         from ppdc_controller.vnf.client import AgentClient
+        from ppdc_controller.vnf.transport import TLS, tls_context
 
         if config or group:
             raise InputError("--show asks a running agent, so it takes no --config or --group")
-        typer.echo(json.dumps({"instances": AgentClient(socket).describe()}, indent=2))
+        context = tls_context(tls, "agent") if tls and not socket else None
+        client = AgentClient(socket or f"{TLS}{listen}", tls=context)
+        typer.echo(json.dumps({"instances": client.describe()}, indent=2))
         return
 
     import logging
@@ -39,5 +54,7 @@ def agent(
     from ppdc_controller.agent.server import serve
     from ppdc_controller.formats.config import load_yaml
 
+    if group and not socket:
+        raise InputError("--group is for --socket")
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    serve(socket, load_yaml(config, AgentConfig) if config else AgentConfig(), group)
+    serve(socket, load_yaml(config, AgentConfig) if config else AgentConfig(), group, listen, tls)

@@ -7,6 +7,7 @@ from typing import Any
 import typer
 
 from ppdc_controller.cli.agent import agent
+from ppdc_controller.cli.certificates import certificates
 from ppdc_controller.cli.check_config import check_config
 from ppdc_controller.cli.client import flows, replan, status, trace
 from ppdc_controller.cli.demo import demo
@@ -26,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_LAB = demo, lab, agent, doctor
+_LAB = demo, lab, agent, certificates, doctor
 _CLIENT = status, flows, replan, trace, check_config
 _STUDY = plan, simulate, replay, reproduce
 for command in (*_LAB, *_CLIENT, *_STUDY):

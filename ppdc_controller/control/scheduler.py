@@ -65,7 +65,7 @@ class Scheduler:
             self._first_seen = min(now, self._first_seen)
             if self._is_known(now):
                 self._start()
-        elif self.lacks_switches() or (self._vnfs.down() and not self._vnfs.trouble):
+        elif self.lacks_switches() or (self._vnfs.down() and not self._vnfs.has_no_agent):
             self._repair(now)
         else:
             self._broken_since, self._retry_at, self._pause = math.inf, 0.0, _FIRST_PAUSE
@@ -90,6 +90,9 @@ class Scheduler:
         return True
 
     def _start(self) -> None:
+        self._vnfs.survey()  # which switches have an agent
+        if self._life_cycle.phase is Phase.WAITING:  # the last switch left meanwhile
+            return
         self._log_fabric()
         self._tried = self._network.version
         self._life_cycle.report(Event.FABRIC_KNOWN)

@@ -1,1 +1,1 @@
-"""The controller's unprivileged side of an agent. Read `driver`, then `protocol` and `client`."""
+"""The controller's unprivileged side of the agents. Read `driver`, `protocol`, then `agents`."""

@@ -1,14 +1,129 @@
-"""The agents of a configuration, as one driver."""
+"""The agents of a configuration, as one driver: each request goes to the agent that it concerns."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
+from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.config import Config
 from ppdc_controller.vnf.client import AgentClient
-from ppdc_controller.vnf.driver import Driver
+from ppdc_controller.vnf.driver import (
+    Driver,
+    DriverError,
+    DriverTimeoutError,
+    DriverUnreachableError,
+    Pairs,
+    Ports,
+)
+from ppdc_controller.vnf.protocol import InstanceStatus, free_port_block
+from ppdc_controller.vnf.transport import TLS, tls_context
 
 
 def connect(config: Config, folder: Path, generation: int | None = None) -> Driver | None:
     """Calls no agent yet. Paths are relative to `folder`; `generation` is a cluster's leader's."""
     if not config.all_agents:
         return None
-    return AgentClient(folder / config.all_agents[0], config.agent_timeout, generation)
+    tls = tls_context(folder / config.agent_tls, "controller") if config.agent_tls else None
+    addresses = (each if each.startswith(TLS) else folder / each for each in config.all_agents)
+    return Agents([AgentClient(each, config.agent_timeout, generation, tls) for each in addresses])
+
+
+class Agents:
+    def __init__(self, clients: Sequence[AgentClient]) -> None:
+        self._clients = {client.address: client for client in clients}
+        self.agents = tuple(self._clients)
+        self._only = self.agents[0] if len(self.agents) == 1 else None
+        self._serves: dict[str, frozenset[int] | None] = {}  # as each last said; None is all
+        self._lost: dict[str, DriverError] = {}
+        self._homes: dict[str, str] = {}  # each instance's agent
+        self._caches: dict[str, tuple[str, int]] = {}  # each one's name and block of ports
+
+    def instances(self, agent: str) -> list[InstanceStatus]:
+        try:
+            listed = self._clients[agent].listing()
+        except DriverError as error:
+            self._lost[agent] = error
+            raise
+        self._lost.pop(agent, None)
+        dpids = listed.switches
+        self._serves[agent] = None if dpids is None else frozenset(int(d, 16) for d in dpids)
+        for each in listed.instances:
+            self._homes[each.id] = agent
+            if each.port_block is not None:
+                self._caches[each.id] = str(each.name), each.port_block
+        return listed.instances
+
+    def agent_of(self, instance: str) -> str | None:
+        return self._only or self._homes.get(instance)
+
+    def switches(self) -> frozenset[int] | None:
+        answers = [dpids for agent, dpids in self._serves.items() if agent not in self._lost]
+        if not answers or None in answers:
+            return None
+        return frozenset().union(*filter(None, answers))
+
+    def start(self, instance: str, dpid: int, vnf: Vnf) -> Ports:
+        agent, more = self._only or self._serving(dpid), {}
+        client = self._client(agent)
+        self._homes[instance] = agent
+        if vnf.type == "cache" and not self._only and self._serves[agent] is not None:
+            # An agent knows only its own caches, and those in series may be on others.
+            more["port_block"] = free_port_block(vnf.name, list(self._caches.values()))
+            self._caches[instance] = vnf.name, more["port_block"]
+        return client.start(instance, dpid, vnf, **more)
+
+    def probe(self, instance: str) -> None:
+        self._client(self._home(instance)).probe(instance)
+
+    def carry(self, source: str, target: str, pairs: Pairs | None = None) -> int:
+        client, peer = self._caller(source, target)
+        return client.carry(source, target, pairs, **peer)
+
+    def finish(self, source: str, target: str, pairs: Pairs | None = None) -> int:
+        client, peer = self._caller(source, target)
+        return client.finish(source, target, pairs, **peer)
+
+    def accept(self, instance: str, accept: bool) -> None:
+        self._client(self._home(instance)).accept(instance, accept)
+
+    def stop(self, instance: str) -> None:
+        try:
+            if agent := self.agent_of(instance):
+                self._client(agent).stop(instance)
+        finally:  # if it is still there, its agent lists it again
+            self._homes.pop(instance, None)
+            self._caches.pop(instance, None)
+
+    def _client(self, agent: str) -> AgentClient:
+        """Waiting for an agent that is known to be silent would hold up the others' repairs."""
+        if not self._only and isinstance(self._lost.get(agent), DriverTimeoutError):
+            raise DriverUnreachableError(f"the agent at {agent} does not answer")
+        return self._clients[agent]
+
+    def _home(self, instance: str) -> str:
+        if agent := self.agent_of(instance):
+            return agent
+        raise DriverUnreachableError(f"no agent that answers has the instance {instance}")
+
+    def _serving(self, dpid: int) -> str:
+        """One that answers comes first, then one that names the switch."""
+        known = [(agent, self._serves[agent]) for agent in self.agents if agent in self._serves]
+        if able := [agent for agent, dpids in known if dpids is None or dpid in dpids]:
+            return min(able, key=lambda agent: (agent in self._lost, self._serves[agent] is None))
+        raise DriverUnreachableError(f"no agent that answers serves the switch {dpid:016x}")
+
+    def _caller(self, source: str, target: str) -> tuple[AgentClient, dict[str, str]]:
+        """The agent to ask for a transfer, and the other one that it is to call, if any."""
+        # Another machine cannot reach a UNIX socket, so the agent behind one makes the call.
+        near, far = sorted(map(self._home, (source, target)), key=lambda a: a.startswith(TLS))
+        if near == far:
+            return self._client(near), {}
+        for agent in (near, far):
+            self._client(agent)
+            if self._serves[agent] is None:
+                raise DriverError(
+                    f"the agent at {agent} exchanges no state with other agents; "
+                    "upgrade it, or set `transfer_state: false`"
+                )
+        return self._client(near), {
+            "peer": far if far.startswith(TLS) else str(Path(far).resolve())
+        }

@@ -1,7 +1,8 @@
-"""The driver that asks an agent: one line of JSON each way over a UNIX socket."""
+"""Asks one agent: a line of JSON each way."""
 
 import json
-import socket
+import ssl
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -9,8 +10,15 @@ from pydantic import BaseModel
 
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.vnf import protocol
-from ppdc_controller.vnf.driver import DriverError, DriverUnreachableError, Pairs, Ports
+from ppdc_controller.vnf.driver import (
+    DriverError,
+    DriverTimeoutError,
+    DriverUnreachableError,
+    Pairs,
+    Ports,
+)
 from ppdc_controller.vnf.timeouts import stretched
+from ppdc_controller.vnf.transport import TLS, dial, why
 
 _LIST_TIMEOUT = 2.0
 _MAX_ANSWER = 2**26
@@ -18,27 +26,38 @@ _MAX_ANSWER = 2**26
 Answer = TypeVar("Answer", bound=BaseModel)
 
 
-class AgentClient:
-    def __init__(self, path: Path, timeout: float = 10.0, generation: int | None = None) -> None:
-        self._path, self._timeout, self._generation = path, timeout, generation
+class _RefusedError(DriverError):
+    """The agent answered with an error."""
 
-    def start(self, instance: str, dpid: int, vnf: Vnf) -> Ports:
+
+class AgentClient:
+    def __init__(
+        self,
+        address: Path | str,
+        timeout: float = 10.0,
+        generation: int | None = None,
+        tls: ssl.SSLContext | None = None,
+    ) -> None:
+        self.address, self._timeout, self._tls = str(address), timeout, tls
+        self._generation, self._takes_generation = generation, True
+
+    def start(self, instance: str, dpid: int, vnf: Vnf, **more: int) -> Ports:
         ports = self._call(
-            protocol.Started, "start", id=instance, dpid=f"{dpid:016x}", vnf=vnf.function
+            protocol.Started, "start", id=instance, dpid=f"{dpid:016x}", vnf=vnf.function, **more
         )
         return Ports(ports.ingress, ports.egress)
 
     def probe(self, instance: str) -> None:
         self._call(protocol.Done, "probe", id=instance)
 
-    def carry(self, source: str, target: str, pairs: Pairs | None = None) -> int:
+    def carry(self, source: str, target: str, pairs: Pairs | None = None, **more: str) -> int:
         return self._call(
-            protocol.Transferred, "carry", source=source, target=target, pairs=pairs
+            protocol.Transferred, "carry", source=source, target=target, pairs=pairs, **more
         ).bytes
 
-    def finish(self, source: str, target: str, pairs: Pairs | None = None) -> int:
+    def finish(self, source: str, target: str, pairs: Pairs | None = None, **more: str) -> int:
         return self._call(
-            protocol.Transferred, "finish", source=source, target=target, pairs=pairs
+            protocol.Transferred, "finish", source=source, target=target, pairs=pairs, **more
         ).bytes
 
     def accept(self, instance: str, accept: bool) -> None:
@@ -48,7 +67,18 @@ class AgentClient:
         self._call(protocol.Done, "stop", id=instance)
 
     def instances(self) -> list[protocol.InstanceStatus]:
-        return self._call(protocol.Listed, "list").instances
+        return self.listing().instances
+
+    def listing(self) -> protocol.Listed:
+        """Also finds out whether the agent knows of generations: an older one refuses the key."""
+        if self._generation is not None:
+            with suppress(_RefusedError):
+                listed = self._ask(protocol.Listed, "list", {"generation": self._generation})
+                self._takes_generation = True
+                return listed
+        listed = self._ask(protocol.Listed, "list", {})
+        self._takes_generation = listed.switches is not None
+        return listed
 
     def stats(self, instance: str) -> list[dict[str, Any]]:
         return self._call(protocol.Flows, "stats", id=instance).flows
@@ -62,28 +92,33 @@ class AgentClient:
         return entries
 
     def _call(self, shape: type[Answer], op: str, **arguments: Any) -> Answer:
+        if self._generation is not None and self._takes_generation:
+            arguments["generation"] = self._generation
+        return self._ask(shape, op, arguments)
+
+    def _ask(self, shape: type[Answer], op: str, arguments: dict[str, Any]) -> Answer:
         timeout = stretched(_LIST_TIMEOUT) if op == "list" else self._timeout
         request = json.dumps({"version": protocol.VERSION, "op": op, **arguments})
         try:
-            with socket.socket(socket.AF_UNIX) as link:
-                link.settimeout(timeout)
-                link.connect(str(self._path))
+            with dial(self.address, self._tls, timeout) as link:
                 link.sendall(request.encode() + b"\n")
                 with link.makefile("rb") as incoming:
                     line = incoming.readline(_MAX_ANSWER)
-        except TimeoutError:
-            raise DriverError(f"the agent did not answer within {timeout:g} s") from None
         except OSError as error:
+            # Green TLS sockets have a timeout error of their own.
+            if isinstance(error, TimeoutError) or "timed out" in str(error):
+                raise DriverTimeoutError(f"the agent did not answer within {timeout:g} s") from None
+            remedy = f"; start `ppdc agent --socket {self.address}`"
             raise DriverUnreachableError(
-                f"no agent answers at {self._path} ({error.strerror or error}); "
-                f"start `ppdc agent --socket {self._path}`"
+                f"no agent answers at {self.address} ({why(error)})"
+                + ("" if self.address.startswith(TLS) else remedy)
             ) from None
         if not line:
             raise DriverUnreachableError("the agent hung up")
         try:
             answer = json.loads(line)
             if isinstance(answer, dict) and answer.get("error"):
-                raise DriverError(" ".join(str(answer["error"]).split()))
+                raise _RefusedError(" ".join(str(answer["error"]).split()))
             return shape.model_validate(answer)
         except (ValueError, RecursionError):
             raise DriverError(f"the agent's answer makes no sense: {line[:200]!r}") from None

@@ -16,6 +16,10 @@ class DriverUnreachableError(DriverError):
     """No driver is listening, which says nothing about its instances."""
 
 
+class DriverTimeoutError(DriverError):
+    """No answer came, so the request may still take effect."""
+
+
 class Ports(NamedTuple):
     """OpenFlow port numbers. What enters the VNF by one comes out, untagged, by the other."""
 
@@ -29,6 +33,9 @@ Pairs = Sequence[tuple[Sequence[str], Sequence[str]]]
 
 class Driver(Protocol):
     """Instance ids are the caller's choice. Every method may raise DriverError."""
+
+    @property
+    def agents(self) -> Sequence[str]: ...
 
     def start(self, instance: str, dpid: int, vnf: Vnf) -> Ports:
         """Creates an instance on this switch's server. A failure leaves nothing behind."""
@@ -51,4 +58,10 @@ class Driver(Protocol):
     def stop(self, instance: str) -> None:
         """Removes an instance; one that does not exist is no error."""
 
-    def instances(self) -> list[InstanceStatus]: ...
+    def instances(self, agent: str) -> list[InstanceStatus]:
+        """Asks one agent. Its answer, or the lack of one, also decides the two below."""
+
+    def agent_of(self, instance: str) -> str | None: ...
+
+    def switches(self) -> frozenset[int] | None:
+        """Where an instance can start now. None is anywhere, or that no agent answers."""

@@ -1,15 +1,31 @@
 """The requests and answers between a controller and an agent, as docs/vnfs.md describes them."""
 
+import random
+from collections.abc import Sequence
 from ipaddress import ip_address
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, Field, StrictBool
 
 from ppdc_controller.model.chain import Vnf
-from ppdc_controller.model.schema import Name, Strict
+from ppdc_controller.model.schema import FileName, Name, Strict
 
 VERSION = 1
+# Caches in series call origins from one client's address. Each has its own source ports,
+# below those that clients choose, so that no two connections look alike.
+PORT_BLOCKS = range(7)
+_Dpid = Annotated[str, Field(pattern=r"^[0-9a-fA-F]{16}$")]
 _Addresses = tuple[Annotated[str, AfterValidator(lambda text: str(ip_address(text)))], ...]
+
+
+def free_port_block(name: str, caches: Sequence[tuple[str, int]]) -> int:
+    """One that the fewest of these caches have, those of the same name before all."""
+
+    def users(block: int) -> tuple[int, int, float]:
+        names = [other for other, taken in caches if taken == block]
+        return names.count(name), len(names), random.random()
+
+    return min(PORT_BLOCKS, key=users)
 
 
 class OneInstance(Strict):
@@ -17,18 +33,31 @@ class OneInstance(Strict):
 
 
 class Start(OneInstance):
-    dpid: str = Field(pattern=r"^[0-9a-fA-F]{16}$")
+    dpid: _Dpid
     vnf: Vnf
+    port_block: int | None = Field(default=None, ge=0, lt=len(PORT_BLOCKS), strict=True)
 
 
 class Accept(OneInstance):
     accept: StrictBool
 
 
-class Transfer(Strict):
+class _TwoInstances(Strict):
     source: Name
     target: Name
     pairs: tuple[tuple[_Addresses, _Addresses], ...] | None = None
+
+
+class Transfer(_TwoInstances):
+    peer: FileName | None = None  # the agent that has one of the two
+
+
+class Join(_TwoInstances):
+    """From one agent to another, which then does its half of a `carry` or a `finish`."""
+
+    step: Literal["carry", "finish"]
+    yours: Literal["source", "target"]
+    type: Name
 
 
 class Done(BaseModel):
@@ -50,16 +79,23 @@ class InstanceStatus(BaseModel):
     state_bytes: int = Field(default=0, ge=0, le=2**60)
     connections: int = Field(default=0, ge=0)
     accepting: bool = True
+    name: Any = None
+    port_block: int | None = None
 
 
 class Listed(BaseModel):
     instances: list[InstanceStatus]
+    switches: list[_Dpid] | None = None  # None: all, and it hands no state to another agent
 
 
 class Described(BaseModel):
     """The answer to `list` with every key kept."""
 
     instances: list[dict[str, Any]]
+
+
+class Served(Described):
+    switches: list[str]
 
 
 class Flows(BaseModel):

@@ -21,9 +21,6 @@ from ppdc_controller.model.vnf_types.base import INSIDE
 from ppdc_controller.model.vnf_types.cache import FINISHING_GROUP, IPV6, Cache
 from ppdc_controller.vnf.timeouts import stretched
 
-# Instances in series call origins from one client's address. Each has its own source ports,
-# below those that clients choose, so that no two connections look alike.
-PORT_BLOCKS = range(7)
 _BLOCK = 4096
 _MOUNT_OPTIONS = "mode=711,nodev,nosuid,noexec,strictatime"  # eviction goes by access time
 _START_SECONDS = 4

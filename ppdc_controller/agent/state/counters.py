@@ -14,7 +14,7 @@ from typing import Any
 
 from ppdc_controller.agent.netlink import Netlink, attribute, attributes, fields
 from ppdc_controller.agent.running import RunningVnf
-from ppdc_controller.agent.state.transfer import StateTransfer
+from ppdc_controller.agent.state.transfer import PairFilter, StateTransfer, TransferHalf
 from ppdc_controller.agent.system import replace_file
 from ppdc_controller.model.match import ICMPV6, PROTOCOLS
 
@@ -59,29 +59,65 @@ class CounterTransfer(StateTransfer):
             vnf.next_measure = started + max(_MEASURE_SECONDS, 100 * (time.monotonic() - started))
 
     def begin(self) -> int:
-        # A provisional copy, which stands if the source is lost before the hand-over.
         with _ledger_lock:
-            counts = self._selected()
-            _write(self.target, {**_ledger(self.target), self.label: counts})
-        return _size(counts)
+            return _copy(self.target, self.label, _selected(self.source, self.label, self.traffic))
 
     def hand_over(self) -> int:
         with _ledger_lock:
-            counts, copied = self._selected(), _ledger(self.target).get(self.label, {})
-            for monitor, sign in ((self.target, 1), (self.source, -1)):
-                ledger = _ledger(monitor)
-                ledger.pop(self.label, None)
-                moved = ((flow, (sign * n, sign * size)) for flow, (n, size) in counts.items())
-                ledger[_SETTLED] = _total([ledger.get(_SETTLED, {}).items(), moved])
-                _write(monitor, ledger)
-        return _size(flow for flow, n in counts.items() if tuple(copied.get(flow, ())) != n)
+            counts = _selected(self.source, self.label, self.traffic)
+            size = _settle(self.target, self.label, counts, 1)
+            _settle(self.source, self.label, counts, -1)
+        return size
 
-    def _selected(self) -> Counts:
-        return {
-            flow: count
-            for flow, count in _counts(self.source, without=self.label).items()
-            if self.traffic.covers(*_unpack(flow)[:2])
-        }
+
+class CounterHalf(TransferHalf):
+    _given: Counts | None = None
+
+    def hand_over(self) -> int:
+        try:
+            return super().hand_over()
+        except OSError:
+            if self._given:
+                _settle(self.vnf, self.label, self._given, 1)
+            raise
+
+    def send(self, final: bool) -> None:
+        # The lock cannot be held across the network, so the counts leave before they are sent.
+        with _ledger_lock:
+            counts = _selected(self.vnf, self.label, self.traffic)
+            if final:
+                _settle(self.vnf, self.label, counts, -1)
+                self._given = counts
+        self.peer.tell(counts)
+
+    def receive(self, final: bool) -> int:
+        counts = {flow: (int(n), int(size)) for flow, (n, size) in self.peer.hear().items()}
+        if final:
+            return _settle(self.vnf, self.label, counts, 1)
+        return _copy(self.vnf, self.label, counts)
+
+
+def _selected(vnf: RunningVnf, label: str, traffic: PairFilter) -> Counts:
+    counts = _counts(vnf, without=label)
+    return {flow: n for flow, n in counts.items() if traffic.covers(*_unpack(flow)[:2])}
+
+
+def _copy(vnf: RunningVnf, label: str, counts: Counts) -> int:
+    """A provisional copy, which stands if the source is lost before the hand-over."""
+    with _ledger_lock:
+        _write(vnf, {**_ledger(vnf), label: counts})
+    return _size(counts)
+
+
+def _settle(vnf: RunningVnf, label: str, counts: Counts, sign: int) -> int:
+    """Adds or subtracts for good, and gives the size of what the provisional copy lacked."""
+    with _ledger_lock:
+        ledger = _ledger(vnf)
+        copied = ledger.pop(label, {})
+        moved = ((flow, (sign * n, sign * size)) for flow, (n, size) in counts.items())
+        ledger[_SETTLED] = _total([ledger.get(_SETTLED, {}).items(), moved])
+        _write(vnf, ledger)
+    return _size(flow for flow, n in counts.items() if tuple(copied.get(flow, ())) != n)
 
 
 def _ledger(vnf: RunningVnf) -> dict[str, Counts]:

@@ -8,12 +8,14 @@ import shutil
 import stat
 import tempfile
 import time
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from ppdc_controller.agent.programs.nginx import Nginx
 from ppdc_controller.agent.running import RunningVnf
-from ppdc_controller.agent.state.transfer import StateTransfer
+from ppdc_controller.agent.state.transfer import StateTransfer, TransferHalf
 from ppdc_controller.vnf.timeouts import stretched
 
 _COPY_SECONDS = 4  # well within `agent_timeout`; what is left waits for `finish`
@@ -31,23 +33,70 @@ class ObjectCopy(StateTransfer):
     def begin(self) -> int:
         if self.traffic.is_empty:  # objects belong to no pair, so any other selection takes all
             return 0
-        source, target = _store(self.source), _store(self.target)
-        present, room, copied = _objects(target), _nginx(self.target).cache.storage, 0
-        deadline = time.monotonic() + stretched(_COPY_SECONDS)
-        for name, file in _objects(source).items():
-            if (room := room - _space(file)) < 0 or time.monotonic() > deadline:
-                break
-            if name not in present or present[name].st_mtime_ns < file.st_mtime_ns:
-                with suppress(FileNotFoundError):  # evicted meanwhile
-                    copied += _copy(source / name, target / name)
+        copied = 0
+        for name, old, times in _wanted(self.source, *_holdings(self.target)):
+            with _new_object(self.target, name, times) as new:
+                shutil.copyfileobj(old, new, 2**20)
+                copied += new.tell()
         _trim(self.target)
         return copied
 
     def hand_over(self) -> int:
-        if not self.source.record.accepting:
-            # It is about to leave the path. Without a reset its peers would wait for ever.
-            _nginx(self.source).reset_connections(self.source.sandbox)
+        _reset_if_leaving(self.source)
         return self.begin()
+
+
+class ObjectHalf(TransferHalf):
+    def send(self, final: bool) -> None:
+        if final:
+            _reset_if_leaving(self.vnf)
+        if not self.traffic.is_empty:
+            for name, file, times in _wanted(self.vnf, *self.peer.hear()):
+                self.peer.tell([name, times])
+                self.peer.send_file(file)
+            self.peer.tell(None)
+
+    def receive(self, final: bool) -> int:
+        if self.traffic.is_empty:
+            return 0
+        self.peer.tell(_holdings(self.vnf))
+        copied = 0
+        while entry := self.peer.hear():
+            name, (used, changed) = entry
+            if len(name) != _NAME_LENGTH or "/" in name:
+                raise ConnectionError(f"the other agent sent an object named {name!r}")
+            with _new_object(self.vnf, name, (used, changed)) as new:
+                copied += self.peer.receive_file(new)
+        _trim(self.vnf)
+        return copied
+
+
+def _reset_if_leaving(vnf: RunningVnf) -> None:
+    """Without a reset, the peers of an instance that leaves the path would wait for ever."""
+    if not vnf.record.accepting:
+        _nginx(vnf).reset_connections(vnf.sandbox)
+
+
+def _holdings(vnf: RunningVnf) -> tuple[dict[str, int], float]:
+    """When each of its objects was written, and the size of its store."""
+    present = {name: file.st_mtime_ns for name, file in _objects(_store(vnf)).items()}
+    return present, _nginx(vnf).cache.storage
+
+
+def _wanted(
+    source: RunningVnf, present: Mapping[str, int], room: float
+) -> Iterator[tuple[str, IO[bytes], tuple[int, int]]]:
+    """The objects that another store lacks and has room for, opened, while there is time."""
+    store, deadline = _store(source), time.monotonic() + stretched(_COPY_SECONDS)
+    flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOATIME
+    for name, file in _objects(store).items():
+        if (room := room - _space(file)) < 0 or time.monotonic() > deadline:
+            break
+        if present.get(name, -1) < file.st_mtime_ns:
+            # It may have been evicted meanwhile.
+            with suppress(FileNotFoundError), open(os.open(store / name, flags), "rb") as opened:
+                now = os.fstat(opened.fileno())
+                yield name, opened, (now.st_atime_ns, now.st_mtime_ns)
 
 
 def _nginx(vnf: RunningVnf) -> Nginx:
@@ -86,21 +135,18 @@ def _trim(vnf: RunningVnf) -> None:
     vnf.state_bytes = size
 
 
-def _copy(source: Path, target: Path) -> int:
-    """The object appears whole or not at all, and keeps its times."""
-    flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOATIME
-    with (
-        open(os.open(source, flags), "rb") as old,
-        tempfile.NamedTemporaryFile(dir=target.parent.parent, delete=False) as new,
-    ):
+@contextmanager
+def _new_object(vnf: RunningVnf, name: str, times: tuple[int, int]) -> Iterator[IO[bytes]]:
+    """The object appears whole or not at all, and belongs to the workers as the store does."""
+    store = _store(vnf)
+    owner = store.lstat()
+    with tempfile.NamedTemporaryFile(dir=store.parent, delete=False) as new:
         try:
-            file = os.fstat(old.fileno())
-            shutil.copyfileobj(old, new, 2**20)
+            yield new
             new.flush()
-            os.chown(new.fileno(), file.st_uid, file.st_gid)
-            os.utime(new.fileno(), ns=(file.st_atime_ns, file.st_mtime_ns))
-            os.replace(new.name, target)
-        except OSError:
+            os.chown(new.fileno(), owner.st_uid, owner.st_gid)
+            os.utime(new.fileno(), ns=times)
+            os.replace(new.name, store / name)
+        except BaseException:
             os.unlink(new.name)
             raise
-    return file.st_size

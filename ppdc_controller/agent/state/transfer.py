@@ -2,6 +2,7 @@
 
 from ipaddress import ip_address
 
+from ppdc_controller.agent.peer import Peer
 from ppdc_controller.agent.running import RunningVnf
 from ppdc_controller.vnf.driver import Pairs
 
@@ -46,3 +47,41 @@ class StateTransfer:
     def hand_over(self) -> int:
         """The last step. It must work without `begin`, which an earlier agent may have run."""
         return 0
+
+
+class TransferHalf:
+    """One agent's half of a transfer with an instance of another. The steps are StateTransfer's.
+
+    Each step gives the bytes that both halves moved. This base class serves types with no state.
+    """
+
+    def __init__(
+        self, vnf: RunningVnf, is_source: bool, peer: Peer, traffic: PairFilter, label: str
+    ) -> None:
+        self.vnf, self.is_source, self.peer = vnf, is_source, peer
+        self.traffic, self.label = traffic, label
+
+    def begin(self) -> int:
+        with self.peer.link, self.peer.reporting():
+            return self._step(final=False)
+
+    def close(self) -> int:
+        return 0
+
+    def hand_over(self) -> int:
+        return self._step(final=True)
+
+    def send(self, final: bool) -> None:
+        """The source's work."""
+
+    def receive(self, final: bool) -> int:
+        """The target's work, which gives the bytes that it took."""
+        return 0
+
+    def _step(self, final: bool) -> int:
+        if self.is_source:
+            self.send(final)
+            return int(self.peer.hear())
+        size = self.receive(final)
+        self.peer.tell(size)
+        return size

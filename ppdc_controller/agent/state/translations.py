@@ -2,7 +2,7 @@
 
 import socket
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from functools import cache
 
@@ -58,24 +58,27 @@ def _wire() -> socket.socket:
     return socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
 
 
-def announce_mirror(source: RunningVnf, target: RunningVnf, stack: ExitStack) -> None:
-    """Tells two translating instances that they are mirrored, until `stack` closes."""
+def announce_mirror(vnf: RunningVnf, is_source: bool, stack: ExitStack) -> None:
+    """Tells a translating instance that it is mirrored, until `stack` closes."""
 
-    def release(vnf: RunningVnf) -> None:
+    def release() -> None:
         with suppress(OSError):  # it may be gone
             _notify(vnf, Notice.ALONE)
 
-    if isinstance(source.record.vnf.behaviour, Routed):
-        for vnf, role in ((source, Notice.SOURCE), (target, Notice.TARGET)):
-            stack.callback(release, vnf)
-            _notify(vnf, role)
+    if isinstance(vnf.record.vnf.behaviour, Routed):
+        stack.callback(release)
+        _notify(vnf, Notice.SOURCE if is_source else Notice.TARGET)
+
+
+def introduce_client(nat: RunningVnf, mac: bytes) -> None:
+    _notify(nat, Notice.CLIENT, mac)
 
 
 class Clients:
     """Tells a NAT the MAC addresses that the marks of another's connections stand for."""
 
-    def __init__(self, origin: Netlink, nat: RunningVnf) -> None:
-        self._origin, self._nat = origin, nat
+    def __init__(self, origin: Netlink, tell: Callable[[bytes], None]) -> None:
+        self._origin, self._tell = origin, tell
         self._macs: dict[bytes, bytes] = {}
         self._told: set[bytes] = set()
 
@@ -87,7 +90,7 @@ class Clients:
         if key not in self._macs:
             self._macs = dict(self._read())
         if key in self._macs:
-            _notify(self._nat, Notice.CLIENT, self._macs[key])
+            self._tell(self._macs[key])
 
     def _read(self) -> Iterator[tuple[bytes, bytes]]:
         which = attribute(_TABLE, b"wire\0") + attribute(_SET, b"clients\0")

@@ -5,7 +5,7 @@ import logging
 import secrets
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from ppdc_controller.control import green
 from ppdc_controller.control.act.finishing import Finishers
@@ -14,7 +14,13 @@ from ppdc_controller.control.observe.network import Network
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering.deployment import Instance
-from ppdc_controller.vnf.driver import Driver, DriverError, DriverUnreachableError
+from ppdc_controller.vnf.driver import (
+    Driver,
+    DriverError,
+    DriverTimeoutError,
+    DriverUnreachableError,
+)
+from ppdc_controller.vnf.protocol import InstanceStatus
 
 log = logging.getLogger("ppdc")
 
@@ -26,7 +32,8 @@ _PORT_CHECKS = 150
 class InstanceManager:
     def __init__(self, driver: Driver | None, network: Network, reconciler: Reconciler) -> None:
         self._driver = driver
-        self.trouble: str | None = None  # why the driver cannot be asked
+        self._lost: dict[str, str] = {}  # why, for each agent that cannot be asked
+        self._silent: set[str] = set()  # those that are being called in the background
         self.state_bytes: dict[str, int] = {}
         self.finishers = Finishers()
         self._network, self._reconciler = network, reconciler
@@ -40,6 +47,62 @@ class InstanceManager:
         if self._driver is None:
             raise DriverUnreachableError("no agent is configured")
         return self._driver
+
+    @property
+    def trouble(self) -> str | None:
+        return "; ".join(self._lost.values()) or None
+
+    @property
+    def has_no_agent(self) -> bool:
+        """Whether all agents are lost, so that nothing can be started."""
+        return bool(self._lost) and len(self._lost) == len(self.driver.agents)
+
+    def servers(self) -> frozenset[int] | None:
+        """The switches where an instance can start, or None for all."""
+        return self._driver.switches() if self._driver else None
+
+    def survey(self) -> dict[str, InstanceStatus]:
+        """The instances of the agents that answer."""
+        running: dict[str, InstanceStatus] = {}
+
+        def ask(agent: str) -> None:
+            try:
+                running.update({each.id: each for each in self.driver.instances(agent)})
+            except DriverError as error:
+                why = str(error) if agent in str(error) else f"{agent}: {error}"
+                if self._lost.get(agent) != why:
+                    log.warning("VNF instances cannot be checked or moved: %s", why)
+                self._lost[agent] = why
+                if isinstance(error, DriverTimeoutError) and len(self.driver.agents) > 1:
+                    self._silent.add(agent)
+                    green.spawn(self._await, agent)
+            else:
+                if self._lost.pop(agent, None):
+                    log.info("the agent answers again at %s", agent)
+
+        if self._driver:
+            green.each(ask, [a for a in self._driver.agents if a not in self._silent], at_once=64)
+        return running
+
+    def _await(self, agent: str) -> None:
+        """Waits out a silent agent's timeouts, which would slow the checks of the others."""
+        try:
+            while True:
+                with contextlib.suppress(DriverTimeoutError):
+                    self.driver.instances(agent)
+                    return
+                green.sleep(0.1)
+        except DriverError:
+            pass
+        finally:
+            self._silent.discard(agent)
+
+    def _is_failing(self, instance: str, running: Mapping[str, InstanceStatus]) -> bool:
+        """Of a lost agent's instances only the ports tell."""
+        if instance in running:
+            return not running[instance].healthy
+        agent = self.driver.agent_of(instance)
+        return agent not in self._lost if agent else not self._lost
 
     @contextlib.contextmanager
     def moving(self) -> Iterator[None]:
@@ -102,31 +165,21 @@ class InstanceManager:
             return
         deployment, moves, busy = self._reconciler.deployment, self._moves, self._busy
         instances, closed = deployment.instances, self.finishers.closed()
-        try:
-            running = {each.id: each for each in self._driver.instances()}
-        except DriverError as error:
-            if self.trouble != str(error):
-                log.warning("VNF instances cannot be checked or moved: %s", error)
-            self.trouble, running = str(error), None
+        running = self.survey()
         for slot, instance in instances.items():
             if not instance.ports or instance != self._reconciler.deployment.instances.get(slot):
                 continue
             if instance.switch in self._network.switches and not self.is_plugged_in(instance):
                 self._mark_dead(slot, instance, "its ports went down")
-            elif running is not None and not (
-                instance.id in running and running[instance.id].healthy
-            ):
+            elif self._is_failing(instance.id, running):
                 self._mark_dead(slot, instance, "it failed its health check")
         for old in deployment.finishing_instances():
-            is_healthy = running is None or (old.id in running and running[old.id].healthy)
+            is_healthy = not self._is_failing(old.id, running)
             is_reachable = old.switch in self._network.served() and self.is_plugged_in(old)
             if not (is_healthy and is_reachable) and old.id not in self._reconciler.dead:
                 self._reconciler.mark_dead(old.id)  # traffic passes it by at once
-        if running is None:
+        if self.has_no_agent:
             return
-        if self.trouble:
-            log.info("the agent answers again")
-        self.trouble = None
         self.state_bytes = {each.id: each.state_bytes for each in running.values()}
         if not busy and moves == self._moves and not self._reconciler.failure:
             used = {instance.id for instance in deployment.all_instances()}

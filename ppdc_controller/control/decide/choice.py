@@ -43,7 +43,8 @@ def choose(
     """
     problem = replace(snapshot.problem(mu), pinned=pinned)
     shared = snapshot.sharing() > 1 or snapshot.crowded()  # the paper's algorithms cannot share
-    algorithm = algorithm or ("exact" if shared else snapshot.config.planner.algorithm)
+    limited = any(vnf.switches for chain in problem.chains for vnf in chain.vnfs)  # or keep to some
+    algorithm = algorithm or ("exact" if shared or limited else snapshot.config.planner.algorithm)
     # If nothing fits, allow the switches where VNFs failed to start, and then move pinned chains.
     attempts = [problem] if pinned else []
     if snapshot.avoided:
@@ -76,6 +77,7 @@ def salvage(snapshot: Snapshot, pinned: frozenset[str]) -> tuple[Choice | None, 
 def manual(snapshot: Snapshot, placement: Placement) -> Choice:
     """Chains that `placement` does not mention stay where they are."""
     problem, named = snapshot.problem(), {slot.chain for slot in placement}
+    snapshot.servers.require_possible(problem.chains, placement)
     others = {slot: at for slot, at in snapshot.current.items() if slot.chain not in named}
     kept = {pair: number for pair, number in problem.assignment.items() if pair[0] not in named}
     is_same = {**others, **placement} == snapshot.current
@@ -98,10 +100,12 @@ def _choose(
             + " and moves despite its pin" * (slot.chain in problem.pinned)
             for slot, switch in snapshot.lost.items()
         ]
+        displaced = snapshot.displaced()
+        losses += [f"{slot.vnf} has no agent on {snapshot.current[slot]}" for slot in displaced]
         losses += [
             f"{slot.vnf} keeps failing to start on {snapshot.current[slot]}"
             for slot in snapshot.down
-            if slot not in problem.current
+            if slot not in problem.current and slot not in displaced
         ]
         return choice._replace(reason="; ".join(losses) or choice.reason)
     if snapshot.down:

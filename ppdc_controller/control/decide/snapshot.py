@@ -11,6 +11,7 @@ import networkx as nx
 
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.decide.flows import counted_flows
+from ppdc_controller.control.decide.servers import Servers
 from ppdc_controller.control.decide.traffic import Traffic
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.rates import Active
@@ -69,6 +70,14 @@ class Snapshot:
             if names.get(instance.switch) not in self._served
         }
         self.down = [slot for slot in vnfs.down() if slot in self.current]
+        dpids = vnfs.servers()
+        able = self._served if dpids is None else self._served & {names.get(d) for d in dpids}
+        running = {
+            slot: at
+            for slot, at in self.current.items()
+            if deployment.instances[slot].id and slot not in self.down
+        }
+        self.servers = Servers(able, self._served - able, running)
         # What runs well on an avoided switch may stay there.
         staying = set(self.current.values()) - {self.current[slot] for slot in self.down}
         self.avoided = frozenset(map(network.name, vnfs.avoided())) - staying
@@ -106,10 +115,24 @@ class Snapshot:
         fabric = self.fabric()
         demand = self.demand(fabric)
         problem = configured(self.config, fabric, demand, self.current, mu, self._state_bytes)
-        problem = replace(problem, chains=self.traffic().chains, assignment=self.assignment)
+        chains = self.servers.limit(self.traffic().chains)
+        problem = replace(problem, chains=chains, assignment=self.assignment)
+        if displaced := self.displaced():
+            current = {slot: at for slot, at in self.current.items() if slot not in displaced}
+            problem = replace(problem, current=current)
         if crowded := self.crowded():  # they may stay until they are moved apart
             problem = replace(problem, capacity={"default": self.sharing(), **crowded})
         return problem
+
+    def displaced(self) -> list[Slot]:
+        """The VNFs that are not running, and must leave a switch that has no agent."""
+        vnfs = {(c.name, vnf.name): (c, vnf) for c in self.config.chains for vnf in c.vnfs}
+        return [
+            slot
+            for slot, at in self.current.items()
+            if at in self.servers.unable
+            and at not in (self.servers.allowed(*vnfs[slot.chain, slot.vnf]) or [at])
+        ]
 
     def sharing(self) -> int:
         """How many VNFs of the default chain a switch must hold; 1 for configured chains."""
