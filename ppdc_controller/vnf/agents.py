@@ -114,7 +114,8 @@ class Agents:
     def _caller(self, source: str, target: str) -> tuple[AgentClient, dict[str, str]]:
         """The agent to ask for a transfer, and the other one that it is to call, if any."""
         # Another machine cannot reach a UNIX socket, so the agent behind one makes the call.
-        near, far = sorted(map(self._home, (source, target)), key=lambda a: a.startswith(TLS))
+        # Otherwise the target's does: it has just answered, and soon gives up on a dead source.
+        near, far = sorted(map(self._home, (target, source)), key=lambda a: a.startswith(TLS))
         if near == far:
             return self._client(near), {}
         for agent in (near, far):

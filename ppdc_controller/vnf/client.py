@@ -71,11 +71,9 @@ class AgentClient:
 
     def listing(self) -> protocol.Listed:
         """Also finds out whether the agent knows of generations: an older one refuses the key."""
-        if self._generation is not None:
+        if self._generation is not None and self._takes_generation:
             with suppress(_RefusedError):
-                listed = self._ask(protocol.Listed, "list", {"generation": self._generation})
-                self._takes_generation = True
-                return listed
+                return self._call(protocol.Listed, "list")
         listed = self._ask(protocol.Listed, "list", {})
         self._takes_generation = listed.switches is not None
         return listed

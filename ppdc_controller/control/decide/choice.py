@@ -41,9 +41,11 @@ def choose(
 
     A move is judged by the history that `online` keeps, or without it by the present rates.
     """
+    pinned |= snapshot.servers.held(snapshot.config.chains)
     problem = replace(snapshot.problem(mu), pinned=pinned)
-    shared = snapshot.sharing() > 1 or snapshot.crowded()  # the paper's algorithms cannot share
-    limited = any(vnf.switches for chain in problem.chains for vnf in chain.vnfs)  # or keep to some
+    # The paper's algorithms can neither share a switch nor keep a VNF to some switches.
+    shared = snapshot.sharing() > 1 or snapshot.crowded()
+    limited = any(vnf.switches for chain in problem.chains for vnf in chain.vnfs)
     algorithm = algorithm or ("exact" if shared or limited else snapshot.config.planner.algorithm)
     # If nothing fits, allow the switches where VNFs failed to start, and then move pinned chains.
     attempts = [problem] if pinned else []
@@ -112,7 +114,9 @@ def _choose(
         names = ", ".join(slot.vnf for slot in snapshot.down)
         return Choice("place", f"a new instance of {names}", staying, staying)
     if problem.pinned >= {chain.name for chain in problem.chains}:
-        return Choice("hold", "pinned until DELETE /api/v1/pins", staying, staying)
+        held = snapshot.servers.held(problem.chains)
+        why = "an agent does not answer" if held else "pinned until DELETE /api/v1/pins"
+        return Choice("hold", why, staying, staying)
     if snapshot.crowded():
         plan = _place(snapshot, replace(problem, capacity=snapshot.sharing()), algorithm).plan
         return Choice("migrate", "the fabric has grown, so the VNFs spread out", plan, staying)

@@ -30,6 +30,11 @@ class Servers:
 
         return tuple(map(limited, chains) if self.unable else chains)
 
+    def held(self, chains: Sequence[Chain]) -> frozenset[str]:
+        """The chains to treat as pinned, since a VNF's `switches` cannot hold just one replica."""
+        cut_off = {slot.chain for slot in self._cut_off}
+        return frozenset(c.name for c in chains if c.replicas > 1 and c.name in cut_off)
+
     def require_possible(self, chains: Sequence[Chain], placement: Placement) -> None:
         real = {(chain.name, vnf.name) for chain in chains for vnf in chain.vnfs if vnf.stateful}
         for slot, switch in placement.items():

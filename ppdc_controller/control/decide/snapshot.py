@@ -115,7 +115,7 @@ class Snapshot:
         fabric = self.fabric()
         demand = self.demand(fabric)
         problem = configured(self.config, fabric, demand, self.current, mu, self._state_bytes)
-        chains = self.servers.limit(self.traffic().chains)
+        chains = Traffic(self.servers.limit(self.config.chains), self._ratios).chains
         problem = replace(problem, chains=chains, assignment=self.assignment)
         if displaced := self.displaced():
             current = {slot: at for slot, at in self.current.items() if slot not in displaced}

@@ -1,0 +1,103 @@
+"""Which agent the controller asks, and with what, against agents that only answer."""
+
+import json
+import socketserver
+import threading
+
+import pytest
+
+from ppdc_controller.control.decide.servers import Servers
+from ppdc_controller.model.chain import Chain, Vnf
+from ppdc_controller.model.config import Config
+from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.placement import Slot
+from ppdc_controller.vnf.agents import connect
+from ppdc_controller.vnf.driver import DriverError
+
+FIREWALL = Vnf(name="fw", type="firewall")
+
+
+class Fake(socketserver.UnixStreamServer):
+    """Without `dpids` it is of the first release, which refuses keys that it does not know."""
+
+    def __init__(self, path, dpids):
+        super().__init__(str(path), None)
+        self.dpids, self.served = dpids, []
+        threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
+
+    def finish_request(self, link, _):
+        with link.makefile("rb") as incoming:
+            request = json.loads(incoming.readline())
+        answer = {"instances": [], "ingress": 1, "egress": 2, "bytes": 0}
+        if self.dpids is not None:
+            answer["switches"] = [f"{dpid:016x}" for dpid in self.dpids]
+        elif request.keys() & {"generation", "peer", "port_block"}:
+            answer = {"error": "unknown key"}
+        if "error" not in answer:
+            self.served.append(request)
+        link.sendall(json.dumps(answer).encode() + b"\n")
+
+
+@pytest.fixture
+def fakes(tmp_path, stack):
+    def make(*switches, generation=None):
+        made = [stack.enter_context(Fake(tmp_path / str(n), s)) for n, s in enumerate(switches)]
+        for each in made:
+            stack.callback(each.shutdown)
+        driver = connect(Config(agents=list(map(str, range(len(made))))), tmp_path, generation)
+        for agent in driver.agents:
+            driver.instances(agent)
+        return driver, *made
+
+    return make
+
+
+def test_an_agent_of_the_first_release_serves_the_rest_and_gets_no_new_key(fakes):
+    driver, old, new = fakes(None, [1], generation=5)
+    assert driver.switches() is None
+    driver.start("a", 1, FIREWALL)
+    driver.start("b", 2, Vnf(name="c", type="cache"))
+    assert [each.get("id") for each in old.served] == [None, "b"]
+    assert [(each.get("id"), each["generation"]) for each in new.served] == [(None, 5), ("a", 5)]
+    with pytest.raises(DriverError, match="exchanges no state with other agents"):
+        driver.carry("a", "b")
+
+
+def test_only_a_served_switch_gets_an_instance_and_no_cluster_no_generation(fakes):
+    driver, one, _ = fakes([1], [2, 3])
+    assert driver.switches() == {1, 2, 3}
+    with pytest.raises(DriverError, match="serves the switch 0000000000000004"):
+        driver.start("a", 4, FIREWALL)
+    assert one.served == [{"version": 1, "op": "list"}]
+
+
+def test_caches_on_different_agents_get_different_ports(fakes):
+    driver, *agents = fakes([0], [1])
+    for number in range(7):
+        driver.start(f"c{number}", number % 2, Vnf(name="c", type="cache"))
+    assert len({each["port_block"] for agent in agents for each in agent.served[1:]}) == 7
+
+
+def test_what_a_lost_agent_runs_stays_and_waypoints_go_anywhere():
+    one, two = (Chain(name=f"c{n}", vnfs=[FIREWALL, "point"], replicas=n) for n in (1, 2))
+    running = {Slot(chain=name, vnf="fw", replica=0): "s3" for name in ("c1", "c2")}
+    servers = Servers({"s1", "s2"}, {"s3", "s4"}, running)
+    allowed = [[vnf.switches for vnf in chain.vnfs] for chain in servers.limit([one, two])]
+    assert allowed == [[("s3",), None], [("s1", "s2", "s3"), None]]
+    assert servers.held([one, two]) == {"c2"}
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"agents": ["tcp://a:1"]}, "tls://HOST:PORT"),
+        ({"agents": ["tls://a"]}, "tls://HOST:PORT"),
+        ({"agents": ["tls://a:65536"]}, "from 1 to 65535"),
+        ({"agents": ["tls://a:1"]}, "needs `agent_tls`"),
+        ({"agent": "a", "agents": ["a"]}, "agents are at"),
+        ({"agents": ["tls://a:1"], "agent_tls": "none"}, "cannot read .*ca.pem"),
+    ],
+)
+def test_bad_keys_are_explained(tmp_path, keys, words):
+    with pytest.raises((ValueError, InputError), match=words):
+        connect(Config(**keys), tmp_path)
