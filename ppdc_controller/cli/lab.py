@@ -7,12 +7,19 @@ import typer
 
 from ppdc_controller.cli.options import Topology
 
+_CONTROLLER = "127.0.0.1:6653"
+
 
 def lab(
     topology: Topology = "fattree:4",
     controller: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Where the controller listens for OpenFlow.")
-    ] = "127.0.0.1:6653",
+        list[str] | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help="Where a controller listens for OpenFlow. Repeat it for standbys.",
+            show_default=_CONTROLLER,
+        ),
+    ] = None,
     api_port: Annotated[
         int, typer.Option(min=1, max=65535, metavar="PORT", help="Its REST port, to see it ready.")
     ] = 8080,
@@ -28,6 +35,12 @@ def lab(
     delay: Annotated[
         str | None, typer.Option(metavar="TIME", help="Of each such link, one way, as 5ms.")
     ] = None,
+    servers: Annotated[
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="Spread the switches over N servers, each with its own agent."
+        ),
+    ] = None,
 ) -> None:
     """Open a Mininet prompt attached to a controller, or run commands from stdin. Needs root."""
     import networkx as nx
@@ -38,18 +51,23 @@ def lab(
     from ppdc_controller.lab.controller import attach, parse_address
     from ppdc_controller.lab.network import Lab
     from ppdc_controller.lab.prompt import prompt
+    from ppdc_controller.lab.servers import ServerLab
     from ppdc_controller.lab.shaping import advice
     from ppdc_controller.lab.system import exit_on_signals
     from ppdc_controller.vnf.timeouts import stretched
 
-    host, port = parse_address(controller)
+    addresses = [parse_address(text) for text in controller or [_CONTROLLER]]
     graph = nx.Graph(read_topology(topology))  # parallel links become one
     exit_on_signals()
-    agent = AgentProcess(agent_socket, agent_config)
-    with Lab(graph, (host, port), agent=agent, bandwidth=bandwidth, delay=delay) as network:
-        typer.echo(f"{len(network.switches)} switches, {len(network.hosts)} hosts. {network.ovs}")
-        typer.echo(network.agent)
-        for line in advice(network.shapings, network.size["links"]):
+    if servers:
+        network: Lab = ServerLab(
+            graph, addresses, servers, agent_config, bandwidth=bandwidth, delay=delay
+        )
+    else:
+        agent = AgentProcess(agent_socket, agent_config)
+        network = Lab(graph, addresses, agent=agent, bandwidth=bandwidth, delay=delay)
+    with network:
+        for line in (*network.describe(), *advice(network.shapings, network.size["links"])):
             typer.echo(line)
-        typer.echo(attach(network, Client(f"http://{host}:{api_port}", stretched(5))))
+        typer.echo(attach(network, Client(f"http://{addresses[0][0]}:{api_port}", stretched(5))))
         prompt(network)

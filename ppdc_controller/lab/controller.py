@@ -11,7 +11,6 @@ from typing import Any
 
 from ppdc_controller.api.client import Client
 from ppdc_controller.lab.network import Lab
-from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import Resource, spawn, uninterrupted, wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.timeouts import stretched
@@ -126,11 +125,7 @@ def attach(lab: Lab, api: Client) -> str:
         lab.announce()
         return f"Note: {error}. The switches keep trying; start `ryu-manager ppdc_controller`."
     try:
-        wait_until(
-            lambda: "true" in vsctl("--columns=is_connected", "list", "Controller"),
-            "a switch to reach the controller's OpenFlow port",
-            15,
-        )
+        wait_until(lab.connected, "a switch to reach the controller's OpenFlow port", 15)
         introduce(lab, api, 15 + len(lab.switches) / 2)
     except UnavailableError as error:
         return f"Note: {error}."

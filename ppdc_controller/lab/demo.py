@@ -61,7 +61,7 @@ def run_demo(keep: bool = False) -> None:
         _say(f"Starting `ryu-manager ppdc_controller`, `ppdc agent` and a k={K} fat-tree")
         controller = stack.enter_context(ControllerProcess(directory, CONFIG, _ports(keep)))
         agent = AgentProcess(directory / "agent.sock")
-        lab = stack.enter_context(Lab(fat_tree(K), controller.address, agent=agent))
+        lab = stack.enter_context(Lab(fat_tree(K), [controller.address], agent=agent))
         stack.callback(controller.stop)  # or it would replace the instances as they are removed
         _say(f"  {lab.ovs}")
         introduce(lab, controller.api)

@@ -2,7 +2,8 @@
 
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 
 import networkx as nx
 from mininet.log import setLogLevel
@@ -14,9 +15,11 @@ from ppdc_controller.lab.blueprint import blueprint, nodes_of
 from ppdc_controller.lab.emulator import Emulator, Remote
 from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
-from ppdc_controller.lab.shaping import require_qdiscs, shape, shapings
+from ppdc_controller.lab.shaping import Shaping, require_qdiscs, shape, shapings
 from ppdc_controller.lab.system import Resource, empty_namespaces, interfaces, uninterrupted
 from ppdc_controller.model.errors import UnavailableError
+
+Address = tuple[str, int]
 
 ETH_P_ARP = 0x0806
 _INERT_FRAME = "0180c200000e02000000000088cc".ljust(120, "0")  # LLDP that says nothing
@@ -32,7 +35,7 @@ class Lab(Resource):
     def __init__(
         self,
         graph: nx.Graph,
-        controller: tuple[str, int] = ("127.0.0.1", 6653),
+        controllers: Sequence[Address] = (("127.0.0.1", 6653),),
         static_arp: bool = False,
         agent: AgentProcess | None = None,
         bandwidth: float | str | None = None,
@@ -45,7 +48,8 @@ class Lab(Resource):
         fabric = self.graph.subgraph(self.switches)
         self.shapings = shapings(fabric, bandwidth=bandwidth, delay=delay)
         self.agent = agent
-        self._controller = controller
+        self.controllers = list(dict.fromkeys(controllers))
+        self._groups = [self.switches]  # of the switches that share an Open vSwitch
         self._static_arp = static_arp
 
     @property
@@ -54,8 +58,21 @@ class Lab(Resource):
         links = self.graph.subgraph(self.switches).number_of_edges()
         return {"switches": len(self.switches), "links": links}
 
+    def describe(self) -> Iterator[str]:
+        yield f"{len(self.switches)} switches, {len(self.hosts)} hosts. {self.ovs}"
+        yield str(self.agent)
+
     def ip(self, host: str) -> str:
         return str(self.net[host].IP())
+
+    def beside(self, switch: str) -> AbstractContextManager[None]:
+        """Within the block, commands reach this switch's interfaces and its Open vSwitch."""
+        return nullcontext()
+
+    def connected(self) -> bool:
+        """Whether a switch has reached a controller."""
+        with self.beside(self.switches[0]):
+            return "true" in vsctl("--columns=is_connected", "list", "Controller")
 
     def ports(self) -> Iterator[tuple[str, str, str]]:
         """Each switch port as (interface, switch, the node at the far end)."""
@@ -98,31 +115,35 @@ class Lab(Resource):
     def _build(self) -> None:
         check_machine()
         require_qdiscs(self.shapings.values())
+        self._start_daemons()
+        self._emulate()
+
+    def _start_daemons(self) -> None:
         self.ovs = self._undo.enter_context(open_vswitch())
         self._check_names()
         if self.agent:  # before the switches connect, so that the first placement finds it
             self._undo.enter_context(self.agent)
-        self._emulate()
 
     def _emulate(self) -> None:
         setLogLevel("error")
         net = self.net = Emulator(controller=None, build=False, autoStaticArp=self._static_arp)
         self._undo.callback(self._remove_nodes)
         self._undo.callback(self._remove_links)
-        address, port = self._controller
-        # No node of the graph can have this name, because it is too long.
-        net.addController("controller0", Remote, ip=address, port=port)
+        for number, (address, port) in enumerate(self.controllers):
+            # No node of the graph can have this name, because it is too long.
+            net.addController(f"controller{number}", Remote, ip=address, port=port)
         for host in self.hosts:
             net.addHost(host)
         for switch in self.switches:
-            net.addSwitch(
-                switch,
-                dpid=f"{self.graph.nodes[switch]['dpid']:x}",
-                protocols="OpenFlow13",
-                failMode="secure",
-                datapath=self.ovs.datapath,
-                batch=True,
-            )
+            with self.beside(switch):
+                net.addSwitch(
+                    switch,
+                    dpid=f"{self.graph.nodes[switch]['dpid']:x}",
+                    protocols="OpenFlow13",
+                    failMode="secure",
+                    datapath=self.ovs.datapath,
+                    batch=True,
+                )
         for ends in self.graph.edges():
             with uninterrupted():  # A link is either recorded or not made.
                 self._add_link(*ends)
@@ -132,26 +153,40 @@ class Lab(Resource):
             for host in net.hosts:
                 host.cmd("ethtool -K", host.defaultIntf(), "tx off")
         self._undo.callback(self._remove_bridges)
+        for group in self._groups:
+            with self.beside(group[0]):
+                self._start_switches(group)
+
+    def _start_switches(self, names: Sequence[str]) -> None:
+        switches = [self.net[name] for name in names]
         with uninterrupted():
-            net.start()
-        if missing := sorted(set(self.switches) - interfaces()):
+            for switch in switches:
+                switch.start(self.net.controllers)
+            switches[0].batchStartup(switches)
+        if missing := sorted(set(names) - interfaces()):
             raise UnavailableError(
                 f"Open vSwitch could not create the bridge {missing[0]} ({self.ovs}); "
                 "the userspace datapath needs /dev/net/tun"
             )
         deepen_port_queues()
-        if self.shapings:
-            self._shape()
+        links = {name: frozenset(ends) for name, *ends in self.ports() if ends[0] in names}
+        if shaped := {name: self.shapings[x] for name, x in links.items() if x in self.shapings}:
+            self._shape(shaped)
 
-    def _shape(self) -> None:
-        links = {name: frozenset(ends) for name, *ends in self.ports()}
-        shaped = {name: self.shapings[x] for name, x in links.items() if x in self.shapings}
+    def _shape(self, shaped: dict[str, Shaping]) -> None:
+        name, switch = next((name, near) for name, near, _ in self.ports() if name in shaped)
+        undo = ExitStack()
+
+        def unshape() -> None:
+            with self.beside(switch):
+                undo.close()
+
+        self._undo.callback(unshape)
         with uninterrupted():
-            shape(self._undo, shaped)
+            shape(undo, shaped)
         if self.ovs.datapath == "user":
             # This datapath sends through one socket, whose buffer all the links' queues would
             # share. It opens that socket for its first frame.
-            name, switch = next((name, near) for name, near, _ in self.ports() if name in shaped)
             packet = f"in_port=controller packet={_INERT_FRAME} actions=output:{name}"
             run("ovs-ofctl", "-OOpenFlow13", "packet-out", switch, packet)
             deepen_port_queues(SO_SNDBUFFORCE, 1 << 28)
@@ -163,10 +198,12 @@ class Lab(Resource):
             raise UnavailableError(str(error).strip()) from None
 
     def _remove_bridges(self) -> None:
-        names = [switch.name for switch in self.net.switches]
         # Disconnect all first: a controller would take bridges that go one by one for faults.
         for command in ("clear Bridge {} controller", "del-br {}"):
-            vsctl(*" ".join(f"-- --if-exists {command.format(name)}" for name in names).split())
+            for group in self._groups:
+                commands = " ".join(f"-- --if-exists {command.format(name)}" for name in group)
+                with self.beside(group[0]):
+                    vsctl(*commands.split())
 
     def _remove_links(self) -> None:
         # Deleting one end of a veth pair deletes the other.

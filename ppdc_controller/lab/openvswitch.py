@@ -1,6 +1,5 @@
 """Use the machine's Open vSwitch, or run a private one."""
 
-import os
 import subprocess
 import tempfile
 from collections.abc import Iterator
@@ -10,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from ppdc_controller.agent.queues import OWN_VSWITCHD
 from ppdc_controller.agent.system import run
-from ppdc_controller.lab.system import interfaces, spawn, wait_until
+from ppdc_controller.lab.system import environment, interfaces, spawn, wait_until
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.timeouts import ovs_timeout, stretched
 
@@ -61,17 +60,26 @@ def open_vswitch() -> Iterator[OpenVSwitch]:
     require_no_stray_datapath()
     with ExitStack() as undo:
         directory = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-ovs-")))
-        for variable in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"):
-            _set_variable(undo, variable, str(directory))
-        run("ovsdb-tool", "create")
-        _start(undo, directory, "ovsdb-server", f"--remote=punix:{directory}/db.sock")
-        vsctl("--no-wait", "init")
+        undo.enter_context(environment(folders(directory)))
         # The userspace datapath's tap outlives a daemon that crashes.
         undo.callback(run, "ip", "link", "delete", "ovs-netdev", check=False)
-        vswitchd = _start(undo, directory, "ovs-vswitchd")
+        vswitchd = start_daemons(undo, directory)
         undo.callback(_remove_datapaths, vswitchd)
-        _set_variable(undo, OWN_VSWITCHD, str(vswitchd.pid))
+        undo.enter_context(environment({OWN_VSWITCHD: str(vswitchd.pid)}))
         yield OpenVSwitch(datapath(), directory)
+
+
+def folders(directory: Path) -> dict[str, str]:
+    """The variables that lead to a private Open vSwitch."""
+    return dict.fromkeys(("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"), str(directory))
+
+
+def start_daemons(undo: ExitStack, directory: Path) -> "subprocess.Popen[bytes]":
+    """Start a new Open vSwitch, with its `folders` set, and return its ovs-vswitchd."""
+    run("ovsdb-tool", "create")
+    _start(undo, directory, "ovsdb-server", f"--remote=punix:{directory}/db.sock")
+    vsctl("--no-wait", "init")
+    return _start(undo, directory, "ovs-vswitchd")
 
 
 def _remove_datapaths(vswitchd: "subprocess.Popen[bytes]") -> None:
@@ -79,13 +87,6 @@ def _remove_datapaths(vswitchd: "subprocess.Popen[bytes]") -> None:
     # It answers before it cleans up, and a signal would cut that short.
     with suppress(subprocess.TimeoutExpired):
         vswitchd.wait(stretched(10))
-
-
-def _set_variable(undo: ExitStack, name: str, value: str) -> None:
-    if name in os.environ:
-        undo.callback(os.environ.update, {name: os.environ[name]})
-    undo.callback(os.environ.pop, name, None)
-    os.environ[name] = value
 
 
 def _start(

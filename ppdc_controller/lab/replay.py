@@ -62,7 +62,7 @@ def replay(
     with ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-replay-")))
         controller = stack.enter_context(ControllerProcess(directory, config, free_ports(2)))
-        lab = stack.enter_context(Lab(graph, controller.address))
+        lab = stack.enter_context(Lab(graph, [controller.address]))
         introduce(lab, controller.api)
         sockets = {}
         for end in np.union1d(traffic.src, traffic.dst).tolist():
