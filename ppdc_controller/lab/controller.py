@@ -49,10 +49,13 @@ class ControllerProcess(Resource):
 
     def start(self) -> None:
         """Return once the REST API answers. After a restart the log continues."""
+        self.launch()
+        wait_until(self._answers, "the controller to start", 60)
+
+    def launch(self) -> None:
         self._write(json.dumps(self.config))
         with (self.directory / "controller.log").open("ab") as log:
             self.process = spawn(self._undo, self._command, log, self.directory)
-        wait_until(self._answers, "the controller to start", 60)
 
     def reconfigure(self, text: str) -> None:
         """Rewrite the configuration file, and have it reloaded."""

@@ -12,9 +12,10 @@ import pytest
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
+from ppdc_controller.lab.servers import ServerLab
 from ppdc_controller.lab.system import end, interfaces, wait_until
 from ppdc_controller.lab.traffic import Stream
-from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.topologies import linear
 from ppdc_controller.vnf.timeouts import stretched
 from tests.support.network import PPDC, ofctl
@@ -35,9 +36,9 @@ def nothing_changes(tmp_path):
 
 
 @contextmanager
-def ppdc_lab(tmp_path, topology, **streams):
+def ppdc_lab(tmp_path, topology, *options, **streams):
     with subprocess.Popen(
-        [PPDC, "lab", "--topology", topology],
+        [PPDC, "lab", "--topology", topology, *options],
         **{"stdin": subprocess.PIPE, **streams},
         text=True,
         cwd=tmp_path,
@@ -132,3 +133,20 @@ def test_streams_and_the_capture_see_faults_made_on_purpose():
         assert lost.stop() == (lost.sent, lost.sent, 0, 0)
         assert wire.crossings(twice.mark)[0] == [("h1", "s1"), ("s1", "h2"), ("s1", "h2")]
         assert wire.crossings(lost.mark)[0] == [("h2", "s1")]
+
+
+def test_servers_have_their_own_switches_and_agents_and_leave_nothing(tmp_path):
+    options = "--servers=2", "--controller=127.0.0.1:6653", "--controller=127.0.0.1:6654"
+    commands = "s1 ovs-vsctl list-br\ns2 ovs-vsctl list-br\ns2 ovs-vsctl get-controller s2\n"
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with nothing_changes(tmp_path), ppdc_lab(tmp_path, "linear:3", *options, **streams) as lab:
+        output = lab.communicate(commands + "s2 ss -Hlnt\n")[0]
+    assert lab.returncode == 0, output
+    assert "\ns1\ns3\ns2\ntcp:198.51.100.254:6653\ntcp:198.51.100.254:6654\nLISTEN" in output
+    assert "agents:\n  - tls://198.51.100.1:7653\n  - tls://198.51.100.2:7653\nagent_tls" in output
+    assert output.count("198.51.100.2:7653") == 2
+
+
+def test_more_servers_than_switches_are_refused():
+    with pytest.raises(InputError, match="from 1 to 2 servers, not 3"):
+        ServerLab(linear(2), [], 3)
