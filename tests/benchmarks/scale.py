@@ -1,5 +1,6 @@
-"""A real controller on 320 simulated switches and 1,024 hosts, with 5,000 and then 50,000 flows."""
+"""A real controller on a simulated fat-tree, with 5,000 and then 50,000 flows."""
 
+import argparse
 import contextlib
 import gc
 import itertools
@@ -67,8 +68,17 @@ def quiet_cpu(network, controller):
     ) / 10
 
 
-def main(report):
-    graph, chance = fat_tree(16), random.Random(0)
+def random_pairs(hosts, count):
+    """Without listing every pair, of which k=24 has twelve million."""
+    chance, pairs = random.Random(0), {}
+    while len(pairs) < count:
+        pairs[tuple(chance.sample(hosts, 2))] = None
+    return list(pairs)
+
+
+def main(report, k):
+    graph, aggregation = fat_tree(k), k * k // 4 + 1
+    here, there = ["s1", f"s{aggregation}", "s2"], ["s3", f"s{aggregation + k}", "s4"]
     with (
         tempfile.TemporaryDirectory() as folder,
         Controller(Path(folder), {"planner": {"period": "1h"}, "state": "state.db"}) as controller,
@@ -77,14 +87,15 @@ def main(report):
         started, pid = time.monotonic(), controller.process.pid
         wait_ready(controller.api, 120, **network.size)
         network.announce()
-        wait_ready(controller.api, 120, hosts=1024)
+        wait_ready(controller.api, 120, hosts=len(network.hosts))
         rules = sum(len(switch.rules) for switch in network.switches.values())
         report.row(
             "start",
-            f"ready with 1,024 hosts and {rules:,} rules in {time.monotonic() - started:.0f} s",
+            f"ready with {len(network.switches)} switches, {len(network.hosts):,} hosts and "
+            f"{rules:,} rules in {time.monotonic() - started:.0f} s",
         )
-        controller.move(["s1", "s65", "s2"])
-        pairs = chance.sample(list(itertools.permutations(network.hosts, 2)), 50_000)
+        controller.move(here)
+        pairs = random_pairs(list(network.hosts), 50_000)
         idle_cpu, idle_memory = quiet_cpu(network, controller)[0], usage(pid)[1]
         costs, answers = [], []
         for batch in (pairs[:5000], pairs[5000:]):
@@ -92,10 +103,10 @@ def main(report):
             cpu, polls = quiet_cpu(network, controller)
             memory = usage(pid)[1]
             with watching(network, controller, answers):
-                controller.move(["s3", "s81", "s4"])
+                controller.move(there)
                 # The way back, as a move to tags that were used before also refreshes caches.
                 sent = network.changes()
-                seconds = timed(lambda: controller.move(["s1", "s65", "s2"]))[1]
+                seconds = timed(lambda: controller.move(here))[1]
                 sent = network.changes() - sent
                 controller.api.request("DELETE", "/pins")
                 until = time.monotonic() + WATCH
@@ -137,7 +148,10 @@ def main(report):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--k", type=int, default=16, choices=range(10, 34, 2), help="default: 16")
+    k = parser.parse_args().k
     require_private_network()
     gc.disable()  # a pause in this process would be timed as the controller's
-    main(report := Report())
+    main(report := Report(), k)
     report.exit()
