@@ -91,13 +91,15 @@ class TimeoutClock:
 
     def __init__(self) -> None:
         self.now = 0.0
+        self.is_behind = False
 
     def start(self, backlog: Callable[[], int]) -> None:
         def tick() -> None:
             started = time.monotonic()
             sleep(self._TICK)
             passed = min(time.monotonic() - started, 2 * self._TICK)
-            self.now += passed / 10 if backlog() > 32 else passed
+            self.is_behind = backlog() > 32
+            self.now += passed / 10 if self.is_behind else passed
 
         every(tick, lambda: None)
 

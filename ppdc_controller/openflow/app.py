@@ -33,8 +33,15 @@ class PpdcController(App):
     def start(self) -> None:
         super().start()
         green.tune_interpreter()
-        green.clock.start(self.events.qsize)
+        green.clock.start(self._backlog)
         self._start_controller()
+
+    def _backlog(self) -> int:
+        """The queued events, and the switches that wait their turn to queue one.
+
+        Hundreds can be waiting while the queue itself is empty.
+        """
+        return int(self.events.maxsize - self._events_sem.balance)
 
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
     def _on_state(self, event: Any) -> None:

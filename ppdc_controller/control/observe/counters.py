@@ -12,7 +12,7 @@ from ppdc_controller.steering import fixed
 from ppdc_controller.steering.rules import is_mac
 from ppdc_controller.steering.wiring import Port
 
-_COUNTERS_A_SECOND = 10_000
+_COUNTERS_A_SECOND, _SWITCHES_A_SECOND = 10_000, 320
 _AGGREGATE_SECONDS = 5.0
 
 
@@ -24,7 +24,8 @@ class Counters:
         self._warn = Warnings()
 
     def interval(self) -> float:
-        return max(1.0, len(self.rates) / _COUNTERS_A_SECOND)
+        switches = len(self._network.switches)
+        return max(1.0, len(self.rates) / _COUNTERS_A_SECOND, switches / _SWITCHES_A_SECOND)
 
     def flow_of(self, port: Port, metadata: int, packet: frames.Ip) -> FlowKey | None:
         """An end that is a router counts by its MAC address, whatever is behind it."""

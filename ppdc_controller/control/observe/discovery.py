@@ -95,7 +95,8 @@ class Discovery:
             log.log(level, "link %s to %s is up", network.where(port), network.where(origin))
             network.rewired()
 
-    def tick(self) -> None:
+    def tick(self, *, check: bool) -> None:
+        """Without `check`, links that are in doubt wait."""
         network = self._network
         if self._left and (time.monotonic() - self._left_at >= _TOGETHER or not network.switches):
             if others := self._left[1:]:
@@ -106,7 +107,8 @@ class Discovery:
         self.interval = max(1.0, ports / _PROBES_A_SECOND, self.interval - 0.01)
         if green.clock.now - self._swept >= self.interval / 5:
             self._sweep(green.clock.now)
-        self._checks.tick(self.interval)
+        if check:
+            self._checks.tick(self.interval)
 
     def _sweep(self, now: float) -> None:
         links, self._swept = self._network.links, now

@@ -33,7 +33,7 @@ class Hosts:
         # Interfaces with as good a claim as the holder's. One that uses the address gets it.
         self._ties: dict[str, list[Host]] = {}
         self._due: deque[str] = deque()  # for the periodic check
-        self._checked: dict[Host, float] = {}  # and not heard since
+        self._checked: dict[Host, float] = {}  # when, on the timeout clock; not heard since
         self._silent: dict[str, float] = {}  # until when they are left alone
         self._credit, self._ticked = 0.0, time.monotonic()
 
@@ -112,7 +112,9 @@ class Hosts:
     def tick(self, now: float) -> None:
         self._searched = {ip: s for ip, s in self._searched.items() if now - s[0] < _SEARCH_EVERY}
         self._check_some(now)
-        for host in [host for host, at in self._checked.items() if now - at > _CHECK_SECONDS]:
+        # An answer in our own backlog is not silence, and searching would add to that backlog.
+        overdue = green.clock.now - _CHECK_SECONDS
+        for host in [host for host, at in self._checked.items() if at < overdue]:
             del self._checked[host]
             if self._network.hosts.get(host.ip) == host:
                 self._silent[host.ip] = now + _SILENT_EVERY
@@ -134,7 +136,7 @@ class Hosts:
             host = hosts.get(self._due.popleft())
             self._credit -= host is not None
             if host and host.ip not in self._silent:
-                self._checked[host] = now
+                self._checked[host] = green.clock.now
                 self._prober.emit(neighbours.probe(host.ip), host.port)
 
     def _inquire(self, subject: object, inquiry: Callable[..., None], *args: object) -> None:

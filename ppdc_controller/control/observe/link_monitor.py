@@ -36,7 +36,7 @@ class LinkMonitor:
         green.every(self._review, lambda: green.sleep(self.discovery.interval))
 
     def tick(self) -> None:
-        self.discovery.tick()
+        self.discovery.tick(check=not self._first_probes_unread())
         network = self._network
         starting = network.times_links and not self._life_cycle.in_service
         if starting and any(self._delays.is_awaited(port) for port, _ in network.links.pairs()):
@@ -57,6 +57,8 @@ class LinkMonitor:
             self.discovery.transits.hear(origin, port, sent, now, self.discovery.interval)
 
     def probe(self, switch: Switch) -> None:
+        if self._first_probes_unread():
+            return
         if not self._network.times_links:
             self.discovery.probe(switch)
             return
@@ -79,6 +81,10 @@ class LinkMonitor:
             # On a slow machine, hurried probes would queue behind each other and time the queue.
             return min(interval, max(hurried, 40 * self._delays.last_round_trip(switch.dpid)))
         return interval
+
+    def _first_probes_unread(self) -> bool:
+        """While a large fabric connects, more probes would only queue behind those."""
+        return green.clock.is_behind and not self._life_cycle.in_service
 
     def _check(self) -> None:
         if self._life_cycle.in_service:  # while a large fabric connects, every probe is late
