@@ -37,9 +37,10 @@ def counted_flows(
             forward = _resolved(forward, service.address, _to_backends(back, backends), backends)
         if chain.source_address:
             back = _resolved(back, chain.source_address, forward)
+        own = chain.addresses  # hashes the whole chain, so not once a flow
         for reply, found in ((False, forward), (True, back)):
             for (src, dst), rate in found.items():
-                yield Flow(src, src if dst in chain.addresses else dst, rate, chain.name, reply)
+                yield Flow(src, src if dst in own else dst, rate, chain.name, reply)
 
 
 def _to_backends(replies: Pairs, backends: Sequence[str]) -> Pairs:
