@@ -20,5 +20,5 @@ class Fence:
             elif generation < self._highest and changes:
                 raise UnavailableError(
                     f"generation {generation} no longer leads: this agent has seen {self._highest}"
-                    f" (for a new cluster, stop the agent and remove {self._file})"
+                    f" (to forget that, stop the agent and remove {self._file})"
                 )
