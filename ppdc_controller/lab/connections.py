@@ -75,7 +75,7 @@ class Connections:
         for host in self._servers:
             listener = self._lab.open_socket(host, socket.SOCK_STREAM)
             listener.bind((self._lab.ip(host), port))
-            address, port = listener.getsockname()
+            address, port = listener.getsockname()[:2]
             servers.append(await asyncio.start_server(self._echo, sock=listener, backlog=1024))
         self._address = self._service or address, port
         talks = [asyncio.create_task(self._talk(float("inf"))) for _ in range(self._count)]
