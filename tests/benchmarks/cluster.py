@@ -8,7 +8,7 @@ import time
 from functools import partial
 from pathlib import Path
 
-from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.model.errors import InputError, UnavailableError
 from tests.benchmarks.report import Report
 from tests.support.cluster import Cluster
 from tests.support.cluster_trials import PHASES, Trials
@@ -91,7 +91,7 @@ def judge(report, name, options):
             with cluster.traffic() as verdict:
                 TRIALS[name](report, Trials(cluster, options.seed), options)
             report.row("  traffic", verdict, "none lost, skipped or broken", verdict.clean)
-        except (AssertionError, UnavailableError) as error:
+        except (AssertionError, InputError, UnavailableError) as error:
             report.row("  failed", error, "every check holds", met=False)
         logs = cluster.logs()
     if "Traceback" in logs:

@@ -61,8 +61,8 @@ class Member(ControllerProcess):
     def interrupt(self, phase, number, seconds):
         (self.directory / interrupted.ORDER).write_text(json.dumps([phase, number, seconds]))
 
-    def frozen(self):
-        return "(stopped)" in Path(f"/proc/{self.process.pid}/status").read_text()
+    def interrupted(self):
+        return not (self.directory / interrupted.ORDER).exists()
 
 
 @dataclass
@@ -118,6 +118,7 @@ class Cluster(Resource):
             "chains": [{"vnfs": [firewall("fw", DENIED)]}],
             "cluster": {"etcd": self.etcd.urls, "name": "lab"},
             "api": {"token": TOKEN},
+            "switches": {"capacity": 2},
         }
         for number in CONTROLLERS:
             member = Member(self.folder / f"controller{number}", config, machines[number], number)

@@ -107,7 +107,8 @@ class Trials:
         leader.interrupt(phase, number, self.random.uniform(0, self.phases[phase]))
         with ThreadPoolExecutor(1) as pool:
             asked = pool.submit(self.pin, leader, target)
-            wait_until(lambda: leader.process.poll() or leader.frozen(), f"the {phase} phase")
+            wait_until(lambda: leader.interrupted() or asked.done(), f"the {phase} phase")
+            assert leader.interrupted(), f"the move had no {phase} phase: {asked.result()}"
             try:
                 yield target
             finally:
