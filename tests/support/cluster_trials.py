@@ -145,6 +145,7 @@ class Trials:
         old = self.leader
         with ExitStack() as lasting:
             seconds = self.take_over(lasting.enter_context(fault(old)))
+            self.nothing_forgotten()
             self.move()
             with self.nothing_changes():
                 lasting.close()
