@@ -137,7 +137,8 @@ def test_streams_and_the_capture_see_faults_made_on_purpose():
 
 def test_servers_have_their_own_switches_and_agents_and_leave_nothing(tmp_path):
     options = "--servers=2", "--controller=127.0.0.1:6653", "--controller=127.0.0.1:6654"
-    commands = "s1 ovs-vsctl list-br\ns2 ovs-vsctl list-br\ns2 ovs-vsctl get-controller s2\n"
+    targets = "s2 ovs-vsctl --bare --columns=target list Controller | grep . | sort"
+    commands = f"s1 ovs-vsctl list-br\ns2 ovs-vsctl list-br\n{targets}\n"
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with nothing_changes(tmp_path), ppdc_lab(tmp_path, "linear:3", *options, **streams) as lab:
         output = lab.communicate(commands + "s2 ss -Hlnt\n")[0]

@@ -19,7 +19,7 @@ from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import ControllerProcess, introduce
 from ppdc_controller.lab.management import SUBNET, Namespace
 from ppdc_controller.lab.servers import AGENT_PORT, ServerLab
-from ppdc_controller.lab.system import Resource, environment, wait_until
+from ppdc_controller.lab.system import Resource, environment, spawn, wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import leaf_spine
@@ -176,6 +176,28 @@ class Cluster(Resource):
             for name in re.findall(r"\d+\((\S+)\):", ofctl("dump-ports-desc", switch))
             if name not in links
         ]
+
+    @contextmanager
+    def changes(self):
+        """Gives a list that, after the block, has what the switches and agents did within it.
+
+        Comparing before and after would miss a change that the leader's audit puts right.
+        """
+        lab, found = self.lab, []
+        outputs = [self.folder / f"{switch}.changes" for switch in lab.switches]
+        logs = [server.folder / "agent.log" for server in lab.servers]
+        with ExitStack() as stack:
+            for switch, output in zip(lab.switches, outputs, strict=True):
+                command = ["ovs-ofctl", "-OOpenFlow13", "monitor", switch, "watch:!initial"]
+                spawn(stack, command, stack.enter_context(output.open("wb")))
+            wait_until(lambda: all("reply" in each.read_text() for each in outputs), "monitors")
+            seen = {log: len(log.read_text()) for log in logs}
+            yield found
+        for output in outputs:  # rules with a timeout come and go with the traffic, or are renewed
+            events = re.findall(r"event=.*", output.read_text())
+            found += [event for event in events if "_timeout" not in event]
+        for log, size in seen.items():
+            found += re.findall(r" (?:started|stopped) \w+", log.read_text()[size:])
 
     @contextmanager
     def cut_off(self, member):

@@ -83,12 +83,12 @@ class Trials:
 
     @contextmanager
     def nothing_changes(self):
-        instances = self.cluster.instances()
-        with faults.rewrites(self.lab) as rewritten:
+        before = self.cluster.instances(), faults.steering(self.lab)
+        with self.cluster.changes() as changes:
             yield
             sends(self.cluster.streams[0], WATCH)
-        assert not rewritten, f"rules changed: {rewritten[:5]}"
-        assert self.cluster.instances() == instances, "instances changed"
+        assert not changes, f"rules or instances changed: {changes[:5]}"
+        assert (self.cluster.instances(), faults.steering(self.lab)) == before
 
     def take_over(self, target=None):
         """Gives the seconds until the standby is ready. A move to `target` may have been made."""
