@@ -45,4 +45,4 @@ def test_schemathesis_finds_no_error_and_no_mismatch(tmp_path):
         ]
         run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=240)
     assert run.returncode == 0, run.stdout[-6000:] + run.stderr
-    assert "Tested: 14" in run.stdout
+    assert "Tested: 15" in run.stdout
