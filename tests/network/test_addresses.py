@@ -77,6 +77,14 @@ def test_two_interfaces_in_one_subnet(site, speaks_first):
     assert "duplicate" not in site.log and "dropped" not in site.log
 
 
+def test_a_packet_from_a_hosts_other_interface_does_not_move_its_address(site):
+    both, peer = site.host("s3 10.11.0.1/24", "s4 10.11.0.2/24"), site.host("s4 10.11.0.3/24")
+    assert both.pings("10.11.0.3", "-I eth0") and both.pings("10.11.0.3", "-I eth1")
+    assert site.check(both, peer, source="10.11.0.2")[0][0] == (both.name, "s3")
+    assert site.check(peer, both, to="10.11.0.2")[0][-1] == ("s4", both.name)
+    assert both.macs[1] in peer.sh("ip neigh show 10.11.0.2")
+
+
 def test_several_addresses_on_one_interface(site):
     many, peer = site.host("s3 10.4.0.1/24"), site.host("s4 10.4.0.9/24")
     many.sh("for n in 2 3; do ip address add 10.4.0.$n/24 dev eth0; done")

@@ -5,6 +5,7 @@ import logging
 import time
 from collections import Counter, deque
 from collections.abc import Callable
+from typing import Literal
 
 from ppdc_controller.control import green
 from ppdc_controller.control.observe import frames, neighbours
@@ -22,6 +23,9 @@ _OWNER_PROBES, _SENDER_PROBES = 8, 3
 _CHECK_EVERY, _CHECKS_A_SECOND, _CHECK_SECONDS, _SILENT_EVERY = 4.0, 100, 0.5, 15.0
 _MOST_INQUIRIES = 1024
 
+Evidence = Literal["answer", "claim", "packet"]
+"""What a claimant sent: an answer to our probe, ARP of its own, or any other packet."""
+
 
 class Hosts:
     def __init__(self, network: Network, limit: int, prober: Prober) -> None:
@@ -32,6 +36,7 @@ class Hosts:
         self._answers: dict[str, list[Host]] = {}  # to a search, while more may come
         # Interfaces with as good a claim as the holder's. One that uses the address gets it.
         self._ties: dict[str, list[Host]] = {}
+        self._claimed: set[str] = set()  # by their holders, unasked, so their places are no guess
         self._due: deque[str] = deque()  # for the periodic check
         self._checked: dict[Host, float] = {}  # when, on the timeout clock; not heard since
         self._silent: dict[str, float] = {}  # until when they are left alone
@@ -48,12 +53,14 @@ class Hosts:
             self._warn("duplicate IP: refused %s for %s, since a VNF has it", sender.ip, where)
         elif owner := self._network.hosts.get(sender.ip):
             if owner != sender:
-                self.verify(owner, sender, peer, quietly=answered)
+                self.verify(owner, sender, peer, "answer" if answered else "claim")
         elif sender.ip in self._answers or (answered and sender.ip in self._searched):
             self._answers.setdefault(sender.ip, []).append(sender)
             self._inquire(("answers", sender.ip), self._choose_answer, sender.ip)
         else:
             self._add(sender)
+        if not answered and self._network.hosts.get(sender.ip) == sender:
+            self._claimed.add(sender.ip)
 
     def sent_from(self, sender: Host, packet: frames.Ip) -> None:
         """A packet came from an address that the switch does not admit from this interface."""
@@ -62,7 +69,7 @@ class Hosts:
             network.gateways.saw(sender.interface, packet.signature)
             # What a router forwards, or the host's other interface sends, is no claim.
             if owner != sender and not network.gateways.may_relay(sender.interface, owner):
-                self.verify(owner, sender, packet.dst)
+                self.verify(owner, sender, packet.dst, "packet")
         elif sender.interface in network.gateways.forwarding or not network.carries(sender.ip):
             return
         elif network.interface(sender.mac) == sender.interface:
@@ -81,13 +88,11 @@ class Hosts:
         owner: Host,
         claimant: Host | None = None,
         peer: str | None = None,
-        *,
-        quietly: bool = False,
+        evidence: Evidence = "claim",
     ) -> None:
         """Asks whether a host is still there; if not, `claimant` gets its address."""
-        self._inquire(
-            (owner.ip, claimant and quietly), self._verify, owner, claimant, peer, quietly
-        )
+        subject = owner.ip, claimant and evidence == "answer"
+        self._inquire(subject, self._verify, owner, claimant, peer, evidence)
 
     def if_still_there(self, owner: Host, then: Callable[[], object]) -> None:
         def ask() -> None:
@@ -132,6 +137,7 @@ class Hosts:
             if not self._due:
                 self._due.extend(hosts)
                 self._ties = {ip: tie for ip, tie in self._ties.items() if ip in hosts}
+                self._claimed.intersection_update(hosts)
                 self._silent = {ip: until for ip, until in self._silent.items() if until > now}
             host = hosts.get(self._due.popleft())
             self._credit -= host is not None
@@ -187,19 +193,24 @@ class Hosts:
             if sender.interface in network.gateways.forwarding:
                 log.info("%s on %s is a gateway", sender.mac, network.where(sender.port))
 
-    def _verify(self, owner: Host, claimant: Host | None, peer: str | None, quietly: bool) -> None:
+    def _verify(
+        self, owner: Host, claimant: Host | None, peer: str | None, evidence: Evidence
+    ) -> None:
         network, prober = self._network, self._prober
         if not prober.owns(owner, _OWNER_PROBES):
             if claimant and claimant.interface in network.gateways.forwarding:
                 claimant = claimant if prober.owns(claimant, _SENDER_PROBES) else None
             self._hand_over(owner, claimant)
-        elif claimant and not quietly:
+        elif claimant and evidence != "answer":
             peers = self._peers([owner, claimant], peer)
             if claimant in self._ties.get(owner.ip, ()):
                 self._hand_over(owner, claimant)
             elif prober.exit(owner, peers) == claimant.interface:
-                self._hand_over(owner, claimant)
-                self._ties[owner.ip] = [owner]
+                # The claimant may now relay. Only ARP redirects the replies, as on a plain switch:
+                # a socket that is bound to the owner's interface would not get them on another.
+                if evidence == "claim" or owner.ip not in self._claimed:
+                    self._hand_over(owner, claimant)
+                    self._ties[owner.ip] = [owner]
             elif not network.gateways.may_relay(claimant.interface, owner):
                 self._report_duplicate(owner, claimant, peers)
 
@@ -241,6 +252,7 @@ class Hosts:
         network = self._network
         self._make_room(host.port)
         self._ties.pop(host.ip, None)
+        self._claimed.discard(host.ip)
         log.debug("host %s (%s) is on %s", host.ip, host.mac, network.where(host.port))
         network.add_host(host)
         if (former := network.former.get(host.ip)) and former[0].mac != host.mac:
