@@ -116,8 +116,8 @@ class Connection:
     def read_rules(self) -> list[Entry]:
         return [entry for part in self._raw(_RULES) for entry in decode.rules(part)]
 
-    def read_groups(self) -> set[int]:
-        return {group.group_id for group in self._entries(_GROUPS)}
+    def read_groups(self) -> dict[int, frozenset[int]]:
+        return dict(each for part in self._raw(_GROUPS) for each in decode.groups(part).items())
 
     def read_counters(self) -> dict[FlowKey, int]:
         found: dict[FlowKey, int] = {}
@@ -128,7 +128,8 @@ class Connection:
     def read_ports(self) -> dict[int, PortCounters]:
         return {
             entry.port_no: PortCounters(entry.tx_bytes, entry.rx_packets, entry.rx_bytes)
-            for entry in self._entries(_PORTS)
+            for part in self._ask(_PORTS)
+            for entry in part.body
         }
 
     def read_drops(self) -> dict[str, int]:
@@ -197,9 +198,6 @@ class Connection:
                 green.take_turn()
             yield bytes(part.buf)
 
-    def _entries(self, request: bytes) -> list[Any]:
-        return [entry for part in self._ask(request) for entry in part.body]
-
     def _ask(self, message: bytes) -> list[Any]:
         what, patience = "a statistics request", _STATISTICS_SECONDS
         if message is _BARRIER:
@@ -208,7 +206,7 @@ class Connection:
             raise SwitchError("disconnected")
         xid = self._send(message)
         request = self._requests[xid] = _Request()
-        if message is _COUNTERS or message is _RULES:
+        if message in (_COUNTERS, _RULES, _GROUPS):
             self._datapath.ppdc_raw_xids.add(xid)
         try:
             if not self._wait(request, patience):

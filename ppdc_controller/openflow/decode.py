@@ -1,4 +1,4 @@
-"""Reads the busy messages, packet-ins and lists of rules, straight from their bytes.
+"""Reads the busy messages, packet-ins and lists of rules or groups, straight from their bytes.
 
 Ryu builds objects for every field and instruction, which at 50,000 flows takes longer than the
 time between polls.
@@ -20,6 +20,8 @@ from ppdc_controller.steering.rules import Key, match
 
 _ENTRY = struct.Struct("!H38xQ2xH")  # length, byte count, length of the match
 _RULE = struct.Struct("!HB9xH10xQ18xH")  # length, table, priority, cookie, length of the match
+_GROUP = struct.Struct("!HBxI")  # length, type, id
+_BUCKET = struct.Struct("!H14xH2xI8x")  # length, and the type and port of its one action
 _COUNTER = fixed.counter(0, "0.0.0.0", "")
 _COUNTS = _COUNTER.table, _COUNTER.cookie, encode.instructions(_COUNTER, metered=False)
 _ENDS: list[list[tuple[int, Callable[[bytes], str]]]] = [
@@ -110,6 +112,25 @@ def _key(table: int, priority: int, encoded: bytes) -> Key:
         with contextlib.suppress(Exception):  # the parser raises anything
             return Key(table, priority, match(**dict(parser.OFPMatch.parser(encoded, 0).items())))
     return Key(table, priority, match(raw=encoded))
+
+
+def groups(reply: bytes) -> dict[int, frozenset[int]]:
+    found = {}
+    offset = ofproto.OFP_MULTIPART_REPLY_SIZE
+    while offset < len(reply):
+        length, kind, number = _GROUP.unpack_from(reply, offset)
+        start, offset = offset + _GROUP.size, offset + length
+        if not start <= offset <= len(reply):
+            raise ValueError("a group has an impossible length")
+        found[number] = _outputs(reply[start:offset] if kind == ofproto.OFPGT_SELECT else b"")
+    return found
+
+
+def _outputs(encoded: bytes) -> frozenset[int]:
+    """The buckets' ports, or none if a bucket does anything but output."""
+    buckets = set() if len(encoded) % _BUCKET.size else set(_BUCKET.iter_unpack(encoded))
+    is_plain = all(each[:2] == (_BUCKET.size, ofproto.OFPAT_OUTPUT) for each in buckets)
+    return frozenset(port for _, _, port in buckets if is_plain)
 
 
 def readings(reply: bytes) -> dict[FlowKey, int]:

@@ -8,7 +8,7 @@ from typing import Any
 from ppdc_controller.openflow.framework import ofproto, parser
 from ppdc_controller.steering.pipeline import IN_PORT
 from ppdc_controller.steering.rules import Action, Cookie, Group, Key, Rule
-from ppdc_controller.steering.update import Change
+from ppdc_controller.steering.update import Change, Restore
 
 DATAPATH = SimpleNamespace(ofproto=ofproto, ofproto_parser=parser)
 """Stands in for a switch: the bytes are the same for all, so one encoding serves many."""
@@ -34,7 +34,9 @@ def change(item: Change, dpid: int, metered: bool) -> bytes:
             everywhere, ofproto.OFPFC_DELETE, cookie=item.value, cookie_mask=2**64 - 1, **_ANY_EXIT
         )
     if isinstance(item, Group):
-        return _add_group(item, dpid)
+        return _group_mod(ofproto.OFPGC_ADD, item, dpid)
+    if isinstance(item, Restore):
+        return _group_mod(ofproto.OFPGC_MODIFY, item.group, dpid)
     return serialize(parser.OFPGroupMod(DATAPATH, ofproto.OFPGC_DELETE, group_id=item))
 
 
@@ -109,7 +111,7 @@ def _sized(message: bytes) -> bytes:
     return message[:2] + len(message).to_bytes(2, "big") + message[4:]
 
 
-def _add_group(group: Group, dpid: int) -> bytes:
+def _group_mod(command: int, group: Group, dpid: int) -> bytes:
     # A watched port that goes down leaves the group at once, before the controller hears of it.
     buckets = [
         parser.OFPBucket(
@@ -120,9 +122,7 @@ def _add_group(group: Group, dpid: int) -> bytes:
         )
         for port in group.buckets(dpid)
     ]
-    return serialize(
-        parser.OFPGroupMod(DATAPATH, ofproto.OFPGC_ADD, ofproto.OFPGT_SELECT, group.id, buckets)
-    )
+    return serialize(parser.OFPGroupMod(DATAPATH, command, ofproto.OFPGT_SELECT, group.id, buckets))
 
 
 def _action(action: Action) -> Any:

@@ -21,7 +21,14 @@ from typing import NamedTuple
 from ppdc_controller.steering.pipeline import Priority, Stage, Table
 from ppdc_controller.steering.rules import Cookie, Group, Installed, Key, Rule, Tables, stage_of
 
-Change = Rule | Group | Key | Cookie | int
+
+class Restore(NamedTuple):
+    """Gives a group that exists its right buckets. Deleting it would take its rules along."""
+
+    group: Group
+
+
+Change = Rule | Group | Restore | Key | Cookie | int
 """Write this rule, add this group, delete the rules with this key or cookie, or this group id."""
 
 _ORDER = ("groups", "passive", "route", "reroute", "enter", "flip", "admit", "close")

@@ -80,6 +80,24 @@ def test_a_foreign_rule_is_removed_with_a_warning(lab, shared, kind):
     all_is_as_before(lab, shared, before)
 
 
+@pytest.mark.parametrize(
+    "buckets",
+    [
+        "type=select,bucket=pop_vlan,output:{h2}",
+        "type=select,bucket=output:{s1},bucket=output:{s2},bucket=output:{h2}",
+        "type=all,bucket=output:{s1},bucket=output:{s2}",
+        "type=select",
+    ],
+)
+def test_a_group_that_was_modified_is_restored_with_a_warning(lab, shared, buckets):
+    before = steady(lab)
+    ports = {peer: name for name, switch, peer in lab.ports() if switch == "s3"}
+    group = re.search(r"group_id=(\d+)", ofctl("dump-groups", "s3"))[1]
+    ofctl("mod-group", "s3", f"group_id={group},{buckets.format(**ports)}")
+    all_is_as_before(lab, shared, before)
+    shared.says(f"switch s3 had a foreign change to group {group}")
+
+
 def test_rules_written_while_the_controller_was_away_keep_no_switch_out(lab, shared):
     before = steady(lab)
     shared.kill()

@@ -32,7 +32,7 @@ class Switch(asyncio.Protocol):
         self.name, self.dpid = name, dpid
         self.version, self.ignores, self.rejects = 4, set(), None
         self.peers, self.hosts = {}, {}  # by port: (switch, port) and (MAC, IP)
-        self.rules, self.groups = {}, set()  # (table, priority, match): (cookie, since, rest)
+        self.rules, self.groups = {}, {}  # (table, priority, match): (cookie, since, rest)
         self.marker_keys = set()
         self.load = 0  # bytes a second out of port 1, and n times that out of port n
         self.arrived = Counter()  # packets, by port
@@ -117,7 +117,9 @@ class Switch(asyncio.Protocol):
             self.flow_mod(xid, body)
         elif kind == GROUP_MOD:
             command, group = struct.unpack_from("!H2xI", body)
-            (self.groups.discard if command == 2 else self.groups.add)(group)
+            self.groups[group] = struct.pack("!H", len(body)) + body[2:]
+            if command == 2:
+                del self.groups[group]
         elif kind == PACKET_OUT:
             self.packet_out(body)
         elif kind == MULTIPART:
@@ -173,7 +175,7 @@ class Switch(asyncio.Protocol):
                 for port in self.peers
             ]
         if kind == 7:
-            return [struct.pack("!HBxI", 8, 1, group) for group in self.groups]
+            return list(self.groups.values())
         table, cookie, mask = struct.unpack_from("!B15xQQ", request)
         self.polls += table == COUNT
         chosen = [

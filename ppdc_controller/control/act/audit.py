@@ -1,4 +1,4 @@
-"""Finds what other writers have done to a switch's rules, and undoes it."""
+"""Finds what other writers have done to a switch's rules and groups, and undoes it."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -7,8 +7,8 @@ from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.observe.switch import Entry, Switch
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.pipeline import Stage
-from ppdc_controller.steering.rules import Cookie, Key, Rule, stage_of
-from ppdc_controller.steering.update import Change
+from ppdc_controller.steering.rules import Cookie, Group, Key, Rule, Tables, stage_of
+from ppdc_controller.steering.update import Change, Restore
 
 _MOST_KNOWN = 2**17
 
@@ -18,6 +18,7 @@ class Findings(NamedTuple):
     loose: set[Key]
     foreign: list[Entry]
     altered: dict[Rule, Entry]  # each rule of ours, and what stands in its place
+    groups: list[Group]  # of ours, whose buckets are not
 
 
 class Audit:
@@ -25,11 +26,12 @@ class Audit:
         self._intact: set[tuple[int, bytes]] = set()  # cookies, with their right instructions
 
     def inspect(
-        self, switch: Switch, installed: Mapping[Key, int] | None, wanted: Mapping[Key, Rule]
+        self, switch: Switch, installed: Mapping[Key, int] | None, wanted: Tables
     ) -> Findings:
         """Reads the switch. With nothing known to be `installed`, cookies are believed."""
+        groups = _altered_groups(switch, wanted.groups) if wanted.groups else []
         entries = switch.read_rules()
-        found = Findings({}, set(), [], {})
+        found = Findings({}, set(), [], {}, groups)
         if len(self._intact) > _MOST_KNOWN:
             self._intact.clear()
         for entry in entries:
@@ -38,7 +40,7 @@ class Audit:
                 found.ours[key] = installed[key]
                 if cookie == installed[key] and (cookie, instructions) in self._intact:
                     continue
-                rule = wanted.get(key)
+                rule = wanted.rules.get(key)
                 if rule is None or rule.cookie != installed[key]:  # due to be removed or rewritten
                     continue
             elif rule := fixed.LOOSE.get((key, cookie)):
@@ -59,6 +61,9 @@ class Audit:
 
     def undo(self, switch: Switch, name: str, found: Findings) -> None:
         """A rule of another writer could let packets skip their chain."""
+        if found.groups:
+            rejected = switch.apply([Restore(group) for group in found.groups])
+            _report(switch, name, f"a foreign change to group {found.groups[0].id}", rejected)
         if not (found.foreign or found.altered):
             return
         rejected = switch.apply([*found.altered, *_deletions(found.foreign)])
@@ -70,13 +75,22 @@ class Audit:
             changed = [entry for entry in changed if entry not in same]
         if culprits := [*found.foreign, *changed]:
             key = culprits[0][0]
-            outcome = f"could not undo it ({min(rejected.values())})" if rejected else "undid it"
-            notices.post(
-                ("foreign rule", switch.dpid),
-                f"switch {name} had a foreign rule (table {key.table}, priority {key.priority}"
-                + f", and {len(culprits) - 1} more" * (len(culprits) > 1)
-                + f"), which could bypass a chain; the controller {outcome}",
-            )
+            more = f", and {len(culprits) - 1} more" * (len(culprits) > 1)
+            what = f"a foreign rule (table {key.table}, priority {key.priority}{more})"
+            _report(switch, name, what, rejected)
+
+
+def _altered_groups(switch: Switch, wanted: Iterable[Group]) -> list[Group]:
+    held = switch.read_groups()
+    return [group for group in wanted if group.id in held and held[group.id] != set(group.ports)]
+
+
+def _report(switch: Switch, name: str, what: str, rejected: Mapping[int, str]) -> None:
+    outcome = f"could not undo it ({min(rejected.values())})" if rejected else "undid it"
+    notices.post(
+        ("foreign rule", switch.dpid),
+        f"switch {name} had {what}, which could bypass a chain; the controller {outcome}",
+    )
 
 
 def _deletions(foreign: Iterable[Entry]) -> list[Change]:

@@ -63,8 +63,8 @@ class Reconciler:
 
     def adopt(self, switch: Switch) -> None:
         """Reads a new switch and prepares it for discovery. Its own rules keep forwarding."""
-        found = self._audit.inspect(switch, None, {})
-        installed = Installed(found.ours, switch.read_groups())
+        found = self._audit.inspect(switch, None, Tables())
+        installed = Installed(found.ours, set(switch.read_groups()))
         self._audit.undo(switch, switch.bridge, found)
         optional = *fixed.OPTIONAL, *(fixed.DROP_REPORTS.values() if switch.has_meters else ())
         switch.apply([rule for rule in optional if rule.key not in found.loose])
@@ -99,10 +99,10 @@ class Reconciler:
         """None if the switch holds what it should."""
         if (installed := self._installed.get(switch)) is None:
             return None
-        wanted = self._wanted.get(switch.dpid, Tables()).rules
+        wanted = self._wanted.get(switch.dpid, Tables())
         found = self._audit.inspect(switch, installed.rules, wanted)
-        intact = len(found.ours) == len(installed.rules) and not (found.foreign or found.altered)
-        return None if intact else found
+        is_changed = found.foreign or found.altered or found.groups
+        return found if is_changed or len(found.ours) != len(installed.rules) else None
 
     def release(self, switch: Switch) -> None:
         self._installed.pop(switch, None)

@@ -89,7 +89,8 @@ class Switch(Protocol):
     def read_rules(self) -> list[Entry]:
         """All but the flows' counters."""
 
-    def read_groups(self) -> set[int]: ...
+    def read_groups(self) -> dict[int, frozenset[int]]:
+        """By id, the ports that each spreads flows over; none if it does anything else."""
 
     def read_counters(self) -> dict[FlowKey, int]: ...
 
