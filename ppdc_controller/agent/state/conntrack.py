@@ -1,27 +1,22 @@
 """Copies tracked connections between two instances and keeps them in step, both ways."""
 
-import logging
 import select
 import socket
-import threading
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from ppdc_controller.agent.running import RunningVnf
 from ppdc_controller.agent.state.connections import Connections, send_again
+from ppdc_controller.agent.state.mirror_thread import MirrorThread
 from ppdc_controller.agent.state.transfer import StateTransfer
 from ppdc_controller.agent.state.translations import announce_mirror, introduce_client
-from ppdc_controller.model.errors import UnavailableError
-
-log = logging.getLogger("ppdc")
 
 _ENTRY_BYTES = 188  # one TCP connection over IPv4, as it is sent
 
 
 class ConntrackMirror(StateTransfer):
-    _thread: threading.Thread | None = None
-    _failure: OSError | None = None
+    _thread: MirrorThread | None = None
     _bytes = 0
 
     @staticmethod
@@ -37,20 +32,12 @@ class ConntrackMirror(StateTransfer):
             announce_mirror(self.source, True, stack)
             announce_mirror(self.target, False, stack)
             size = new.table.change(old.everything()) + new.table.change(old.changes())
-            self._stop, stopped = socket.socketpair()
-            stack.enter_context(stopped)
-            self._thread = threading.Thread(
-                target=self._follow, args=(old, new, stopped, stack.pop_all()), daemon=True
-            )
-        self._thread.start()
+            self._thread = MirrorThread(partial(self._follow, old, new), stack)
         return size
 
     def close(self) -> int:
         if self._thread:
-            self._stop.close()
-            self._thread.join()
-        if self._failure:
-            raise UnavailableError(f"the connections were not kept in step: {self._failure}")
+            self._thread.close()
         return self._bytes
 
     def hand_over(self) -> int:
@@ -63,7 +50,7 @@ class ConntrackMirror(StateTransfer):
         return Connections(vnf, self.traffic, partial(introduce_client, other), stack)
 
     def _follow(
-        self, old: Connections, new: Connections, stopped: socket.socket, stack: ExitStack
+        self, old: Connections, new: Connections, stopped: socket.socket, wire: socket.socket
     ) -> None:
         # The sockets keep both namespaces alive, so they must go when either instance does.
         ends = {
@@ -73,17 +60,11 @@ class ConntrackMirror(StateTransfer):
         poll = select.poll()
         for descriptor in (*ends, *old.descriptors, *new.descriptors):
             poll.register(descriptor, select.POLLIN)
-        with stack:
-            try:
-                wire = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
-                last = False
-                while not last:
-                    last = any(descriptor in ends for descriptor, _ in poll.poll())
-                    # In this order, the state that a refused packet lacked is among the events.
-                    frames = old.retry.refused() + new.retry.refused()
-                    self._bytes += new.table.change(old.changes())
-                    self._bytes += old.table.change(new.changes())
-                    send_again(wire, frames)
-            except OSError as error:
-                log.error("connections are no longer kept in step: %s", error)
-                self._failure = error
+        last = False
+        while not last:
+            last = any(descriptor in ends for descriptor, _ in poll.poll())
+            # In this order, the state that a refused packet lacked is among the events.
+            frames = old.retry.refused() + new.retry.refused()
+            self._bytes += new.table.change(old.changes())
+            self._bytes += old.table.change(new.changes())
+            send_again(wire, frames)

@@ -4,10 +4,8 @@ Each half sends its own changes as they come. A refused packet waits for a SYNC 
 the other half sends all that it knows first, so the state that the packet lacked has then arrived.
 """
 
-import logging
 import select
 import socket
-import threading
 import time
 from collections import deque
 from contextlib import ExitStack
@@ -16,12 +14,10 @@ from functools import partial
 from ppdc_controller.agent.netlink import split
 from ppdc_controller.agent.peer import Kind
 from ppdc_controller.agent.state.connections import WRITES, Connections, send_again
+from ppdc_controller.agent.state.mirror_thread import MirrorThread
 from ppdc_controller.agent.state.transfer import TransferHalf
 from ppdc_controller.agent.state.translations import announce_mirror, introduce_client
-from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.timeouts import stretched
-
-log = logging.getLogger("ppdc")
 
 _BATCH = 1000  # requests in a message
 _TURN = 100  # messages that are taken before this side's own changes have their turn
@@ -30,8 +26,7 @@ _END_SECONDS = 3
 
 
 class ConntrackHalf(TransferHalf):
-    _thread: threading.Thread | None = None
-    _failure: OSError | None = None
+    _thread: MirrorThread | None = None
     _bytes = 0
 
     def begin(self) -> int:
@@ -39,21 +34,13 @@ class ConntrackHalf(TransferHalf):
             self._open(stack).listen()
             announce_mirror(self.vnf, self.is_source, stack)
             size = self._step(final=False)
-            self._stop, stopped = socket.socketpair()
-            stack.enter_context(stopped)
             stack.enter_context(self.peer.link)
-            self._thread = threading.Thread(
-                target=self._run, args=(stopped, stack.pop_all()), daemon=True
-            )
-        self._thread.start()
+            self._thread = MirrorThread(self._follow, stack)
         return size
 
     def close(self) -> int:
         if self._thread:
-            self._stop.close()
-            self._thread.join()
-        if self._failure:
-            raise UnavailableError(f"the connections were not kept in step: {self._failure}")
+            self._thread.close()
         return self._bytes
 
     def hand_over(self) -> int:
@@ -86,15 +73,6 @@ class ConntrackHalf(TransferHalf):
             introduce_client(self.vnf, body[:6])
             return 0
         return self._own.table.change(split(body, WRITES))
-
-    def _run(self, stopped: socket.socket, stack: ExitStack) -> None:
-        with stack:
-            try:
-                wire = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
-                self._follow(stopped, wire)
-            except OSError as error:
-                log.error("connections are no longer kept in step: %s", error)
-                self._failure = error
 
     def _follow(self, stopped: socket.socket, wire: socket.socket) -> None:
         """Until both halves have sent END, which each does after its last changes."""
