@@ -47,7 +47,6 @@ PLANNER = {"period": "1h", "horizon": stretched(60), "time_limit": stretched(2)}
 CONFIG = {
     "chains": [CHAIN],
     "agent": "agent.sock",
-    "agent_timeout": stretched(10),
     "planner": PLANNER,
 }
 

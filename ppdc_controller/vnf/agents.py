@@ -15,6 +15,7 @@ from ppdc_controller.vnf.driver import (
     Ports,
 )
 from ppdc_controller.vnf.protocol import InstanceStatus, free_port_block
+from ppdc_controller.vnf.timeouts import stretched
 from ppdc_controller.vnf.transport import TLS, tls_context
 
 
@@ -24,7 +25,9 @@ def connect(config: Config, folder: Path, generation: int | None = None) -> Driv
         return None
     tls = tls_context(folder / config.agent_tls, "controller") if config.agent_tls else None
     addresses = (each if each.startswith(TLS) else folder / each for each in config.all_agents)
-    return Agents([AgentClient(each, config.agent_timeout, generation, tls) for each in addresses])
+    is_given = "agent_timeout" in config.model_fields_set
+    timeout = config.agent_timeout if is_given else stretched(config.agent_timeout)
+    return Agents([AgentClient(each, timeout, generation, tls) for each in addresses])
 
 
 class Agents:

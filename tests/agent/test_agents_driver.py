@@ -101,3 +101,14 @@ def test_what_a_lost_agent_runs_stays_and_waypoints_go_anywhere():
 def test_bad_keys_are_explained(tmp_path, keys, words):
     with pytest.raises((ValueError, InputError), match=words):
         connect(Config(**keys), tmp_path)
+
+
+@pytest.mark.parametrize(("keys", "waited"), [({}, 0.1), ({"agent_timeout": 0.2}, 0.2)])
+def test_only_the_default_timeout_follows_the_machines_speed(tmp_path, monkeypatch, keys, waited):
+    monkeypatch.setattr("ppdc_controller.vnf.timeouts.slowness", lambda: 0.01)
+    driver = connect(Config(agent="silent", **keys), tmp_path)
+    with (
+        socketserver.UnixStreamServer(str(tmp_path / "silent"), None),
+        pytest.raises(DriverError, match=f" {waited} s"),
+    ):
+        driver.probe("fw")

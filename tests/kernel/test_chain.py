@@ -14,7 +14,6 @@ from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import linear
 from ppdc_controller.steering.pipeline import Table
 from ppdc_controller.vnf.client import AgentClient
-from ppdc_controller.vnf.timeouts import stretched
 from tests.agent.conftest import RELAY
 from tests.support.network import Controller, check_tcp, ofctl
 from tests.support.vnfs import configuration, firewall, flows, sends, trickle
@@ -42,8 +41,7 @@ def lab(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def controller(lab, tmp_path_factory):
-    keys = {"agent_timeout": stretched(10), "switches": {"capacity": len(CHAIN)}}
-    config = configuration(lab.agent.socket, *CHAIN, **keys)
+    config = configuration(lab.agent.socket, *CHAIN, switches={"capacity": len(CHAIN)})
     with Controller(tmp_path_factory.mktemp("controller"), config) as controller:
         introduce(lab, controller.api)
         yield controller

@@ -7,7 +7,6 @@ from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.model.topologies import leaf_spine
-from ppdc_controller.vnf.timeouts import stretched
 from tests.support.middleboxes import PUBLIC, SERVICE, shop
 from tests.support.network import Controller
 from tests.support.vnfs import configuration
@@ -18,7 +17,7 @@ def test_connections_through_firewall_balancer_and_nat_survive_moves(tmp_path):
     agent = AgentProcess(tmp_path / "agent.sock")
     with Lab(leaf_spine(1, 2, 2), agent=agent) as lab:
         backends = [lab.ip("h2"), lab.ip("h3")]
-        config = configuration(agent.socket, chains=[shop(backends)], agent_timeout=stretched(10))
+        config = configuration(agent.socket, chains=[shop(backends)])
         with Controller(tmp_path, config) as controller:
             introduce(lab, controller.api)
             with Connections(
