@@ -4,10 +4,12 @@ from contextlib import ExitStack
 
 import pytest
 
+from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.model.topologies import fat_tree
 from tests.support.network import Controller, require_private_network, wipe
+from tests.support.vnfs import Proxy
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -20,6 +22,18 @@ def lab():
     """A k=4 fat-tree for a whole module. Define `lab` in a module to use another graph."""
     with Lab(fat_tree(4)) as lab:
         yield lab
+
+
+@pytest.fixture(scope="module")
+def agent(tmp_path_factory):
+    """For a module's `lab`, which starts it."""
+    return AgentProcess(tmp_path_factory.mktemp("agent") / "agent.sock")
+
+
+@pytest.fixture(scope="module")
+def proxy(lab):
+    with Proxy(lab.agent) as proxy:
+        yield proxy
 
 
 @pytest.fixture

@@ -1,26 +1,18 @@
 """A firewall and a cache move, fail to move and die, under one controller."""
 
-import itertools
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from ppdc_controller.agent.system import namespace_of
-from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.network import MANUAL, Controller, rules
-from tests.support.vnfs import Proxy, ask, firewall, flows, footprint, sends, trickle
-from tests.support.web import Browser, Origin, content
+from tests.support.vnfs import ask, firewall, flows, footprint, sends, trickle
+from tests.support.web import SIZE, Web
 
 HOME, AWAY, FURTHER = ["s3", "s1"], ["s4", "s2"], ["s1", "s5"]
-SIZE = 3_000_000
-_names = itertools.count()
 
 
 def configuration(proxy, **keys):
@@ -30,16 +22,9 @@ def configuration(proxy, **keys):
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    agent = AgentProcess(tmp_path_factory.mktemp("agent") / "agent.sock")
+def lab(agent):
     with Lab(leaf_spine(2, 3, 1), agent=agent) as lab:
         yield lab
-
-
-@pytest.fixture(scope="module")
-def proxy(lab):
-    with Proxy(lab.agent) as proxy:
-        yield proxy
 
 
 @pytest.fixture(scope="module")
@@ -56,56 +41,6 @@ def controller(shared, proxy):
     alone(proxy)
     yield shared
     proxy.faults.clear()
-
-
-class Web(ExitStack):
-    """h1 fetches from h3."""
-
-    def __init__(self, lab):
-        super().__init__()
-        self._client, self._address = lab.net["h1"].pid, lab.ip("h3")
-        self.origin = self.enter_context(Origin(namespace_of(lab.net["h3"].pid), self._address))
-
-    def browser(self, timeout=10):
-        browser = Browser(namespace_of(self._client), self._address, timeout=timeout)
-        return self.enter_context(browser)
-
-    def get(self, path, size=1000):
-        with self.browser() as browser:
-            return browser.get(path, size)
-
-    @contextmanager
-    def busy(self):
-        """Opens one connection after another, each of which must get its object."""
-        answers, stop = [], threading.Event()
-
-        def fetch():
-            while not stop.wait(0.01):
-                answers.append(self.get("/busy?Cache-Control=no-store", 20_000))
-
-        with ThreadPoolExecutor(2) as pool:
-            clients = [pool.submit(fetch) for _ in range(2)]
-            try:
-                yield answers
-            finally:
-                stop.set()
-        for client in clients:
-            client.result()
-
-    def download(self):
-        """Starts one that cannot end before the function that this gives is called."""
-        path, browser = f"/slow{next(_names)}", self.browser()
-        response = browser.begin(f"{path}?size={SIZE}")
-        assert response.getheader("X-Cache") == "MISS"
-
-        def finish():
-            self.origin.released.set()
-            with browser:
-                assert response.read() == content(SIZE)
-            return path
-
-        finish.response = response
-        return finish
 
 
 @pytest.fixture

@@ -4,7 +4,6 @@ from contextlib import contextmanager
 
 import pytest
 
-from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import Lab
@@ -19,8 +18,7 @@ DENIED = 23
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    agent = AgentProcess(tmp_path_factory.mktemp("agent") / "agent.sock")
+def lab(agent):
     with Lab(leaf_spine(2, 2, 1), agent=agent) as lab:
         yield lab
 

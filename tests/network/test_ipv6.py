@@ -9,7 +9,6 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from ppdc_controller.agent.system import run
-from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.network import Lab
@@ -74,8 +73,7 @@ class Capture(Wire):
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    agent = AgentProcess(tmp_path_factory.mktemp("agent") / "agent.sock")
+def lab(agent):
     with Ipv6Lab(leaf_spine(2, 3, 1), agent=agent) as lab:
         for host in lab.hosts:
             for prefix in ("fd00", "fd01"):

@@ -2,7 +2,6 @@
 
 import pytest
 
-from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import introduce
 from ppdc_controller.lab.counters import link_bytes
 from ppdc_controller.lab.network import Lab
@@ -17,8 +16,7 @@ DENIED = 23
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    agent = AgentProcess(tmp_path_factory.mktemp("agent") / "agent.sock")
+def lab(agent):
     with Lab(linear(4), agent=agent) as lab:
         yield lab
 

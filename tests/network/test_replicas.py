@@ -5,7 +5,6 @@ from contextlib import ExitStack
 
 import pytest
 
-from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce
 from ppdc_controller.lab.counters import link_bytes
@@ -24,8 +23,7 @@ SYMMETRIC = {"match": {"src": "10.0.0.0/30", "dst": "10.0.0.4/30"}, "symmetric":
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    agent = AgentProcess(tmp_path_factory.mktemp("agent") / "agent.sock")
+def lab(agent):
     with Lab(leaf_spine(2, 4, 2), agent=agent) as lab:
         yield lab
 

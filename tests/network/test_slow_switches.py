@@ -3,7 +3,6 @@
 import pytest
 
 from ppdc_controller.agent.system import run
-from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import introduce
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.traffic import Stream
@@ -14,8 +13,7 @@ from tests.support.vnfs import configuration, firewall, flows, sends, trickle
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    agent = AgentProcess(tmp_path_factory.mktemp("agent") / "agent.sock")
+def lab(agent):
     with Lab(leaf_spine(2, 2, 1), static_arp=True, agent=agent) as lab:
         yield lab
 

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 
 import pytest
 
-from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import Lab
@@ -23,16 +22,9 @@ HOME, AWAY = ["s1", "s2", "s3"], ["s4", "s2", "s3"]
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    agent = AgentProcess(tmp_path_factory.mktemp("agent") / "agent.sock")
+def lab(agent):
     with Lab(leaf_spine(2, 3, 1), agent=agent) as lab:
         yield lab
-
-
-@pytest.fixture(scope="module")
-def proxy(lab):
-    with Proxy(lab.agent) as proxy:
-        yield proxy
 
 
 @pytest.fixture(scope="module")

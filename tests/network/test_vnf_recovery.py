@@ -4,7 +4,6 @@ from contextlib import contextmanager
 
 import pytest
 
-from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import Lab
@@ -16,8 +15,7 @@ from tests.support.wire import check_paths
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    agent = AgentProcess(tmp_path_factory.mktemp("agent") / "agent.sock")
+def lab(agent):
     with Lab(leaf_spine(2, 3, 1), agent=agent) as lab:
         yield lab
 

@@ -1,13 +1,20 @@
 """An origin server and its clients, on sockets that were opened in test hosts."""
 
 import http.client
+import itertools
 import random
 import socket
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
 
+from ppdc_controller.agent.system import namespace_of
 from ppdc_controller.vnf.timeouts import stretched
+
+SIZE = 3_000_000  # of a slow download
+_names = itertools.count()
 
 
 def content(size):
@@ -93,3 +100,53 @@ class Browser(http.client.HTTPConnection):
         with self.begin(f"{path}{'&' if '?' in path else '?'}size={size}", **headers) as response:
             assert (response.status, response.read()) == (200, content(size))
             return response.getheader("X-Cache")
+
+
+class Web(ExitStack):
+    """h1 fetches from h3, by its own address or by `service`."""
+
+    def __init__(self, lab, service=None):
+        super().__init__()
+        self._client, self._address = lab.net["h1"].pid, service or lab.ip("h3")
+        self.origin = self.enter_context(Origin(namespace_of(lab.net["h3"].pid), lab.ip("h3")))
+
+    def browser(self, timeout=10):
+        browser = Browser(namespace_of(self._client), self._address, timeout=timeout)
+        return self.enter_context(browser)
+
+    def get(self, path, size=1000):
+        with self.browser() as browser:
+            return browser.get(path, size)
+
+    @contextmanager
+    def busy(self):
+        """Opens one connection after another, each of which must get its object."""
+        answers, stop = [], threading.Event()
+
+        def fetch():
+            while not stop.wait(0.01):
+                answers.append(self.get("/busy?Cache-Control=no-store", 20_000))
+
+        with ThreadPoolExecutor(2) as pool:
+            clients = [pool.submit(fetch) for _ in range(2)]
+            try:
+                yield answers
+            finally:
+                stop.set()
+        for client in clients:
+            client.result()
+
+    def download(self):
+        """Starts one that cannot end before the function that this gives is called."""
+        path, browser = f"/slow{next(_names)}", self.browser()
+        response = browser.begin(f"{path}?size={SIZE}")
+        assert response.getheader("X-Cache") == "MISS"
+
+        def finish():
+            self.origin.released.set()
+            with browser:
+                assert response.read() == content(SIZE)
+            return path
+
+        finish.response = response
+        return finish
