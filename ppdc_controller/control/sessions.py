@@ -154,7 +154,8 @@ class Sessions:
         )
 
     def _poll_ratios(self, switch: Switch) -> None:
-        self._ratios.poll(switch, self._reconciler.deployment, self._reconciler.dead)
+        edge = self._network.has_hosts(switch.dpid)
+        self._ratios.poll(switch, self._reconciler.deployment, self._reconciler.dead, edge=edge)
 
     def _poll_drops(self, switch: Switch) -> None:
         self._telemetry.poll_drops(switch, ipv6=self._network.options.ipv6)

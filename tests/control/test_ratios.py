@@ -6,6 +6,7 @@ import pytest
 
 from ppdc_controller.control.decide.flows import counted_flows
 from ppdc_controller.control.decide.traffic import Traffic
+from ppdc_controller.control.observe.downlinks import Downlink
 from ppdc_controller.control.observe.rates import Active
 from ppdc_controller.control.observe.ratios import Measured, Ratios
 from ppdc_controller.control.observe.switch import PortCounters
@@ -16,6 +17,7 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Flow
 from ppdc_controller.steering.deployment import Deployment, Instance
+from ppdc_controller.steering.wiring import Port
 from tests.control.test_store import FORMAT_1, execute
 
 A, B, X, Y = "10.0.0.1", "10.0.0.2", "10.0.0.8", "10.0.0.9"
@@ -76,7 +78,7 @@ def test_a_switch_with_only_waypoints_and_configured_vnfs_is_never_asked():
 
     both = Chain(vnfs=["w", {"name": "f", "type": "firewall", "traffic_ratio": 1}], symmetric=True)
     instances = dict(zip(both.slots(), [Instance(1), Instance(1, "a", (7, 8))], strict=True))
-    (ratios := Ratios()).poll(Unasked(), Deployment((both,), instances), set())
+    (ratios := Ratios()).poll(Unasked(), Deployment((both,), instances), set(), edge=True)
     assert not ratios.measured(0)
 
 
@@ -86,10 +88,20 @@ def test_replies_that_no_server_sent_are_in_the_demand():
     counted = [Flow(A, X, 30), Flow(B, X, 30), Flow(X, A, 1000, reply=True)]
     for flows, ratio in ((counted, 2), (counted[:2], 1e4)):
         traffic = Traffic([cache], {("default", "f", True): Measured(cache.vnfs[0], ratio, 2000)})
-        replies = {flow.dst: flow.rate for flow in traffic.flows(flows) if flow.reply}
+        replies = {flow.dst: flow.rate for flow in traffic.flows(flows, {}) if flow.reply}
         assert replies == pytest.approx({A: 1000, B: 1000})
         assert traffic.chains[0].volumes(True) == pytest.approx([1, 1 / ratio])
         assert traffic.chains[0].configured is cache
+
+
+def test_those_replies_go_to_the_clients_whose_ports_receive_them():
+    """A's downloads are hits. B uploads, and Y sends it traffic of another chain."""
+    cache = chain()
+    counted = [Flow(A, X, 30), Flow(B, X, 5000), Flow(X, B, 100, reply=True), Flow(Y, B, 900, "c")]
+    downlinks = {A: Downlink(Port(1, 1), 2000), B: Downlink(Port(1, 2), 1000)}
+    traffic = Traffic([cache], {("default", "f", True): Measured(cache.vnfs[0], 21, 2100)})
+    replies = {flow.dst: flow.rate for flow in traffic.flows(counted, downlinks) if flow.reply}
+    assert replies == pytest.approx({A: 2000, B: 100})
 
 
 def test_a_configured_ratio_of_1_outlasts_the_state_file_and_format_1_has_none(tmp_path):

@@ -10,6 +10,7 @@ from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.lab.web import Fetches, Origin
 from ppdc_controller.model.topologies import linear
 from tests.support.network import Controller
+from tests.support.site import Site
 from tests.support.vnfs import configuration, firewall, sends
 
 DENIED = 23
@@ -88,3 +89,22 @@ def test_a_cache_that_hits_moves_to_its_client_while_the_origin_is_silent(lab, c
         assert controller.switches() == ["s1"]
         wait_until(lambda: links_per_fetch() < 1.4, "the old cache to leave the path")
     assert (origin.served, client.failures) == (1, [])
+
+
+def test_a_host_that_only_sends_does_not_draw_the_cache(lab, controller):
+    """It sends several times what the client's requests and acknowledgements come to."""
+    vnfs = [{"name": "cache", "type": "cache"}]
+    with Site(lab, controller) as site:
+        server, sender = site.host("s4 10.0.0.8/24"), site.host("s4 10.0.0.9/24")
+        body = {"match": {"dst": server.ips[0]}, "symmetric": True, "vnfs": vnfs}
+        controller.api.request("PUT", "/chains/default", body)
+        start_on(controller, "s4")
+        with (
+            Origin(lab, server.name, 100_000) as origin,
+            Fetches(lab, "h1", origin, 0.1),
+            Stream(lab, sender.name, server.name, 1e5),
+        ):
+            wait_until(lambda: ratio(controller, reply=True)[1] > 10, "the hits to be measured")
+            wait_until(lambda: len(controller.rates()) == 2, "the one miss to leave the rates")
+            controller.api.request("POST", "/replan", {"mu": 0})
+            assert controller.switches() == ["s1"]

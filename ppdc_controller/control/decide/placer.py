@@ -72,8 +72,8 @@ class Placer:
 
     def snapshot(self, config: Config | None = None) -> Snapshot:
         deployment, rates = self._reconciler.deployment, self._rates.active()
-        ratios = self._ratios.measured(time.monotonic())
-        return Snapshot(self._network, rates, ratios, deployment, self._vnfs, config or self.config)
+        config = config or self.config
+        return Snapshot(self._network, rates, self._ratios, deployment, self._vnfs, config)
 
     def replan(
         self,

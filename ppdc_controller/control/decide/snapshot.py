@@ -2,8 +2,9 @@
 
 import copy
 import itertools
+import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -15,7 +16,7 @@ from ppdc_controller.control.decide.servers import Servers
 from ppdc_controller.control.decide.traffic import Traffic
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.rates import Active
-from ppdc_controller.control.observe.ratios import Key, Measured
+from ppdc_controller.control.observe.ratios import Ratios
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand, Flow
@@ -34,14 +35,15 @@ class Snapshot:
         self,
         network: Network,
         rates: Active,
-        ratios: Mapping[Key, Measured],
+        ratios: Ratios,
         deployment: Deployment,
         vnfs: InstanceManager,
         config: Config,
     ) -> None:
         self.config = config
         self.graph = network.graph()
-        self._rates, self._ratios = rates, ratios
+        self._rates, self._ratios = rates, ratios.measured(time.monotonic())
+        self._downlinks = ratios.downlinks.by_host(network)
         self._routers = network.routers()
         self._next_hops = {ip: tuple(hops) for ip, hops in network.gateways.next_hops.items()}
         self._gateways = tuple(network.gateways.forwarding)
@@ -148,7 +150,8 @@ class Snapshot:
     def demand(self, fabric: Fabric, guess_for: Sequence[Chain] = ()) -> Demand:
         """Chains in `guess_for` get a trickle at each edge switch, or all placements would tie."""
         ends = fabric.endpoint_index
-        flows = self.traffic().flows(f for f in self.flows() if f.src in ends and f.dst in ends)
+        counted = (flow for flow in self.flows() if flow.src in ends and flow.dst in ends)
+        flows = self.traffic().flows(counted, self._downlinks)
         edges = [switch for switch in fabric.switches if switch in self._edges]
         guesses = (Flow(edge, edge, 1e-3, chain.name) for chain in guess_for for edge in edges)
         return Demand.of(fabric, itertools.chain(flows, guesses))

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate
 from typing import Literal, NamedTuple
 
+from ppdc_controller.control.observe.downlinks import Downlink
 from ppdc_controller.control.observe.ratios import Key, Measured
 from ppdc_controller.model.chain import Chain, Vnf
 from ppdc_controller.model.demand import Flow
@@ -40,17 +41,20 @@ class Traffic:
             for reply in chain.directions
         ]
 
-    def flows(self, counted: Iterable[Flow]) -> Iterator[Flow]:
+    def flows(self, counted: Iterable[Flow], downlinks: Mapping[str, Downlink]) -> Iterator[Flow]:
         held: dict[str, list[Flow]] = defaultdict(list)
+        uncounted = {link: link.rate for link in downlinks.values()}
         for flow in counted:
+            if flow.dst in downlinks and flow.dst != flow.src:
+                uncounted[downlinks[flow.dst]] -= flow.rate
             if flow.chain in self._answered:
                 held[flow.chain].append(flow)
             else:
                 yield flow
         for name, flows in held.items():
             yield from (flow for flow in flows if not flow.reply)
-            for (src, dst), rate in _replies(flows, self._answered[name]).items():
-                yield Flow(src, dst, rate, name, True)
+            replies = _replies(flows, self._answered[name], downlinks, uncounted)
+            yield from (Flow(src, dst, rate, name, True) for (src, dst), rate in replies.items())
 
     def _ratio(self, chain: Chain, vnf: Vnf, reply: bool) -> Ratio:
         key = chain.name, vnf.name, reply
@@ -82,16 +86,33 @@ class Traffic:
         return MeasuredChain.of(chain, forward, replies[::-1])
 
 
-def _replies(flows: Sequence[Flow], total: float) -> dict[tuple[str, str], float]:
-    """Shares `total` among the pairs. What the servers did not send goes by what clients send,
-    since requests and acknowledgements grow with a download."""
+def _replies(
+    flows: Sequence[Flow],
+    total: float,
+    downlinks: Mapping[str, Downlink],
+    uncounted: Mapping[Downlink, float],
+) -> dict[tuple[str, str], float]:
+    """Shares `total` among the pairs.
+
+    What the servers did not send goes by what each client's port gets beyond the counted flows.
+    Within a port, or with no reading of it, it goes by what clients send, since requests and
+    acknowledgements grow with a download.
+    """
     sent = {(flow.src, flow.dst): flow.rate for flow in flows if flow.reply}
     asked = {(flow.dst, flow.src): flow.rate for flow in flows if not flow.reply}
     counted, asking = sum(sent.values()), sum(asked.values())
     if total <= counted or not asking:
         return {pair: rate * total / counted for pair, rate in sent.items()}
-    owed = {pair: total * rate / asking - sent.get(pair, 0.0) for pair, rate in asked.items()}
-    owed = {pair: rate for pair, rate in owed.items() if rate > 0}
+    by_port: dict[Downlink | None, float] = defaultdict(float)
+    for (_, client), rate in asked.items():
+        by_port[downlinks.get(client)] += rate
+    owed = {
+        pair: uncounted[link] * rate / by_port[link]
+        if (link := downlinks.get(pair[1]))
+        else total * rate / asking - sent.get(pair, 0.0)
+        for pair, rate in asked.items()
+    }
+    owed = {pair: rate for pair, rate in owed.items() if rate > 0} or asked
     all_owed = sum(owed.values())
     for pair, rate in owed.items():
         sent[pair] = sent.get(pair, 0.0) + (total - counted) * rate / all_owed

@@ -159,6 +159,9 @@ class Network:
             for mac, port in self.gateways.by_mac.values()
         }
 
+    def has_hosts(self, dpid: int) -> bool:
+        return bool(self._residents.get(dpid))
+
     def hosts_on(self, port: Port) -> list[Host]:
         """Oldest first."""
         return list(self._residents.get(port.switch, {}).get(port.number, {}).values())

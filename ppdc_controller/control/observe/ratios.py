@@ -6,6 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Mapping, Set
 from typing import NamedTuple
 
+from ppdc_controller.control.observe.downlinks import Downlinks
 from ppdc_controller.control.observe.rates import WINDOW
 from ppdc_controller.control.observe.switch import PortCounters, Switch
 from ppdc_controller.model.chain import Vnf
@@ -62,18 +63,28 @@ class _Meter:
 
 
 class Ratios:
-    """Only switches with a running VNF whose ratio is not configured are asked."""
+    """Only switches with a running VNF whose ratio is not configured are asked.
+
+    While a VNF answers by itself, so are those with hosts, to learn who gets the answers.
+    """
 
     def __init__(self) -> None:
+        self.downlinks = Downlinks()
         self._deployment = Deployment(())
         self._meters: dict[Key, _Meter] = {}
         self._watched: dict[int, dict[Instance, list[Key]]] = {}
         self._readings: dict[Instance, tuple[float, list[int]]] = {}
 
-    def poll(self, switch: Switch, deployment: Deployment, dead: Set[str]) -> None:
+    def poll(self, switch: Switch, deployment: Deployment, dead: Set[str], *, edge: bool) -> None:
         self.follow(deployment)
-        if switch.dpid in self._watched:
-            self.record(switch.dpid, switch.read_ports(), dead, time.monotonic())
+        edge &= any(key[2] and (each.ratio or 0) > 1 for key, each in self._meters.items())
+        if not edge:
+            self.downlinks.forget(switch.dpid)
+        if edge or switch.dpid in self._watched:
+            ports, now = switch.read_ports(), time.monotonic()
+            self.record(switch.dpid, ports, dead, now)
+            if edge:
+                self.downlinks.record(switch.dpid, ports, now)
 
     def follow(self, deployment: Deployment) -> None:
         """A VNF whose function has changed is measured afresh."""
