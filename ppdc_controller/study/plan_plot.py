@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.transforms import Bbox
 
 from ppdc_controller.api.layout import layout
 from ppdc_controller.model.errors import InputError
@@ -29,6 +30,7 @@ _MOST_NAMES = 60  # with more switches, only those that hold a VNF are named
 _LOADS = ListedColormap(colormaps["Blues"](np.linspace(0.3, 1, 256)))
 _VNF, _MOVE = "#d55e00", "#009e73"
 _BACKDROP = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5}
+_WAYS = [np.array([x, y]) for x in (1, -1, 0) for y in (0, 1, -1) if x or y]
 _PLAIN: dict[str, Any] = {"parse_math": False}  # names may hold a $
 
 
@@ -80,12 +82,14 @@ def draw(network: nx.Graph, problem: Problem, plan: Plan) -> Figure:
     below = {"xytext": (0, -6), "textcoords": "offset points", "va": "top", "ha": "center"}
     for switch in (each for each in places if few and each not in held):
         axes.annotate(names[switch], places[switch], fontsize=7, bbox=_BACKDROP, **below, **_PLAIN)
-    _draw_vnfs(axes, places, {at: f"{', '.join(held[at])} on {names[at]}" for at in held}, plan)
+    _draw_vnfs(axes, places, plan)
 
     proof = "proved optimal" if plan.optimal else f"lower bound {plan.lower_bound:,.9g}"
-    peak = f"; {plan.bottleneck} at {plan.max_utilization:.0%}" if plan.bottleneck else ""
+    fullest = " -> ".join(names.get(end, end) for end in (plan.bottleneck or "").split(" -> "))
+    peak = f"; {fullest} at {plan.max_utilization:.0%}" if plan.bottleneck else ""
     axes.set_title(f"Total cost {plan.total_cost:,.9g}, {proof}{peak}", **_PLAIN)
     axes.margins(0.08)
+    _label(axes, [(f"{', '.join(held[at])} on {names[at]}", places[at]) for at in held])
     return drawing
 
 
@@ -98,12 +102,32 @@ def _held(plan: Plan) -> dict[str, list[str]]:
     return held
 
 
-def _draw_vnfs(axes: Any, places: _Places, labels: Mapping[str, str], plan: Plan) -> None:
+def _label(axes: Any, labels: Sequence[tuple[str, tuple[float, float]]]) -> None:
+    """Each goes to the first free spot, away from the other VNFs, which are often neighbours."""
+    if not labels:
+        return
     box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": _VNF, "alpha": 0.9}
-    beside = {"xytext": (10, 0), "textcoords": "offset points", "va": "center", **_PLAIN}
-    for switch, label in labels.items():
+    style = {"fontsize": 8, "bbox": box, "zorder": 6, "ha": "center", "va": "center", **_PLAIN}
+    texts = [axes.annotate(*label, (0, 0), textcoords="offset points", **style) for label in labels]
+    axes.figure.draw_without_rendering()
+    axes.figure.set_layout_engine("none")
+    point = axes.figure.dpi / 72  # in pixels
+    centres = axes.transData.transform([at for _, at in labels])
+    taken = [Bbox([at, at]).padded(6 * point) for at in centres]
+    for text, at in zip(texts, centres, strict=True):
+        own = text.get_window_extent().padded(3 * point)
+        ways = sorted(_WAYS, key=lambda way: -way @ (at - centres.mean(axis=0)))
+        shifts = [way * (own.size / 2 + gap * point) for gap in (7, 25, 50) for way in ways]
+        shift = min(shifts, key=lambda each: own.translated(*each).count_overlaps(taken))
+        taken.append(own.translated(*shift))
+        text.xyann = tuple(shift / point)
+        ends = axes.transData.inverted().transform([at, at + shift])
+        axes.add_artist(Line2D(*ends.T, color=_VNF, linewidth=0.8, zorder=5, clip_on=False))
+
+
+def _draw_vnfs(axes: Any, places: _Places, plan: Plan) -> None:
+    for switch in dict.fromkeys(plan.placement.values()):
         axes.scatter(*places[switch], s=90, marker="s", color=_VNF, zorder=4)
-        axes.annotate(label, places[switch], fontsize=8, bbox=box, zorder=6, **beside)
     arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.25", "shrinkB": 8}
     arrow |= {"color": _MOVE, "linestyle": "--", "linewidth": 1.5}
     for _, source, target in plan.moves:

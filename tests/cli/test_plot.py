@@ -37,6 +37,20 @@ def test_the_picture_has_the_loads_the_vnfs_and_the_moves_on_their_coordinates(
     assert [(t.xyann, t.xy) for t in axes.texts if t.arrow_patch] == [((0, 50), (4, 52))]
 
 
+def test_no_label_hides_a_vnf_or_another_label(monkeypatch, tmp_path):
+    graph = nx.path_graph(7)
+    places = [(0, 40), (10, 50), (10.3, 50), (10.6, 50), (10.6, 50.1), (10.3, 50.1), (20, 60)]
+    nx.set_node_attributes(graph, dict(enumerate(places)), "pos")
+    drawings = []
+    monkeypatch.setattr(plan_plot, "save", lambda drawing, _: drawings.append(drawing))
+    ppdc_controller.plan(graph, [(1, 5, 1)], vnfs=5, plot=tmp_path / "p.png")
+    drawings[0].draw_without_rendering()
+    axes = drawings[0].axes[0]
+    boxes = [text.get_window_extent() for text in axes.texts if " on " in text.get_text()]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 5
+    assert not any(box.count_contains(axes.transData.transform(places[1:6])) for box in boxes)
+
+
 @pytest.mark.parametrize("topology", ["fattree:4", "linear:1"])
 def test_the_command_draws_a_network_without_coordinates(tmp_path, topology):
     (tmp_path / "flows.csv").write_text("src,dst,rate\nh1,h1,5\n")
