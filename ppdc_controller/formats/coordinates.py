@@ -42,8 +42,10 @@ def _pos(data: Mapping[str, Any]) -> Any:
 
 
 def _drawn(data: Mapping[str, Any]) -> Any:
-    drawing = data["graphics"] if isinstance(data.get("graphics"), dict) else data
-    return drawing.get("x"), drawing.get("y")
+    if not isinstance(graphics := data.get("graphics"), dict):
+        return data.get("x"), data.get("y")
+    point = _point((graphics.get("x"), graphics.get("y")))
+    return point and (point[0], -point[1])  # GML's y grows downward, as on a screen
 
 
 def _point(pair: Any) -> Point | None:

@@ -21,7 +21,7 @@ from ppdc_controller.model.fabric import Floats, Indices
 def demand_table(demands: Any, source: str | Path) -> FlowTable:
     """The flows in {src: {dst: rate}}, which is how topohub keeps them."""
     if not demands:
-        raise InputError(f"{source} has no demands; give a file of flows (--flows)")
+        raise InputError(f"{source} has no demands; --flows takes a file that has some")
     if not isinstance(demands, Mapping) or not all(
         isinstance(r, Mapping) for r in demands.values()
     ):

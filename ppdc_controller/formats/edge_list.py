@@ -47,7 +47,7 @@ def parse_edge_list(text: str, path: str | Path) -> nx.MultiGraph | None:
         _to_numbers(key, {row: link[2] for row, link in enumerate(links, start)}, grid)
     if not start and len(links) > 1:
         _check_first(links, grid.where(0))
-    graph = nx.MultiGraph()
+    graph = nx.MultiDiGraph()  # some lists have each link in both directions
     graph.add_edges_from(links)
     return graph
 

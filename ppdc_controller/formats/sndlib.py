@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,9 @@ from xml.etree import ElementTree
 
 import networkx as nx
 
-from ppdc_controller.formats.names import name_of
+from ppdc_controller.formats.names import name_of, some
 from ppdc_controller.formats.text import declaration_first, xml_root
-from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.errors import InputError, warn
 from ppdc_controller.model.fabric import non_negative
 
 _NATIVE = re.compile(r"^[ \t]*(\?SNDlib native format|(NODES|DEMANDS)[ \t]*\([ \t]*$)", re.M)
@@ -29,9 +30,10 @@ _RECORDS = {
 
 @dataclass
 class Network:
-    graph: nx.MultiGraph = field(default_factory=nx.MultiGraph)
+    graph: nx.MultiGraph = field(default_factory=nx.MultiDiGraph)  # some list both ways
     demands: dict[str, dict[str, float]] = field(default_factory=dict)
     meta: dict[str, str] = field(default_factory=dict)
+    demand_ids: Counter[str] = field(default_factory=Counter)
 
     def add_node(self, node: str, x: str | None, y: str | None) -> None:
         if (name := name_of(node)) in self.graph:
@@ -76,7 +78,10 @@ def is_sndlib(text: str) -> bool:
 
 
 def parse_sndlib(text: str, path: str | Path) -> Network:
-    return _xml(text, path) if xml_root(text) else _native(text, path)
+    network = _xml(text, path) if xml_root(text) else _native(text, path)
+    if repeated := [name for name, count in network.demand_ids.items() if name and count > 1]:
+        warn(f"{path}: demands that share an id are all counted: {some(repeated)}")
+    return network
 
 
 def _xml(text: str, path: str | Path) -> Network:
@@ -108,7 +113,8 @@ def _xml(text: str, path: str | Path) -> Network:
             network.add_link(
                 need("source"), need("target"), *(element.findtext(t, 0) for t in tags)
             )
-        for element in root.iterfind("demands/demand"):  # noqa: B007 (`need` reads it)
+        for element in root.iterfind("demands/demand"):
+            network.demand_ids[element.get("id", "")] += 1
             network.add_demand(need("source"), need("target"), need("demandValue"))
     except InputError as error:
         raise InputError(f"{path}: {element.tag} {element.get('id', '')[:80]!r}: {error}") from None
@@ -159,6 +165,7 @@ def _record(network: Network, section: str, line: str) -> None:
     elif section == "LINKS":
         network.add_link(*found.groups())
     elif section == "DEMANDS":
+        network.demand_ids[line.split()[0]] += 1
         network.add_demand(*found.groups())
     else:
         network.meta[found[1]] = found[2]

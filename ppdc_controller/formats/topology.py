@@ -11,6 +11,7 @@ from xml.etree.ElementTree import ParseError
 
 import networkx as nx
 
+from ppdc_controller.formats.arcs import with_return_arcs
 from ppdc_controller.formats.coordinates import positions
 from ppdc_controller.formats.edge_list import parse_edge_list
 from ppdc_controller.formats.names import kind_of, name_of
@@ -82,7 +83,7 @@ def _node_link(data: dict[str, Any]) -> nx.MultiGraph:
         raise InputError("node-link JSON needs the lists 'nodes' and 'links' (or 'edges')")
     if data.get("edges", links) != links:
         raise InputError("'links' and 'edges' differ; keep one of them")
-    graph = nx.MultiGraph()
+    graph = nx.MultiDiGraph() if data.get("directed") is True else nx.MultiGraph()
     if isinstance(data.get("graph"), dict):
         graph.graph.update(data["graph"])
     for i, node in enumerate(nodes, 1):
@@ -143,7 +144,7 @@ def _tidy(parsed: nx.MultiGraph) -> nx.Graph:
     )
     if len(graph) < len(parsed):
         raise InputError("two node ids differ only in spaces or type")
-    graph.add_edges_from(links)
+    graph.add_edges_from(with_return_arcs(links) if parsed.is_directed() else links)
     if parsed.graph.get("demands"):
         graph.graph["demands"] = parsed.graph["demands"]
     points, geographic = positions(parsed)

@@ -1,10 +1,12 @@
 """Building blocks of the validated models."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from ppdc_controller.model.errors import warn
 
 
 class Strict(BaseModel):
@@ -13,7 +15,9 @@ class Strict(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-def _quantity(units: Mapping[str, float], example: str) -> BeforeValidator:
+def _quantity(
+    units: Mapping[str, float], example: str, check: Callable[[str], None] = lambda _: None
+) -> BeforeValidator:
     def parse(value: Any) -> Any:
         if isinstance(value, bool):
             raise ValueError(f"expected a value such as {example}")
@@ -22,9 +26,21 @@ def _quantity(units: Mapping[str, float], example: str) -> BeforeValidator:
         found = re.fullmatch(r"\s*(\d+\.?\d*(?:e[+-]?\d+)?)\s*([a-z/]*)\s*", value.lower())
         if not found or (found[2] and found[2] not in units):
             raise ValueError(f"expected a value such as {example}, not {value!r}")
+        check(value)
         return float(found[1]) * units.get(found[2], 1)
 
     return BeforeValidator(parse, json_schema_input_type=float | str)
+
+
+def _refuse_small_b(rate: str) -> None:
+    if _SMALL_B.search(rate):
+        raise ValueError(f"{rate!r} could be bits or bytes; write it as in 10Mbit or 10MB/s")
+
+
+def _warn_of_small_b(rate: str) -> None:
+    """Released configurations may rely on this reading, so it stays."""
+    if _SMALL_B.search(rate):
+        warn(f"the rate {rate!r} is read as bytes a second; for bits, write it as in 10Mbit")
 
 
 def require_unique(names: Iterable[str], what: str) -> None:
@@ -35,9 +51,10 @@ def require_unique(names: Iterable[str], what: str) -> None:
         seen.add(name)
 
 
+_SMALL_B = re.compile(r"b(/[sS])?\s*$")
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600}
 _BYTES = {"b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
-_BITS = {"kbit": 1e3 / 8, "mbit": 1e6 / 8, "gbit": 1e9 / 8}
+_BITS = {"bit": 1 / 8, "kbit": 1e3 / 8, "mbit": 1e6 / 8, "gbit": 1e9 / 8}
 _RATES = {unit + per: size for unit, size in (_BYTES | _BITS).items() for per in ("", "/s")}
 
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,62}$"
@@ -49,5 +66,6 @@ SwitchName = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
 Seconds = Annotated[float, Field(gt=0, le=1e9), _quantity(_SECONDS, "10s")]
 SecondsOrZero = Annotated[float, Field(ge=0, le=1e9), _quantity(_SECONDS, "1h")]
 Bytes = Annotated[float, Field(ge=0, le=1e18), _quantity(_BYTES, "1MB")]
-Rate = Annotated[float, Field(ge=1, le=1e10), _quantity(_RATES, "1MB/s")]
-Bandwidth = Annotated[float, Field(ge=1, le=1e15), _quantity(_RATES, "10Mbit")]  # bytes a second
+Rate = Annotated[float, Field(ge=1, le=1e10), _quantity(_RATES, "1MB/s", _warn_of_small_b)]
+Bandwidth = Annotated[float, Field(ge=1, le=1e15), _quantity(_RATES, "10Mbit", _refuse_small_b)]
+"""Bytes a second."""

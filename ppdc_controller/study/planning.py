@@ -10,6 +10,7 @@ from typing import Any
 import networkx as nx
 from pydantic import ValidationError
 
+from ppdc_controller.formats.arcs import RETURN_ARC, with_return_arcs
 from ppdc_controller.formats.config import explain, load_config
 from ppdc_controller.formats.demands import demand_table
 from ppdc_controller.formats.flows import FlowTable, tabulate
@@ -84,7 +85,7 @@ def plan(
     settings = _resolved(settings, names)
     network = _network(graph, names, settings, weight, bandwidth)
     fabric = Fabric(network)
-    check_unit(table, settings.fabric.bandwidth, bandwidth)
+    check_unit(table, bandwidth, settings)
     demand = _demand(table, fabric, names, settings)
     problem = configured(settings, fabric, demand, _current(current, names, settings))
     if isinstance(current, Plan):
@@ -167,6 +168,8 @@ def named_graph(
     """
     name = {node: name for name, node in names.nodes.items()}
     links = [(name[u], name[v], data) for u, v, data in graph.edges(data=True)]
+    if graph.is_directed():
+        links = list(with_return_arcs(links))
     network = nx.MultiGraph(geographic=graph.graph.get("geographic", True))
     for node, data in graph.nodes(data=True):
         network.add_node(
@@ -176,10 +179,14 @@ def named_graph(
             pos=data.get("pos"),
             label=label_of(data),
         )
-    keyed = [
-        (u, v, network.add_edge(u, v, weight=length, cables=data.get("cables", 1)), data)
-        for (u, v, data), length in zip(links, link_weights(graph, weight), strict=True)
-    ]
+    keyed = []
+    for (u, v, data), length in zip(links, link_weights(graph, weight), strict=True):
+        earlier = network[u].get(v, {}) if data.get(RETURN_ARC) else {}
+        if alike := [key for key, link in earlier.items() if link["weight"] == length]:
+            key = alike[0]  # the same cable
+        else:
+            key = network.add_edge(u, v, weight=length, cables=data.get("cables", 1))
+        keyed.append((u, v, key, data))
     if bandwidth is not None:
         set_bandwidth(network, keyed, bandwidth)
     return network

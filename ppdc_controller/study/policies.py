@@ -99,8 +99,10 @@ class Stay:
         if self.start == "first":
             return search(replace(base, demand=workload.first_traffic()))
         if self.start == "all":  # cost is linear in the rates
-            total = Demand(fabric, workload.src, workload.dst, workload.rates.sum(axis=0))
-            return search(replace(base, demand=total))
+            total = workload.rates.sum(axis=0)
+            if base.limited and total.any():  # limits hold for one step, so for the busiest
+                total *= workload.rates.sum(axis=1).max() / total.sum()
+            return search(replace(base, demand=Demand(fabric, workload.src, workload.dst, total)))
         # As the controller does before it has seen traffic: one replica, for an even load.
         ends = np.union1d(workload.src, workload.dst)
         even = Demand(fabric, ends, ends, np.full(len(ends), _TRICKLE if base.limited else 1.0))

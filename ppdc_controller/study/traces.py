@@ -39,7 +39,7 @@ def read_workload(
     else:
         table, rates = parse_traffic(text, path, network)
     require_size(len(rates), len(table.src), f"{path}: ")
-    check_unit(table, None, bandwidth)
+    check_unit(table, bandwidth)
     for row, (chain, reply) in enumerate(zip(table.chain, table.reply, strict=True)):
         if reply or chain != table.chain[0]:
             raise InputError(f"{table.where(row)}: a simulation has one chain, and no replies")

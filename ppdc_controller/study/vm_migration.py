@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 from scipy.sparse import csr_array
 
 from ppdc_controller.model.chain import Chain
-from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.model.errors import InputError, UnavailableError, warn
 from ppdc_controller.model.fabric import Fabric, Floats, Indices, non_negative
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import solve
@@ -114,6 +114,8 @@ class VmMigration:
     switches: Sequence[str] | None = None
 
     def run(self, workload: Workload, chain: Chain, mu: float) -> Result:
+        if workload.fabric.limited:
+            warn("the policies plan and mcf move VMs whatever the links' bandwidth")
         return self.trace(workload, chain, mu)[0]
 
     def trace(self, workload: Workload, chain: Chain, mu: float) -> tuple[Result, Indices]:

@@ -1,5 +1,6 @@
 """The weight of a topology's links: an attribute that they have, or their length."""
 
+from numbers import Real
 from typing import Any
 
 import networkx as nx
@@ -28,7 +29,10 @@ def link_weights(graph: nx.Graph, weight: str) -> list[Any]:
         raise InputError(f"no link has the attribute {weight!r}; they have: {_present(graph)}")
     if missing and not absent:
         warn(f"a link without {weight!r} weighs 1: {some(missing)}")
-    return [data.get(weight, 1) for *_, data in links]
+    weights = [data.get(weight, 1) for *_, data in links]
+    if weights and all(isinstance(each, Real) and not each for each in weights):
+        warn(f"{weight!r} is 0 on every link, so all placements cost nothing")
+    return weights
 
 
 def _present(graph: nx.Graph) -> str:

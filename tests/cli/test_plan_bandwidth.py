@@ -7,7 +7,7 @@ import sys
 import networkx as nx
 import pytest
 
-from ppdc_controller import InputError, plan
+from ppdc_controller import InputError, InputWarning, plan, read_topology, simulate
 
 FLOWS = [(0, 2, 100)]
 
@@ -84,3 +84,63 @@ def test_a_bad_attribute_names_its_link():
     graph[0][1]["speed"] = "fast"
     with pytest.raises(InputError, match=r"link 0-1: speed must be .* not 'fast'"):
         plan(graph, FLOWS, vnfs=1, bandwidth="speed")
+
+
+ARCS = [("a", "b", {"speed": 100}), ("b", "a", {"speed": 200})]
+
+
+@pytest.mark.parametrize("cables", [1, 2])
+@pytest.mark.parametrize("write", [None, nx.write_gml, nx.write_graphml, nx.write_edgelist, "json"])
+def test_opposite_arcs_are_one_cable(tmp_path, write, cables):
+    graph, path = nx.MultiDiGraph(ARCS * cables), tmp_path / "net"
+    if write == "json":
+        links = [{"source": u, "target": v, **data} for u, v, data in graph.edges(data=True)]
+        nodes = [{"id": node} for node in graph]
+        path.write_text(json.dumps({"directed": True, "nodes": nodes, "links": links}))
+    elif write:
+        write(graph, path)
+    graph = read_topology(path) if write else graph
+    for bandwidth in ("speed", 100):
+        found = plan(graph, [("a", "b", 150)], vnfs=1, bandwidth=bandwidth)
+        assert found.max_utilization == 1.5 / cables
+
+
+@pytest.mark.parametrize("attribute", ["LinkSpeedRaw", "LinkSpeed"])
+def test_the_zoos_speeds_are_bits_and_a_link_without_one_is_named(attribute):
+    graph = nx.path_graph(3)
+    graph.edges[0, 1].update(LinkSpeedRaw=1e10, LinkSpeed="10", LinkSpeedUnits="G")
+    with pytest.warns(InputWarning, match="has no limit: 1-2"):
+        found = plan(graph, [(0, 2, 2e8)], vnfs=1, bandwidth=attribute)
+    assert found.max_utilization == pytest.approx(0.16)
+
+
+@pytest.mark.parametrize("rate", ["3Mb/s", "3mb", "3 Gb/s"])
+def test_a_rate_that_could_be_bits_is_not_taken_for_bytes_in_silence(rate):
+    with pytest.raises(InputError, match="10Mbit"):
+        plan(ring(), FLOWS, vnfs=1, bandwidth=rate)
+    with pytest.raises(InputError, match="bits or bytes"):
+        plan(ring(), FLOWS, config={"fabric": {"bandwidth": rate}})
+    limiter = {"name": "cap", "type": "limiter", "rate": rate}
+    with pytest.warns(InputWarning, match="read as bytes"):
+        plan(ring(), FLOWS, config={"chains": [{"vnfs": [limiter]}]})
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        {"links": [{"between": [0, 1], "bandwidth": "1Gbit"}]},
+        {"chains": [{"vnfs": [{"name": "f", "throughput": "1Gbit"}]}]},
+    ],
+)
+def test_any_configured_limit_on_a_data_sets_demands_gets_a_warning(config):
+    graph = ring()
+    graph.graph["demands"] = {0: {2: 100}}
+    with pytest.warns(InputWarning, match="in their file's unit"):
+        plan(graph, config=config)
+
+
+def test_the_best_fixed_placement_holds_one_step_against_the_bandwidth(tmp_path):
+    rows = (f"{step},h1,h9,1000\n{step},h5,h13,1000\n" for step in range(10))
+    (path := tmp_path / "steady.csv").write_text("step,src,dst,rate\n" + "".join(rows))
+    results = simulate(read_topology("fattree:4"), path, ["stay", "fixed"], bandwidth=10_000)
+    assert results["fixed"].total == results["stay"].total == 160_000

@@ -73,7 +73,8 @@ def test_both_forms_give_the_network_and_its_demands(file, text, encoding):
     ]
     assert [flow[:3] for flow in read_flows(path)] == [("Köln", "Hof", 7), ("Hof", "Ulm", 2.5)]
     assert plan(graph, vnfs=1).total_cost == 7 * 2 + 2.5
-    assert plan(graph, vnfs=1, bandwidth="capacity").max_utilization == pytest.approx(0.07)
+    with pytest.warns(InputWarning, match="has no limit: Ulm-Hof"):
+        assert plan(graph, vnfs=1, bandwidth="capacity").max_utilization == pytest.approx(0.07)
     assert plan(graph, [("Hof", "Ulm", 1)], vnfs=1).total_cost == 1
 
 
@@ -171,3 +172,11 @@ def test_topohubs_demands_are_the_default_flows(name):
 def test_a_topology_without_demands_needs_flows():
     with pytest.raises(InputError, match=r"has no demands.*--flows"):
         plan(read_topology("linear:3"), vnfs=1)
+
+
+def test_a_repeated_demand_id_and_costs_that_are_all_zero_get_a_warning(tmp_path):
+    (path := tmp_path / "net").write_text(NATIVE.replace("D2 (", "D1 (").replace("9.00", "0.00"))
+    with pytest.warns(InputWarning, match="share an id are all counted: D1"):
+        graph = read_topology(path)
+    with pytest.warns(InputWarning, match="'setup_cost' is 0 on every link"):
+        plan(graph, weight="setup_cost")
