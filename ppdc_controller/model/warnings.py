@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from ppdc_controller.model.chain import Chain, traffic_classes
+from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
-from ppdc_controller.model.match import Match, families
+from ppdc_controller.model.match import Match
+from ppdc_controller.model.overlaps import overlaps
 from ppdc_controller.model.vnf_types.firewall import Firewall
 
 _EXTENSION_HEADERS = 0, 43, 44, 51, 60
@@ -13,31 +14,7 @@ _EXTENSION_HEADERS = 0, 43, 44, 51, 60
 def config_warnings(config: Config) -> list[str]:
     ipv6 = config.fabric.ipv6
     by_family = _ipv4_alone if ipv6 else _ipv6_unused
-    return [*shadowed(config.chains, ipv6), *by_family(config.chains)]
-
-
-def shadowed(chains: Iterable[Chain], ipv6: bool = False) -> list[str]:
-    """A warning for each traffic class whose packets all go to earlier ones."""
-    order, warnings = traffic_classes(chains), []
-    for position, traffic in enumerate(order):
-        earlier = [
-            each
-            for each in order[:position]
-            if any(each.match.intersect(traffic.match, family) for family in families(ipv6))
-        ]
-        if not traffic.match.within([each.match for each in earlier], ipv6):
-            continue
-        name, takers = traffic.chain.name, ", ".join(dict.fromkeys(e.chain.name for e in earlier))
-        if not traffic.reply:
-            warnings.append(f"chain {name} can never match: its traffic goes to {takers} first")
-        elif takers == name:
-            warnings.append(
-                f"chain {name} is symmetric, but its match covers the replies too, so they pass "
-                "in forward order; match on a prefix or a port to tell them apart"
-            )
-        elif not any(warning.startswith(f"chain {name} ") for warning in warnings):
-            warnings.append(f"chain {name} can never match a reply: they go to {takers} first")
-    return warnings
+    return [*overlaps(config.chains, ipv6), *by_family(config.chains)]
 
 
 def _ipv6_unused(chains: Sequence[Chain]) -> Iterator[str]:

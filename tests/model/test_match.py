@@ -9,7 +9,8 @@ import pytest
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.match import Match
-from ppdc_controller.model.warnings import config_warnings, shadowed
+from ppdc_controller.model.overlaps import overlaps
+from ppdc_controller.model.warnings import config_warnings
 
 PREFIXES = [None, None, "10.0.0.0/31", "10.0.0.0", "10.0.0.1"]
 PORTS = {None: {0, 80, 81}, 80: {80}, "0-80": {0, 80}, "80-65535": {80, 81}, "0-79": {0}}
@@ -92,7 +93,17 @@ def chain(name, symmetric=False, deny=None, **match):
     return Chain(name=name, vnfs=[vnf], symmetric=symmetric, match=match)
 
 
-WEB = {"protocol": "tcp", "dst_port": 80}
+def balancer(name="lb", host=100, deny=(), **match):
+    address, backends = f"10.0.0.{host}", ["10.0.0.3", "10.0.0.5"]
+    vnfs = [
+        {"name": "f", "type": "firewall", "deny": deny},
+        {"name": "lb", "type": "balancer", "address": address, "backends": backends},
+    ]
+    return Chain(name=name, vnfs=vnfs, symmetric=True, match={"dst": address, **match})
+
+
+WEB, TELNET = ({"protocol": "tcp", "dst_port": port} for port in (80, 23))
+FIREWALL = chain("fw", deny=[TELNET])
 
 
 @pytest.mark.parametrize(
@@ -105,10 +116,22 @@ WEB = {"protocol": "tcp", "dst_port": 80}
         ([chain("a", True, src="10.0.0.1"), chain("b", dst="10.0.0.1")], "b can never match:"),
         ([chain("a", dst="10.0.0.1"), chain("b", True, src="10.0.0.1")], "never match a reply"),
         ([chain("all", True)], "covers the replies too"),
+        ([chain("web", **WEB), FIREWALL], "set symmetric: true in web"),
+        ([chain("web", True, **WEB), FIREWALL], None),
+        ([chain("dns", protocol="udp", dst_port=53), chain("t", protocol="tcp"), FIREWALL], None),
+        ([chain("web", deny=[TELNET], **WEB)], "sees one direction alone"),
+        ([balancer(), FIREWALL], "avoids a denial of chain fw"),
+        ([balancer(**WEB), chain("fw", deny=[TELNET | {"src_port": "1024-65535"}])], None),
+        ([balancer(deny=[TELNET]), FIREWALL], None),
+        ([chain("a", True, dst="10.0.0.0/28", **WEB), balancer()], "replies of the backend 10.0"),
+        ([chain("a", True, **WEB), balancer()], None),
+        ([balancer("one", 101), balancer()], "chain one takes replies of the backend 10.0.0.3"),
+        ([balancer("one", 101, protocol="udp"), balancer(**WEB)], None),
+        ([chain("all"), balancer()], "lb can never match: its traffic goes to all first"),
     ],
 )
-def test_shadowed_chains_get_one_warning(chains, warning):
-    found = shadowed(chains)
+def test_overlapping_chains_get_one_warning(chains, warning):
+    found = overlaps(chains)
     assert len(found) == bool(warning)
     assert all(warning in each for each in found)
 
@@ -125,7 +148,7 @@ V4, V6 = {"src": "10.0.0.0/8"}, {"src": "fd00::/8"}
         (False, [chain("a", src="0.0.0.0/0"), chain("b")], "b can never match"),
         (True, [chain("a", src="0.0.0.0/0"), chain("b")], None),
         (True, [chain("a"), chain("b", **V6)], "b can never match"),
-        (True, [chain("a", deny=[WEB], **WEB)], None),
+        (True, [chain("a", True, deny=[WEB], **WEB)], None),
         (True, [chain("a", **V4)], "chain a covers IPv4 alone"),
         (True, [chain("a", **V4), chain("b", **V6)], None),
         (True, [chain("a", **V4), chain("b", **V6, **WEB)], "chain a covers IPv4 alone"),

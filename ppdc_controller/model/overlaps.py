@@ -1,0 +1,109 @@
+"""Warnings for chains whose matches overlap, where the first match wins."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
+
+from ppdc_controller.model.chain import Chain, TrafficClass, traffic_classes
+from ppdc_controller.model.match import Match, families
+from ppdc_controller.model.vnf_types.firewall import Firewall
+
+_TCP = Match(protocol="tcp")
+
+
+def overlaps(chains: Iterable[Chain], ipv6: bool = False) -> list[str]:
+    """A chain that can never match gets no other warning."""
+    order, found = traffic_classes(chains), []
+    for chain in {each.chain.name: each.chain for each in order}.values():
+        own = [position for position, each in enumerate(order) if each.chain is chain]
+        # A balancer without a NAT also takes its backends' own traffic, which others may share.
+        takes_backends = chain.service and not chain.source_address
+        if shadow := _shadow(order, own[:1] if takes_backends else own, ipv6):
+            found.append(shadow)
+        elif takes_backends:
+            found += _stolen_replies(order, own[0])
+            found += _skipped_denials(order, own)
+        elif not chain.addresses:
+            found += _one_way_firewall(order, own)
+    return list(dict.fromkeys(found))
+
+
+def _shadow(order: Sequence[TrafficClass], own: Sequence[int], ipv6: bool) -> str | None:
+    """Whether all packets of one of the chain's directions go to earlier classes."""
+    for position in sorted(own, key=lambda each: order[each].reply):
+        chain, reply, match = order[position]
+        earlier = [
+            each
+            for each in order[:position]
+            if any(each.match.intersect(match, family) for family in families(ipv6))
+        ]
+        if not match.within([each.match for each in earlier], ipv6):
+            continue
+        name, takers = chain.name, ", ".join(dict.fromkeys(each.chain.name for each in earlier))
+        if not reply:
+            return f"chain {name} can never match: its traffic goes to {takers} first"
+        if takers == name:
+            return (
+                f"chain {name} is symmetric, but its match covers the replies too, so they pass "
+                "in forward order; match on a prefix or a port to tell them apart"
+            )
+        return f"chain {name} can never match a reply: they go to {takers} first"
+    return None
+
+
+def _stolen_replies(order: Sequence[TrafficClass], position: int) -> Iterator[str]:
+    """Replies that miss the balancer keep the backend's address, so the client refuses them."""
+    chain, _, requests = order[position]
+    assert chain.service
+    stolen: dict[str, str] = {}  # a backend, by the chain that takes its replies
+    for other, backend in product(order[:position], chain.service.backends):
+        replies = requests.model_copy(update={"dst": f"{backend}/32"}).reversed()
+        if other.chain.name not in stolen and (taken := other.match.intersect(replies)):
+            asked = taken.reversed().model_copy(update={"dst": requests.dst})
+            if not asked.within([each.match for each in order[:position]]):
+                stolen[other.chain.name] = backend
+    for name, backend in stolen.items():
+        yield (
+            f"chain {name} takes replies of the backend {backend} from chain {chain.name}, which "
+            "breaks those connections; keep the two matches apart"
+        )
+
+
+def _skipped_denials(order: Sequence[TrafficClass], own: Sequence[int]) -> Iterator[str]:
+    chain = order[own[0]].chain
+    assert chain.service
+    direct = [chain.match.model_copy(update={"dst": f"{ip}/32"}) for ip in chain.service.backends]
+    direct = [each for each in direct if not chain.match.covers(each)]
+    direct += [each.reversed() for each in direct]
+    kept = _denials(chain)
+    for other in order[own[-1] + 1 :]:
+        denied = (each.intersect(other.match) for each in _denials(other.chain))
+        skipped = (each.intersect(packets) for each in denied if each for packets in direct)
+        if any(each and not each.within(kept) for each in skipped):
+            yield (
+                f"chain {chain.name} also takes its backends' own traffic, which so avoids a "
+                f"denial of chain {other.chain.name}; match only the service's protocol and "
+                f"ports, or add the denial to {chain.name}"
+            )
+
+
+def _one_way_firewall(order: Sequence[TrafficClass], own: Sequence[int]) -> Iterator[str]:
+    """A firewall passes TCP only if it sees both directions."""
+    chain = order[own[0]].chain
+    if not any(vnf.type == "firewall" for vnf in chain.vnfs):
+        return
+    effect = f"the firewall of chain {chain.name} sees one direction alone, and so drops TCP"
+    match = chain.match
+    if not chain.symmetric and match.protocol == "tcp" and match.src_port != match.dst_port:
+        yield f"{effect}; set symmetric: true"
+    earlier = order[: own[0]]
+    for other in (each for each in earlier if not each.chain.symmetric):
+        back = other.match.reversed().intersect(_TCP)
+        passing = back and back.intersect(match)
+        if passing and not passing.within([each.match for each in earlier]):
+            name = other.chain.name
+            yield f"for chain {name}'s replies, {effect}; set symmetric: true in {name}"
+
+
+def _denials(chain: Chain) -> list[Match]:
+    types = (vnf.behaviour for vnf in chain.vnfs)
+    return [denial for each in types if isinstance(each, Firewall) for denial in each.deny]
