@@ -90,7 +90,7 @@ class Controller:
         if network.times_links:  # so that a restart keeps its routes while it times them again
             network.delays.update({(a, b): weight for a, b, weight in saved.fabric.links})
         last_seen = LastSeen(network, life_cycle, saved)
-        recorder = self._recorder = Recorder(save, saved, last_seen)
+        recorder = self.recorder = Recorder(save, saved, last_seen)
         reconciler = self.reconciler = Reconciler(network, edge, saved, recorder)
         vnfs = self.vnfs = InstanceManager(driver, network, reconciler)
         self.placer = Placer(
@@ -174,7 +174,7 @@ class Controller:
         troubles = (
             partition,
             self.vnfs.trouble,
-            self._recorder.trouble,
+            self.recorder.trouble,
             self.links.congestion.warning(),
         )
         cluster = self.leadership.warnings() if self.leadership else []

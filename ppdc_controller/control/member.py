@@ -40,6 +40,7 @@ class Member:
         self._build, self._restart = build, restart
         self._followed: int | None = None  # the generation that the switches were told of
         self._failure: str | None = None
+        self._reclaims = 0
 
     def start(self) -> None:
         log.info("standby until elected")
@@ -79,6 +80,10 @@ class Member:
         elif election.generation is not None:
             if self.controller is None and election.holds():
                 self._take_over(election.generation)
+            elif self.controller and election.holds() and self._reclaims != election.reclaims:
+                self._reclaims = election.reclaims
+                log.warning("etcd has lost its keys; storing the state again")
+                green.spawn(self.controller.recorder.record)
         elif leader and leader.generation != self._followed:
             log.info("standby; the leader is %s", leader.url)
             self._followed = leader.generation
@@ -97,6 +102,12 @@ class Member:
             green.sleep(_RETRY)
             return
         log.info("leader, with generation %d", generation)
+        if store.empty and self._followed is not None:
+            notices.post(
+                "emptied",
+                "etcd holds nothing of the last leader, so chains and pins that were set over "
+                "REST are gone; `ppdc state import` restores a backup",
+            )
         self.controller, self._failure = controller, None
         for switch in self.switches:
             green.spawn(self._lead, switch)

@@ -79,6 +79,16 @@ def test_generations_rise_past_a_clock_set_back_and_past_an_emptied_etcd(config,
     assert first.generation < second.generation < winner(config).generation
 
 
+def test_of_two_that_find_etcd_emptied_one_leads_and_only_after_the_other_has_stopped(config):
+    unaware, last = winner(config), winner(config, "b")
+    last.etcd.transact([delete(last.etcd.prefix + key) for key in ("leader", "heartbeat")], 5)
+    with running(unaware):
+        until(lambda: unaware.holds() or unaware.deposed)
+        assert unaware.holds() and not last.holds()
+        last.step()
+        assert last.deposed
+
+
 def test_the_leader_outlasts_the_loss_of_any_member_and_of_all(tmp_path, monkeypatch):
     monkeypatch.setattr(election_module, "_TROUBLE_AFTER", TAKEOVER + 0.5)
     with EtcdCluster(tmp_path, ["127.0.0.1"] * 3) as etcd:

@@ -1,17 +1,20 @@
 """A standby's REST and dashboard, and OpenFlow roles as Open vSwitch reports them."""
 
+import shutil
 import subprocess
 from contextlib import ExitStack, suppress
 
 import pytest
 
 from ppdc_controller.api.client import Client
+from ppdc_controller.control.cluster.store import EtcdStore
 from ppdc_controller.lab.controller import ControllerProcess, introduce
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.topologies import linear
+from tests.cluster.candidates import candidate
 from tests.support.etcd import EtcdCluster
 from tests.support.network import MANUAL, PPDC, ping_all, rules
 
@@ -66,6 +69,13 @@ def test_a_standby_sends_callers_on_and_a_leader_without_etcd_changes_nothing(
         assert sorted(rules(lab)) == before
         etcd.thaw()
         wait_until(lambda: not status(first).get("warnings", True), "etcd to be back")
+
+        etcd.kill()
+        shutil.rmtree(etcd.folder)
+        etcd.start()
+        reader = candidate(etcd.config())
+        wait_until(lambda: "storing the state again" in first.log, "the leader to notice")
+        wait_until(lambda: not EtcdStore(reader).empty, "the state to be stored again")
 
         first.process.kill()
         wait_until(lambda: status(second).get("ready"), "the standby to take over")

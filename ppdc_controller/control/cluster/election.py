@@ -51,6 +51,7 @@ class Election:
         self.etcd = Etcd(config, folder)
         self.generation: int | None = None
         self.deposed = False
+        self.reclaims = 0  # the times that it found etcd emptied, and named itself again
         self.leader: Leader | None = None
         self.leader_is_alive = False  # whether its heartbeat was ever seen to change
         self.trouble: str | None = None
@@ -58,7 +59,7 @@ class Election:
         self._leader_key = self.etcd.prefix + "leader"
         self._heartbeat_key = self.etcd.prefix + "heartbeat"
         self._claim = b""  # the value of `leader` that names this process
-        self._renewed_at = -math.inf
+        self._renewed_at = self._idle_until = -math.inf
         self._failing_since: float | None = None
         self._highest = 0  # generation
         self._seen, self._seen_at, self._silence = (-1, -1, -1), 0.0, 0.0
@@ -66,7 +67,7 @@ class Election:
 
     def holds(self) -> bool:
         """Whether it is certain that no other process leads at this moment."""
-        return not self.deposed and _now() < self._renewed_at + HOLD
+        return not self.deposed and self._idle_until < _now() < self._renewed_at + HOLD
 
     def fence(self) -> Json:
         """The condition under which a write belongs to this leadership."""
@@ -110,9 +111,18 @@ class Election:
         if reply.succeeded:
             self._renewed_at = sent
             self._compact(reply.revision)
-        else:
+        elif reply.entry(0).revision:
             self.deposed = True
             self._note(reply.entry(0).value)
+        else:
+            self._reclaim()
+
+    def _reclaim(self) -> None:
+        """Only this process still has the state. The next renewal shows whether it has won."""
+        # It may have been replaced unawares, by one that still trusts its last heartbeat.
+        self._idle_until, self.reclaims = _now() + TAKEOVER, self.reclaims + 1
+        writes = put(self._leader_key, self._claim), put(self._heartbeat_key, b"")
+        self.etcd.transact(writes, _TIMEOUT, [unchanged(self._leader_key, 0)])
 
     def _follow(self) -> None:
         reply = self.etcd.transact([get(self._leader_key), get(self._heartbeat_key)], _TIMEOUT)

@@ -57,7 +57,7 @@ class EtcdStore:
         self._revision = 0  # of the index in etcd
         self._stored: set[str] = set()  # the parts in etcd
         self._in_doubt = True  # of the last two
-        self._replaces = not read
+        self._replaces, self._reclaims = not read, election.reclaims
         if read:
             self._retry(self._read)
 
@@ -68,6 +68,8 @@ class EtcdStore:
     def save(self, saved: Saved) -> None:
         """After UnavailableError etcd holds either all of this state or all of the one before."""
         self._election.fence()
+        self._in_doubt |= self._reclaims != self._election.reclaims
+        self._reclaims = self._election.reclaims
         if not self._in_doubt and self._election.holds() and dict(saved) == dict(self.saved):
             return
         if trouble := self._election.trouble:
