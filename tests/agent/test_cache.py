@@ -69,6 +69,21 @@ def test_many_downloads_at_once_are_served_but_not_all_stored(rig, agent, stack)
     assert [browser.get(f"/slow{n}", 70_000) for n in range(34)] == ["HIT"] * 32 + ["MISS"] * 2
 
 
+@pytest.mark.parametrize(
+    "answer",
+    [b"Transfer-Encoding: chunked\r\n\r\n5\r\nevent\r\n", b"X-Accel-Buffering: no\r\n\r\nevent"],
+)
+def test_a_stream_of_events_is_not_held_back(rig, agent, stack, answer):
+    steer(rig, agent.run("c", type="cache"))
+    listener = rig.socket(stack, B, socket.SOCK_STREAM, 80)
+    listener.listen()
+    (browser := browse(rig, stack)).request("GET", "/events")
+    with listener.accept()[0] as origin:
+        origin.recv(1000)
+        origin.sendall(b"HTTP/1.1 200 OK\r\n" + answer)
+        assert browser.getresponse().read(5) == b"event"
+
+
 def test_other_traffic_passes_untouched(rig, agent, stack):
     steer(rig, agent.run("c", type="cache", http_ports=[8080, 81]))
     assert talks(rig.connect(stack, port=80)) and talks(rig.connect(stack, B, A, port=8080))

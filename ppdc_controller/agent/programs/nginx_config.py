@@ -99,7 +99,7 @@ http {{
             proxy_pass_header Date;
             proxy_pass_header Server;
             proxy_ignore_headers X-Accel-Redirect X-Accel-Expires X-Accel-Limit-Rate
-                X-Accel-Buffering X-Accel-Charset;
+                X-Accel-Charset;
             proxy_redirect off;
             proxy_request_buffering off;
             proxy_max_temp_file_size 0;
