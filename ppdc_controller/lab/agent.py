@@ -4,13 +4,18 @@ import os
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from ppdc_controller.lab.system import Resource, spawn, wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.client import AgentClient
 from ppdc_controller.vnf.driver import DriverError
+
+
+def has_crashed(agent: "subprocess.Popen[bytes] | None") -> bool:
+    """Its instances then run on, until another agent adopts them and is stopped."""
+    return agent is not None and agent.returncode not in (None, 0, 2)
 
 
 class AgentProcess(Resource):
@@ -28,13 +33,14 @@ class AgentProcess(Resource):
         ignored = f", so {self._config} is not read" if self._config else ""
         return f"VNF agent: {self.socket}, already running{ignored}"
 
-    def start(self) -> None:
+    def start(self, undo: ExitStack | None = None) -> None:
         """Return once it answers."""
+        undo = undo or self._undo
         command = [sys.executable, "-m", "ppdc_controller.cli", "agent", f"--socket={self.socket}"]
         if self._config:
             command.append(f"--config={self._config}")
-        log = self._undo.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        process = self.process = spawn(self._undo, command, log)
+        log = undo.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        process = self.process = spawn(undo, command, log)
         wait_until(lambda: process.poll() is not None or self._answers(), "the agent to start")
         if process.poll() is not None:
             log.seek(0)
@@ -45,7 +51,13 @@ class AgentProcess(Resource):
     def _build(self) -> None:
         if not self._answers():
             self._make_folders()
+            self._undo.callback(self._clear_up_after_crash)
             self.start()
+
+    def _clear_up_after_crash(self) -> None:
+        if has_crashed(self.process) and not self._answers():
+            with suppress(UnavailableError), ExitStack() as undo:
+                self.start(undo)
 
     def _answers(self) -> bool:
         try:

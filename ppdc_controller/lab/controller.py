@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from ppdc_controller.api.client import Client
+from ppdc_controller.api.client import TOKEN_VARIABLE, Client
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import Resource, spawn, uninterrupted, wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
@@ -110,7 +110,9 @@ def wait_ready(api: Client, timeout: float = 60, **counts: int) -> None:
     try:
         wait_until(ready, f"the controller to be ready with {counts}", timeout)
     except UnavailableError as error:
-        raise UnavailableError(f"{error}; its last status: {status}" if status else error) from None
+        found = {key: status[key] for key in counts if key in status}
+        why = f"; it has {found}" * bool(found) + f": {status.get('reason') or 'ready'}"
+        raise UnavailableError(f"{error}{why}" if status else error) from None
 
 
 def introduce(lab: Lab, api: Client, timeout: float = 60) -> None:
@@ -124,9 +126,12 @@ def attach(lab: Lab, api: Client) -> str:
     """Introduce the lab to a controller that may not be there, and say how that went."""
     try:
         api.get("/status")
-    except (UnavailableError, InputError) as error:
+    except InputError:
         lab.announce()
-        return f"Note: {error}. The switches keep trying; start `ryu-manager ppdc_controller`."
+        return f"Note: set {TOKEN_VARIABLE} for the lab to wait until the controller is ready."
+    except UnavailableError as error:
+        lab.announce()
+        return f"Note: {error}. The switches keep trying; start {lab.CONTROLLER}."
     try:
         wait_until(lab.connected, "a switch to reach the controller's OpenFlow port", 15)
         introduce(lab, api, 15 + len(lab.switches) / 2)

@@ -32,6 +32,8 @@ class Lab(Resource):
     that name. Each is text such as "10Mbit" or "5ms", or a number of bytes a second or seconds.
     """
 
+    CONTROLLER = "`ryu-manager ppdc_controller`"  # what its user is told to start
+
     def __init__(
         self,
         graph: nx.Graph,

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import networkx as nx
 
 from ppdc_controller.agent.queues import OWN_VSWITCHD
 from ppdc_controller.agent.system import namespace_of, run
+from ppdc_controller.lab.agent import has_crashed
 from ppdc_controller.lab.management import (
     OWN_ADDRESS,
     Management,
@@ -56,10 +57,16 @@ class Server:
         with namespace_of(self.namespace.pid), environment(self._variables):
             yield
 
-    def start_agent(self, options: Sequence[str]) -> None:
+    def start_agent(self, options: Sequence[str], undo: ExitStack | None = None) -> None:
         command = [*self.prefix, *_PPDC, "agent", f"--listen={self.address}:{AGENT_PORT}", *options]
         with (self.folder / "agent.log").open("ab") as log:
-            self.agent = spawn(self._undo, command, log)
+            self.agent = spawn(undo or self._undo, command, log)
+
+    def clear_up_after_crash(self, options: Sequence[str]) -> None:
+        if has_crashed(getattr(self, "agent", None)):
+            with suppress(UnavailableError), ExitStack() as undo:
+                self.start_agent(options, undo)
+                wait_until(self.agent_listens, "the agent to start")
 
     def agent_listens(self) -> bool:
         if self.agent.poll() is not None:
@@ -70,6 +77,8 @@ class Server:
 
 class ServerLab(Lab):
     """The switches are dealt out to `count` servers in turn. `options` are those of `Lab`."""
+
+    CONTROLLER = "the controller as above"
 
     def __init__(
         self,
@@ -104,14 +113,16 @@ class ServerLab(Lab):
         yield f"{len(self.switches)} switches, {len(self.hosts)} hosts. This machine: {OWN_ADDRESS}"
         for server, group in zip(self.servers, self._groups, strict=True):
             yield f"Server {server.address}: {' '.join(group)} (OVS_RUNDIR={server.folder})"
-        yield "Put this in the controller's configuration:"
+        yield "Put this in the controller's configuration, which it reads only as it starts:"
         yield "agents:"
         yield from (f"  - {server.url}" for server in self.servers)
         yield f"agent_tls: {self.tls}"
-        for host, port in self.controllers:
+        for number, (host, port) in enumerate(self.controllers):
             yield (
                 f"Start it with: ryu-manager ppdc_controller --ppdc-config FILE "
                 f"--ofp-listen-host {host} --ofp-tcp-listen-port {port}"
+                + f" --wsapi-port {8080 + number}"
+                * bool(number)
             )
 
     def _start_daemons(self) -> None:
@@ -129,6 +140,7 @@ class ServerLab(Lab):
         if self._agent_config:
             self.agent_options.append(f"--config={self._agent_config}")
         for server in self.servers:
+            self._undo.callback(server.clear_up_after_crash, self.agent_options)
             server.start_agent(self.agent_options)
         for server in self.servers:
             wait_until(server.agent_listens, "the agents to start", 30 + 2 * len(self.servers))

@@ -3,11 +3,16 @@
 import os
 import re
 import subprocess
+from pathlib import Path
 
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import wait_ready
+from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import open_vswitch
 from ppdc_controller.lab.system import interfaces
+from ppdc_controller.model.chain import Vnf
+from ppdc_controller.model.topologies import linear
+from ppdc_controller.vnf.client import AgentClient
 from tests.support.network import PPDC, Controller
 from tests.support.vnfs import configuration, firewall
 
@@ -84,6 +89,14 @@ def test_ppdc_lab_uses_an_agent_that_answers_and_reports_one_that_cannot_start(t
     [message] = done.stdout.splitlines()
     assert done.returncode == 2 and "no.yaml" in message
     assert not (tmp_path / "run").exists()
+
+
+def test_a_lab_removes_the_instances_of_an_agent_that_crashed(agent):
+    before = interfaces()
+    with Lab(linear(1), agent=agent):
+        AgentClient(agent.socket).start("orphan", 1, Vnf(name="fw", type="firewall"))
+        agent.process.kill()
+    assert interfaces() == before and not list(Path("/run/ppdc").glob("*/orphan"))
 
 
 def test_the_demo_tells_its_story_and_cleans_up():
