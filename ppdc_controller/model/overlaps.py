@@ -1,17 +1,18 @@
 """Warnings for chains whose matches overlap, where the first match wins."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import product
+from itertools import islice
 
 from ppdc_controller.model.chain import Chain, TrafficClass, traffic_classes
-from ppdc_controller.model.match import Match, families
+from ppdc_controller.model.match import Match, families, port_range
 from ppdc_controller.model.vnf_types.firewall import Firewall
 
 _TCP = Match(protocol="tcp")
+_CLIENT_PORTS = 32768  # and up
 
 
 def overlaps(chains: Iterable[Chain], ipv6: bool = False) -> list[str]:
-    """A chain that can never match gets no other warning."""
+    """At most one of each kind for a chain, and no other if it can never match."""
     order, found = traffic_classes(chains), []
     for chain in {each.chain.name: each.chain for each in order}.values():
         own = [position for position, each in enumerate(order) if each.chain is chain]
@@ -20,11 +21,11 @@ def overlaps(chains: Iterable[Chain], ipv6: bool = False) -> list[str]:
         if shadow := _shadow(order, own[:1] if takes_backends else own, ipv6):
             found.append(shadow)
         elif takes_backends:
-            found += _stolen_replies(order, own[0])
-            found += _skipped_denials(order, own)
+            found += islice(_stolen_replies(order, own[0]), 1)
+            found += islice(_skipped_denials(order, own), 1)
         elif not chain.addresses:
-            found += _one_way_firewall(order, own)
-    return list(dict.fromkeys(found))
+            found += islice(_one_way_firewall(order, own), 1)
+    return found
 
 
 def _shadow(order: Sequence[TrafficClass], own: Sequence[int], ipv6: bool) -> str | None:
@@ -54,18 +55,17 @@ def _stolen_replies(order: Sequence[TrafficClass], position: int) -> Iterator[st
     """Replies that miss the balancer keep the backend's address, so the client refuses them."""
     chain, _, requests = order[position]
     assert chain.service
-    stolen: dict[str, str] = {}  # a backend, by the chain that takes its replies
-    for other, backend in product(order[:position], chain.service.backends):
+    for backend in chain.service.backends:
         replies = requests.model_copy(update={"dst": f"{backend}/32"}).reversed()
-        if other.chain.name not in stolen and (taken := other.match.intersect(replies)):
-            asked = taken.reversed().model_copy(update={"dst": requests.dst})
-            if not asked.within([each.match for each in order[:position]]):
-                stolen[other.chain.name] = backend
-    for name, backend in stolen.items():
-        yield (
-            f"chain {name} takes replies of the backend {backend} from chain {chain.name}, which "
-            "breaks those connections; keep the two matches apart"
-        )
+        for other in order[:position]:
+            if (taken := other.match.intersect(replies)) and _is_usual(taken.reversed()):
+                asked = taken.reversed().model_copy(update={"dst": requests.dst})
+                if not asked.within([each.match for each in order[:position]]):
+                    yield (
+                        f"chain {other.chain.name} takes replies of the backend {backend} from "
+                        f"chain {chain.name}, which breaks those connections; narrow the matches "
+                        "by protocol and port"
+                    )
 
 
 def _skipped_denials(order: Sequence[TrafficClass], own: Sequence[int]) -> Iterator[str]:
@@ -78,7 +78,7 @@ def _skipped_denials(order: Sequence[TrafficClass], own: Sequence[int]) -> Itera
     for other in order[own[-1] + 1 :]:
         denied = (each.intersect(other.match) for each in _denials(other.chain))
         skipped = (each.intersect(packets) for each in denied if each for packets in direct)
-        if any(each and not each.within(kept) for each in skipped):
+        if any(each and _is_usual(each) and not each.within(kept) for each in skipped):
             yield (
                 f"chain {chain.name} also takes its backends' own traffic, which so avoids a "
                 f"denial of chain {other.chain.name}; match only the service's protocol and "
@@ -99,9 +99,16 @@ def _one_way_firewall(order: Sequence[TrafficClass], own: Sequence[int]) -> Iter
     for other in (each for each in earlier if not each.chain.symmetric):
         back = other.match.reversed().intersect(_TCP)
         passing = back and back.intersect(match)
-        if passing and not passing.within([each.match for each in earlier]):
+        if not (passing and _is_usual(passing.reversed())):
+            continue
+        if not passing.within([each.match for each in earlier]):
             name = other.chain.name
             yield f"for chain {name}'s replies, {effect}; set symmetric: true in {name}"
+
+
+def _is_usual(requests: Match) -> bool:
+    """Clients call from high ports. Without this, any two services would seem to overlap."""
+    return port_range(requests.src_port)[1] >= _CLIENT_PORTS
 
 
 def _denials(chain: Chain) -> list[Match]:
