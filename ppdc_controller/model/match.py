@@ -152,12 +152,11 @@ class Match(Strict):
         """The packets of this version of IP that are in both, if there are any."""
         if not (self.applies_to(family) and other.applies_to(family)):
             return None
-        ranges = [
-            (max(mine[0], theirs[0]), min(mine[1], theirs[1]))
-            for mine, theirs in zip(self._ranges(family), other._ranges(family), strict=True)
-        ]
-        if any(low > high for low, high in ranges):
-            return None
+        ranges = []
+        for mine, theirs in zip(self._ranges(family), other._ranges(family), strict=True):
+            if mine[1] < theirs[0] or theirs[1] < mine[0]:
+                return None
+            ranges.append((max(mine[0], theirs[0]), min(mine[1], theirs[1])))
         src, dst = (
             max(both, key=lambda net: net.prefixlen)
             for both in zip(self.networks(family), other.networks(family), strict=True)
@@ -171,10 +170,16 @@ class Match(Strict):
         )
 
     def _ranges(self, family: int) -> _Box:
-        addresses = [(int(net[0]), int(net[-1])) for net in self.networks(family)]
+        addresses = (_span(prefix or _EVERYWHERE[family]) for prefix in (self.src, self.dst))
         number = self.protocol_number(family)
         protocols = (0, 255) if number is None else (number, number)
         return [*addresses, port_range(self.src_port), port_range(self.dst_port), protocols]
+
+
+@lru_cache(maxsize=16384)
+def _span(prefix: str) -> tuple[int, int]:
+    network = _network(prefix)
+    return int(network[0]), int(network[-1])
 
 
 def _minus(box: _Box, cut: _Box) -> list[_Box]:

@@ -55,6 +55,8 @@ def _stolen_replies(order: Sequence[TrafficClass], position: int) -> Iterator[st
     """Replies that miss the balancer keep the backend's address, so the client refuses them."""
     chain, _, requests = order[position]
     assert chain.service
+    if requests.has_ports and requests.src_port is None:  # spares most of the work below
+        requests = requests.model_copy(update={"src_port": f"{_CLIENT_PORTS}-65535"})
     for backend in chain.service.backends:
         replies = requests.model_copy(update={"dst": f"{backend}/32"}).reversed()
         for other in order[:position]:
