@@ -13,6 +13,7 @@ from ppdc_controller.steering.rules import Rule, digest, match
 
 _TOP = 60000
 _UNMATCHED = 1
+_MOST_RIVALS = 16
 _Fields = dict[str, Any]
 
 _IPV6_FRAGMENTS: tuple[_Fields, ...] = (
@@ -91,9 +92,14 @@ def _contested(traffic: TrafficClass, later: list[TrafficClass], family: int) ->
     """Fragments that might belong to another chain. Either choice could skip one, so they drop."""
     if (mine := _legible(traffic.match, family)) != traffic.match:
         rivals = (_legible(e.match, family) for e in later if e.chain.name != traffic.chain.name)
-        for both in dict.fromkeys(mine.intersect(rival, family) for rival in rivals):
-            if both:
-                yield from _as_fragments(both, family)
+        shared: dict[Match, None] = {}
+        for both in filter(None, (mine.intersect(rival, family) for rival in rivals)):
+            shared[both] = None
+            if traffic.chain.service and len(shared) > _MOST_RIVALS:
+                shared = {mine: None}  # or there would be a rule for each two backends
+                break
+        for both in shared:
+            yield from _as_fragments(both, family)
 
 
 def _addresses(packets: Match, family: int) -> _Fields:
