@@ -104,12 +104,10 @@ def trace(
 
     def render(found: Json) -> str:
         chain = (found["chain"] or "none: a shortest path") + ", in reverse" * found["reply"]
-        if dropped := found.get("dropped"):
-            way = [["Chain", chain], ["Path", f"{found['src']} {route(found)}"]]
-            return columns([*way * bool(found["switches"]), ["Dropped", dropped]])
         path = f"{found['src']} {route(found)} {found['dst']}"
         rows = [["Chain", chain], ["Path", path], ["Cost", f"{found['cost']:g}"]]
-        return columns([*rows, ["Gateway", found["via"]]] if found.get("via") else rows)
+        notes = [["Gateway", found.get("via")], ["Dropped", found.get("dropped")]]
+        return columns(rows * bool(found["switches"]) + [note for note in notes if note[1]])
 
     given = {"protocol": protocol, "src_port": src_port, "dst_port": dst_port, "via": via}
     query = {key: str(value) for key, value in given.items() if value is not None}

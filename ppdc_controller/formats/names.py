@@ -59,13 +59,13 @@ class Names:
     def find_all(self, given: Mapping[Any, str]) -> dict[Any, str]:
         """`find` for names that were written together, each with where it was first written.
 
-        Where ids and labels overlap, as numbers do, all must be read the same way.
+        Where numbers are both ids and labels, all must be read the same way.
         """
         found = {each: self.find(each, where) for each, where in given.items()}
         names = {each: name_of(each) for each in given}
         for key, owners in self._by_key.items():
             other = {e: owners[n][0] for e, n in names.items() if len(owners.get(n, ())) == 1}
-            clash = [each for each in other if other[each] != found[each]]
+            clash = [each for each in other if other[each] != found[each] and names[each].isdigit()]
             if not clash:
                 continue
             what = "number in the file" if key == "id" else key

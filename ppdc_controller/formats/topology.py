@@ -30,8 +30,8 @@ def read_topology(spec_or_path: str | Path) -> nx.Graph:
     """The graph of `fattree:K`, `leafspine:SPINES,LEAVES,HOSTS`, `linear:N` or a file.
 
     It is undirected, its nodes are strings and each has a `kind`. Self-loops are dropped.
-    Parallel links make it a MultiGraph. Coordinates become each node's `pos`, which is
-    (longitude, latitude) if `graph.graph["geographic"]`. The file's demands are kept as
+    Parallel links make it a MultiGraph. Coordinates become the `pos` of a node that has none,
+    as (longitude, latitude) if `graph.graph["geographic"]`. The file's demands are kept as
     `graph.graph["demands"][src][dst]`. Raises InputError.
     """
     path = spec_or_path
@@ -148,11 +148,8 @@ def _tidy(parsed: nx.MultiGraph) -> nx.Graph:
     if parsed.graph.get("demands"):
         graph.graph["demands"] = parsed.graph["demands"]
     points, geographic = positions(parsed)
-    for node, data in parsed.nodes(data=True):
-        if node in points:
-            graph.nodes[names[node]]["pos"] = points[node]
-        elif points and "pos" in data:  # in another system than the rest
-            del graph.nodes[names[node]]["pos"]
+    for node, point in points.items():
+        graph.nodes[names[node]].setdefault("pos", point)
     if points:
         graph.graph["geographic"] = geographic
     return graph

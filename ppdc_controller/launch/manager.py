@@ -74,7 +74,6 @@ def _prepare_app(manager: Any, flags: Any) -> dict[int, socket.socket]:
     """Read the configuration and bind every port; return the OpenFlow sockets by port."""
     # Imported here so that other apps do not load them.
     from ppdc_controller.formats.config import load_config
-    from ppdc_controller.launch.assemble import assemble
     from ppdc_controller.model.config import Config
 
     path = None if flags.ppdc_config is None else Path(flags.ppdc_config)
@@ -83,6 +82,9 @@ def _prepare_app(manager: Any, flags: Any) -> dict[int, socket.socket]:
     flags.set_default("wsapi_host", LOOPBACK)
     switches = listeners.listen_for_switches(flags)
     rest = listeners.listen("REST", flags.wsapi_host, flags.wsapi_port, "--wsapi-port")
+    # It is slow to load, and meanwhile a lab that was started together with it must not be refused.
+    from ppdc_controller.launch.assemble import assemble
+
     assemble(config, path and path.absolute(), rest)
 
     # The manager would go on to make threads green, but the planner needs native ones.

@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -49,13 +48,15 @@ def save(drawing: Figure, path: Path) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def draw(network: nx.Graph, problem: Problem, plan: Plan) -> Figure:
-    """`network` is the graph of the problem's fabric. Its nodes may have a `pos`."""
+def draw(
+    network: nx.Graph, coordinates: _Places, geographic: bool, problem: Problem, plan: Plan
+) -> Figure:
+    """`network` is the graph of the problem's fabric."""
     drawing = Figure((11, 7), dpi=130, layout="constrained")
     axes: Any = drawing.subplots()
     axes.set_axis_off()
     switches = network.subgraph(problem.fabric.switches)
-    places, aspect = _places(network, switches)
+    places, aspect = _places(network, switches, coordinates, geographic)
     axes.set_aspect(aspect, adjustable="datalim")
 
     loads = usage(problem, plan.placement, plan.assignment).link_loads()
@@ -137,9 +138,11 @@ def _draw_vnfs(axes: Any, places: _Places, plan: Plan) -> None:
     axes.figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
 
 
-def _places(network: nx.Graph, switches: nx.Graph) -> tuple[_Places, float | str]:
+def _places(
+    network: nx.Graph, switches: nx.Graph, coordinates: _Places, geographic: bool
+) -> tuple[_Places, float | str]:
     """Each switch's place, and how long a unit upward is beside one across."""
-    known = {name: tuple(pos) for name, pos in switches.nodes(data="pos") if _is_point(pos)}
+    known = {name: coordinates[name] for name in switches if name in coordinates}
     if len(set(known.values())) < 2:
         rows = layout(nx.Graph(network), frozenset())["switches"]
         return {row["name"]: (row["x"], -row["y"]) for row in rows}, "auto"
@@ -150,12 +153,6 @@ def _places(network: nx.Graph, switches: nx.Graph) -> tuple[_Places, float | str
             known[name] = tuple(np.mean(near, axis=0))
     middle = np.mean(list(known.values()), axis=0)
     places = {name: known.get(name, tuple(middle)) for name in switches}
-    if not network.graph.get("geographic", True):
+    if not geographic:
         return places, 1.0
     return places, 1 / max(0.2, math.cos(math.radians(middle[1])))
-
-
-def _is_point(pos: Any) -> bool:
-    """A caller's own graph may keep anything under this name."""
-    point = np.asarray(pos, dtype=object)
-    return point.shape == (2,) and all(isinstance(x, Real) and math.isfinite(x) for x in point)

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from ppdc_controller.formats.arcs import RETURN_ARC, with_return_arcs
 from ppdc_controller.formats.config import explain, load_config
+from ppdc_controller.formats.coordinates import positions
 from ppdc_controller.formats.demands import demand_table
 from ppdc_controller.formats.flows import FlowTable, tabulate
 from ppdc_controller.formats.names import Names, kind_of, label_of, name_of
@@ -97,7 +98,9 @@ def plan(
     answer = solve(problem, algorithm or settings.planner.algorithm, time_limit)
     if plot is not None:
         progress.doing("Drawing")
-        plan_plot.save(plan_plot.draw(network, problem, answer), Path(plot))
+        points, geographic = positions(graph)
+        places = {name_of(node): point for node, point in points.items()}
+        plan_plot.save(plan_plot.draw(network, places, geographic, problem, answer), Path(plot))
     return _in_terms_of(answer, names.nodes)
 
 
@@ -170,22 +173,20 @@ def named_graph(
     links = [(name[u], name[v], data) for u, v, data in graph.edges(data=True)]
     if graph.is_directed():
         links = list(with_return_arcs(links))
-    network = nx.MultiGraph(geographic=graph.graph.get("geographic", True))
+    network = nx.MultiGraph()
     for node, data in graph.nodes(data=True):
-        network.add_node(
-            name[node],
-            kind=kind_of(node, data),
-            pod=data.get("pod"),
-            pos=data.get("pos"),
-            label=label_of(data),
-        )
+        kind, pod = kind_of(node, data), data.get("pod")
+        network.add_node(name[node], kind=kind, pod=pod, label=label_of(data))
     keyed = []
     for (u, v, data), length in zip(links, link_weights(graph, weight), strict=True):
         earlier = network[u].get(v, {}) if data.get(RETURN_ARC) else {}
         if alike := [key for key, link in earlier.items() if link["weight"] == length]:
             key = alike[0]  # the same cable
         else:
-            key = network.add_edge(u, v, weight=length, cables=data.get("cables", 1))
+            cables = data.get("cables", 1)
+            if bandwidth is None and not (isinstance(cables, int) and cables > 0):
+                cables = 1  # a file may mean something else by this name
+            key = network.add_edge(u, v, weight=length, cables=cables)
         keyed.append((u, v, key, data))
     if bandwidth is not None:
         set_bandwidth(network, keyed, bandwidth)

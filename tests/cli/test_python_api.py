@@ -1,3 +1,4 @@
+import json
 import math
 
 import networkx as nx
@@ -71,3 +72,13 @@ def test_the_configuration_sets_weights_exclusions_and_algorithm():
 def test_bad_input_is_refused(change, message):
     with pytest.raises(InputError, match=message):
         plan(**{"graph": LINE, "flows": LEFT, "vnfs": 2} | change)
+
+
+@pytest.mark.parametrize("cables", ["cat6", 0, None])
+def test_a_files_own_attributes_are_left_alone(tmp_path, cables):
+    nodes = [{"id": n, "pos": [n, 1], "Latitude": 50, "Longitude": n} for n in range(2)]
+    links = [{"source": 0, "target": 1, "cables": cables}]
+    (path := tmp_path / "net.json").write_text(json.dumps({"nodes": nodes, "links": links}))
+    graph = read_topology(path)
+    assert graph.nodes["1"]["pos"] == [1, 1]
+    assert plan(graph, [(0, 1, 10)], vnfs=1).total_cost == 10

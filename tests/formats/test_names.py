@@ -1,3 +1,4 @@
+import networkx as nx
 import pytest
 
 from ppdc_controller import InputError, InputWarning, plan, read_topology
@@ -28,3 +29,10 @@ def test_so_are_a_placement_and_a_configuration(graph):
     config = {"chains": [{"vnfs": ["a"]}], "switches": {"exclude": [0, 1, 3]}}
     with pytest.warns(InputWarning, match="switches.exclude"):
         assert list(plan(graph, [(4, 4, 1)], config=config).placement.values()) == ["3"]
+
+
+def test_among_other_names_an_id_wins_over_a_label():
+    graph = nx.path_graph("abcd")
+    nx.set_node_attributes(graph, {"c": "a", "d": "edge"}, "name")
+    for more in ([], [("b", "b", 0)]):
+        assert plan(graph, [("a", "edge", 10), *more], vnfs=1).total_cost == 30

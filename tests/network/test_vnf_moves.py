@@ -87,6 +87,14 @@ def test_connections_survive_ten_migrations_and_a_denied_port_stays_blocked(lab,
     check_paths(lab, AWAY)
 
 
+def test_a_denied_flows_trace_has_the_cause_and_still_the_whole_way(lab, controller):
+    query = {"src": lab.ip("h1"), "dst": lab.ip("h3"), "protocol": "udp"}
+    passed, denied = (controller.api.get("/trace", **query, dst_port=p) for p in (22, DENIED))
+    assert denied == passed | {"dropped": "fw denies it"} and not passed["dropped"]
+    with trickle(lab, 22) as udp:
+        flows(udp)
+
+
 def test_two_vnfs_swap_switches_around_a_waypoint(lab, controller):
     with (
         trickle(lab, DENIED_UNLESS_BYPASSED) as denied,

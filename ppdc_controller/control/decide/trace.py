@@ -41,13 +41,13 @@ def trace(
             :: -1 if traffic.reply else 1
         ]:
             visits[slot] = snapshot.current[slot]
-            if dropped := _dropped_by(vnf, packet, traffic.reply, is_down=slot in snapshot.down):
-                break
+            is_down = slot in snapshot.down
+            dropped = dropped or _dropped_by(vnf, packet, traffic.reply, is_down=is_down)
         found |= {"chain": traffic.chain.name, "reply": traffic.reply}
     switches = [first]
-    for stop in visits.values() if dropped else (*visits.values(), last):
+    for stop in (*visits.values(), last):
         switches += fabric.path(switches[-1], stop)[1:]
-    walk = [start, *switches] if dropped else [start, *switches, end]
+    walk = [start, *switches, end]
     return {
         **found,
         "via": start if start != src else end if end != dst else None,
