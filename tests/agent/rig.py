@@ -120,11 +120,13 @@ class Rig:
     def socket(self, stack, address, kind=socket.SOCK_STREAM, port=0):
         with self.hosts[address].entered():
             made = stack.enter_context(socket.socket(family(address), kind))
-        made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        # With this option on, the kernel may choose a port that another UDP socket already has.
+        made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, port != 0)
         # Close by a reset, or a FIN that a firewall dropped would be sent again in later tests.
         made.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         made.settimeout(stretched(5))
         made.bind((address, port))
+        made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
         return made
 
     def connect(self, stack, src=A, dst=B, port=0, src_port=0, timeout=5):
