@@ -36,7 +36,7 @@ def test_connections_need_their_state(rig, agent, stack):
     old, new, blank = firewalls(agent, "old", "new", "blank")
     rig.steer(old)
     connections = [rig.connect(stack) for _ in range(50)]
-    wait_until(lambda: agent.entry("old")["state_bytes"] >= 50 * 100, "the state to be measured")
+    wait_until(lambda: agent.entry("old")["state_bytes"] >= 50 * 180, "all to be measured")
     assert agent.carry("old", "new") == pytest.approx(agent.entry("old")["state_bytes"], rel=0.1)
     agent.finish("old", "new")
     agent.stop("old")

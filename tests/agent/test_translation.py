@@ -88,8 +88,10 @@ def test_a_balancer_takes_turns_and_leaves_other_traffic_as_it_is(rig, agent, st
         sent, arrived = tap(rig, stack, A, 3), tap(rig, stack, B)
         client.sendto(b"?", server.getsockname())
         frame = arrived.recv(99)
-        while sent.recv(99) != frame:  # which times out if it was changed
-            pass
+        # An offloaded checksum is finished on the way, so the server is the judge of that field.
+        while (original := sent.recv(99))[:40] + original[42:] != frame[:40] + frame[42:]:
+            pass  # and it times out if the frame was changed
+        assert server.recv(1) == b"?"
     assert talks(rig.connect(stack)) and talks(rig.connect(stack, A6, B6))
     steer(rig, agent.run("b2", **BALANCER))
     listeners = [listen(rig, stack, address) for address in (B, B2)]
@@ -228,6 +230,7 @@ def test_markers_pass_both_ways_behind_earlier_packets(rig, agent, stack, vnf, t
     sent = tap(rig, stack, A, 3)
     udp_pair(rig, stack)[0].sendto(b"?", (to, 9))
     packet = next(frame for frame in iter(lambda: sent.recv(99), b"") if frame[12:14] == b"\x08\0")
+    packet = packet[:40] + bytes(2) + packet[42:]  # no checksum, as an offloaded one is unfinished
     run("ovs-ofctl", "del-flows", "rig")
     run("ovs-appctl", "revalidator/purge")
     marker = bytes.fromhex(f"020000000002 020000000001 {PROBE_TYPE:04x}") + bytes(46)
