@@ -13,7 +13,7 @@ from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.model.topologies import fat_tree
 from tests.benchmarks.report import Report
 from tests.support import faults
-from tests.support.network import require_private_network, wipe
+from tests.support.network import require_private_network, steering, wipe
 from tests.support.vnfs import flows
 
 MOVES_A_MINUTE, FAULTS_A_MINUTE = 20, 3
@@ -51,7 +51,7 @@ class Soak:
         self.move(self.home)
         status = Path(f"/proc/{self.controller.process.pid}/status").read_text()
         megabytes = int(status.split("VmRSS:")[1].split()[0]) / 1024
-        self.samples.append((len(faults.steering(self.lab)), megabytes))
+        self.samples.append((len(steering(self.lab)), megabytes))
 
     def fault(self, number):
         """It lasts until the controller is ready on the whole fabric and every stream arrives."""
@@ -131,7 +131,7 @@ def fresh_rules(rig):
     wipe(rig.lab)
     rig.controller.start()
     wait_ready(rig.controller.api, hosts=len(rig.lab.hosts), **rig.lab.size)
-    return faults.steering(rig.lab)
+    return steering(rig.lab)
 
 
 def judge(report, soak, minutes):
@@ -151,7 +151,7 @@ def judge(report, soak, minutes):
     early, late = statistics.median(sizes[:third]), statistics.median(sizes[-third:])
     growth = f"{early:.0f} MB in the first third, {late:.0f} MB in the last"
     report.row("memory", growth, "within 10%", late <= 1.1 * early)
-    differing = faults.steering(soak.lab) ^ fresh_rules(soak.rig)
+    differing = steering(soak.lab) ^ fresh_rules(soak.rig)
     report.row("rules unlike a fresh start's", len(differing), "0", not differing)
 
 

@@ -8,7 +8,7 @@ from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
-from tests.support.network import MANUAL, Controller, rules
+from tests.support.network import MANUAL, Controller, steering
 from tests.support.vnfs import ask, firewall, flows, footprint, sends, trickle
 from tests.support.web import SIZE, Web
 
@@ -125,9 +125,6 @@ def test_the_death_of_a_finishing_cache_leaves_the_new_one_serving(controller, p
 
 
 def test_a_failure_in_any_phase_leaves_nothing_behind(lab, controller, proxy, web):
-    def steering():
-        return sorted(rule for rule in rules(lab) if "idle_timeout" not in rule[1])
-
     def fail_after(op, **wanted):
         def fault(request, forward):
             answer = forward()  # the worse case: the agent did the work
@@ -139,7 +136,7 @@ def test_a_failure_in_any_phase_leaves_nothing_behind(lab, controller, proxy, we
         proxy.faults[op] = fault
 
     finish = web.download()
-    before = footprint(), steering()
+    before = footprint(), steering(lab)
     for phase, op, wanted in (
         ("start", "start", {}),
         ("probe", "probe", {}),
@@ -150,7 +147,7 @@ def test_a_failure_in_any_phase_leaves_nothing_behind(lab, controller, proxy, we
         fail_after(op, **wanted)
         decision = controller.move([HOME[0], AWAY[1]])
         assert decision["action"] == "hold" and decision["failure"].startswith(phase), decision
-        wait_until(lambda: (footprint(), steering()) == before, "all to be as before", 10)
+        wait_until(lambda: (footprint(), steering(lab)) == before, "all to be as before", 10)
         assert [web.get(f"/{phase}{op}") for _ in range(2)] == ["MISS", "HIT"]
     proxy.once("finish", lambda *_: {"error": "injected"})
     proxy.once("stop", lambda *_: {"error": "injected"})

@@ -6,6 +6,7 @@ from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support import faults
+from tests.support.network import steering
 from tests.support.vnfs import flows, sends
 from tests.support.wire import check_paths, send
 
@@ -77,22 +78,22 @@ def test_a_flapping_link_is_left_alone_until_it_is_steady(rig, udp):
 
 @pytest.mark.parametrize("switch", ["s3", "s2"])
 def test_flushed_tables_are_restored(rig, udp, expect, switch):
-    before = faults.steering(rig.lab)
+    before = steering(rig.lab)
     faults.flush(switch)
     expect(f"switch {switch} has lost rules; restoring them")
     flows(udp)
     rig.whole()
-    wait_until(lambda: faults.steering(rig.lab) == before, "the same rules")
+    wait_until(lambda: steering(rig.lab) == before, "the same rules")
     assert rig.controller.switches() == HOME
 
 
 def test_a_switch_restarts_with_empty_tables(rig, udp, expect):
-    before = faults.steering(rig.lab)
+    before = steering(rig.lab)
     with faults.switch_off(rig.lab, "s6"):
         expect("switch s6 disconnected")
     rig.whole()
     flows(udp)
-    wait_until(lambda: faults.steering(rig.lab) == before, "the same rules")
+    wait_until(lambda: steering(rig.lab) == before, "the same rules")
     assert rig.controller.switches() == HOME
 
 

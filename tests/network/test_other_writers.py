@@ -8,7 +8,7 @@ from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
-from tests.support.network import MANUAL, Controller, caches_refreshed, check_tcp, ofctl, rules
+from tests.support.network import MANUAL, Controller, caches_refreshed, check_tcp, ofctl, steering
 from tests.support.wire import check_paths
 
 PAIRS = [("h1", "h2"), ("h1", "h3")]
@@ -32,13 +32,8 @@ def port_of(lab, host):
     return next(name for name, _, peer in lab.ports() if peer == host)
 
 
-def steady(lab):
-    """The rules that neither come with traffic nor expire."""
-    return sorted(rule for rule in rules(lab) if "_timeout" not in rule[1])
-
-
 def all_is_as_before(lab, controller, before):
-    wait_until(lambda: steady(lab) == before, "the controller's rules, and no others", 20)
+    wait_until(lambda: steering(lab) == before, "the controller's rules, and no others", 20)
     caches_refreshed()
     check_paths(lab, controller.switches(), PAIRS)
 
@@ -66,7 +61,7 @@ TAMPERING = {
 
 @pytest.mark.parametrize("kind", TAMPERING)
 def test_a_foreign_rule_is_removed_with_a_warning(lab, shared, kind):
-    before, (command, rule) = steady(lab), TAMPERING[kind]
+    before, (command, rule) = steering(lab), TAMPERING[kind]
     rule = rule.format(h2=port_of(lab, "h2"))
     ofctl(command, "s3", rule)
     table = rule[6] if rule.startswith("table=") else "0"
@@ -90,7 +85,7 @@ def test_a_foreign_rule_is_removed_with_a_warning(lab, shared, kind):
     ],
 )
 def test_a_group_that_was_modified_is_restored_with_a_warning(lab, shared, buckets):
-    before = steady(lab)
+    before = steering(lab)
     ports = {peer: name for name, switch, peer in lab.ports() if switch == "s3"}
     group = re.search(r"group_id=(\d+)", ofctl("dump-groups", "s3"))[1]
     ofctl("mod-group", "s3", f"group_id={group},{buckets.format(**ports)}")
@@ -99,7 +94,7 @@ def test_a_group_that_was_modified_is_restored_with_a_warning(lab, shared, bucke
 
 
 def test_rules_written_while_the_controller_was_away_keep_no_switch_out(lab, shared):
-    before = steady(lab)
+    before = steering(lab)
     shared.kill()
     for command, rule in TAMPERING.values():
         ofctl(command, "s3", rule.format(h2=port_of(lab, "h2")))

@@ -4,13 +4,13 @@ import pytest
 
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
-from tests.support.network import Controller, rules, wipe
+from tests.support.network import Controller, steering, wipe
 
 
 def test_a_bad_request_names_its_cause_and_changes_nothing(lab, control):
     controller = control()
     api, home = controller.api, controller.switches()
-    before = sorted(rules(lab))
+    before = steering(lab)
     with pytest.raises(InputError, match="s99"):
         controller.move(["s1", "s2", "s99"])
     with pytest.raises(InputError, match="s1"):
@@ -23,7 +23,7 @@ def test_a_bad_request_names_its_cause_and_changes_nothing(lab, control):
         api.get("/trace", src=lab.ip("h1"), dst="10.9.9.9")
     assert controller.switches() == home
     assert not api.get("/status")["pinned"]
-    assert sorted(rules(lab)) == before
+    assert steering(lab) == before
 
 
 def test_pins_hold_until_removed_and_a_dry_run_moves_nothing(lab, control):

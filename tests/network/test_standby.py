@@ -16,7 +16,7 @@ from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.topologies import linear
 from tests.cluster.candidates import candidate
 from tests.support.etcd import EtcdCluster
-from tests.support.network import MANUAL, PPDC, ping_all, rules
+from tests.support.network import MANUAL, PPDC, ping_all, steering
 
 TOKEN = "secret"
 
@@ -60,13 +60,13 @@ def test_a_standby_sends_callers_on_and_a_leader_without_etcd_changes_nothing(
         page = ["curl", "-sL", "--noproxy", "*", "-w", "%{url_effective}", second.api.url]
         assert subprocess.check_output(page, text=True).endswith(f"</html>\n{first.api.url}/")
 
-        before = sorted(rules(lab))
+        before = steering(lab)
         etcd.freeze()
         wait_until(lambda: "until etcd is back" in str(status(first)["warnings"]), "a warning")
         with pytest.raises(UnavailableError, match="nothing was changed"):
             first.api.request("DELETE", "/chains/web")
         assert len(ping_all(lab)) == len(lab.hosts) * (len(lab.hosts) - 1)
-        assert sorted(rules(lab)) == before
+        assert steering(lab) == before
         etcd.thaw()
         wait_until(lambda: not status(first).get("warnings", True), "etcd to be back")
 
@@ -83,5 +83,5 @@ def test_a_standby_sends_callers_on_and_a_leader_without_etcd_changes_nothing(
             "web",
             "default",
         ]
-        assert sorted(rules(lab)) == before
+        assert steering(lab) == before
         assert "Traceback" not in first.log + second.log

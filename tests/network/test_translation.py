@@ -11,7 +11,7 @@ from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.middleboxes import PUBLIC, SERVICE, balancer, nat, shop
-from tests.support.network import MANUAL, Controller, rules
+from tests.support.network import MANUAL, Controller, steering
 from tests.support.site import Site
 from tests.support.vnfs import Proxy, flows, footprint, sends, trickle
 
@@ -157,7 +157,7 @@ def test_a_failure_in_each_phase_leaves_nothing_behind(lab, controller, proxy, d
         return answer
 
     with customers(lab, 6) as tcp:
-        before = footprint(), sorted(rules(lab))
+        before = footprint(), steering(lab)
         for op, fault, phase in (
             ("start", late_error, "start"),
             ("probe", late_error, "probe"),
@@ -170,7 +170,7 @@ def test_a_failure_in_each_phase_leaves_nothing_behind(lab, controller, proxy, d
             proxy.faults.clear()
             assert decision["action"] == "hold" and decision["failure"].startswith(phase), decision
             assert controller.switches(chain) == HOME
-            wait_until(lambda: (footprint(), sorted(rules(lab))) == before, "all as before", 10)
+            wait_until(lambda: (footprint(), steering(lab)) == before, "all as before", 10)
         proxy.faults["stop"] = first_only(lambda *_: {"error": "injected"})
         assert move()["failure"].startswith("stop")
         sizes = list(map(len, before[0]))

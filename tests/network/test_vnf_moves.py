@@ -12,7 +12,7 @@ from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from ppdc_controller.steering.pipeline import Table
-from tests.support.network import Controller, rules
+from tests.support.network import Controller, steering
 from tests.support.vnfs import Proxy, configuration, firewall, flows, footprint, sends, trickle
 from tests.support.wire import check_paths
 
@@ -112,11 +112,11 @@ def test_two_vnfs_swap_switches_around_a_waypoint(lab, controller):
 def nothing_changes(lab, controller, lossless=True):
     with Connections(*ends(lab), 5) as tcp, trickle(lab) as udp:
         flows(udp)
-        before = footprint(), sorted(rules(lab))
+        before = footprint(), steering(lab)
         yield
         assert controller.switches() == HOME
         assert footprint() == before[0]
-        wait_until(lambda: sorted(rules(lab)) == before[1], "the rules of before", 10)
+        wait_until(lambda: steering(lab) == before[1], "the rules of before", 10)
         flows(udp)
     assert not tcp.broken
     assert not lossless or udp.stop()[1:3] == (0, 0)

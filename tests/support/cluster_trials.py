@@ -9,9 +9,8 @@ from contextlib import ExitStack, contextmanager
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import UnavailableError
-from tests.support import faults
 from tests.support.cluster import tls_context
-from tests.support.network import PPDC
+from tests.support.network import PPDC, steering
 from tests.support.vnfs import sends
 
 PHASES = "start", "probe", "copy", "flip", "drain", "stop"
@@ -83,12 +82,12 @@ class Trials:
 
     @contextmanager
     def nothing_changes(self):
-        before = self.cluster.instances(), faults.steering(self.lab)
+        before = self.cluster.instances(), steering(self.lab)
         with self.cluster.changes() as changes:
             yield
             sends(self.cluster.streams[0], WATCH)
         assert not changes, f"rules or instances changed: {changes[:5]}"
-        assert (self.cluster.instances(), faults.steering(self.lab)) == before
+        assert (self.cluster.instances(), steering(self.lab)) == before
 
     def take_over(self, target=None):
         """Gives the seconds until the standby is ready. A move to `target` may have been made."""
@@ -135,10 +134,10 @@ class Trials:
 
     def no_rule_left_behind(self):
         """There are as many rules as after a move away and back."""
-        home, count = self.switch, len(faults.steering(self.lab))
+        home, count = self.switch, len(steering(self.lab))
         self.move()
         self.move(home)
-        assert count == len(faults.steering(self.lab)), f"{count} rules were too many or too few"
+        assert count == len(steering(self.lab)), f"{count} rules were too many or too few"
 
     def depose(self, fault):
         """`fault(leader)` lasts until the next leader has made the old one's picture wrong."""

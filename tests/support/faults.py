@@ -14,7 +14,7 @@ from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
-from tests.support.network import Controller, ofctl, rules
+from tests.support.network import Controller, ofctl
 from tests.support.vnfs import Proxy, configuration, firewall
 from tests.support.wire import Wire
 
@@ -76,11 +76,6 @@ def switch_off(lab, switch):
         flush(switch)
         ofctl("del-meters", switch)
         yield
-
-
-def steering(lab):
-    """The rules and groups, but for the counters, which come and go with the traffic."""
-    return {rule for rule in rules(lab) if "idle_timeout" not in rule[1]}
 
 
 @contextmanager

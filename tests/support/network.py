@@ -117,6 +117,11 @@ def rules(lab):
     ]
 
 
+def steering(lab):
+    """The rules and groups, but for the counters, which come and go with the traffic."""
+    return {rule for rule in rules(lab) if "idle_timeout" not in rule[1]}
+
+
 def caches_refreshed():
     """Wait until the datapath follows the rules, which on a starved machine can take any time."""
     for _ in range(2):  # the round under way may have begun before the last change
