@@ -4,16 +4,16 @@ That datapath stops forwarding on every bridge while a port is added or removed,
 default queue of some 160 packets lasts, and then passes the backlog on in one burst.
 """
 
-import ctypes
 import os
 import socket
 from contextlib import suppress
+
+from ppdc_controller.agent.pidfd import copy_descriptor, open_process
 
 OWN_VSWITCHD = "PPDC_VSWITCHD_PID"
 """The lab sets this variable for its own daemon. Anybody else's is left alone."""
 
 SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
-_SYS_PIDFD_GETFD = 438
 _BYTES = 2 << 20
 
 
@@ -25,10 +25,11 @@ def deepen_port_queues(option: int = SO_RCVBUFFORCE, size: int = _BYTES) -> None
     if not (named := os.environ.get(OWN_VSWITCHD, "")).isdecimal():
         return
     child = int(named)
-    with suppress(OSError), open(os.pidfd_open(child), "rb", buffering=0) as process:
+    with suppress(OSError), open_process(child) as process:
         for number in os.listdir(f"/proc/{child}/fd"):
-            copy = ctypes.CDLL(None).syscall(_SYS_PIDFD_GETFD, process.fileno(), int(number), 0)
-            if copy < 0:
+            try:
+                copy = copy_descriptor(process, int(number))
+            except OSError:  # closed meanwhile
                 continue
             try:
                 borrowed = socket.socket(fileno=copy)

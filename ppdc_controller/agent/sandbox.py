@@ -1,14 +1,13 @@
 """An instance's namespaces: the process that holds them, and the two veth pairs that lead in."""
 
-import io
 import os
 import select
-import signal
 import subprocess
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from ppdc_controller.agent.pidfd import kill_process, open_process
 from ppdc_controller.agent.system import batch, disable_offloads, first_cause, namespace_of, sysctl
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.vnf_types.base import INSIDE
@@ -38,7 +37,7 @@ def _disable_ipv6(interface: str) -> None:
 class Sandbox:
     def __init__(self, pid: int, child: "subprocess.Popen[bytes] | None" = None) -> None:
         self.pid, self._child = pid, child
-        self.handle = io.FileIO(os.pidfd_open(pid))  # readable once the process has ended
+        self.handle = open_process(pid)
 
     @classmethod
     def create(
@@ -109,5 +108,5 @@ class Sandbox:
 
     def kill(self) -> None:
         with suppress(ProcessLookupError):
-            signal.pidfd_send_signal(self.handle.fileno(), signal.SIGKILL)
+            kill_process(self.handle)
         self.ended(stretched(5))

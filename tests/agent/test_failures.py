@@ -2,9 +2,11 @@
 
 import os
 import shutil
+import signal
 
 import pytest
 
+from ppdc_controller.agent.sandbox import Sandbox
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.machine import examine
 from ppdc_controller.lab.system import interfaces
@@ -60,3 +62,16 @@ def test_doctor_notices_a_firewall_that_starts_but_passes_nothing(tmp_path, monk
     monkeypatch.setattr("ppdc_controller.agent.running._PROBE_SECONDS", 0.2)
     _, result, detail = verdict()
     assert result == "FAIL" and "no packet came through" in detail
+
+
+def test_instances_start_and_die_on_a_python_built_as_conda_builds_it(monkeypatch, tmp_path):
+    monkeypatch.delattr(os, "pidfd_open", raising=False)
+    monkeypatch.delattr(signal, "pidfd_send_signal", raising=False)
+    sandbox = Sandbox.create(["sleep", "60"], {}, tmp_path / "log")
+    sandbox.release()
+    assert not sandbox.ended()
+    sandbox.kill()
+    assert sandbox.ended() and not os.path.exists(f"/proc/{sandbox.pid}")
+    sandbox.kill()  # which is no error
+    with pytest.raises(ProcessLookupError):
+        Sandbox(sandbox.pid)
