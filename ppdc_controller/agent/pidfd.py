@@ -4,6 +4,7 @@ These are plain system calls, because conda builds Python without `os.pidfd_open
 """
 
 import ctypes
+import errno
 import io
 import os
 import signal
@@ -21,7 +22,13 @@ def _call(*arguments: int) -> int:
 
 def open_process(pid: int) -> io.FileIO:
     """The handle becomes readable once the process has ended."""
-    return io.FileIO(_call(_OPEN, pid, 0))
+    try:
+        return io.FileIO(_call(_OPEN, pid, 0))
+    except OSError as error:
+        # Linux 6.1 says this of an ended process whose pid still names its children's group.
+        if error.errno == errno.EINVAL:
+            raise ProcessLookupError(errno.ESRCH, os.strerror(errno.ESRCH)) from error
+        raise
 
 
 def kill_process(process: io.FileIO) -> None:

@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import subprocess
 
 import pytest
 
@@ -75,3 +76,13 @@ def test_instances_start_and_die_on_a_python_built_as_conda_builds_it(monkeypatc
     sandbox.kill()  # which is no error
     with pytest.raises(ProcessLookupError):
         Sandbox(sandbox.pid)
+
+
+def test_a_process_is_gone_though_its_children_still_use_its_pid_for_their_group():
+    parent = subprocess.Popen(["sh", "-c", "sleep 60 &"], start_new_session=True)
+    parent.wait()
+    try:
+        with pytest.raises(ProcessLookupError):
+            Sandbox(parent.pid)
+    finally:
+        os.killpg(parent.pid, signal.SIGKILL)
