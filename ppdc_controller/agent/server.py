@@ -22,6 +22,7 @@ from ppdc_controller.agent.config import AgentConfig
 from ppdc_controller.agent.fence import Fence
 from ppdc_controller.agent.requests import MAX_REQUEST, respond
 from ppdc_controller.agent.running import digest
+from ppdc_controller.agent.system import how_to_install
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.timeouts import stretched
 from ppdc_controller.vnf.transport import TLS, host_and_port, tls_context, why
@@ -29,7 +30,14 @@ from ppdc_controller.vnf.transport import TLS, host_and_port, tls_context, why
 log = logging.getLogger("ppdc")
 
 _RECORDS = Path("/run/ppdc")  # root's alone, and emptied by a reboot as the instances are
-_TOOLS = ("ip", "nft", "nsenter", "ovs-vsctl", "tc", "unshare")
+_PACKAGES = {
+    "ip": "iproute2",
+    "nft": "nftables",
+    "nsenter": "util-linux",
+    "ovs-vsctl": "openvswitch-switch",
+    "tc": "iproute2",
+    "unshare": "util-linux",
+}
 _CLIENT_SECONDS, _HANDSHAKE_SECONDS = 10, 3
 _MAX_HANDSHAKES = 128  # so that strangers cannot use up the threads and descriptors
 
@@ -133,8 +141,9 @@ def _identity(path: Path | None, listen: str | None) -> str:
 def _check_machine(config: AgentConfig) -> None:
     if sys.platform != "linux" or os.geteuid() != 0:
         raise UnavailableError("the agent needs root on Linux, to create namespaces: use sudo")
-    if missing := [tool for tool in _TOOLS if not shutil.which(tool)]:
-        raise UnavailableError(f"the agent needs {', '.join(missing)}: scripts/setup installs them")
+    if missing := [tool for tool in _PACKAGES if not shutil.which(tool)]:
+        cure = how_to_install(_PACKAGES[tool] for tool in missing)
+        raise UnavailableError(f"the agent needs {', '.join(missing)}: {cure}")
     for name, program in config.programs.items():
         for command in (
             program.run,

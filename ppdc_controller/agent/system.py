@@ -7,7 +7,7 @@ import re
 import socket
 import struct
 import subprocess
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -31,6 +31,10 @@ def run(*command: str, stdin: str = "", check: bool = True) -> str:
         cause = first_cause(done.stderr or done.stdout) or f"exit status {done.returncode}"
         raise UnavailableError(f"{command[0]} failed: {cause}")
     return done.stdout
+
+
+def how_to_install(packages: Iterable[str]) -> str:
+    return f"on Debian or Ubuntu, run `sudo apt-get install {' '.join(sorted(set(packages)))}`"
 
 
 def batch(tool: str, lines: Sequence[str], *, check: bool = True) -> None:

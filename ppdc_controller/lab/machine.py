@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 
 from ppdc_controller.agent.record import Record
 from ppdc_controller.agent.running import RunningVnf
-from ppdc_controller.agent.system import run
+from ppdc_controller.agent.system import how_to_install, run
 from ppdc_controller.lab.openvswitch import datapath, is_running, require_no_stray_datapath
 from ppdc_controller.lab.system import interfaces
 from ppdc_controller.model.chain import Vnf
@@ -69,7 +69,7 @@ def _essentials() -> Iterator[Finding]:
     yield _judge("root", root, "yes", need)
     path = os.environ.get("PATH", "") + ("" if root else f":{_SYSTEM_PATH}")
     missing = sorted({name for tool, name in PACKAGES.items() if not shutil.which(tool, path=path)})
-    need = f"the lab needs the system packages {', '.join(missing)}: scripts/setup installs them"
+    need = f"the lab needs the system packages {', '.join(missing)}: {how_to_install(missing)}"
     yield _judge("packages", not missing, ", ".join(sorted(set(PACKAGES.values()))), need)
     if root and not missing:
         try:
@@ -101,15 +101,15 @@ def _open_vswitch() -> Iterator[Finding]:
 def _vnfs(usable: bool) -> Iterator[Finding]:
     if not shutil.which("nft", path=f"{os.environ.get('PATH', '')}:{_SYSTEM_PATH}"):
         need = "the built-in VNFs, and so the demo, need the system package nftables"
-        yield Finding("VNFs", "FAIL", need)
+        yield Finding("VNFs", "FAIL", f"{need}: {how_to_install(['nftables'])}")
     elif not usable:
         yield Finding("VNFs", "note", "not tried, because of the failure above")
     elif not (faults := {kind: fault for kind in _TRIALS if (fault := _try_out(kind))}):
         yield Finding("VNFs", "ok", f"{', '.join(_TRIALS)}: each started and passed a packet")
     else:
         for kind, fault in faults.items():
-            # The demo needs these two. The lab runs without the others.
-            result: Literal["FAIL", "note"] = "FAIL" if kind in ("firewall", "cache") else "note"
+            # The demo needs a firewall. It and the lab run without the others.
+            result: Literal["FAIL", "note"] = "FAIL" if kind == "firewall" else "note"
             yield Finding("VNFs", result, f"a {kind} does not work here: {fault}")
 
 

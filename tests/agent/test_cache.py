@@ -168,7 +168,7 @@ def test_a_flushed_ruleset_passes_nothing(rig, agent, stack):
 
 def test_a_missing_nginx_is_named(monkeypatch):
     monkeypatch.setattr(nginx.shutil, "which", lambda *_, **__: None)
-    with pytest.raises(UnavailableError, match="package nginx: scripts/setup"):
+    with pytest.raises(UnavailableError, match="apt-get install nginx-light"):
         nginx.find_nginx()
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from ppdc_controller.agent.programs.base import Runner
 from ppdc_controller.agent.programs.nginx_config import configuration, file_system_size
 from ppdc_controller.agent.sandbox import Sandbox
-from ppdc_controller.agent.system import exists, last_words, replace_file, run
+from ppdc_controller.agent.system import exists, how_to_install, last_words, replace_file, run
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.vnf_types.base import INSIDE
 from ppdc_controller.model.vnf_types.cache import FINISHING_GROUP, IPV6, Cache
@@ -34,7 +34,7 @@ def find_nginx() -> str:
     """scripts/setup puts it beside Python, which is not on the PATH that sudo sets."""
     folders = (os.path.dirname(sys.executable), os.environ.get("PATH", ""), "/usr/sbin")
     if not (path := shutil.which("nginx", path=":".join(filter(None, folders)))):
-        raise UnavailableError("a cache needs the package nginx: scripts/setup installs it")
+        raise UnavailableError(f"a cache needs nginx: {how_to_install(['nginx-light'])}")
     return os.path.abspath(path)
 
 
