@@ -10,7 +10,10 @@ def demo(
         bool, typer.Option("--keep", help="Stay up, with shifting traffic and the dashboard.")
     ] = False,
 ) -> None:
-    """Watch a real firewall and cache follow their clients across a k=4 fat-tree. Needs root."""
+    """Watch a real firewall follow its clients across a k=4 fat-tree. Needs root.
+
+    Where nginx is installed, a web cache moves with it.
+    """
     from ppdc_controller.lab.demo import run_demo
     from ppdc_controller.lab.system import exit_on_signals
 

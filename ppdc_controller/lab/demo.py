@@ -1,4 +1,4 @@
-"""The demo, on a k=4 fat-tree: a firewall and a web cache follow their clients."""
+"""The demo, on a k=4 fat-tree: a firewall, and a web cache if it can run, follow their clients."""
 
 import itertools
 import json
@@ -36,29 +36,27 @@ SAMPLE = 12  # fetches that are timed before and after a move
 TELNET = 23
 SHIFT_SECONDS = 40
 FIREWALL = {"name": "fw", "type": "firewall", "deny": [{"protocol": "tcp", "dst_port": TELNET}]}
-CHAIN = {
+WITH_CACHE = {
     "name": "web",
     "match": {"dst": ORIGIN_IP},
     "symmetric": True,
     "vnfs": [FIREWALL, {"name": "cache", "type": "cache"}],
 }
+FIREWALL_ALONE = {"name": "web", "symmetric": True, "vnfs": [FIREWALL]}
 # The periodic planner stays out of the way, so that the moves are the ones asked for.
 PLANNER = {"period": "1h", "horizon": stretched(60), "time_limit": stretched(2)}
-CONFIG = {
-    "chains": [CHAIN],
-    "agent": "agent.sock",
-    "planner": PLANNER,
-}
 
 
 def run_demo(keep: bool = False) -> None:
     """Run the demo; raise UnavailableError if any step of it does not happen."""
     check_machine()
-    find_nginx()
+    cached = _can_cache()
+    chain = WITH_CACHE if cached else FIREWALL_ALONE
+    config = {"chains": [chain], "agent": "agent.sock", "planner": PLANNER}
     with ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-demo-")))
         _say(f"Starting `ryu-manager ppdc_controller`, `ppdc agent` and a k={K} fat-tree")
-        controller = stack.enter_context(ControllerProcess(directory, CONFIG, _ports(keep)))
+        controller = stack.enter_context(ControllerProcess(directory, config, _ports(keep)))
         agent = AgentProcess(directory / "agent.sock")
         lab = stack.enter_context(Lab(fat_tree(K), [controller.address], agent=agent))
         stack.callback(controller.stop)  # or it would replace the instances as they are removed
@@ -67,14 +65,19 @@ def run_demo(keep: bool = False) -> None:
         status = controller.api.get("/status")
         _say("  found {switches} switches, {links} links and {hosts} hosts".format(**status))
         _show_last_decision(controller)
-        origin = stack.enter_context(Origin(lab, ORIGIN, PAGE))
-        _say(f"\n{ORIGIN} serves a {PAGE // 1000} kB page, behind a stateful firewall and a cache")
+        # A firewall is as good anywhere between a client and a far server. Without the cache,
+        # each pod therefore has a server of its own, and so a reason to draw the firewall.
+        servers = [ORIGIN if cached else _hosts(lab, pod)[-1] for pod in range(K)]
+        started = {host: stack.enter_context(Origin(lab, host, PAGE)) for host in set(servers)}
+        origins = [started[host] for host in servers]
+        who, vnfs = (ORIGIN, " and a cache") if cached else ("A host in each pod", "")
+        _say(f"\n{who} serves a {PAGE // 1000} kB page, behind a stateful firewall{vnfs}")
 
         # Start where the chain is not, so that it has to move both times.
         switches = [record["switch"] for record in controller.api.get("/placement")["placement"]]
         occupied = [lab.graph.nodes[node].get("pod") for node in (*switches, ORIGIN)]
         first, second = sorted(range(K), key=occupied.count)[:2]
-        src = _hosts(lab, first)[-1]
+        src = _hosts(lab, first)[-2]
         talking = stack.enter_context(ExitStack())
         transfer = talking.enter_context(
             Connections(lab, src, ORIGIN, size=200, interval=stretched(0.1))
@@ -85,15 +88,32 @@ def run_demo(keep: bool = False) -> None:
         fetches = []
         for heading, pod in (("Clients appear in", first), ("The clients shift to", second)):
             _say(f"\n{heading} pod {pod}")
-            with _clients(lab, origin, pod) as clients:
-                _wait_until_measured(lab, controller.api, clients, src)
-                _follow(lab, controller, origin, clients)
+            with _clients(lab, origins[pod], pod) as clients:
+                _wait_until_measured(lab, controller.api, origins[pod], clients, src)
+                if cached:
+                    _wait_until_hitting(controller.api, clients)
+                asked = _follow(lab, controller, origins[pod], clients)
+            if cached and asked:
+                raise UnavailableError("the demo failed: the cache did not take the page with it")
             _try_telnet(lab, src)
             fetches += clients
         talking.close()
-        _sum_up(stream, transfer, fetches, origin)
+        _sum_up(stream, transfer)
+        reached = f", and {origins[0].served} of them reached {ORIGIN}" if cached else ""
+        _say(f"All {len(_fetched(fetches))} fetches arrived intact{reached}")
         if keep:
-            _keep_shifting(lab, controller, origin, first)
+            planner = {**PLANNER, "period": SHIFT_SECONDS / 2}
+            controller.reconfigure(json.dumps({**config, "planner": planner}))
+            _keep_shifting(lab, controller.api, origins, first)
+
+
+def _can_cache() -> bool:
+    try:
+        find_nginx()
+    except UnavailableError as error:
+        _say(f"The firewall runs alone, because {error}")
+        return False
+    return True
 
 
 def _ports(keep: bool) -> list[int]:
@@ -105,7 +125,7 @@ def _ports(keep: bool) -> list[int]:
     return free_ports(2)
 
 
-def _sum_up(stream: Stream, transfer: Connections, clients: list[Fetches], origin: Origin) -> None:
+def _sum_up(stream: Stream, transfer: Connections) -> None:
     sent, lost, duplicated, _ = stream.stop()
     _say(f"\nAcross both migrations: {sent} packets sent, {lost} lost, {duplicated} duplicated")
     if lost or duplicated:
@@ -116,19 +136,15 @@ def _sum_up(stream: Stream, transfer: Connections, clients: list[Fetches], origi
         f"The TCP transfer kept its one connection: {transfer.echoed:,} bytes echoed intact, "
         f"longest wait {transfer.longest_wait * 1e3:.0f} ms"
     )
-    count = len(_fetched(clients))
-    _say(f"All {count} fetches arrived intact, and {origin.served} of them reached {ORIGIN}")
 
 
-def _keep_shifting(lab: Lab, controller: ControllerProcess, origin: Origin, first: int) -> None:
-    planner = {**PLANNER, "period": SHIFT_SECONDS / 2}
-    controller.reconfigure(json.dumps({**CONFIG, "planner": planner}))
-    _say(f"\nDashboard: {controller.api.url}/")
+def _keep_shifting(lab: Lab, api: Client, origins: list[Origin], first: int) -> None:
+    _say(f"\nDashboard: {api.url}/")
     _say(f"The clients shift every {SHIFT_SECONDS} s. Press Re-plan, or wait for the planner.")
     _say("Ctrl-C stops everything.")
     for pod in itertools.count(first):
         _say(f"  clients in pod {pod % K}")
-        with _clients(lab, origin, pod % K):
+        with _clients(lab, origins[pod % K], pod % K):
             time.sleep(SHIFT_SECONDS)
 
 
@@ -170,42 +186,51 @@ def _fetched(clients: list[Fetches]) -> list[float]:
     return [seconds for each in clients for seconds in each.seconds]
 
 
-def _wait_until_measured(lab: Lab, api: Client, clients: list[Fetches], trickling: str) -> None:
-    """Until the cache is seen to hit, and the clients before these have left the rates."""
+def _wait_until_measured(
+    lab: Lab, api: Client, origin: Origin, clients: list[Fetches], trickling: str
+) -> None:
+    """Until these clients are in the rates, and those before them have left."""
     present = {lab.ip(each.client) for each in clients}
 
-    def measured() -> float | None:
+    def measured() -> bool:
         _fetched(clients)
         senders = {flow["src"] for flow in api.get("/flows")["flows"]}
-        ratios = {(r["vnf"], r["reply"]): r["ratio"] for r in api.get("/ratios")["ratios"]}
-        settled = senders - {ORIGIN_IP, lab.ip(trickling)} == present
-        return ratios["cache", True] if settled and ratios["cache", True] > 5 else None
+        return senders - {origin.ip, ORIGIN_IP, lab.ip(trickling)} == present
 
-    ratio = wait_until(measured, "the clients to be measured", 30)
+    wait_until(measured, "the clients to be measured", 30)
+
+
+def _wait_until_hitting(api: Client, clients: list[Fetches]) -> None:
+    def hitting() -> float | None:
+        _fetched(clients)
+        ratios = {(r["vnf"], r["reply"]): r["ratio"] for r in api.get("/ratios")["ratios"]}
+        return ratios["cache", True] if ratios["cache", True] > 5 else None
+
+    ratio = wait_until(hitting, "the cache's hits to be measured", 30)
     _say(f"  measured: the cache sends {ratio:.0f} bytes for each that {ORIGIN} sends it")
 
 
-def _follow(
-    lab: Lab, controller: ControllerProcess, origin: Origin, clients: list[Fetches]
-) -> None:
-    before = _show_fetches("before:", lab, controller.api, clients)
+def _follow(lab: Lab, controller: ControllerProcess, origin: Origin, clients: list[Fetches]) -> int:
+    """Gives the number of requests that reached the origin during and after the move."""
+    before = _show_fetches("before:", lab, controller.api, origin, clients)
     served = origin.served
     _replan(controller)
-    if _show_fetches("after: ", lab, controller.api, clients) >= before:
+    if _show_fetches("after: ", lab, controller.api, origin, clients) >= before:
         raise UnavailableError("the demo failed: the move did not lighten the links")
-    if origin.served > served:
-        raise UnavailableError("the demo failed: the cache did not take the page with it")
+    return origin.served - served
 
 
-def _show_fetches(when: str, lab: Lab, api: Client, clients: list[Fetches]) -> float:
+def _show_fetches(
+    when: str, lab: Lab, api: Client, origin: Origin, clients: list[Fetches]
+) -> float:
     """Gives the bytes that all links carried, by the kernel's counters, for each fetch."""
     done, carried = [len(each.seconds) for each in clients], link_bytes(lab)
     wait_until(lambda: len(_fetched(clients)) >= sum(done) + SAMPLE, "more fetches", 30)
     times = [t for each, n in zip(clients, done, strict=True) for t in each.seconds[n:]]
     size = (link_bytes(lab) - carried) / len(times)
     client = clients[0].client
-    trace = api.get("/trace", src=lab.ip(client), dst=ORIGIN_IP)
-    _say(f"  {when} {client} {route(trace)} {ORIGIN}")
+    trace = api.get("/trace", src=lab.ip(client), dst=origin.ip)
+    _say(f"  {when} {client} {route(trace)} {origin.host}")
     took = f"{median(times) * 1e3:.0f} ms (at best {min(times) * 1e3:.0f})"
     _say(f"          a fetch takes {took} and puts {size / 1e3:.0f} kB on the links")
     return size

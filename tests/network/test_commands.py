@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -118,3 +119,17 @@ def test_the_demo_tells_its_story_and_cleans_up():
     assert done.stdout.count("port 23: blocked") == 3
     assert re.search(r"[1-9][\d,]+ bytes echoed intact", done.stdout)
     assert interfaces() == before
+
+
+def test_without_nginx_the_demo_moves_the_firewall_alone_and_names_the_package():
+    folders = [Path(PPDC).parent, "/usr/sbin", *os.environ["PATH"].split(":")]
+    found = {os.path.realpath(path) for f in folders if (path := shutil.which("nginx", path=f))}
+    hide = "".join(f"mount --bind /dev/null {path}; " for path in found)
+    command = ["unshare", "--mount", "sh", "-ec", f"{hide}{PPDC} doctor; {PPDC} demo"]
+    done = subprocess.run(command, timeout=300, **MERGED)
+    assert done.returncode == 0, done.stdout
+    assert done.stdout.count("apt-get install nginx-light") == 2 and "scripts/" not in done.stdout
+    sizes = [int(kb) for kb in re.findall(r"(\d+) kB on the links", done.stdout)]
+    assert len(sizes) == 4 and max(sizes[1::2]) < min(sizes[::2]), done.stdout
+    assert len(re.findall(r"log: .* fw s\d+ -> s\d+; .* bytes of state", done.stdout)) == 2
+    assert re.search(r"[1-9]\d+ packets sent, 0 lost, 0 duplicated", done.stdout)
