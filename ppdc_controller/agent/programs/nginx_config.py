@@ -108,7 +108,8 @@ http {{
             proxy_read_timeout 1h;
             proxy_cache $zone;
             # The address is in the key, so no server can store objects under another's name.
-            proxy_cache_key "$origin:$server_port $http_host $request_uri";
+            # So is the cookie, as nginx before 1.23 heeds only the last of several Vary lines.
+            proxy_cache_key "$origin:$server_port $http_host $request_uri $http_cookie";
             proxy_cache_bypass $wants_fresh;
             proxy_no_cache $forbids_storing $too_long $too_many $upstream_http_age;
             proxy_cache_revalidate on;
