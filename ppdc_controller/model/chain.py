@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Iterable
 from functools import lru_cache
-from itertools import accumulate
+from itertools import accumulate, combinations
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field, create_model, model_validator
@@ -177,6 +177,23 @@ class Chain(Strict):
 
     def slots(self, replica: int = 0) -> list[Slot]:
         return [Slot(self.name, replica, vnf.name) for vnf in self.vnfs]
+
+
+def check_addresses(chains: Iterable[Chain]) -> None:
+    """Raises ValueError if a packet to a VNF's address could be meant for two chains."""
+    owners: dict[str, list[Chain]] = {}
+    for chain in chains:
+        for address in chain.addresses:
+            owners.setdefault(address, []).append(chain)
+    for address, sharing in owners.items():
+        for one, other in combinations(sharing, 2):
+            clash = f"two VNFs have the address {address!r}, in chains {one.name} and {other.name}"
+            if address in (one.source_address, other.source_address):
+                raise ValueError(f"{clash}; a nat needs an address of its own")
+            if one.match.intersect(other.match):  # each has the address in its `dst`
+                raise ValueError(
+                    f"{clash}, whose matches overlap; tell them apart by protocol, port or src"
+                )
 
 
 class TrafficClass(NamedTuple):

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from ppdc_controller.model.algorithms import ALGORITHMS
-from ppdc_controller.model.chain import Chain, Vnf, waypoints
+from ppdc_controller.model.chain import Chain, Vnf, check_addresses, waypoints
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.schema import (
     Bandwidth,
@@ -153,7 +153,7 @@ class Config(Strict):
     @classmethod
     def _one_name_each(cls, chains: tuple[Chain, ...]) -> tuple[Chain, ...]:
         require_unique((chain.name for chain in chains), "chains are named")
-        require_unique((a for chain in chains for a in chain.addresses), "VNFs have the address")
+        check_addresses(chains)
         return chains
 
     @field_validator("links")
