@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from ppdc_controller.control import green
+from ppdc_controller.control.act.follower import Follower
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.decide.decision import Decision
@@ -91,7 +92,8 @@ class Controller:
             network.delays.update({(a, b): weight for a, b, weight in saved.fabric.links})
         last_seen = LastSeen(network, life_cycle, saved)
         recorder = self.recorder = Recorder(save, saved, last_seen)
-        reconciler = self.reconciler = Reconciler(network, edge, saved, recorder)
+        follower = Follower(driver, saved)
+        reconciler = self.reconciler = Reconciler(network, edge, saved, recorder, follower)
         vnfs = self.vnfs = InstanceManager(driver, network, reconciler)
         self.placer = Placer(
             config, saved, network, rates, ratios, reconciler, vnfs, recorder, on_decision

@@ -51,7 +51,7 @@ def compile_tables(
     for path in paths.values():
         build.path(path)
     for chain in deployment.chains:
-        if replicas := deployment.replicas(chain):
+        if replicas := deployment.serving(chain):
             assignment = deployment.assignment(chain, list(edges))
             for reply in chain.directions:
                 entry = {r: tag[paths[chain.name, r, reply][0].name] for r in replicas}

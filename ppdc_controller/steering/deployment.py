@@ -40,7 +40,8 @@ class Deployment:
     Pairs choose their replica by the distances in `wiring`, the fabric as it was at the last
     move. A link failure therefore reroutes them, but never sends them to another replica.
     `assigned` has the exceptions, by chain, client's switch and server's switch. `finishing` has
-    the old instances that follow a slot's own in the path, newest first.
+    the old instances that follow a slot's own in the path, newest first. The traffic of a chain
+    in `paused` is dropped, though its instances run.
     """
 
     chains: tuple[Chain, ...]
@@ -48,6 +49,7 @@ class Deployment:
     wiring: Wiring = field(default_factory=lambda: Wiring((), ()))
     assigned: Mapping[tuple[str, int, int], int] = field(default_factory=dict)
     finishing: Mapping[Slot, tuple[Finishing, ...]] = field(default_factory=dict)
+    paused: frozenset[str] = frozenset()
 
     def finishing_instances(self) -> list[Instance]:
         return [each.instance for series in self.finishing.values() for each in series]
@@ -66,6 +68,10 @@ class Deployment:
     def replicas(self, chain: Chain) -> list[int]:
         numbers = sorted({slot.replica for slot in self.instances if slot.chain == chain.name})
         return [n for n in numbers if all(slot in self.instances for slot in chain.slots(n))]
+
+    def serving(self, chain: Chain) -> list[int]:
+        """The replicas that get traffic."""
+        return [] if chain.name in self.paused else self.replicas(chain)
 
     def assignment(self, chain: Chain, edges: Sequence[int]) -> Indices:
         """The replica for each [client's switch, server's switch]. The chain must be placed."""

@@ -34,6 +34,19 @@ class Endpoints:
         return sorted({interface for _, interface in self.next_hops})
 
     @cached_property
+    def forwarders(self) -> dict[str, Interface]:
+        """By MAC address, the interfaces that send or take packets under another's address."""
+        relaying = (relay.interface for relay in self.relays)
+        return {each.mac: each for each in (*self.gateways, *relaying, *self.routers)}
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        """The switch of each host, by IP address, and of each forwarder, by MAC address."""
+        return {name: each.port.switch for name, each in self.hosts.items()} | {
+            mac: each.port.switch for mac, each in self.forwarders.items()
+        }
+
+    @cached_property
     def routing_edges(self) -> set[int]:
         """The switches at which packets enter or leave under another's address."""
         relaying = (relay.interface for relay in self.relays)

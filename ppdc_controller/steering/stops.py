@@ -20,7 +20,7 @@ def stop_lists(deployment: Deployment, dead: Set[str]) -> dict[tuple[str, int, b
     return {
         (chain.name, replica, reply): _stops(chain, replica, reply, deployment, dead)
         for chain in deployment.chains
-        for replica in deployment.replicas(chain)
+        for replica in deployment.serving(chain)
         for reply in chain.directions
     }
 

@@ -19,7 +19,7 @@ def carried_over(
     found = {}
     for slot, instance in new.instances.items():
         before = old.instances.get(slot)
-        if before is None or old.chain(slot.chain).shape != new.chain(slot.chain).shape:
+        if before is None or old.vnf(slot).type != new.vnf(slot).type:
             continue
         series = list(old.finishing.get(slot, ()))
         seconds = new.vnf(slot).behaviour.drain_seconds()
@@ -40,7 +40,7 @@ class Finishers:
         """New connections go to the slot's own instance. All packets must already pass it."""
         if (instance := deployment.instances[slot]).ports:
             driver.accept(instance.id, True)
-        for old, _ in deployment.finishing[slot]:
+        for old, _ in deployment.finishing.get(slot, ()):
             if old.id not in self._closed:
                 with contextlib.suppress(DriverError):  # dead, or else told at the next check
                     driver.accept(old.id, False)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from ppdc_controller.control import green
 from ppdc_controller.control.act.audit import Audit, Findings
+from ppdc_controller.control.act.follower import Follower
 from ppdc_controller.control.act.markers import Markers
 from ppdc_controller.control.observe.edge import Edge
 from ppdc_controller.control.observe.network import Network
@@ -32,8 +33,14 @@ _LONGEST_HOLD = 2.0  # of a flip, for a marker; repairs wait behind it
 
 class Reconciler:
     def __init__(
-        self, network: Network, edge: Edge, saved: SavedDeployment, recorder: Recorder
+        self,
+        network: Network,
+        edge: Edge,
+        saved: SavedDeployment,
+        recorder: Recorder,
+        follower: Follower,
     ) -> None:
+        self.follower = follower
         self.deployment, self._tags = saved.deployment(), Tags(saved.tags)
         self.dead: frozenset[str] = frozenset()  # instances that must get no traffic
         self.failure: str | None = None
@@ -146,6 +153,7 @@ class Reconciler:
         switches = dict(network.switches)
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
         known_stops, live_stops = self._tags.snapshot, self._tags.in_use
+        self.follower.follow(self.deployment, endpoints, self.dead)
 
         def difference() -> tuple[dict[int, Tables], Update]:
             wanted = compile_tables(wiring, endpoints, self.deployment, self._tags, self.dead)

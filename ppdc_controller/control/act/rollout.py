@@ -23,6 +23,7 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering.deployment import Deployment, Instance
+from ppdc_controller.steering.edits import plan_edit
 from ppdc_controller.steering.handover import Handover, handovers
 
 log = logging.getLogger("ppdc")
@@ -64,7 +65,15 @@ class Rollout:
         self._network = network
         self._fresh: list[Slot] = []
         self._carried: list[Handover] = []
+        self._last_seen = reconciler.follower.last_seen
         down = vnfs.down()
+        placed = {chain.name: chain for chain in self._old.chains if self._old.replicas(chain)}
+        edits = {
+            chain.name: plan_edit(placed[chain.name], chain)
+            for chain in chains
+            if chain.name in placed and placed[chain.name].shape != chain.shape
+        }
+        self._paused = frozenset(name for name, edit in edits.items() if edit.needs_pause)
         for slot, dpid in switches.items():
             old, vnf = self._old.instances.get(slot), self._new.vnf(slot)
             if vnf.type == "waypoint":
@@ -74,7 +83,7 @@ class Rollout:
                 and old.switch == dpid
                 and slot not in down
                 and self._old.vnf(slot).function == vnf.function
-                and self._old.chain(slot.chain).shape == self._new.chain(slot.chain).shape
+                and (slot.chain not in edits or slot.vnf in edits[slot.chain].staying)
             ):
                 self._instances[slot] = old
             else:
@@ -86,18 +95,24 @@ class Rollout:
         }
         finishing = carried_over(self._old, self._new, reconciler.dead | self._done.keys() | lost)
         self._new = replace(self._new, finishing=finishing)
-        self._taking_over = [slot for slot in self._fresh if slot in finishing]
+        self._taking_over = [
+            slot
+            for slot in self._fresh
+            if slot in finishing
+            or (slot.chain in edits and self._new.vnf(slot).behaviour.drain_seconds())
+        ]
 
     def run(self) -> Outcome:
         with self._vnfs.moving():
             try:
                 self._prepare()
                 with self._phase("flip"):
-                    self._reconciler.deploy(self._new, all_or_nothing=not self._forced)
+                    self._turn_to(self._new, all_or_nothing=not self._forced)
                 with self._phase("drain"):
                     self._reconciler.drain()
                     self._each("drain", self._fresh, self._require_alive)
                     self._each("drain", self._carried, self._finish)
+                    self._each("drain", self._left_behind(), self._finish)
                     self._each("drain", self._taking_over, self._hand_over)
             except UnavailableError:
                 self._undo()
@@ -116,14 +131,33 @@ class Rollout:
                 self._each("start", self._fresh, self._start)
             with self._phase("probe"):
                 self._each("probe", self._fresh, self._probe)
-        endpoints, dead = self._network.endpoints(), self._reconciler.dead
-        if wanted := green.off_loop(handovers, self._old, self._new, endpoints, dead):
+        self._last_seen, dead = self._reconciler.follower.last_seen, self._reconciler.dead
+        if wanted := green.off_loop(handovers, self._old, self._new, self._last_seen, dead):
             with self._phase("copy"):
                 self._each("copy", wanted, self._carry)
         self._each("copy", self._taking_over, self._hold_back)
         for slot, series in self._old.finishing.items():
             for old in (each.instance for each in series if each.instance.id in self._done):
                 self._release(slot, old)
+
+    def _turn_to(self, deployment: Deployment, *, all_or_nothing: bool) -> None:
+        reconciler = self._reconciler
+        if self._paused:
+            paused = replace(reconciler.deployment, paused=self._paused)
+            reconciler.deploy(paused, all_or_nothing=all_or_nothing)
+            reconciler.drain()
+        reconciler.deploy(deployment, all_or_nothing=all_or_nothing)
+
+    def _left_behind(self) -> list[Handover]:
+        """The state of hosts that have come or moved since the copy, wherever it is by now."""
+        now, dead = self._reconciler.follower.last_seen, self._reconciler.dead
+        if now is self._last_seen:
+            return []
+        found: list[Handover] = []
+        for earlier in (now, self._last_seen):
+            wanted = green.off_loop(handovers, self._old, self._new, now, dead, earlier)
+            found += [each for each in wanted if each not in self._carried + found]
+        return found
 
     def _hold_back(self, slot: Slot) -> None:
         """A connection that it took before all packets pass it would be lost."""
@@ -177,10 +211,11 @@ class Rollout:
     def _undo(self) -> None:
         self._outcome.undone = True
         for slot in self._taking_over:
-            self._vnfs.finishers.take_back(self._vnfs.driver, self._old.instances[slot].id)
+            if slot in self._new.finishing:
+                self._vnfs.finishers.take_back(self._vnfs.driver, self._old.instances[slot].id)
         flipped = "flip" in self._outcome.phases
-        if self._reconciler.deployment is self._new:
-            self._reconciler.deploy(self._old, all_or_nothing=False)
+        if self._reconciler.deployment is not self._old:
+            self._turn_to(self._old, all_or_nothing=False)
         if flipped:
             self._reconciler.drain()
         for source, target, pairs in self._carried:
