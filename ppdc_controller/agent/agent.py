@@ -141,9 +141,11 @@ class Agent:
                     log.info("stopped %s", id)
 
     def describe(self) -> Served:
-        switches = self._bridges.dpids()
-        instances = [each.describe() for each in self._instances.copy().values()]
-        return Served(instances=instances, switches=switches)
+        survey, running = self._bridges.latest(), self._instances.copy().values()
+        for each in running:
+            each.fabric_mtu = survey.mtu
+        instances = [each.describe() for each in running]
+        return Served(instances=instances, switches=sorted(survey.dpids.values()))
 
     def stats(self, id: str) -> Flows:
         instance = self._find(id)

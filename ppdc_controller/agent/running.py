@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ppdc_controller.agent import switch, system
+from ppdc_controller.agent import mtu, switch, system
 from ppdc_controller.agent.netlink import Netlink
 from ppdc_controller.agent.programs.base import Runner
 from ppdc_controller.agent.programs.command import UserProgram
@@ -21,7 +21,7 @@ from ppdc_controller.agent.record import RECORD, Record
 from ppdc_controller.agent.sandbox import Sandbox, start_time
 from ppdc_controller.agent.system import batch, last_words, replace_file
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.model.vnf_types.base import PROBE_TYPE
+from ppdc_controller.model.vnf_types.base import INSIDE, PROBE_TYPE
 from ppdc_controller.vnf.driver import Ports
 from ppdc_controller.vnf.timeouts import stretched
 
@@ -50,6 +50,7 @@ class RunningVnf:
         self.outside = [f"vnf{digest(f'{self._mark}/{self.id}')}{end}" for end in "ie"]
         self.runner = _RUNNERS.get(record.vnf.type, Runner)(folder, record)
         self.connections = 0
+        self.fabric_mtu = self._mtu = mtu.USUAL
         self._drains = bool(record.vnf.behaviour.drain_seconds())
         self._mode_lock = threading.Lock()  # so that no count is older than the mode
         self.state_bytes, self.next_measure = 0, 0.0
@@ -74,8 +75,9 @@ class RunningVnf:
 
     def start(self, measure: Measure) -> Ports:
         record = self.record
-        bridge = switch.bridge_of(record.dpid)
-        self._build()
+        survey = switch.survey()
+        bridge = survey.bridge_of(record.dpid)
+        self._build(survey.mtu)
         try:
             record.ports = switch.plug(bridge, self.outside, self._mark)
         except UnavailableError:
@@ -90,7 +92,7 @@ class RunningVnf:
     def try_out(self) -> None:
         """Builds it on no switch, probes it and takes it down again."""
         try:
-            self._build()
+            self._build(mtu.USUAL)
             self._fault = None
             self.probe()
         finally:
@@ -183,7 +185,7 @@ class RunningVnf:
                 self.require_healthy()
         raise UnavailableError(f"no packet came through {self.id} in {timeout:g} s")
 
-    def _build(self) -> None:
+    def _build(self, size: int) -> None:
         record = self.record
         self.folder.mkdir()
         self._save()
@@ -196,8 +198,21 @@ class RunningVnf:
         sandbox.wire(self.outside)
         with sandbox.entered():
             record.vnf.behaviour.build(system)
+        self._raise_mtu(size)
         record.fingerprint = self._fingerprint()
         runner.launch(sandbox)
+
+    def _raise_mtu(self, size: int) -> None:
+        """It is never lowered: that would drop packets, and a wide instance does no harm."""
+        if size <= self._mtu:
+            return
+        with self.sandbox.entered():
+            self.record.vnf.behaviour.set_mtu(system, size)
+            # A bridge follows its ports. What a program has made is its own to change.
+            inside = INSIDE if self.record.program else mtu.veths()
+            batch("ip", [f"link set {name} mtu {size}" for name in inside])
+        batch("ip", [f"link set {name} mtu {size}" for name in self.outside])
+        self._mtu = size
 
     def _fingerprint(self) -> int:
         """Changes when anybody changes the ruleset. A program is free to change its own."""
@@ -232,6 +247,7 @@ class RunningVnf:
                     with self._mode_lock:
                         self._count()
                 measure(self)
+                self._raise_mtu(self.fabric_mtu)
             except (OSError, UnavailableError) as error:
                 log.debug("%s could not be checked: %s", self.id, error)
             if self.sandbox.ended(_CHECK_SECONDS):

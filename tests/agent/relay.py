@@ -14,7 +14,7 @@ for port, variable in zip(ports, ("PPDC_INGRESS", "PPDC_EGRESS"), strict=True):
 with (folder / "seen").open("w") as seen:
     while True:
         for port in select.select(ports, [], [])[0]:
-            frame = port.recv(2048)
+            frame = port.recv(65536)
             if frame[12:14] == b"\x08\x00" and frame[23] == socket.IPPROTO_UDP:
                 print(int.from_bytes(frame[36:38], "big"), file=seen, flush=True)
             ports[port is ports[0]].send(frame)

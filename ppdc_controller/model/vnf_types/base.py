@@ -66,6 +66,9 @@ class VnfType(Strict):
     def prepare(self, system: System) -> None:
         """Runs after the ruleset is loaded and before packets pass."""
 
+    def set_mtu(self, system: System, mtu: int) -> None:
+        """Runs before the interfaces' MTU is raised above 1,500, which may be at any time."""
+
     def build(self, system: System) -> None:
         gate = f"""table bridge gate {{ chain forward {{
             type filter hook forward priority -200; policy drop;

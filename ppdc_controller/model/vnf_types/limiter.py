@@ -14,7 +14,13 @@ class Limiter(VnfType):
             raise ValueError("a limiter needs a rate, such as 1MB/s")
 
     def prepare(self, system: System) -> None:
+        self._shape(system, "add", 1500)
+
+    def set_mtu(self, system: System, mtu: int) -> None:
+        self._shape(system, "change", mtu)
+
+    def _shape(self, system: System, verb: str, mtu: int) -> None:
         rate = round(self.rate or 0)
-        burst = max(rate // 20, 3200)  # a full frame must always fit
+        burst = max(rate // 20, 2 * (mtu + 100))  # a frame that exceeds it would never pass
         shape = f"tbf rate {rate}bps burst {burst} limit {burst + rate // 50}"
-        system.batch("tc", [f"qdisc add dev {port} root {shape}" for port in INSIDE])
+        system.batch("tc", [f"qdisc {verb} dev {port} root {shape}" for port in INSIDE])
