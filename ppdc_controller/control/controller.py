@@ -32,6 +32,7 @@ from ppdc_controller.control.throttle import PacketInLimiter
 from ppdc_controller.formats.config import load_config
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.model.traffic_limits import traffic_limits
 from ppdc_controller.model.warnings import config_warnings
 from ppdc_controller.vnf.agents import connect
 
@@ -63,6 +64,10 @@ def _stored(
     return file.saved, partial(green.off_loop, file.save)
 
 
+def _cautions(config: Config) -> tuple[list[str], list[str]]:
+    return config_warnings(config), list(traffic_limits(config.chains))
+
+
 class Controller:
     def __init__(
         self,
@@ -75,6 +80,7 @@ class Controller:
         self._path, folder = path, path.parent if path else Path()
         self._wake = green.Event()
         self._config_warnings: list[str] = []
+        self._traffic_limits: list[str] = []  # only logged, as a healthy chain has them too
         require_runnable(config, 0)
         self.leadership = leadership
         saved, save = _stored(config, folder, leadership)
@@ -183,11 +189,9 @@ class Controller:
         return [*self._config_warnings, *cluster, *filter(None, troubles), *notices.current()]
 
     def _warn_of_config(self) -> None:
-        before, self._config_warnings = (
-            self._config_warnings,
-            green.off_loop(config_warnings, self.config),
-        )
-        for warning in self._config_warnings:
+        before = {*self._config_warnings, *self._traffic_limits}
+        self._config_warnings, self._traffic_limits = green.off_loop(_cautions, self.config)
+        for warning in (*self._config_warnings, *self._traffic_limits):
             if warning not in before:
                 log.warning("%s", warning)
 

@@ -1,0 +1,79 @@
+"""The ordinary traffic that a chain treats otherwise than a plain switch would.
+
+The names are those of the manual's table of limits, which tests/catalogue checks on a network.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from ppdc_controller.model.chain import Chain
+from ppdc_controller.model.match import Match
+from ppdc_controller.model.vnf_types.balancer import Balancer
+from ppdc_controller.model.vnf_types.base import VnfType
+from ppdc_controller.model.vnf_types.cache import Cache
+from ppdc_controller.model.vnf_types.nat import Nat
+
+_Limits = Sequence[tuple[str, Match]]  # each with packets that a chain must take for it to matter
+
+
+def _to(protocol: str, ports: int | str | None = None) -> Match:
+    return Match.model_validate({"protocol": protocol, "dst_port": ports})
+
+
+_CLIENT_PORTS = "32768-60999"
+_ROUTED: _Limits = (
+    ("traceroute", _to("udp", "33434-33534")),
+    ("a TTL of 255", _to("udp")),
+    ("a TTL of 255", _to("tcp", 179)),
+)
+_NAT: _Limits = (
+    *_ROUTED,
+    ("active FTP", _to("tcp", 21)),
+    ("TFTP", _to("udp", 69)),
+    ("a connection from the server to the client", _to("tcp", _CLIENT_PORTS)),
+    ("a simultaneous open", _to("tcp", _CLIENT_PORTS)),
+    *(("two clients of a protocol without ports", Match(protocol=n)) for n in (4, 47, 50)),
+)
+_BALANCER: _Limits = (*_ROUTED, ("passive FTP", _to("tcp", 21)), ("TFTP", _to("udp", 69)))
+_CACHE = (
+    "another protocol on an HTTP port",
+    "a closed HTTP port",
+    "HTTP with TCP Fast Open",
+    "an upload that is refused before its body",
+    "a login that is bound to its connection",
+)
+
+
+def _limits(kind: VnfType) -> _Limits:
+    if isinstance(kind, Cache):
+        return [(name, _to("tcp", port)) for name in _CACHE for port in kind.http_ports]
+    return _NAT if isinstance(kind, Nat) else _BALANCER if isinstance(kind, Balancer) else ()
+
+
+def traffic_limits(chains: Sequence[Chain]) -> Iterator[str]:
+    """A line for the log about each VNF or chain whose match takes such traffic."""
+    for position, chain in enumerate(chains):
+        for vnf in chain.vnfs:
+            names = [name for name, to in _limits(vnf.behaviour) if chain.match.intersect(to)]
+            if names:
+                yield (
+                    f"{vnf.type} {vnf.name} of chain {chain.name} is not transparent to: "
+                    f"{'; '.join(dict.fromkeys(names))} (see Limits in the manual)"
+                )
+        if rival := _rival_for_fragments(chain, chains[position + 1 :]):
+            yield (
+                f"chain {chain.name} matches UDP ports, which fragments do not show, so UDP in "
+                f"fragments is dropped where it also fits chain {rival.name}; to let it pass, "
+                "match no ports or give the two chains different prefixes"
+            )
+
+
+def _rival_for_fragments(chain: Chain, later: Sequence[Chain]) -> Chain | None:
+    if chain.match.protocol != "udp" or _portless(chain.match) == chain.match:
+        return None
+    mine = [_portless(each) for each in (chain.match, chain.match.reversed())]
+    del mine[1 + chain.symmetric :]
+    return next((c for c in later if any(map(_portless(c.match).intersect, mine))), None)
+
+
+def _portless(match: Match) -> Match:
+    return match.model_copy(update={"src_port": None, "dst_port": None})
