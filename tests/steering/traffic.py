@@ -16,16 +16,17 @@ class Flight(NamedTuple):
     port: Port
     packet: Packet
     trail: tuple = ()
+    metadata: int = 0  # of one that the controller hands back
 
 
 class Traffic:
     """Every place where a packet may be, however long it has been held up on a link or in a VNF."""
 
-    def __init__(self, site, network):
+    def __init__(self, site, network, flights=None):
         self.site, self.network = site, network
         self.onward = {}  # flight -> {next flight: link weight}, under the present tables
         self.fates = defaultdict(set)  # packet -> its trails, or DROPPED
-        self._explore([self.departure(packet) for packet in site.packets])
+        self._explore(flights or [self.departure(packet) for packet in site.packets])
 
     def departure(self, packet):
         return Flight(self.site.ports[packet.eth_src], packet)
@@ -68,13 +69,15 @@ class Traffic:
     def _step(self, flight):
         (dpid, in_port), onward = flight.port, {}
         original = flight.packet._replace(vlan_vid=0)
-        for sent, hits in self.network.switches[dpid].process(in_port, flight.packet):
+        switch = self.network.switches[dpid]
+        for sent, hits in switch.process(in_port, flight.packet, flight.metadata):
             if not sent:
                 self.fates[original].add(DROPPED)
                 continue
             ((number, packet),) = sent
             tables = [rule.table for rule, _ in hits]
-            assert (Table.COUNT in tables) == (Table.ENTER in tables), "counted wrongly"
+            is_counted = Table.ENTER in tables and not flight.metadata
+            assert (Table.COUNT in tables) == is_counted, "counted wrongly"
             stops = [(dpid, "") for rule, _ in hits if rule.table == Table.STOP and rule.actions]
             trail = condensed((*flight.trail, *stops))
             assert len(trail) <= 3, f"a VNF was repeated: {flight}"

@@ -26,6 +26,7 @@ class Packet(NamedTuple):
     ports: tuple[int, int] = (0, 0)
     fragment: bool = False
     later: bool = False  # of a fragment: whether it is not the first
+    icmp_type: int | None = None  # None: an echo request
 
     @property
     def version(self):
@@ -93,10 +94,10 @@ class Switch:
                 if change in _groups_of(rule):
                     del self.tables[key.table][key]
 
-    def process(self, in_port, packet):
+    def process(self, in_port, packet, metadata=0):
         """Every outcome, one for each choice of bucket. Copies to the controller are left out."""
         choices, hits = [()], []
-        table, metadata = 0, 0
+        table = 0
         while table is not None and (rule := self._lookup(table, in_port, metadata, packet)):
             hits.append((rule, packet))
             for kind, *arguments in rule.actions:
@@ -117,8 +118,10 @@ class Switch:
         fields["eth_type"] = {4: 0x0800, 6: 0x86DD}[version]
         if version == 6 and packet.fragment and packet.later:
             fields["ip_proto"] = 44  # the fragment header; the protocol is in the first fragment
-        elif version == 6 and packet.ip_proto == 1:
-            fields |= {"ip_proto": 58, "icmpv6_type": 0 if packet.fragment else 128}
+        elif packet.ip_proto == 1:
+            protocol, echo = {4: (1, 8), 6: (58, 128)}[version]
+            kind = 0 if packet.fragment else packet.icmp_type or echo
+            fields |= {"ip_proto": protocol, f"icmpv{version}_type": kind}
         elif transport := _TRANSPORTS.get(packet.ip_proto):
             ports = (0, 0) if packet.fragment else packet.ports
             fields[f"{transport}_src"], fields[f"{transport}_dst"] = ports
