@@ -1,5 +1,6 @@
 """Just enough netfilter netlink to pass the kernel's records on without decoding them."""
 
+import ctypes
 import errno
 import os
 import socket
@@ -15,14 +16,18 @@ _REQUEST, _DUMP = 0x1, 0x300
 _ERROR, _DONE = 2, 3
 _NETLINK_NETFILTER = 12
 _BATCH = 200
+_LONGEST = 2**16 + 512
 _HEADER = struct.Struct("=IHHII")
 _ATTRIBUTE = struct.Struct("=HH")
+_LIBC_LOCKED = ctypes.PyDLL(None, use_errno=True)  # its calls keep the interpreter's lock
+_ATTACH_FILTER = 26
+# Classic BPF: load the header's sender, and keep the message only if that is 0.
+_NO_SENDER = (0x20, 0, 0, 12), (0x15, 0, 1, 0), (0x06, 0, 0, 2**32 - 1), (0x06, 0, 0, 0)
 
 
 class Message(NamedTuple):
     kind: int
     flags: int
-    sender: int
     body: bytes
 
     @property
@@ -51,6 +56,11 @@ def request(kind: int, family: int, body: bytes = b"", flags: int = 0, resource:
     return header + struct.pack("!BxH", family, resource) + body
 
 
+def parse(made: bytes) -> tuple[int, int, dict[int, bytes]]:
+    """The flags, family and attributes of a request."""
+    return _HEADER.unpack_from(made)[2], made[16], fields(made[20:])
+
+
 def split(requests: bytes, kinds: Sequence[int]) -> list[bytes]:
     """Requests that were joined, which must all be of these kinds."""
     found, at = [], 0
@@ -68,21 +78,40 @@ class Netlink(socket.socket):
 
     def __init__(self, groups: int = 0) -> None:
         super().__init__(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER)
+        self._room = ctypes.create_string_buffer(_LONGEST)
         self.settimeout(0 if groups else stretched(5))
         try:
             self.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 2**23)
         except PermissionError:  # root of a user namespace
             self.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**23)
+        if groups:
+            self._ignore_echoes()
         self.bind((0, groups))
+
+    def _ignore_echoes(self) -> None:
+        """Only packets' events are wanted. Those of a large copy would overrun the socket."""
+        code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *op) for op in _NO_SENDER))
+        program = struct.pack("HP", len(_NO_SENDER), ctypes.addressof(code))
+        self.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, program)
 
     def read(self) -> Iterator[Message]:
         """The messages of one datagram."""
-        data, at = self.recv(2**16 + 512), 0
+        data, at = self._datagram(), 0
         while at < len(data):
-            length, kind, flags, _, sender = _HEADER.unpack_from(data, at)
+            length, kind, flags, _, _ = _HEADER.unpack_from(data, at)
             start = 16 if kind in (_ERROR, _DONE) else 20
-            yield Message(kind, flags, sender, data[at + start : at + length])
+            yield Message(kind, flags, data[at + start : at + length])
             at += (length + 3) & ~3
+
+    def _datagram(self) -> bytes:
+        """`recv` would let a thread that copies a table run for 5 ms before each event."""
+        room = ctypes.c_size_t(_LONGEST)
+        size = _LIBC_LOCKED.recv(self.fileno(), self._room, room, int(socket.MSG_DONTWAIT))
+        if size >= 0:
+            return bytes(memoryview(self._room)[:size])
+        if (code := ctypes.get_errno()) != errno.EAGAIN:
+            raise OSError(code, os.strerror(code))
+        return self.recv(_LONGEST)
 
     def get(self, kind: int) -> dict[int, bytes]:
         self.send(request(kind, socket.AF_UNSPEC))

@@ -11,7 +11,7 @@ import subprocess
 import pytest
 
 from ppdc_controller.agent.netlink import request, split
-from ppdc_controller.agent.state.connections import WRITES
+from ppdc_controller.agent.state.entries import WRITES
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError

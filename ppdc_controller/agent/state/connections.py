@@ -4,19 +4,16 @@ import errno
 import socket
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
+from functools import cached_property
 
-from ppdc_controller.agent.netlink import CREATE, EXCLUSIVE, Netlink, attribute, fields, request
+from ppdc_controller.agent.netlink import CREATE, Netlink
 from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.agent.state.entries import GET, Timeouts, applicable, repeat
 from ppdc_controller.agent.state.retry import Retry
 from ppdc_controller.agent.state.transfer import PairFilter
-from ppdc_controller.agent.state.translations import Clients, translation
+from ppdc_controller.agent.state.translations import Clients
+from ppdc_controller.model.vnf_types.routed import Routed
 
-_NEW, _GET, _DELETE = 0x100, 0x101, 0x102
-_ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT, _MARK = 1, 2, 3, 4, 7, 8
-_ADDRESSES, _IPV4_SRC, _IPV6_SRC = 1, 1, 3  # each destination has the next number
-WRITES = (_NEW, _DELETE)
-_REPLIED_ASSURED_CONFIRMED = 0b1110
-_TRANSLATED = 0b110000
 # Removals are not mirrored: an entry also expires where its packets have stopped passing.
 _NEW_AND_UPDATED = 0b11
 _TURN = 5000  # reads from one side before the other side's turn
@@ -33,8 +30,8 @@ class Connections:
         stack: ExitStack,
     ) -> None:
         self._vnf, self._traffic, self._stack = vnf, traffic, stack
-        self.table = self._open()
-        self._clients = Clients(self.table, introduce)
+        self._table = self._open()
+        self._clients = Clients(self._table, introduce)
 
     def listen(self) -> "Connections":
         """Call it before `everything`, so that nothing falls between that and `changes`."""
@@ -44,18 +41,16 @@ class Connections:
         return self
 
     def everything(self, update: bool = True) -> list[bytes]:
-        records = self.table.dump(_GET, socket.AF_UNSPEC)
-        return [r for each in records for r in _write(each, self._traffic, self._clients, update)]
+        records = self._table.dump(GET, socket.AF_UNSPEC)
+        return [r for each in records for r in repeat(each, self._traffic, self._clients, update)]
 
     def changes(self) -> list[bytes]:
         changes: list[bytes] = []
         try:
             for _ in range(_TURN):
                 for event in self._events.read():
-                    # An event with a sender is the echo of a mirror's own write.
-                    if not event.sender:
-                        opened = bool(event.flags & CREATE)
-                        changes += _write(event.body, self._traffic, self._clients, opened=opened)
+                    opened = bool(event.flags & CREATE)
+                    changes += repeat(event.body, self._traffic, self._clients, opened=opened)
         except BlockingIOError:
             pass
         except OSError as error:
@@ -68,6 +63,22 @@ class Connections:
             return self.everything()
         return changes
 
+    def take(self, requests: list[bytes]) -> int:
+        """Writes another instance's requests, and gives the bytes that took effect."""
+        return self._table.change(self._applicable(requests))
+
+    def complete(self, requests: list[bytes]) -> int:
+        """Like `take`, but a connection that is here already only gets its timeout corrected."""
+        return self._table.change(self._timeouts.corrected(self._applicable(requests)))
+
+    @cached_property
+    def _timeouts(self) -> Timeouts:
+        return Timeouts(self._table.dump(GET, socket.AF_UNSPEC))
+
+    def _applicable(self, requests: list[bytes]) -> list[bytes]:
+        behaviour = self._vnf.record.vnf.behaviour
+        return applicable(requests, behaviour) if isinstance(behaviour, Routed) else requests
+
     def _open(self, groups: int = 0) -> Netlink:
         with self._vnf.sandbox.entered():
             return self._stack.enter_context(Netlink(groups))
@@ -78,37 +89,3 @@ def send_again(wire: socket.socket, frames: Iterable[tuple[bytes, str]]) -> None
     for frame, interface in frames:
         with suppress(OSError):
             wire.sendto(frame, (interface, int.from_bytes(frame[12:14], "big")))
-
-
-def _write(
-    record: bytes, traffic: PairFilter, clients: Clients, update: bool = True, opened: bool = False
-) -> list[bytes]:
-    """The requests that repeat one of the kernel's records in another table."""
-    entry = fields(record)
-    addresses = fields(fields(entry[_ORIGINAL])[_ADDRESSES])
-    is_ipv4 = _IPV4_SRC in addresses
-    family, src = (socket.AF_INET, _IPV4_SRC) if is_ipv4 else (socket.AF_INET6, _IPV6_SRC)
-    if not traffic.covers(addresses[src], addresses[src + 1]):
-        return []
-    key = attribute(_ORIGINAL, entry[_ORIGINAL], nested=True)
-    status = int.from_bytes(entry[_STATUS], "big")
-    body = key + attribute(_STATUS, (status & _REPLIED_ASSURED_CONFIRMED).to_bytes(4, "big"))
-    body += attribute(_TIMEOUT, entry.get(_TIMEOUT, bytes(4)))
-    if any(mark := entry.get(_MARK, b"")):
-        clients.introduce(mark)
-        body += attribute(_MARK, mark)
-    changes = []
-    if _PROTOCOL_STATE in entry:
-        body += attribute(_PROTOCOL_STATE, entry[_PROTOCOL_STATE], nested=True)
-        if opened:  # the other side may still hold a closed connection with these ports
-            changes.append(request(_DELETE, family, key))
-    if not status & _TRANSLATED:
-        body += attribute(_REPLY, entry[_REPLY], nested=True)
-        return [*changes, request(_NEW, family, body, CREATE if update else CREATE | EXCLUSIVE)]
-    if opened:  # or it may have taken an early reply for a connection of its own
-        answer = attribute(_ORIGINAL, entry[_REPLY], nested=True)
-        changes.append(request(_DELETE, family, answer))
-    elif update:  # apart, since the kernel refuses an update that names a translation
-        changes.append(request(_NEW, family, body))
-    body += translation(entry[_ORIGINAL], entry[_REPLY])
-    return [*changes, request(_NEW, family, body, CREATE | EXCLUSIVE)]

@@ -31,7 +31,7 @@ class ConntrackMirror(StateTransfer):
             new = self._open(self.target, self.source, stack).listen()
             announce_mirror(self.source, True, stack)
             announce_mirror(self.target, False, stack)
-            size = new.table.change(old.everything()) + new.table.change(old.changes())
+            size = new.take(old.everything()) + new.take(old.changes())
             self._thread = MirrorThread(partial(self._follow, old, new), stack)
         return size
 
@@ -44,7 +44,7 @@ class ConntrackMirror(StateTransfer):
         with ExitStack() as stack:
             old = self._open(self.source, self.target, stack)
             new = self._open(self.target, self.source, stack)
-            return new.table.change(old.everything(update=False))
+            return new.complete(old.everything(update=False))
 
     def _open(self, vnf: RunningVnf, other: RunningVnf, stack: ExitStack) -> Connections:
         return Connections(vnf, self.traffic, partial(introduce_client, other), stack)
@@ -65,6 +65,6 @@ class ConntrackMirror(StateTransfer):
             last = any(descriptor in ends for descriptor, _ in poll.poll())
             # In this order, the state that a refused packet lacked is among the events.
             frames = old.retry.refused() + new.retry.refused()
-            self._bytes += new.table.change(old.changes())
-            self._bytes += old.table.change(new.changes())
+            self._bytes += new.take(old.changes())
+            self._bytes += old.take(new.changes())
             send_again(wire, frames)

@@ -13,7 +13,8 @@ from functools import partial
 
 from ppdc_controller.agent.netlink import split
 from ppdc_controller.agent.peer import Kind
-from ppdc_controller.agent.state.connections import WRITES, Connections, send_again
+from ppdc_controller.agent.state.connections import Connections, send_again
+from ppdc_controller.agent.state.entries import WRITES
 from ppdc_controller.agent.state.mirror_thread import MirrorThread
 from ppdc_controller.agent.state.transfer import TransferHalf
 from ppdc_controller.agent.state.translations import announce_mirror, introduce_client
@@ -57,7 +58,7 @@ class ConntrackHalf(TransferHalf):
     def receive(self, final: bool) -> int:
         size = 0
         while (message := self.peer.receive())[0] != Kind.END:
-            size += self._apply(*message)
+            size += self._apply(*message, final=final)
         return size
 
     def _open(self, stack: ExitStack) -> Connections:
@@ -68,11 +69,12 @@ class ConntrackHalf(TransferHalf):
         for first in range(0, len(requests), _BATCH):
             self.peer.post(Kind.DATA, b"".join(requests[first : first + _BATCH]))
 
-    def _apply(self, kind: int, body: bytes) -> int:
+    def _apply(self, kind: int, body: bytes, final: bool = False) -> int:
         if kind == Kind.CLIENT:
             introduce_client(self.vnf, body[:6])
             return 0
-        return self._own.table.change(split(body, WRITES))
+        write = self._own.complete if final else self._own.take
+        return write(split(body, WRITES))
 
     def _follow(self, stopped: socket.socket, wire: socket.socket) -> None:
         """Until both halves have sent END, which each does after its last changes."""

@@ -46,6 +46,18 @@ def translation(original: bytes, reply: bytes) -> bytes:
     return body
 
 
+def addresses(ends: bytes) -> tuple[bytes, bytes]:
+    """The source and destination of a tuple, over IPv4 or IPv6."""
+    source, destination = fields(fields(ends)[_ADDRESSES]).values()
+    return source, destination
+
+
+def translated(entry: dict[int, bytes]) -> tuple[bytes, ...]:
+    """The source and destination that `translation` put into a request, if it did."""
+    ends = (entry[kind] for kind in (_NAT_SRC, _NAT_DST) if kind in entry)
+    return tuple(fields(end)[_NAT_ADDRESS] for end in ends)
+
+
 def _notify(vnf: RunningVnf, notice: Notice, mac: bytes = bytes(6)) -> None:
     destination = bytes.fromhex(notice.value.replace(":", ""))
     frame = destination + mac + NOTICE_TYPE.to_bytes(2, "big") + bytes(46)

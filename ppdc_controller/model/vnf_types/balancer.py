@@ -4,8 +4,19 @@ from pydantic import Field
 
 from ppdc_controller.model.schema import Seconds, require_unique
 from ppdc_controller.model.vnf_types.base import FABRIC_MAC, INSIDE, Service, System
-from ppdc_controller.model.vnf_types.routed import MIRRORED, Address, Routed, dynamic, unchanged
-from ppdc_controller.model.vnf_types.tracking import RETRY_RULES, track_connections
+from ppdc_controller.model.vnf_types.routed import (
+    MIRRORED,
+    Address,
+    AddressPair,
+    Routed,
+    dynamic,
+    unchanged,
+)
+from ppdc_controller.model.vnf_types.tracking import (
+    REPEAT_CHAIN,
+    REPEAT_REOPENING,
+    track_connections,
+)
 
 # After this long without an answer a connection is forgotten, so its next SYN gets a new backend.
 _SILENT_SECONDS = 2
@@ -36,6 +47,9 @@ class Balancer(Routed):
     def service(self) -> Service | None:
         return Service(self.address, self.backends) if self.address else None
 
+    def would_translate(self, sent: AddressPair, seen: AddressPair) -> bool:
+        return seen.dst in self.backends if sent.dst == self.address else seen == sent
+
     def ruleset(self, system: System) -> str:
         backends = f"{{ {', '.join(self.backends)} }}"
         # Direct connections to a backend are tracked too. Otherwise their replies could not be
@@ -50,27 +64,38 @@ class Balancer(Routed):
             }}\n"""
             for port in INSIDE
         )
+        to_itself = ", ".join(f"{backend} . {backend}" for backend in self.backends)
         lifetime = f"{round(self.retry_after)}s"
         return f"""table netdev wire {{
             {entries}
+            chain leave {{
+                ip saddr {self.address} ether daddr {FABRIC_MAC} ether saddr set {FABRIC_MAC}
+            }}
         }}
         table ip balance {{
             set dead {{ type ipv4_addr . inet_proto . inet_service; {dynamic(lifetime)} }}
             set last_try {{ type ipv4_addr . inet_service; {dynamic("3s")} }}
             set delayed {{ typeof {_DATAGRAM}; {dynamic("10s")} }}
+            {REPEAT_CHAIN}
             chain retry {{
-                {RETRY_RULES}
+                jump repeat
                 drop
             }}
             chain admit {{
                 type filter hook prerouting priority -150;
                 ct state invalid meta l4proto tcp goto retry
+                {REPEAT_REOPENING}
                 # A UDP reply that is ahead of its state looks like a new flow, so it waits once.
                 {MIRRORED} ip saddr {backends} ct state new ct status & confirmed == 0 \
                     ip length <= 1500 {_DATAGRAM} != @delayed \
                     add @delayed {{ {_DATAGRAM} }} goto retry
             }}
             {self._rotation()}
+            # A host drops a packet from its own address, so a call to itself comes from ours.
+            chain hairpin {{
+                type nat hook postrouting priority 100;
+                ct status dnat ip saddr . ip daddr {{ {to_itself} }} snat to {self.address}
+            }}
             {_HEALTH}
             chain direct {{
                 {_RESTORE_TTL}
@@ -81,15 +106,20 @@ class Balancer(Routed):
                 ct state invalid goto direct
                 ct status & dnat == 0 goto direct
                 ct reply ip saddr != {backends} drop
+                ct direction original ct reply ip daddr {self.address} accept
                 jump health
             }}
         }}\n"""
 
     def _rotation(self) -> str:
-        """Each jump to `next` tries one backend, in turn."""
+        """Each jump to `next` tries one backend, in turn.
+
+        A backend that calls the service gets another if one is alive, so its address is kept.
+        """
         count = len(self.backends)
         offers = "".join(
             f"""chain offer{n} {{
+                ip saddr {backend} return
                 ip daddr & 0.0.0.0 | {backend} . meta l4proto . th dport @dead return
                 dnat to {backend}
             }}\n"""
@@ -105,6 +135,8 @@ class Balancer(Routed):
                 type nat hook prerouting priority -100;
                 ip daddr != {self.address} accept
                 {"jump next; " * count}
+                ip saddr {{ {", ".join(self.backends)} }} \
+                    ip saddr . meta l4proto . th dport != @dead dnat to ip saddr
                 update @last_try {{ ip saddr . tcp sport }}
                 dnat to numgen inc mod {count} map {{ {anyone} }}
             }}"""

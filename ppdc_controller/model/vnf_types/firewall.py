@@ -7,7 +7,11 @@ from pydantic import Field
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.match import Match, families
 from ppdc_controller.model.vnf_types.base import INSIDE, PROBE_TYPE, System, VnfType
-from ppdc_controller.model.vnf_types.tracking import RETRY_RULES, track_connections
+from ppdc_controller.model.vnf_types.tracking import (
+    REPEAT_CHAIN,
+    REPEAT_REOPENING,
+    track_connections,
+)
 
 _BR_NETFILTER = "/proc/sys/net/bridge"
 _IPV6 = "/proc/sys/net/ipv6"  # absent if the kernel was built or booted without it
@@ -49,15 +53,14 @@ class Firewall(VnfType):
             chain deny {{
                 {denials}
             }}
-            chain retry {{
-                {RETRY_RULES}
-            }}
+            {REPEAT_CHAIN}
             chain forward {{
                 type filter hook forward priority -100; policy drop;
                 {probe}
                 ct state new,established ct direction original jump deny
+                {REPEAT_REOPENING}
                 ct state new,established,related meta priority set 1:0 accept
-                meta l4proto tcp jump retry
+                meta l4proto tcp jump repeat
             }}
         }}\n"""
 

@@ -6,12 +6,17 @@ from ppdc_controller.model.vnf_types.routed import (
     AS_SOURCE,
     AS_TARGET,
     Address,
+    AddressPair,
     Notice,
     Routed,
     digest_of,
     dynamic,
 )
-from ppdc_controller.model.vnf_types.tracking import RETRY_RULES, track_connections
+from ppdc_controller.model.vnf_types.tracking import (
+    REPEAT_CHAIN,
+    REPEAT_REOPENING,
+    track_connections,
+)
 
 _FEWEST_PORTS = 2  # one each for the old and the new instance of a move
 
@@ -32,6 +37,10 @@ class Nat(Routed):
 
     def source_address(self) -> str | None:
         return self.address
+
+    def would_translate(self, sent: AddressPair, seen: AddressPair) -> bool:
+        # A port outside `ports` still gets its replies, and may be from another replica's share.
+        return seen.src == self.address
 
     def replica_keys(self, number: int, count: int) -> dict[str, object]:
         low, high = port_range(self.ports)
@@ -72,13 +81,15 @@ class Nat(Routed):
             }}
         }}
         table ip translate {{
+            {REPEAT_CHAIN}
             chain retry {{
-                {RETRY_RULES}
+                jump repeat
                 drop
             }}
             chain admit {{
                 type filter hook prerouting priority -150; policy drop;
                 ct state invalid goto retry
+                {REPEAT_REOPENING}
                 ct direction reply meta mark set ct mark accept
                 ip daddr {self.address} goto retry
                 ct state related accept

@@ -7,7 +7,7 @@ the frame out. Only rules join that pair to the ports, so a flushed ruleset clos
 
 from enum import Enum
 from ipaddress import IPv4Address
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator
 
@@ -30,6 +30,11 @@ class Notice(Enum):
     SOURCE = "02:00:00:00:00:02"
     TARGET = "02:00:00:00:00:03"
     ALONE = "02:00:00:00:00:04"
+
+
+class AddressPair(NamedTuple):
+    src: str
+    dst: str
 
 
 def _unicast(text: str) -> str:
@@ -74,6 +79,10 @@ class Routed(VnfType):
     """
 
     needs_replies = True
+
+    def would_translate(self, sent: AddressPair, seen: AddressPair) -> bool:
+        """Whether a connection that another instance translated so is right under these keys."""
+        raise NotImplementedError
 
     def build(self, system: System) -> None:
         for interface in ("all", "default", *INSIDE):

@@ -6,7 +6,11 @@ from ppdc_controller.model.vnf_types.base import System
 # again. A log group has one listener, so each transfer takes its own. A group with no listener
 # costs nothing.
 RETRY_GROUPS = range(16)
-RETRY_RULES = "\n".join(f"log group {group} queue-threshold 1" for group in RETRY_GROUPS)
+_LOG = "\n".join(f"log group {group} queue-threshold 1" for group in RETRY_GROUPS)
+REPEAT_CHAIN = f"chain repeat {{\n{_LOG}\n}}"
+# When ports are used again, an answer that is ahead of its state passes as part of the closed
+# connection, and the new one never learns of it. So it is sent again too, which does no harm.
+REPEAT_REOPENING = "tcp flags & (syn | ack) == syn | ack ct status assured jump repeat"
 
 
 def track_connections(system: System) -> None:

@@ -1,0 +1,116 @@
+"""The requests that repeat a tracked connection in another table, and which of them to apply."""
+
+import socket
+from collections.abc import Iterable
+
+from ppdc_controller.agent.netlink import CREATE, EXCLUSIVE, attribute, fields, parse, request
+from ppdc_controller.agent.state.transfer import PairFilter
+from ppdc_controller.agent.state.translations import Clients, addresses, translated, translation
+from ppdc_controller.model.vnf_types.routed import AddressPair, Routed
+
+_NEW, GET, _DELETE = 0x100, 0x101, 0x102
+WRITES = (_NEW, _DELETE)
+_ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT, _MARK = 1, 2, 3, 4, 7, 8
+_REPLIED, _REPLIED_ASSURED_CONFIRMED, _TRANSLATED = 0b10, 0b1110, 0b110000
+_TCP, _TCP_STATE, _TCP_FLAGS = 1, 1, 4
+_ESTABLISHED, _CLOSING = 3, range(4, 9)
+_CLOSE_SEEN = attribute(_TCP_FLAGS, bytes([4, 4]))  # the flag and its mask
+# Linux's timeouts for an established connection: while data is under way, and otherwise.
+_BUSY_SECONDS, _IDLE_SECONDS = 300, 5 * 86400
+_CLOSE_ENOUGH = 0.99
+
+
+def repeat(
+    record: bytes, traffic: PairFilter, clients: Clients, update: bool = True, opened: bool = False
+) -> list[bytes]:
+    """The requests that repeat one of the kernel's records in another table."""
+    entry = fields(record)
+    src, dst = addresses(entry[_ORIGINAL])
+    if not traffic.covers(src, dst):
+        return []
+    family = socket.AF_INET if len(src) == 4 else socket.AF_INET6
+    key = attribute(_ORIGINAL, entry[_ORIGINAL], nested=True)
+    status, state = int.from_bytes(entry[_STATUS], "big"), _tcp_state(entry)
+    # An unanswered entry has no news, and its short timeout would cut a later state short.
+    update = update and bool(status & _REPLIED)
+    body = key + attribute(_STATUS, (status & _REPLIED_ASSURED_CONFIRMED).to_bytes(4, "big"))
+    body += attribute(_TIMEOUT, _timeout_for_copy(entry, state).to_bytes(4, "big"))
+    if any(mark := entry.get(_MARK, b"")):
+        clients.introduce(mark)
+        body += attribute(_MARK, mark)
+    changes = []
+    if protocol := entry.get(_PROTOCOL_STATE):
+        if state in _CLOSING:  # without this flag, a SYN with the same ports opens nothing
+            protocol = attribute(_TCP, fields(protocol)[_TCP] + _CLOSE_SEEN, nested=True)
+        body += attribute(_PROTOCOL_STATE, protocol, nested=True)
+        if opened:  # the other side may still hold a closed connection with these ports
+            changes.append(request(_DELETE, family, key))
+    if not status & _TRANSLATED:
+        body += attribute(_REPLY, entry[_REPLY], nested=True)
+        return [*changes, request(_NEW, family, body, CREATE if update else CREATE | EXCLUSIVE)]
+    if opened:  # or it may have taken an early reply for a connection of its own
+        answer = attribute(_ORIGINAL, entry[_REPLY], nested=True)
+        changes.append(request(_DELETE, family, answer))
+    elif update:  # apart, since the kernel refuses an update that names a translation
+        changes.append(request(_NEW, family, body))
+    body += translation(entry[_ORIGINAL], entry[_REPLY])
+    return [*changes, request(_NEW, family, body, CREATE | EXCLUSIVE)]
+
+
+def applicable(requests: Iterable[bytes], behaviour: Routed) -> list[bytes]:
+    """Leaves out the connections that an instance with these keys would translate otherwise.
+
+    A sender that keeps its socket would refresh such an entry for ever.
+    """
+
+    def pair(ends: Iterable[bytes]) -> AddressPair:
+        return AddressPair(*map(socket.inet_ntoa, ends))
+
+    def fits(made: bytes) -> bool:
+        flags, family, entry = parse(made)
+        if not flags & CREATE or family != socket.AF_INET:
+            return True
+        sent = addresses(entry[_ORIGINAL])
+        return behaviour.would_translate(pair(sent), pair(translated(entry) or sent))
+
+    return list(filter(fits, requests))
+
+
+class Timeouts:
+    """What is left of each connection's time in one table.
+
+    A packet that only refreshes an entry raises no event, so a mirror's timeouts fall behind.
+    """
+
+    def __init__(self, records: Iterable[bytes]) -> None:
+        self._held = {
+            entry[_ORIGINAL]: (_tcp_state(entry), _timeout(entry)) for entry in map(fields, records)
+        }
+
+    def corrected(self, creations: Iterable[bytes]) -> list[bytes]:
+        """Creates what the table lacks, and lengthens the timeouts that are too short."""
+        changes = []
+        for made in creations:
+            _, family, entry = parse(made)
+            if not (held := self._held.get(entry[_ORIGINAL])):
+                changes.append(made)
+            elif held[0] == _tcp_state(entry) and held[1] + 1 < _CLOSE_ENOUGH * _timeout(entry):
+                key = attribute(_ORIGINAL, entry[_ORIGINAL], nested=True)
+                changes.append(request(_NEW, family, key + attribute(_TIMEOUT, entry[_TIMEOUT])))
+        return changes
+
+
+def _tcp_state(entry: dict[int, bytes]) -> int | None:
+    tcp = fields(entry.get(_PROTOCOL_STATE, b"")).get(_TCP)
+    return fields(tcp)[_TCP_STATE][0] if tcp else None
+
+
+def _timeout(entry: dict[int, bytes]) -> int:
+    return int.from_bytes(entry.get(_TIMEOUT, b""), "big")
+
+
+def _timeout_for_copy(entry: dict[int, bytes], state: int | None) -> int:
+    seconds = _timeout(entry)
+    if state == _ESTABLISHED and seconds <= _BUSY_SECONDS:
+        return _IDLE_SECONDS  # the acknowledgement that restores this may pass the other instance
+    return seconds + 1  # the kernel rounds down, which would leave a handshake no time at all
