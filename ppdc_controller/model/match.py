@@ -130,6 +130,11 @@ class Match(Strict):
             }
         )
 
+    def in_fragments(self, family: int) -> "Match":
+        """The part of this match that a switch can check in every fragment."""
+        hidden = ["src_port", "dst_port"] + ["protocol"] * (family == 6)
+        return self.model_copy(update=dict.fromkeys(hidden))
+
     def covers(self, other: "Match", ipv6: bool = False) -> bool:
         return other.within([self], ipv6)
 

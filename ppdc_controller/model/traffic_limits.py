@@ -6,7 +6,7 @@ The names are those of the manual's table of limits, which tests/catalogue check
 from collections.abc import Iterator, Sequence
 
 from ppdc_controller.model.chain import Chain
-from ppdc_controller.model.match import Match
+from ppdc_controller.model.match import Match, families
 from ppdc_controller.model.vnf_types.balancer import Balancer
 from ppdc_controller.model.vnf_types.base import VnfType
 from ppdc_controller.model.vnf_types.cache import Cache
@@ -49,7 +49,7 @@ def _limits(kind: VnfType) -> _Limits:
     return _NAT if isinstance(kind, Nat) else _BALANCER if isinstance(kind, Balancer) else ()
 
 
-def traffic_limits(chains: Sequence[Chain]) -> Iterator[str]:
+def traffic_limits(chains: Sequence[Chain], ipv6: bool = False) -> Iterator[str]:
     """A line for the log about each VNF or chain whose match takes such traffic."""
     for position, chain in enumerate(chains):
         for vnf in chain.vnfs:
@@ -59,21 +59,22 @@ def traffic_limits(chains: Sequence[Chain]) -> Iterator[str]:
                     f"{vnf.type} {vnf.name} of chain {chain.name} is not transparent to: "
                     f"{'; '.join(dict.fromkeys(names))} (see Limits in the manual)"
                 )
-        if rival := _rival_for_fragments(chain, chains[position + 1 :]):
-            yield (
-                f"chain {chain.name} matches UDP ports, which fragments do not show, so UDP in "
-                f"fragments is dropped where it also fits chain {rival.name}; to let it pass, "
-                "match no ports or give the two chains different prefixes"
-            )
+        for family in families(ipv6):
+            if rival := _rival_for_fragments(chain, chains[position + 1 :], family):
+                traffic, hidden = ("UDP", "ports") if family == 4 else ("IPv6", "a protocol")
+                yield (
+                    f"chain {chain.name} matches {hidden}, which fragments do not show, so "
+                    f"{traffic} in fragments is dropped where it also fits chain {rival.name}; "
+                    "to let it pass, give the two chains different prefixes"
+                )
 
 
-def _rival_for_fragments(chain: Chain, later: Sequence[Chain]) -> Chain | None:
-    if chain.match.protocol != "udp" or _portless(chain.match) == chain.match:
+def _rival_for_fragments(chain: Chain, later: Sequence[Chain], family: int) -> Chain | None:
+    mine = chain.match.in_fragments(family)
+    if mine == chain.match or (family == 4 and mine.protocol != "udp"):  # TCP avoids fragments
         return None
-    mine = [_portless(each) for each in (chain.match, chain.match.reversed())]
-    del mine[1 + chain.symmetric :]
-    return next((c for c in later if any(map(_portless(c.match).intersect, mine))), None)
-
-
-def _portless(match: Match) -> Match:
-    return match.model_copy(update={"src_port": None, "dst_port": None})
+    ways = [mine, mine.reversed()][: 1 + chain.symmetric]
+    for other in later:
+        if any(way.intersect(other.match.in_fragments(family), family) for way in ways):
+            return other
+    return None

@@ -69,15 +69,9 @@ def classifier(chains: tuple[Chain, ...], ipv6: bool = False) -> Classifier:
     return Classifier(version, tuple(rules), leaves_some)
 
 
-def _legible(packets: Match, family: int) -> Match:
-    """The part of a match that a switch can check in every fragment."""
-    hidden = ["src_port", "dst_port"] + ["protocol"] * (family == 6)
-    return packets.model_copy(update=dict.fromkeys(hidden))
-
-
 def _fragments(packets: Match, family: int) -> Iterator[_Fields]:
     """The fragments that may be of these packets, where the match itself would miss them."""
-    if (legible := _legible(packets, family)) != packets:
+    if (legible := packets.in_fragments(family)) != packets:
         yield from _as_fragments(legible, family)
 
 
@@ -90,8 +84,8 @@ def _as_fragments(legible: Match, family: int) -> Iterator[_Fields]:
 
 def _contested(traffic: TrafficClass, later: list[TrafficClass], family: int) -> Iterator[_Fields]:
     """Fragments that might belong to another chain. Either choice could skip one, so they drop."""
-    if (mine := _legible(traffic.match, family)) != traffic.match:
-        rivals = (_legible(e.match, family) for e in later if e.chain.name != traffic.chain.name)
+    if (mine := traffic.match.in_fragments(family)) != traffic.match:
+        rivals = (e.match.in_fragments(family) for e in later if e.chain.name != traffic.chain.name)
         shared: dict[Match, None] = {}
         for both in filter(None, (mine.intersect(rival, family) for rival in rivals)):
             shared[both] = None

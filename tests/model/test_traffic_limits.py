@@ -48,3 +48,10 @@ def test_fragments_that_two_chains_claim_are_named(first, symmetric, second, los
         {"name": "b", "match": second, "vnfs": ["f"]},
     )
     assert ["also fits chain b" in line for line in found] == [True] * lost
+
+
+def test_with_ipv6_a_protocol_is_enough_to_contest_fragments():
+    chains = [Chain(name="a", match=WEB, vnfs=["f"]), Chain(name="b", vnfs=["f"])]
+    assert not list(traffic_limits(chains))
+    [line] = traffic_limits(chains, ipv6=True)
+    assert "IPv6 in fragments is dropped where it also fits chain b" in line
