@@ -8,8 +8,16 @@ from typing import Any
 from ppdc_controller.model.vnf_types.base import FABRIC_MAC
 from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.fixed import BROADCAST, REPORT, intercept, punt
-from ppdc_controller.steering.pipeline import ETH_IP, ETH_IPV6, UNTAGGED, Priority, Stage, Table
-from ppdc_controller.steering.rules import Match, Rule, address_fields, match
+from ppdc_controller.steering.pipeline import (
+    ETH_ARP,
+    ETH_IP,
+    ETH_IPV6,
+    UNTAGGED,
+    Priority,
+    Stage,
+    Table,
+)
+from ppdc_controller.steering.rules import Match, Rule, address_fields, is_mac, match
 from ppdc_controller.steering.wiring import Host, Interface
 
 _UDP, _ICMPV6 = 17, 58
@@ -40,6 +48,9 @@ def admission(endpoints: Endpoints, classifier: int) -> Iterator[tuple[int, Rule
     for switch in {gateway.port.switch for gateway in endpoints.gateways}:
         for ip in (*endpoints.hosts, *endpoints.vnf_addresses):
             yield switch, _guard(ip)
+    for address in endpoints.unconfirmed:
+        for switch in endpoints.edges:
+            yield switch, _ask_controller(address)
     for host in (*endpoints.hosts.values(), *endpoints.relays):
         yield host.port.switch, _admit_host(host, classifier)
     for gateway in endpoints.gateways:
@@ -117,6 +128,13 @@ def _guard(ip: str) -> Rule:
     It goes without a drain: what it punts for a host that has left would be put back, in a loop.
     """
     return replace(punt(Priority.GUARD, **address_fields("src", ip)), stage=Stage.ENTRY)
+
+
+@lru_cache(maxsize=65536)
+def _ask_controller(address: str) -> Rule:
+    """Keeps a switch from confirming ARP entries with this address."""
+    target: dict[str, Any] = {"eth_dst" if is_mac(address) else "arp_tpa": address}
+    return replace(punt(Priority.UNCONFIRMED, eth_type=ETH_ARP, **target), stage=Stage.ENTRY)
 
 
 @lru_cache(maxsize=65536)

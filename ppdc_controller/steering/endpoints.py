@@ -22,6 +22,8 @@ class Endpoints:
     former_macs: Mapping[str, str] = field(default_factory=dict)
     # Sources and destinations whose packets to a next hop are copied to the controller.
     watched: Set[tuple[str, str]] = frozenset()
+    # IPv4 and MAC addresses that nobody may have now, so switches must not confirm ARP for them.
+    unconfirmed: Set[str] = frozenset()
     # The addresses of VNFs, and whether any VNF leaves it to the fabric to find a host's MAC.
     vnf_addresses: Set[str] = frozenset()
     resolves: bool = False

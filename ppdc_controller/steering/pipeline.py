@@ -43,6 +43,7 @@ class Priority(IntEnum):
     GATEWAY = 120
     GUARD = 150
     NORMAL = 200
+    UNCONFIRMED = 210
     VNF = 250
     HIGH = 300
     MULTICAST = 301

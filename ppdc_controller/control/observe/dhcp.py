@@ -20,6 +20,7 @@ class DhcpRelay:
         self._network, self._hosts, self._prober = network, hosts, prober
         self._held, self._drops = held, drops
         self._clients: dict[bytes, Port] = {}  # by transaction
+        self._answered_from: dict[str, Host] = {}  # by server
 
     def on_request(self, port: Port, packet: frames.Ip, frame: bytes) -> None:
         if packet.dst != "255.255.255.255":  # a server that routes would pass it on
@@ -32,29 +33,68 @@ class DhcpRelay:
             self._send_to_server(server, port, frame)
 
     def on_reply(self, sender: Host, packet: frames.Ip, frame: bytes) -> None:
-        network = self._network
-        if sender.ip not in network.options.dhcp_servers:
-            self._drops.drop("rogue_dhcp", f"a DHCP answer from {sender.ip}", sender.port)
-        elif network.hosts.get(sender.ip) != sender:
-            self._hosts.sent_from(sender, packet)
-            self._drops.drop("rogue_dhcp", f"a DHCP answer as if from {sender.ip}", sender.port)
-        else:
-            renewing = network.hosts.get(packet.dst)  # its request was unicast, and not seen here
-            port = self._clients.get(_transaction(packet)) or (renewing and renewing.port)
-            if port and port != sender.port:
+        def send() -> bool:
+            if not self._may_answer(sender, packet):
+                return False
+            if self._network.hosts.get(sender.ip) == sender:
+                self._answered_from[sender.ip] = sender
+            if (port := self._exit(packet)) and port != sender.port:
                 self._prober.emit(frame, port)
+            return True
+
+        def refuse() -> None:
+            self._drops.drop("rogue_dhcp", f"a DHCP answer as if from {sender.ip}", sender.port)
+
+        if sender.ip not in self._network.options.dhcp_servers:
+            self._drops.drop("rogue_dhcp", f"a DHCP answer from {sender.ip}", sender.port)
+        elif not send():
+            self._hosts.sent_from(sender, packet)  # the address may have moved there
+            self._held.when_possible(send, refuse)
+
+    def _may_answer(self, sender: Host, packet: frames.Ip) -> bool:
+        """Any host can pose as a gateway, so a routed answer must come the way its request went.
+
+        Ports are compared, because a virtual router sends from its real MAC address.
+        """
+        network = self._network
+        listed = filter(None, map(network.hosts.get, network.options.dhcp_servers))
+        if any(host.port == sender.port for host in listed):
+            return True
+        # A client that is itself behind a gateway is known by that gateway.
+        askers = [host.ip for host in network.hosts_with(_client_mac(packet))] or [packet.next_hop]
+        routers = (router for asker in askers for router in network.gateways.routers_of(asker))
+        return any(router.port == sender.port for router in routers)
+
+    def _exit(self, packet: frames.Ip) -> Port | None:
+        """Toward the router that the answer is addressed to, or else the client."""
+        hop = self._network.interface(packet.next_hop)
+        if hop and hop.mac != _client_mac(packet):
+            return hop.port
+        renewing = self._network.interface(_client_mac(packet))  # its request was not seen here
+        return self._clients.get(_transaction(packet)) or (renewing.port if renewing else None)
 
     def _send_to_server(self, ip: str, client: Port, frame: bytes) -> None:
         def send() -> bool:
-            if (server := self._network.hosts.get(ip)) and server.port != client:
-                self._prober.emit(frame, server.port)
-            return server is not None
+            # A relay agent uses its clients' address for the server too, by another interface.
+            places, last = self._hosts.places(ip), self._answered_from.get(ip)
+            if places and last and self._network.may_have_host(last.port):
+                places.append(last)
+            for port in {each.port for each in places} - {client}:
+                self._prober.emit(frame, port)
+            return bool(places)
+
+        def give_up() -> None:
+            # A server behind a router is not found, and gets the request from its relay agent.
+            if self._network.hosts.keys().isdisjoint(self._network.options.dhcp_servers):
+                self._drops.drop("unknown_destination", f"DHCP for {ip}", client)
 
         if ip not in self._network.hosts:
             self._hosts.search(ip, None, time.monotonic())
-        self._held.when_possible(
-            send, lambda: self._drops.drop("unknown_destination", f"DHCP for {ip}", client)
-        )
+        self._held.when_possible(send, give_up)
+
+
+def _client_mac(packet: frames.Ip) -> str:
+    return packet.payload[36:42].hex(":")
 
 
 def _transaction(packet: frames.Ip) -> bytes:

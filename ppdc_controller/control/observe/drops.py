@@ -18,7 +18,7 @@ CURES = {
     "spoofed_source": "another interface has that address, or nobody may; use the host's own",
     "unknown_destination": "no host answers for it; check the address, or route it via a gateway",
     "unmatched": "that is a VNF's address, and the packet does not fit its chain's match",
-    "rogue_dhcp": "only fabric.dhcp_servers may answer DHCP",
+    "rogue_dhcp": "only fabric.dhcp_servers may answer DHCP; list relay agents there too",
 }
 """By the reason that the metrics give."""
 

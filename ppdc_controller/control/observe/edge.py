@@ -80,6 +80,8 @@ class Edge:
         def give_up() -> None:
             what = f"a packet from {packet.src} to {packet.dst} by way of {packet.next_hop}"
             self.drops.drop("unknown_destination", what, origin)
+            if "." in packet.dst and packet.next_hop != FABRIC_MAC:
+                network.note_missing(packet.next_hop)
 
         self._held.when_possible(lambda: self._deliver(packet, frame), give_up)
         self._seek(packet)
@@ -109,11 +111,13 @@ class Edge:
         network = self._network
 
         def answer() -> bool:
-            if (owner := network.owner(question.target)) and owner.port != port:
+            if (owner := network.owner(question.target)) is None or owner in network.silent:
+                return False
+            if owner.port != port:
                 is_router = owner.mac in network.gateways.by_mac
                 frame = neighbours.answer(owner.ip, owner.mac, question, is_router=is_router)
                 self._prober.emit(frame, port)
-            return owner is not None
+            return True
 
         def give_up() -> None:
             if not (is_check or question.ip in network.options.dhcp_servers):
@@ -121,7 +125,11 @@ class Edge:
 
         # A host that checks for duplicates gives the address up at any answer, or any probe for it.
         is_check = not frames.is_host_address(question.ip)
-        if not (owner := network.owner(question.target)):
+        if not (owner := network.owner(question.target)) or owner in network.silent:
+            if owner and owner.port != port and not is_check and "." in owner.ip:
+                # It may only be ignoring probes, which have no sender address.
+                asker = Host(question.ip, question.mac, port)
+                self._prober.emit(neighbours.question(owner.ip, asker), owner.port)
             peer, spared = (None, port) if is_check else (question.ip, None)
             self.hosts.search(question.target, peer, time.monotonic(), spared)
             self._held.when_possible(answer, give_up)

@@ -7,6 +7,7 @@ given. The second is how the other interfaces of a router or of a host are recog
 
 from collections import defaultdict
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 from ppdc_controller.control.throttle import Warnings
@@ -66,6 +67,10 @@ class Gateways:
     def may_relay(self, interface: Interface, owner: Host) -> bool:
         return interface in self._beyond({owner.interface, *self.next_hops.get(owner.ip, ())})
 
+    def routers_of(self, sender: str) -> set[Interface]:
+        """The next hops of a host or a gateway, and those routers' other interfaces."""
+        return self._beyond(set(self.next_hops.get(sender, ())))
+
     def watch(self, src: str, dst: str, now: float) -> None:
         """Has a few packets copied, in case they come out of a router's interface not yet known."""
         is_new = (src, dst) not in self._watches and len(self._watches) < _MOST_WATCHED
@@ -105,6 +110,10 @@ class Gateways:
                 self.next_hops.pop(interface.mac, None)
         for interfaces in (*self.next_hops.values(), *self.leads_to.values()):
             interfaces.difference_update(gone)
+        # A MAC address that has moved may be in use at its new place already.
+        relaying = (relay.interface for relay in self.relays)
+        for interface in chain(self.forwarding, relaying, *self.next_hops.values()):
+            self.by_mac.setdefault(interface.mac, interface)
         self._on_change()
 
     def endpoints(self) -> Endpoints:

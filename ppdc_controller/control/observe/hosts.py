@@ -12,7 +12,7 @@ from ppdc_controller.control.observe import frames, neighbours
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.prober import Prober
 from ppdc_controller.control.throttle import Warnings
-from ppdc_controller.steering.wiring import Host, Port
+from ppdc_controller.steering.wiring import Host, Interface, Port
 
 log = logging.getLogger("ppdc")
 
@@ -22,9 +22,12 @@ _OTHER_ANSWERS = 0.03  # seconds to wait for them after the first
 _OWNER_PROBES, _SENDER_PROBES = 8, 3
 _CHECK_EVERY, _CHECKS_A_SECOND, _CHECK_SECONDS, _SILENT_EVERY = 4.0, 100, 0.5, 15.0
 _MOST_INQUIRIES = 1024
+_OVERLAP_ROUNDS, _OVERLAP_PAUSE = 10, 0.2  # for which a router's successor may be early
+_MAC_CHECK_EVERY = 1.0
 
-Evidence = Literal["answer", "claim", "packet"]
-"""What a claimant sent: an answer to our probe, ARP of its own, or any other packet."""
+Evidence = Literal["answer", "claim", "packet", "mac"]
+"""What a claimant sent: an answer to our probe, ARP of its own, any other packet from the address,
+or only something from the holder's MAC address."""
 
 
 class Hosts:
@@ -37,15 +40,19 @@ class Hosts:
         # Interfaces with as good a claim as the holder's. One that uses the address gets it.
         self._ties: dict[str, list[Host]] = {}
         self._claimed: set[str] = set()  # by their holders, unasked, so their places are no guess
+        self._rivals: dict[str, Host] = {}  # who has claimed an address while its holder is asked
         self._due: deque[str] = deque()  # for the periodic check
         self._checked: dict[Host, float] = {}  # when, on the timeout clock; not heard since
-        self._silent: dict[str, float] = {}  # until when they are left alone
+        self._resting: dict[str, float] = {}  # until when the silent ones are left alone
         self._credit, self._ticked = 0.0, time.monotonic()
 
     def claim(self, sender: Host, peer: str | None, *, answered: bool = False) -> None:
         """The sender says by ARP or neighbour discovery that the address is its own."""
         self._prober.heard(sender)
         self._checked.pop(sender, None)
+        if sender in self._network.silent:
+            self._network.set_silent(sender, silent=False)
+            self._resting.pop(sender.ip, None)
         if not (frames.is_host_address(sender.ip) and self._network.is_up(sender.port)):
             return
         if sender.ip in self._network.vnf_addresses:
@@ -59,12 +66,15 @@ class Hosts:
             self._inquire(("answers", sender.ip), self._choose_answer, sender.ip)
         else:
             self._add(sender)
-        if not answered and self._network.hosts.get(sender.ip) == sender:
-            self._claimed.add(sender.ip)
+        if not answered:
+            self._check_mac(sender.interface)
+            if self._network.hosts.get(sender.ip) == sender:
+                self._claimed.add(sender.ip)
 
     def sent_from(self, sender: Host, packet: frames.Ip) -> None:
         """A packet came from an address that the switch does not admit from this interface."""
         network = self._network
+        self._check_mac(sender.interface)
         if owner := network.hosts.get(sender.ip):
             network.gateways.saw(sender.interface, packet.signature)
             # What a router forwards, or the host's other interface sends, is no claim.
@@ -72,10 +82,18 @@ class Hosts:
                 self.verify(owner, sender, packet.dst, "packet")
         elif sender.interface in network.gateways.forwarding or not network.carries(sender.ip):
             return
-        elif network.interface(sender.mac) == sender.interface:
+        elif (
+            network.interface(sender.mac) == sender.interface
+            or sender.mac in network.gateways.by_mac
+        ):
             self._inquire(sender.interface, self._ask_if_own, sender)
         elif network.is_up(sender.port):
             self._add(sender)
+
+    def places(self, ip: str) -> list[Host]:
+        """Its holder, and the same machine's other interfaces that could be."""
+        owner = self._network.hosts.get(ip)
+        return [owner, *self._ties.get(ip, ())] if owner else []
 
     def search(self, ip: str, peer: str | None, now: float, but: Port | None = None) -> None:
         is_due = ip not in self._searched and frames.is_host_address(ip)
@@ -91,7 +109,12 @@ class Hosts:
         evidence: Evidence = "claim",
     ) -> None:
         """Asks whether a host is still there; if not, `claimant` gets its address."""
-        subject = owner.ip, claimant and evidence == "answer"
+        if claimant and evidence == "claim":
+            # A router with a virtual MAC address may name the address from its own one too.
+            rival = self._rivals.get(owner.ip)
+            if rival is None or rival.mac != owner.mac:
+                self._rivals[owner.ip] = claimant
+        subject = owner.ip, claimant and evidence
         self._inquire(subject, self._verify, owner, claimant, peer, evidence)
 
     def if_still_there(self, owner: Host, then: Callable[[], object]) -> None:
@@ -122,13 +145,15 @@ class Hosts:
         for host in [host for host, at in self._checked.items() if at < overdue]:
             del self._checked[host]
             if self._network.hosts.get(host.ip) == host:
-                self._silent[host.ip] = now + _SILENT_EVERY
+                self._resting[host.ip] = now + _SILENT_EVERY
                 self.search(host.ip, None, now)
                 if host.interface in self._network.gateways.forwarding:
                     self.verify(host)  # it may be an outside address, learnt before the gateway
+                elif host not in self._network.silent:
+                    self._inquire(("silent", host), self._confirm_silence, host)
 
     def _check_some(self, now: float) -> None:
-        """Switches confirm ARP entries unasked, so only this notices an address that has moved."""
+        """Switches confirm ARP entries unasked, so only this notices a move or a death."""
         hosts = self._network.hosts
         rate = min(len(hosts) / _CHECK_EVERY, _CHECKS_A_SECOND)
         self._credit += rate * min(now - self._ticked, 0.5)
@@ -138,12 +163,32 @@ class Hosts:
                 self._due.extend(hosts)
                 self._ties = {ip: tie for ip, tie in self._ties.items() if ip in hosts}
                 self._claimed.intersection_update(hosts)
-                self._silent = {ip: until for ip, until in self._silent.items() if until > now}
+                self._resting = {ip: until for ip, until in self._resting.items() if until > now}
             host = hosts.get(self._due.popleft())
             self._credit -= host is not None
-            if host and host.ip not in self._silent:
+            if host and host.ip not in self._resting:
                 self._checked[host] = green.clock.now
                 self._prober.emit(neighbours.probe(host.ip), host.port)
+
+    def _confirm_silence(self, host: Host) -> None:
+        if self._prober.owns(host, _OWNER_PROBES):
+            self._resting.pop(host.ip, None)
+        else:
+            self._network.set_silent(host, silent=True)
+
+    def _check_mac(self, seen: Interface) -> None:
+        def check() -> None:
+            self._follow_mac(seen)
+            green.sleep(_MAC_CHECK_EVERY)
+
+        if any(host.port != seen.port for host in self._network.hosts_with(seen.mac)):
+            self._inquire(("mac", seen), check)
+
+    def _follow_mac(self, seen: Interface) -> None:
+        """Addresses that have this MAC address elsewhere come along, if they are silent there."""
+        for host in self._network.hosts_with(seen.mac):
+            if host.port != seen.port:
+                self.verify(host, Host(host.ip, *seen), evidence="mac")
 
     def _inquire(self, subject: object, inquiry: Callable[..., None], *args: object) -> None:
         """Runs it in the background, unless one on this subject is under way."""
@@ -196,23 +241,51 @@ class Hosts:
     def _verify(
         self, owner: Host, claimant: Host | None, peer: str | None, evidence: Evidence
     ) -> None:
+        try:
+            if not self._prober.owns(owner, _OWNER_PROBES):
+                self._replace(owner, claimant, evidence)
+            elif claimant and evidence in ("claim", "packet"):
+                self._settle(owner, claimant, self._peers([owner, claimant], peer), evidence)
+        finally:
+            if claimant and evidence == "claim":
+                self._rivals.pop(owner.ip, None)
+
+    def _replace(self, owner: Host, claimant: Host | None, evidence: Evidence) -> None:
+        """The owner is silent. Whoever has claimed the address by ARP comes first."""
+        if rival := self._rivals.get(owner.ip):
+            claimant, evidence = rival, "claim"
+        if claimant and evidence != "answer":
+            forwards = claimant.interface in self._network.gateways.forwarding
+            must_answer = evidence == "mac" or (forwards and evidence == "packet")
+            if must_answer and not self._prober.owns(claimant, _SENDER_PROBES):
+                claimant = None
+        self._hand_over(owner, claimant)
+
+    def _settle(self, owner: Host, claimant: Host, peers: list[str], evidence: Evidence) -> None:
+        """The owner answers, and yet another interface uses its address."""
         network, prober = self._network, self._prober
-        if not prober.owns(owner, _OWNER_PROBES):
-            if claimant and claimant.interface in network.gateways.forwarding:
-                claimant = claimant if prober.owns(claimant, _SENDER_PROBES) else None
+        if claimant in self._ties.get(owner.ip, ()):
             self._hand_over(owner, claimant)
-        elif claimant and evidence != "answer":
-            peers = self._peers([owner, claimant], peer)
-            if claimant in self._ties.get(owner.ip, ()):
+        elif prober.exit(owner, peers) == claimant.interface:
+            # The claimant may now relay. Only ARP redirects the replies, as on a plain switch:
+            # a socket that is bound to the owner's interface would not get them on another.
+            # A virtual router sends by its real interface, which does not answer for the address.
+            redirects = evidence == "claim" or owner.ip not in self._claimed
+            if redirects and prober.owns(claimant, _SENDER_PROBES):
                 self._hand_over(owner, claimant)
-            elif prober.exit(owner, peers) == claimant.interface:
-                # The claimant may now relay. Only ARP redirects the replies, as on a plain switch:
-                # a socket that is bound to the owner's interface would not get them on another.
-                if evidence == "claim" or owner.ip not in self._claimed:
-                    self._hand_over(owner, claimant)
-                    self._ties[owner.ip] = [owner]
-            elif not network.gateways.may_relay(claimant.interface, owner):
-                self._report_duplicate(owner, claimant, peers)
+                self._ties[owner.ip] = [owner]
+        elif evidence == "claim" and self._steps_down(owner):
+            self._replace(owner, claimant, evidence)
+        elif not network.gateways.may_relay(claimant.interface, owner):
+            self._report_duplicate(owner, claimant, peers)
+
+    def _steps_down(self, owner: Host) -> bool:
+        """A router that is preempted answers until it hears of its successor."""
+        for _ in range(_OVERLAP_ROUNDS):
+            green.sleep(_OVERLAP_PAUSE)
+            if not self._prober.owns(owner, _OWNER_PROBES):
+                return True
+        return False
 
     def _hand_over(self, owner: Host, claimant: Host | None) -> None:
         network = self._network
@@ -228,6 +301,14 @@ class Hosts:
             if is_idle and not network.gateways.may_relay(claimant.interface, owner):
                 network.gateways.forget(owner.interface.__eq__)  # it has moved or been replaced
             self._add(claimant)
+            self._follow_mac(claimant.interface)
+        self._release_mac(owner.mac)
+
+    def _release_mac(self, mac: str) -> None:
+        """A router's MAC address has moved once its addresses are all on other ports."""
+        ports = {host.port for host in self._network.hosts_with(mac)}
+        if ports and mac in self._network.gateways.by_mac:
+            self._network.gateways.forget(lambda each: each.mac == mac and each.port not in ports)
 
     def _report_duplicate(self, owner: Host, claimant: Host, peers: list[str]) -> None:
         """It is none if the claimant only sends from the address, or is the same machine."""
@@ -255,6 +336,8 @@ class Hosts:
         self._claimed.discard(host.ip)
         log.debug("host %s (%s) is on %s", host.ip, host.mac, network.where(host.port))
         network.add_host(host)
+        self._resting.pop(host.ip, None)
+        self._release_mac(host.mac)
         if (former := network.former.get(host.ip)) and former[0].mac != host.mac:
             self.announce(host)
             self._inquire(("announce", host), self._announce_again, host)

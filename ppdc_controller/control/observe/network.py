@@ -15,7 +15,7 @@ from ppdc_controller.model.vnf_types.base import FABRIC_MAC
 from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.wiring import Host, Interface, Link, Port, Wiring
 
-_MOST_FORMER = 4096
+_MOST_FORMER, _MOST_MISSING = 4096, 64
 _NOWHERE = Port(-1, 0)
 
 Cable = tuple[Port, Port]
@@ -31,6 +31,8 @@ class Network:
         self._residents: dict[int, dict[int, dict[str, Host]]] = {}  # by switch and port
         self._by_mac: dict[str, dict[str, Host]] = {}
         self.former: dict[str, tuple[Host, float]] = {}  # each address's last holder, and when
+        self.silent: set[Host] = set()  # known, but they have stopped answering
+        self._missing: dict[str, None] = {}  # IP and MAC addresses that caches may still hold
         self.vnf_addresses: dict[str, Host] = {}  # the fabric answers for these itself
         self.gateways = Gateways(self.touch)
         self.vnf_ports: set[Port] = set()
@@ -103,6 +105,8 @@ class Network:
     def add_host(self, host: Host) -> None:
         if earlier := self.hosts.get(host.ip):
             self.remove_host(earlier)
+        for address in host.ip, host.mac:
+            self._missing.pop(address, None)
         self.hosts[host.ip] = self._by_mac.setdefault(host.mac, {})[host.ip] = host
         self._residents.setdefault(host.port.switch, {}).setdefault(host.port.number, {})[
             host.ip
@@ -123,7 +127,23 @@ class Network:
         self.former[host.ip] = host, time.monotonic()
         if len(self.former) > _MOST_FORMER:
             del self.former[next(iter(self.former))]
+        self.silent.discard(host)
+        if "." in host.ip:
+            self.note_missing(host.ip)
         self.touch()
+
+    def set_silent(self, host: Host, *, silent: bool) -> None:
+        if silent != (host in self.silent) and self.hosts.get(host.ip) == host:
+            self.silent ^= {host}
+            self.touch()
+
+    def note_missing(self, address: str) -> None:
+        """Hosts may have an ARP entry with this IPv4 or MAC address, which nobody has."""
+        if address not in self._missing:
+            self._missing[address] = None
+            if len(self._missing) > _MOST_MISSING:
+                del self._missing[next(iter(self._missing))]
+            self.touch()
 
     def clear_ports(self, ports: Collection[Port]) -> None:
         for host in [host for port in ports for host in self.hosts_on(port)]:
@@ -135,6 +155,9 @@ class Network:
         first = next(iter(self._by_mac.get(mac, {}).values()), None)
         return self.gateways.by_mac.get(mac) or (first.interface if first else None)
 
+    def hosts_with(self, mac: str) -> list[Host]:
+        return list(self._by_mac.get(mac, {}).values())
+
     def former_mac(self, host: Host) -> str | None:
         """Only from the same port, since one elsewhere could be a router on the way."""
         before = self.former[host.ip][0] if host.ip in self.former else host
@@ -142,8 +165,10 @@ class Network:
 
     def endpoints(self) -> Endpoints:
         changed = (self.hosts[ip] for ip in self.former if ip in self.hosts)
+        missing = (each for each in self._missing if not (self.owner(each) or self.interface(each)))
         return replace(
             self.gateways.endpoints(),
+            unconfirmed={*missing, *(host.ip for host in self.silent if "." in host.ip)},
             hosts=dict(self.hosts),
             former_macs={host.ip: mac for host in changed if (mac := self.former_mac(host))},
             vnf_addresses=frozenset(self.vnf_addresses),
