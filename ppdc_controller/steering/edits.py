@@ -1,9 +1,9 @@
-"""Which running instances can stay when a chain's list of VNFs is edited.
+"""An edit of a chain's list of VNFs: which instances can stay, and whose state the others take.
 
 A packet leaves an instance untagged, so one that came by the old definition may go on by the new.
 """
 
-from collections.abc import Set
+from collections.abc import Iterable, Set
 from typing import NamedTuple
 
 from ppdc_controller.model.chain import Chain, Vnf
@@ -25,6 +25,46 @@ def plan_edit(old: Chain, new: Chain) -> Edit:
         if _may_mix(old, new, names):
             return Edit(names, needs_pause=False)
     return Edit(names, needs_pause=True)
+
+
+def predecessor(vnf: Vnf, old: Chain, new: Chain) -> Vnf | None:
+    """The VNF of the old definition whose state this one of the new takes."""
+    able = [each for each in old.vnfs if vnf.takes_state_from(each)]
+    # An added firewall would drop the open connections, and with them the other VNFs' own.
+    alike = (each for each in able if _tracks(vnf) and _sees_alike(each, old, vnf, new))
+    return next((each for each in able if each.name == vnf.name), None) or next(alike, None)
+
+
+def strangers(old: Chain, new: Chain) -> list[str]:
+    """The VNFs that will not know the open connections, if any VNF with state stays."""
+    if not any(vnf.stateful and (vnf.name, vnf.type) in old.shape for vnf in new.vnfs):
+        return []
+    return [
+        vnf.name
+        for vnf in filter(_tracks, new.vnfs)
+        for before in [predecessor(vnf, old, new)]
+        if vnf.transfer_state and not (before and _sees_alike(before, old, vnf, new))
+    ]
+
+
+def _tracks(vnf: Vnf) -> bool:
+    return vnf.behaviour.state == "conntrack"
+
+
+def _sees_alike(before: Vnf, old: Chain, vnf: Vnf, new: Chain) -> bool:
+    """Whether open connections show the two the same addresses and ports."""
+    lasting = set(_rewriting(old.vnfs)) & set(_rewriting(new.vnfs))
+    then, now = (
+        [kind for kind in _rewriting(chain.vnfs[: chain.vnfs.index(each)]) if kind in lasting]
+        for each, chain in ((before, old), (vnf, new))
+    )
+    return then == now
+
+
+def _rewriting(vnfs: Iterable[Vnf]) -> list[str]:
+    """The types of those that translate connections or end them."""
+    kinds = ((vnf.type, vnf.behaviour) for vnf in vnfs)
+    return [name for name, k in kinds if k.source_address() or k.service() or k.drain_seconds()]
 
 
 def _is_rooted(vnf: Vnf) -> bool:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppdc_controller.model.chain import Chain, Vnf
+from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.fabric import Indices
 from ppdc_controller.steering.deployment import Deployment
+from ppdc_controller.steering.edits import predecessor
 from ppdc_controller.steering.endpoints import Endpoints
 
 _Pairs = list[tuple[list[str], list[str]]]
@@ -32,7 +33,7 @@ def handovers(
         before = next((each for each in old.chains if each.name == chain.name), None)
         if not (chain.stateful and before and old.replicas(before) and new.replicas(chain)):
             continue
-        givers = [_giver(vnf, chain, before) for vnf in chain.vnfs]
+        givers = [predecessor(vnf, before, chain) for vnf in chain.vnfs]
         for was, now, pairs in _shifts(old, before, new, chain, earlier or endpoints, endpoints):
             for slot, giver in zip(chain.slots(now), givers, strict=True):
                 if giver is None:
@@ -42,28 +43,6 @@ def handovers(
                 if source.ports and target.ports and source.id not in (target.id, *dead):
                     found.append(Handover(source.id, target.id, pairs))
     return found
-
-
-def _giver(vnf: Vnf, chain: Chain, before: Chain) -> Vnf | None:
-    """The VNF of the former definition whose state this one takes."""
-    able = [each for each in before.vnfs if vnf.takes_state_from(each)]
-    if namesake := next((each for each in able if each.name == vnf.name), None):
-        return namesake
-    if vnf.behaviour.state != "conntrack":
-        return None
-    # An added or renamed one would drop the open connections, and with them the other VNFs' own.
-    return next((each for each in able if _view(each, before) == _view(vnf, chain)), None)
-
-
-def _view(vnf: Vnf, chain: Chain) -> list[str]:
-    """The types before it that change a connection's addresses or ports."""
-    ahead = chain.vnfs[: chain.vnfs.index(vnf)]
-    return [each.type for each in ahead if _rewrites(each)]
-
-
-def _rewrites(vnf: Vnf) -> bool:
-    kind = vnf.behaviour
-    return bool(kind.source_address() or kind.service() or kind.drain_seconds())
 
 
 def _shifts(
@@ -81,12 +60,14 @@ def _shifts(
     # The hosts of a group were on one switch, and are on one switch now.
     groups: dict[tuple[int, int], list[str]] = {}
     routed = set()
+    routers = {ip for ip, host in earlier.hosts.items() if host.mac in earlier.forwarders}
     for name, switch in endpoints.places.items():
         way = earlier.places.get(name, switch), switch
         members = groups.setdefault(way, [])
         if name in endpoints.hosts:
             members.append(name)
-        else:
+        # A standby router may take over the address alone, and keep its own MAC address.
+        if name not in endpoints.hosts or name in routers:
             routed.add(way)
     ways = sorted(groups)
     racks, routing = [groups[way] for way in ways], np.array([w in routed for w in ways], bool)

@@ -23,7 +23,7 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering.deployment import Deployment, Instance
-from ppdc_controller.steering.edits import plan_edit
+from ppdc_controller.steering.edits import plan_edit, strangers
 from ppdc_controller.steering.handover import Handover, handovers
 
 log = logging.getLogger("ppdc")
@@ -68,7 +68,7 @@ class Rollout:
         self._last_seen = reconciler.follower.last_seen
         down = vnfs.down()
         placed = {chain.name: chain for chain in self._old.chains if self._old.replicas(chain)}
-        edits = {
+        edits = self._edits = {
             chain.name: plan_edit(placed[chain.name], chain)
             for chain in chains
             if chain.name in placed and placed[chain.name].shape != chain.shape
@@ -117,6 +117,7 @@ class Rollout:
             except UnavailableError:
                 self._undo()
                 return self._outcome
+            self._warn_of_strangers()
             kept = {instance.id for instance in self._new.all_instances() if instance.ports}
             used = {each.id for each in (*self._old.all_instances(), *self._instances.values())}
             if unused := used - kept - {""}:
@@ -158,6 +159,14 @@ class Rollout:
             wanted = green.off_loop(handovers, self._old, self._new, now, dead, earlier)
             found += [each for each in wanted if each not in self._carried + found]
         return found
+
+    def _warn_of_strangers(self) -> None:
+        for name in self._edits:
+            if unaware := strangers(self._old.chain(name), self._new.chain(name)):
+                log.warning(
+                    "open TCP connections of chain %s may hang: %s did not see them begin",
+                    *(name, " and ".join(unaware)),
+                )
 
     def _hold_back(self, slot: Slot) -> None:
         """A connection that it took before all packets pass it would be lost."""
