@@ -1,6 +1,6 @@
 """The cache as a single instance, and several in series as a move puts them."""
 
-import re
+import os
 import signal
 import socket
 from pathlib import Path
@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 from ppdc_controller.agent.programs import nginx
-from ppdc_controller.agent.programs.nginx_config import at_most
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import UnavailableError
@@ -134,6 +133,38 @@ def test_three_in_series_each_finish_their_own(rig, agent, stack):
     assert "cache loader" not in run("ps", "-eo", "args")
 
 
+def test_what_a_post_has_invalidated_stays_so_over_a_move(rig, agent, stack):
+    ports = {"old": agent.run("old", type="cache")}
+    steer(rig, ports["old"])
+    serve(rig, stack)
+    paths = ["/before", "/meanwhile", "/after", "/untouched"]
+
+    def post(path):
+        assert browse(rig, stack).begin(f"{path}?size=1000", "POST", b"x").read() == b"x"
+
+    assert {browse(rig, stack).get(path) for path in paths} == {"MISS"}
+    post("/before")
+    upload = browse(rig, stack)
+    upload.request("POST", "/meanwhile?size=1000", headers={"Content-Length": 1})
+    move(rig, agent, ports, "new", "old")
+    post("/after")
+    upload.send(b"x")
+    assert upload.getresponse().read() == b"x"
+    agent.finish("old", "new")
+    steer(rig, ports["new"])
+    assert [browse(rig, stack).get(path) for path in paths] == ["MISS"] * 3 + ["HIT"]
+
+
+@pytest.mark.parametrize("title", ["nginx: master", "proxy.server"])
+def test_it_is_dead_without_either_of_its_processes(agent, title):
+    agent.run("c", type="cache")
+    lines = run("ps", "-ww", "-eo", "pid,user,args").splitlines()
+    pid, user = [line for line in lines if title in line][-1].split()[:2]
+    assert user == ("root" if "nginx" in title else "nobody")
+    os.kill(int(pid), signal.SIGKILL)
+    wait_until(lambda: not agent.entry("c")["healthy"], "the fault")
+
+
 def test_a_finishing_cache_passes_new_connections_until_it_accepts_again(rig, agent, stack):
     steer(rig, agent.run("c", type="cache"))
     serve(rig, stack)
@@ -170,8 +201,3 @@ def test_a_missing_nginx_is_named(monkeypatch):
     monkeypatch.setattr(nginx.shutil, "which", lambda *_, **__: None)
     with pytest.raises(UnavailableError, match="apt-get install nginx-light"):
         nginx.find_nginx()
-
-
-@pytest.mark.parametrize("limit", [7, 10, 999, 1000, 1250, 3091])
-def test_the_pattern_for_lengths(limit):
-    assert [n for n in range(11_000) if re.match(at_most(limit), str(n))] == [*range(limit + 1)]

@@ -1,1 +1,1 @@
-"""What runs in an instance: nothing (`base`), the user's program (`command`) or `nginx`."""
+"""What runs in an instance: nothing (`base`), the user's `command`, or `nginx` and its `proxy`."""

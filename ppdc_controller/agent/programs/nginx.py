@@ -1,6 +1,7 @@
-"""A cache's nginx, in a file system of its own that ends with the instance."""
+"""A cache's proxy and nginx, in a file system of their own that ends with the instance."""
 
 import grp
+import json
 import os
 import pwd
 import re
@@ -14,6 +15,7 @@ from pathlib import Path
 
 from ppdc_controller.agent.programs.base import Runner
 from ppdc_controller.agent.programs.nginx_config import configuration, file_system_size
+from ppdc_controller.agent.programs.proxy.server import ACCEPT, FINISH, SETTINGS
 from ppdc_controller.agent.sandbox import Sandbox
 from ppdc_controller.agent.system import exists, how_to_install, last_words, replace_file, run
 from ppdc_controller.model.errors import UnavailableError
@@ -23,9 +25,13 @@ from ppdc_controller.vnf.timeouts import stretched
 
 _BLOCK = 4096
 _MOUNT_OPTIONS = "mode=711,nodev,nosuid,noexec,strictatime"  # eviction goes by access time
-_START_SECONDS = 4
-_MASTER = re.compile(b"nginx: master process")
-_WORKER = re.compile(b"nginx: worker process(?! is shutting down)")
+_START_SECONDS = 6
+# Without site-packages and the environment, it starts in a fraction of the time and memory.
+_START_PROXY = (
+    "import sys; sys.path.append(sys.argv[1]); "
+    "from ppdc_controller.agent.programs.proxy.server import main; main()"
+)
+_PROXY = re.compile(b"[^\0]*\0-ISc\0")
 _LOADER = re.compile(b"nginx: cache loader")
 _NOT_CONNECTIONS = ("06", "07", "0A")  # TIME_WAIT, CLOSE and LISTEN
 
@@ -52,9 +58,11 @@ class Nginx(Runner):
         return Path(f"/proc/{sandbox.pid}/root{self.folder.resolve()}/own")
 
     def command(self) -> Sequence[str]:
+        find_nginx()  # so that nothing is built without it
         # With relative paths the workers need no access to the agent's folders.
         home = str(self.folder.resolve() / "own")
-        return ("env", "-C", home, find_nginx(), "-p", "./", "-c", "nginx.conf")
+        packages = str(Path(__file__).parents[3])
+        return ("env", "-C", home, sys.executable, "-ISc", _START_PROXY, packages)
 
     def launch(self, sandbox: Sandbox) -> None:
         (own := self.folder.resolve() / "own").mkdir()
@@ -66,20 +74,20 @@ class Nginx(Runner):
             Path("/proc/sys/net/ipv4/ip_local_port_range").write_text(
                 f"{first} {first + _BLOCK - 1}"
             )
-        self._configure(sandbox, accepting=True)
+        self._configure(sandbox)
         sandbox.release()
         self._end_loader(sandbox)
 
     def accept(self, sandbox: Sandbox, accept: bool) -> None:
         if accept:
-            self._reload(sandbox, accept)
+            _signal(_processes(sandbox, _PROXY), ACCEPT)
         with sandbox.entered():
             run("ip", "link", "set", INSIDE[0], "group", str(0 if accept else FINISHING_GROUP))
         if not accept:
-            self._reload(sandbox, accept)
+            _signal(_processes(sandbox, _PROXY), FINISH)
 
     def reset_connections(self, sandbox: Sandbox) -> None:
-        """The clients' come first, or nginx would close them as if all had been sent."""
+        """The clients' come first, or the proxy would close them as if all had been sent."""
         clients = " or ".join(f"sport = :{port}" for port in self.cache.http_ports)
         with sandbox.entered():
             for selection in (clients.split(), ()):
@@ -92,21 +100,19 @@ class Nginx(Runner):
         )
         return sum(row.split()[3] not in _NOT_CONNECTIONS for row in rows)
 
-    def _reload(self, sandbox: Sandbox, accepting: bool) -> None:
-        """The old workers then close each of their connections as soon as it is idle."""
-        if self._configure(sandbox, accepting):
-            workers = _processes(sandbox, _WORKER)
-            _signal(_processes(sandbox, _MASTER), signal.SIGHUP)
-            self._end_loader(sandbox)
-            self._wait(sandbox, lambda: not workers & _processes(sandbox, _WORKER))
-
-    def _configure(self, sandbox: Sandbox, accepting: bool) -> bool:
-        """Says whether the configuration changed."""
-        path = self.home(sandbox) / "nginx.conf"
-        text = configuration(self.cache, _worker_account(), exists(IPV6), accepting)
-        changed = not path.exists() or path.read_text() != text
-        replace_file(path, text)
-        return changed
+    def _configure(self, sandbox: Sandbox) -> None:
+        home, account = self.home(sandbox), _worker_account()
+        user = f"{account.pw_name} {grp.getgrgid(account.pw_gid).gr_name}"
+        replace_file(home / "nginx.conf", configuration(self.cache, user))
+        settings = {
+            "nginx": [find_nginx(), "-p", "./", "-c", "nginx.conf"],
+            "addresses": ["0.0.0.0", "::"][: 1 + exists(IPV6)],
+            "ports": sorted(set(self.cache.http_ports)),
+            "storage": int(self.cache.storage),
+            "uid": account.pw_uid,
+            "gid": account.pw_gid,
+        }
+        replace_file(home / SETTINGS, json.dumps(settings))
 
     def _end_loader(self, sandbox: Sandbox) -> None:
         """Waits for nginx's cache loader, which starts after the workers, and ends it.
@@ -125,15 +131,15 @@ class Nginx(Runner):
                     raise UnavailableError(f"nginx did not start: {last_words(output)}")
 
 
-def _worker_account() -> str:
+def _worker_account() -> pwd.struct_passwd:
     """nobody, except in a user namespace that has no such user."""
     with suppress(KeyError, FileNotFoundError):
         nobody = pwd.getpwnam("nobody")
         for line in Path("/proc/self/uid_map").read_text().splitlines():
             first, _, count = map(int, line.split())
             if first <= nobody.pw_uid < first + count:
-                return f"nobody {grp.getgrgid(nobody.pw_gid).gr_name}"
-    return "root root"
+                return nobody
+    return pwd.getpwuid(0)
 
 
 def _processes(sandbox: Sandbox, title: re.Pattern[bytes]) -> set[int]:

@@ -1,8 +1,9 @@
-"""A cache's state: the files in which nginx keeps its objects.
+"""A cache's state: the files in which nginx keeps its objects, and which are invalidated.
 
 The workers can write in that folder and are not trusted, so no link there is followed.
 """
 
+import io
 import os
 import shutil
 import stat
@@ -14,12 +15,14 @@ from pathlib import Path
 from typing import IO
 
 from ppdc_controller.agent.programs.nginx import Nginx
+from ppdc_controller.agent.programs.proxy.generations import export_generations, import_generations
 from ppdc_controller.agent.running import RunningVnf
 from ppdc_controller.agent.state.transfer import StateTransfer, TransferHalf
 from ppdc_controller.vnf.timeouts import stretched
 
 _COPY_SECONDS = 4  # well within `agent_timeout`; what is left waits for `finish`
 _NAME_LENGTH = 32  # an MD5 sum
+_GENERATIONS = "0" * _NAME_LENGTH  # sent as an object, which an older agent stores to no effect
 
 
 class ObjectCopy(StateTransfer):
@@ -33,6 +36,7 @@ class ObjectCopy(StateTransfer):
     def begin(self) -> int:
         if self.traffic.is_empty:  # objects belong to no pair, so any other selection takes all
             return 0
+        import_generations(_home(self.target), export_generations(_home(self.source)))
         copied = 0
         for name, old, times in _wanted(self.source, *_holdings(self.target)):
             with _new_object(self.target, name, times) as new:
@@ -51,7 +55,10 @@ class ObjectHalf(TransferHalf):
         if final:
             _reset_if_leaving(self.vnf)
         if not self.traffic.is_empty:
-            for name, file, times in _wanted(self.vnf, *self.peer.hear()):
+            present, room = self.peer.hear()
+            self.peer.tell([_GENERATIONS, (0, 0)])
+            self.peer.send_file(io.BytesIO(export_generations(_home(self.vnf))))
+            for name, file, times in _wanted(self.vnf, present, room):
                 self.peer.tell([name, times])
                 self.peer.send_file(file)
             self.peer.tell(None)
@@ -65,6 +72,10 @@ class ObjectHalf(TransferHalf):
             name, (used, changed) = entry
             if len(name) != _NAME_LENGTH or "/" in name:
                 raise ConnectionError(f"the other agent sent an object named {name!r}")
+            if name == _GENERATIONS:
+                self.peer.receive_file(exported := io.BytesIO())
+                import_generations(_home(self.vnf), exported.getvalue())
+                continue
             with _new_object(self.vnf, name, (used, changed)) as new:
                 copied += self.peer.receive_file(new)
         _trim(self.vnf)
@@ -104,8 +115,12 @@ def _nginx(vnf: RunningVnf) -> Nginx:
     return vnf.runner
 
 
+def _home(vnf: RunningVnf) -> Path:
+    return _nginx(vnf).home(vnf.sandbox)
+
+
 def _store(vnf: RunningVnf) -> Path:
-    return _nginx(vnf).home(vnf.sandbox) / "objects"
+    return _home(vnf) / "objects"
 
 
 def _space(file: os.stat_result) -> int:

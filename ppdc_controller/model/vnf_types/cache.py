@@ -23,6 +23,8 @@ _SYSCTLS = {
     "ipv4/conf/all/rp_filter": 0,
     "ipv4/conf/stack/rp_filter": 0,
     "ipv4/tcp_keepalive_time": 60,  # so that the ruleset does not forget a silent connection
+    # An instance has 4,096 ports to call an origin from, and TIME-WAIT must not hold them all.
+    "ipv4/tcp_max_tw_buckets": 1024,
     "ipv4/tcp_fin_timeout": 3,  # a peer that has all its data must not hold up a move for long
 }
 
