@@ -93,7 +93,7 @@ class Controller:
         rates, ratios, limiter = Rates(), Ratios(), PacketInLimiter(config.limits.packet_ins)
         edge = Edge(network, config.limits.hosts, limiter)
         self.rates, self.edge, self.telemetry = rates, edge, Telemetry()
-        self.links = LinkMonitor(network, life_cycle, edge.hosts.verify)
+        self.links = LinkMonitor(network, life_cycle, edge.hosts.verify, edge.prober)
         if network.times_links:  # so that a restart keeps its routes while it times them again
             network.delays.update({(a, b): weight for a, b, weight in saved.fabric.links})
         last_seen = LastSeen(network, life_cycle, saved)
@@ -183,7 +183,7 @@ class Controller:
             partition,
             self.vnfs.trouble,
             self.recorder.trouble,
-            self.links.congestion.warning(),
+            *self.links.warnings(),
         )
         cluster = self.leadership.warnings() if self.leadership else []
         return [*self._config_warnings, *cluster, *filter(None, troubles), *notices.current()]

@@ -75,6 +75,7 @@ class Sessions:
         packet = frames.decode(frame, self._discovery.secret)
         if isinstance(packet, frames.Marker):
             self._reconciler.markers.on_marker(at, packet.token, cookie)
+            self._links.sizes.links.on_marker(at, packet.token, size)
             return
         if reason := _DROP_REASONS.get(cookie):  # the switch's meter limits these
             self._edge.drops.on_report(reason, at, packet, frame)
@@ -93,6 +94,8 @@ class Sessions:
                 "switch %s sends over %d packet-ins a second (limits.packet_ins); ignoring more",
                 *(self._network.name(switch.dpid), self._limiter.rate),
             )
+        if table == Table.ADMIT and (mac := frames.speaker(packet)):
+            self._discovery.hear_host(at, mac)
         match table, packet:
             case Table.COUNT, frames.Ip() as ip:
                 if flow := self._counters.flow_of(at, metadata, ip):
@@ -101,8 +104,8 @@ class Sessions:
                 self._edge.on_copy(ip)
             case _ if flood:
                 pass
-            case Table.ADMIT, frames.Lldp(origin, sent):
-                self._links.hear(at, origin, sent, now)
+            case Table.ADMIT, frames.Lldp() as lldp:
+                self._links.hear(at, lldp, now)
             case Table.ADMIT, frames.Neighbour() as message:
                 self._edge.on_neighbour(at, message)
             case Table.ADMIT, frames.Ip() as ip if cookie in _INTERCEPTED:

@@ -15,6 +15,7 @@ DATAPATH = SimpleNamespace(ofproto=ofproto, ofproto_parser=parser)
 
 _ETH_VLAN = 0x8100
 _ANY_EXIT = {"out_port": ofproto.OFPP_ANY, "out_group": ofproto.OFPG_ANY}
+_GROUP_BIT = 40  # of a MAC address, from its end
 _MATCH_AT = 48  # in a flow-mod
 
 
@@ -139,6 +140,8 @@ def _action(action: Action) -> Any:
             return parser.OFPActionPopVlan()
         case ("set", field, value):
             return parser.OFPActionSetField(**{field: value})
+        case ("group_bit", value):
+            return parser.NXActionRegLoad(_GROUP_BIT << 6, "eth_dst_nxm", value)
         case ("move", *fields, bits):
             # Under the names that Open vSwitch reports, so that an audit finds the rule unchanged.
             names = (field if field.startswith("reg") else f"{field}_nxm" for field in fields)

@@ -32,7 +32,7 @@ from ppdc_controller.steering.rules import (
 )
 from ppdc_controller.steering.stops import Stop, stop_lists
 from ppdc_controller.steering.tags import Tags
-from ppdc_controller.steering.wiring import Hop, Wiring
+from ppdc_controller.steering.wiring import Hop, Port, Wiring
 
 
 def compile_tables(
@@ -152,8 +152,9 @@ class _Builder:
         waits for a stale one to drain.
         """
         if hop := self.wiring.toward(target).get(switch):
+            flood = self.wiring.may_cross_bridge(switch, hop)
             for port in self.wiring.ports[switch]:
-                self.tables[switch].add(_forward(tag, hop, port))
+                self.tables[switch].add(_forward(tag, hop, port, flood))
 
 
 @lru_cache(maxsize=1)
@@ -167,6 +168,11 @@ def _transit(
             fixed.BASE, services, *map(fixed.fabric_port, wiring.ports[switch])
         ):
             own.add(rule)
+    # A group that includes a bridged link sends flooded frames over its other links too.
+    for switch in {port.switch for port in wiring.bridged}:
+        for number in wiring.ports[switch]:
+            peer = wiring.peers[Port(switch, number)]
+            tables[peer.switch].add(fixed.end_flood(peer.number))
     for switch, tag in edge_tags:
         arrived = match(vlan_vid=TAGGED | tag)
         tables[switch].add(Rule(Table.FORWARD, Priority.NORMAL, arrived, (POP,), Table.DELIVER))
@@ -176,7 +182,7 @@ def _transit(
 
 def _paths(tables: Mapping[int, Tables], wiring: Wiring, tag: int, target: int) -> None:
     for switch, hop in wiring.toward(target).items():
-        tables[switch].add(_forward(tag, hop, None))
+        tables[switch].add(_forward(tag, hop, None, wiring.may_cross_bridge(switch, hop)))
 
 
 @lru_cache(maxsize=65536)
@@ -192,11 +198,13 @@ def _route(priority: int, destination: Match, tag: int, mac: str = "") -> Rule:
 
 
 @lru_cache(maxsize=131072)
-def _forward(tag: int, hop: Hop, in_port: int | None) -> Rule:
+def _forward(tag: int, hop: Hop, in_port: int | None, flood: bool) -> Rule:
     ports = tuple(IN_PORT if port == in_port else port for port in hop.ports)
     action = ("output", ports[0]) if len(ports) == 1 else ("group", Group(ports))
     if in_port is None:
         priority, fields = Priority.NORMAL, match(vlan_vid=TAGGED | tag)
     else:
         priority, fields = Priority.HIGH, match(vlan_vid=TAGGED | tag, in_port=in_port)
-    return Rule(Table.FORWARD, priority, fields, (action,), depth=hop.depth)
+    return Rule(
+        Table.FORWARD, priority, fields, (fixed.FLOOD,) * flood + (action,), depth=hop.depth
+    )

@@ -26,6 +26,7 @@ from ppdc_controller.steering.rules import Rule, address_fields, match
 
 BROADCAST = "ff:ff:ff:ff:ff:ff"
 ECHO_CODE = 0x70  # of the controller's pings; ordinary ones have 0
+LARGE_ECHO_DSCP = 59  # one of those for local use
 REPORT = "controller", HEADERS_ONLY
 _MULTICAST = ("01:00:00:00:00:00", "01:00:00:00:00:00")
 _UNICAST = ("00:00:00:00:00:00", "01:00:00:00:00:00")
@@ -99,6 +100,11 @@ _ECHO_REPLIES = (
 OPTIONAL = ARP_REFRESH, *(intercept(Stage.LOOSE, **f) for f in _ECHO_REPLIES)
 """A switch that refuses one of these does without."""
 
+LARGE_ECHO_REPLIES = replace(
+    intercept(Stage.LOOSE, eth_type=ETH_IP, ip_proto=1, ip_dscp=LARGE_ECHO_DSCP), hard_timeout=3
+)
+"""Written while a host's MTU is measured. Fragments show no ICMP code, and would enter a chain."""
+
 _DROPPED = {
     "broadcast": (Priority.BROADCAST, match(vlan_vid=UNTAGGED, eth_type=ETH_IP, eth_dst=BROADCAST)),
     "multicast": (
@@ -131,6 +137,18 @@ def fabric_port(number: int) -> tuple[Rule, Rule]:
         Rule(Table.ADMIT, Priority.NORMAL, tagged, goto=Table.STOP),
         Rule(Table.ADMIT, Priority.LINK, lldp, _PUNT),
     )
+
+
+FLOOD = "group_bit", 1
+"""Makes a bridge flood the frame. A chain may take one sender's frames over a link both ways, so a
+bridge would learn that sender on the wrong side, and drop the replies."""
+
+
+@lru_cache(maxsize=4096)
+def end_flood(number: int) -> Rule:
+    """Undoes FLOOD. Hosts' multicast is never tagged, so the bit means nothing else."""
+    fields = match(in_port=number, vlan_vid=(TAGGED, TAGGED), eth_dst=_MULTICAST)
+    return Rule(Table.ADMIT, Priority.HIGH, fields, (("group_bit", 0),), Table.STOP)
 
 
 @lru_cache(maxsize=4096)
@@ -167,6 +185,9 @@ def counter(metadata: int, src: str, dst: str) -> Rule:
 
 LOOSE = {
     (rule.key, rule.cookie): rule
-    for rule in (*OPTIONAL, *DROP_REPORTS.values(), *MARKER_OVERRIDES, new_flows(seconds=5))
+    for rule in (
+        *(*OPTIONAL, *DROP_REPORTS.values(), *MARKER_OVERRIDES),
+        *(LARGE_ECHO_REPLIES, new_flows(seconds=5)),
+    )
 }
 """The rules that a switch may hold besides the compiled ones and the counters."""

@@ -63,7 +63,8 @@ class Group(NamedTuple):
 
 Action = tuple[Any, ...]
 """("output", port), ("group", Group), ("controller", bytes), ("push",), ("pop",),
-("set", field, value) or ("move", source field, target field, bits)."""
+("set", field, value), ("move", source field, target field, bits) or ("group_bit", 0 or 1), which
+sets the bit that makes the destination's MAC address a multicast one."""
 
 POP: Action = ("pop",)
 

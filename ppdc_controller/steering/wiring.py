@@ -50,13 +50,18 @@ _hop = lru_cache(maxsize=4096)(Hop)  # few differ, and each object lengthens a g
 class Wiring:
     """One immutable state of the fabric. Switches are dpids; weights are positive."""
 
-    def __init__(self, switches: Iterable[int], links: Iterable[Link]) -> None:
+    def __init__(
+        self, switches: Iterable[int], links: Iterable[Link], bridged: Iterable[Port] = ()
+    ) -> None:
+        """`bridged` has one end, or both, of each link that crosses a plain bridge."""
         self.switches = tuple(sorted(switches))
         self.links = tuple(sorted(links))
         self._index = {switch: i for i, switch in enumerate(self.switches)}
         self.ports: dict[int, list[int]] = {switch: [] for switch in self.switches}
         arcs = sorted([*self.links, *((b, a, weight) for a, b, weight in self.links)])
         self.peers = {port: peer for port, peer, _ in arcs}
+        ends_of_bridges = (port for port in bridged if port in self.peers)
+        self.bridged = {end for port in ends_of_bridges for end in (port, self.peers[port])}
         self._exits = [port for port, _, _ in arcs]
         for switch, number in self._exits:
             self.ports[switch].append(number)
@@ -81,6 +86,9 @@ class Wiring:
 
     def __contains__(self, switch: int) -> bool:
         return switch in self._index
+
+    def may_cross_bridge(self, switch: int, hop: Hop) -> bool:
+        return bool(self.bridged) and any((switch, port) in self.bridged for port in hop.ports)
 
     def toward(self, target: int) -> dict[int, Hop]:
         """For each other switch that can reach `target`, its ports on shortest paths there."""

@@ -49,7 +49,7 @@ def test_a_host_is_searched_for_only_once_its_answer_could_have_been_read(clock)
 @pytest.mark.parametrize("behind", [False, True])
 def test_probes_and_checks_wait_only_for_a_backlog_at_the_start(clock, in_service, behind):
     network, clock.is_behind = network_of(1), behind
-    monitor = LinkMonitor(network, SimpleNamespace(in_service=in_service), Mock())
+    monitor = LinkMonitor(network, SimpleNamespace(in_service=in_service), Mock(), Mock())
     checks = monitor.discovery._checks = Mock()
     monitor.probe(network.switches[1])
     monitor.tick()

@@ -9,7 +9,7 @@ import pytest
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from tests.simulated.rig import running
-from tests.support.simulated import BARRIER, ERROR, MULTIPART, PACKET_OUT, Switch
+from tests.support.simulated import BARRIER, ERROR, MULTIPART, PROBE, Switch
 
 PORT_STATISTICS = 4
 
@@ -58,8 +58,8 @@ def losing_lldp(sender, port, *, busy):
 
 
 def rounds(switch, count):
-    due = switch.received[PACKET_OUT] + count * (len(switch.peers) + len(switch.hosts))
-    wait_until(lambda: switch.received[PACKET_OUT] >= due, "rounds of LLDP")
+    due = switch.received[PROBE] + count * (len(switch.peers) + len(switch.hosts))
+    wait_until(lambda: switch.received[PROBE] >= due, "rounds of LLDP")
 
 
 def test_a_healthy_fabric_is_asked_for_no_port_counters(rig, network):

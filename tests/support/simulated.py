@@ -16,7 +16,8 @@ HELLO, ERROR, ECHO, ECHO_REPLY, FEATURES, PACKET_IN, PACKET_OUT = 0, 1, 2, 3, 5,
 FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER = 14, 15, 18, 20
 CLASSIFY, COUNT = 1, 2
 REPORT_RULE = "a flow-mod that renews the reports of new flows"
-MARKER = bytes.fromhex("88b5")
+PROBE = "a packet-out of LLDP"
+MARKER, LLDP = bytes.fromhex("88b5"), bytes.fromhex("88cc")
 CONTROLLER, LOCAL = 0xFFFFFFFD, 0xFFFFFFFE
 IPV4_SRC, IPV4_DST = bytes.fromhex("80001604"), bytes.fromhex("80001804")
 
@@ -121,6 +122,7 @@ class Switch(asyncio.Protocol):
             if command == 2:
                 del self.groups[group]
         elif kind == PACKET_OUT:
+            self.received[PROBE] += body[28 + int.from_bytes(body[8:10], "big") :][:2] == LLDP
             self.packet_out(body)
         elif kind == MULTIPART:
             self.reply(xid, body[:2], self.statistics(int.from_bytes(body[:2], "big"), body[8:]))

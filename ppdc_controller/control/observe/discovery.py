@@ -9,6 +9,8 @@ from ppdc_controller.control import green
 from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.delivery import DeliveryChecks
 from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.notices import notices
+from ppdc_controller.control.observe.segments import SharedSegments
 from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.control.observe.transits import Transits
 from ppdc_controller.control.throttle import Warnings
@@ -38,11 +40,13 @@ class Discovery:
         self.secret = secrets.token_bytes(32)
         self.interval = 1.0
         self._swept = 0.0
+        self._segments = SharedSegments()
         self._checks = DeliveryChecks(network, self.probe_port, self._delivering, self._dead)
 
     def switch_up(self, switch: Switch) -> None:
         self._network.add_switch(switch)
-        self.probe(switch)
+        for number in switch.ports:  # most will prove to be cables, so bridges wait for a round
+            self._send(Port(switch.dpid, number))
 
     def switch_down(self, switch: Switch) -> None:
         self._left.append(self._network.name(switch.dpid))
@@ -70,10 +74,14 @@ class Discovery:
             if state.up:
                 self.probe_port(Port(switch.dpid, number))
 
-    def hear(self, port: Port, origin: Port, now: float) -> None:
-        network = self._network
+    def hear(self, port: Port, origin: Port, now: float, *, flooded: bool) -> None:
+        network, links = self._network, self._network.links
         self._checks.cancel(port)
-        if origin.switch == port.switch or not (network.is_up(port) and network.is_up(origin)):
+        if not (network.is_up(port) and network.is_up(origin)):
+            return
+        if flooded and origin != port:
+            self._segments.hear(port, origin, green.clock.now)
+        if origin.switch == port.switch:  # as through an instance
             return
         if hosts := network.hosts_on(port) or network.hosts_on(origin):
             # Two hosts can relay LLDP. If this is a link after all, they will fail to answer.
@@ -83,8 +91,17 @@ class Discovery:
             return
         if self._is_flapping(port, now) or self._is_flapping(origin, now):
             return
-        before = network.links.peer(port)
-        if not network.links.hear(port, origin, green.clock.now):
+        if flooded and self._refuse_shared_segment(port, origin):
+            return
+        before, was_bridged = links.peer(port), links.is_bridged(port)
+        is_news = links.hear(port, origin, green.clock.now)
+        if not flooded:
+            links.bridged.discard(port)
+        elif is_news:
+            links.bridged.add(port)
+        if not is_news:
+            if was_bridged and not links.is_bridged(port):
+                network.rewired()
             return
         if network.links.peer(port) is None:
             self.probe_port(port)  # the other direction need not wait for the next round
@@ -94,6 +111,23 @@ class Discovery:
             level = logging.INFO if port in self._downs else logging.DEBUG
             log.log(level, "link %s to %s is up", network.where(port), network.where(origin))
             network.rewired()
+
+    def hear_host(self, port: Port, mac: str) -> None:
+        """A host beside a bridge would see the link's traffic, and could send tagged frames."""
+        links = self._network.links
+        if frames.is_host_mac(mac) and port in links and links.is_bridged(port):
+            self._report(links.drop([port]), f"its bridge has a host, {mac}")
+
+    def _refuse_shared_segment(self, port: Port, origin: Port) -> bool:
+        if not (members := self._segments.members(port) or self._segments.members(origin)):
+            return False
+        self._report(self._network.links.drop([port]), "its bridge joins more than two ports")
+        notices.post(
+            ("segment", members[0]),
+            f"one bridge joins {', '.join(map(self._network.where, members))}, so it is not used "
+            "as a link. Give each pair of switches a bridge of its own",
+        )
+        return True
 
     def tick(self, *, check: bool) -> None:
         """Without `check`, links that are in doubt wait."""
@@ -112,6 +146,7 @@ class Discovery:
 
     def _sweep(self, now: float) -> None:
         links, self._swept = self._network.links, now
+        self._segments.expire(now - _FORGOTTEN * self.interval)
         if overdue := links.silent(now - _OVERDUE * self.interval):
             for port in overdue:
                 if peer := links.peer(port):
@@ -122,7 +157,7 @@ class Discovery:
     def _delivering(self, port: Port, origin: Port) -> None:
         network = self._network
         if network.links.peer(port) is None:
-            self.hear(port, origin, time.monotonic())
+            self.hear(port, origin, time.monotonic(), flooded=origin in network.links.bridged)
         else:
             self._on_starved(origin)
             self._warn(
@@ -139,8 +174,15 @@ class Discovery:
         return rapid and now - downs[-1] < _HOLD_DOWN
 
     def probe_port(self, port: Port) -> None:
+        """Bridges filter LLDP's address, so a port that may lead to one also gets another."""
+        network = self._network
+        self._send(port)
+        if port in network.links.bridged or not (port in network.links or network.hosts_on(port)):
+            self._send(port, flooded=True)
+
+    def _send(self, port: Port, *, flooded: bool = False) -> None:
         if port not in self._network.vnf_ports and self._network.is_up(port):
-            frame = frames.lldp(port, self.secret, time.monotonic())
+            frame = frames.lldp(port, self.secret, time.monotonic(), flooded=flooded)
             self._network.switches[port.switch].emit(frame, [port.number])
 
     def _forget(self, ports: Iterable[Port]) -> list[tuple[Port, Port]]:

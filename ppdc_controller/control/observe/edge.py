@@ -20,10 +20,10 @@ _SILENT_ROUTER_SECONDS = 0.3  # for the destination itself to answer before a ro
 
 class Edge:
     def __init__(self, network: Network, host_limit: int, limiter: PacketInLimiter) -> None:
-        self._network, self._held, self._prober = network, Held(), Prober(network, limiter)
-        self.hosts, self.drops = Hosts(network, host_limit, self._prober), Drops(network)
+        self._network, self._held, self.prober = network, Held(), Prober(network, limiter)
+        self.hosts, self.drops = Hosts(network, host_limit, self.prober), Drops(network)
         self.live = Endpoints()  # what the switches have rules for
-        self._dhcp = DhcpRelay(network, self.hosts, self._prober, self._held, self.drops)
+        self._dhcp = DhcpRelay(network, self.hosts, self.prober, self._held, self.drops)
         self._unknown_macs: dict[str, tuple[float, frames.Ip]] = {}
 
     def on_neighbour(self, port: Port, message: frames.Neighbour) -> None:
@@ -32,7 +32,7 @@ class Edge:
             return
         if message.target == frames.CONTROLLER_IPV6 and message.request:
             answer = neighbours.answer(message.target, frames.CONTROLLER_MAC, message)
-            self._prober.emit(answer, port)
+            self.prober.emit(answer, port)
             return
         peer = message.target if frames.is_host_address(message.target) else None
         self.hosts.claim(Host(message.ip, message.mac, port), peer, answered=message.to_controller)
@@ -44,7 +44,7 @@ class Edge:
         if not (self._network.may_have_host(port) and frames.is_host_mac(packet.mac)):
             return
         if packet.is_echo_for_controller:
-            self._prober.on_echo_reply(sender, frame)
+            self.prober.on_echo_reply(sender, frame)
             self._held.retry()
         elif packet.is_dhcp_request:
             self._dhcp.on_request(port, packet, frame)
@@ -116,7 +116,7 @@ class Edge:
             if owner.port != port:
                 is_router = owner.mac in network.gateways.by_mac
                 frame = neighbours.answer(owner.ip, owner.mac, question, is_router=is_router)
-                self._prober.emit(frame, port)
+                self.prober.emit(frame, port)
             return True
 
         def give_up() -> None:
@@ -129,7 +129,7 @@ class Edge:
             if owner and owner.port != port and not is_check and "." in owner.ip:
                 # It may only be ignoring probes, which have no sender address.
                 asker = Host(question.ip, question.mac, port)
-                self._prober.emit(neighbours.question(owner.ip, asker), owner.port)
+                self.prober.emit(neighbours.question(owner.ip, asker), owner.port)
             peer, spared = (None, port) if is_check else (question.ip, None)
             self.hosts.search(question.target, peer, time.monotonic(), spared)
             self._held.when_possible(answer, give_up)
@@ -157,11 +157,11 @@ class Edge:
         network = self._network
         owner, former = network.hosts.get(packet.dst), network.former.get(packet.dst)
         if owner and packet.next_hop in (owner.mac, network.former_mac(owner), FABRIC_MAC):
-            self._prober.emit(frames.readdress(frame, owner.mac), owner.port)
+            self.prober.emit(frames.readdress(frame, owner.mac), owner.port)
             return True
         if not (router := network.interface(packet.next_hop)):
             return False
-        self._prober.emit(frame, router.port)
+        self.prober.emit(frame, router.port)
         is_stale = former and former[0].mac == router.mac
         if not (former and is_stale and time.monotonic() - former[1] < _STALE_SECONDS):
             self._note_next_hop(packet, router)
@@ -187,7 +187,7 @@ class Edge:
 
     def _seek_router(self, packet: frames.Ip, now: float) -> None:
         """The sender has the MAC address from a static or an outdated entry."""
-        if self._prober.emit_to_all(neighbours.expiring(packet)):
+        if self.prober.emit_to_all(neighbours.expiring(packet)):
             for host, _ in self._network.former.values():
                 if host.mac == packet.next_hop and host.ip not in self._network.hosts:
                     self.hosts.search(host.ip, packet.src, now)

@@ -25,6 +25,8 @@ NEIGHBOUR_SOLICITATION, NEIGHBOUR_ADVERTISEMENT = 135, 136
 
 _VLAN_1 = bytes.fromhex("81000001")
 _MARKER_MAC = "02:70:70:64:63:01"
+_NEAREST_BRIDGE = "01:80:c2:00:00:0e"  # LLDP's own address, which no bridge forwards
+_FLOODED = "03:70:70:64:63:01"  # a group address, which every bridge does
 # Routers, multicast routers, mDNS, LLMNR and DHCP agents.
 _IDLE_GROUPS = "ff02::2", "ff02::16", "ff02::fb", "ff02::1:3", "ff02::1:2"
 # Chassis id, port id, time to live, the signature as a port description.
@@ -89,6 +91,7 @@ class Ip(NamedTuple):
 class Lldp(NamedTuple):
     origin: Port
     sent: float = 0.0  # not signed, so believed only on a link, where no host can send
+    flooded: bool = False  # so it may have crossed a bridge
 
 
 class Marker(NamedTuple):
@@ -128,8 +131,15 @@ def decode(frame: bytes, secret: bytes) -> Neighbour | Ip | Lldp | Marker | None
         except ValueError:
             return None
         if hmac.compare_digest(fields[9], _signature(origin, secret)):
-            return Lldp(origin, sent)
+            return Lldp(origin, sent, to == _FLOODED)
     return None
+
+
+def speaker(packet: Neighbour | Ip | Lldp | None) -> str | None:
+    """The sender's MAC address, unless any interface that is up would send this."""
+    if isinstance(packet, Neighbour):
+        return None if packet.ip == "::" else packet.mac
+    return packet.mac if isinstance(packet, Ip) and not packet.is_idle_chatter else None
 
 
 def is_host_address(ip: str) -> bool:
@@ -142,8 +152,9 @@ def is_host_mac(mac: str) -> bool:
     return not int(mac[:2], 16) & 1 and mac not in (CONTROLLER_MAC, "00:00:00:00:00:00")
 
 
-def lldp(origin: Port, secret: bytes, sent: float = 0.0) -> bytes:
-    return _signed(origin, secret) + _STAMP.pack(6 << 9 | 16, b"%016x" % math.ceil(sent * 1e6), 0)
+def lldp(origin: Port, secret: bytes, sent: float = 0.0, *, flooded: bool = False) -> bytes:
+    frame = _signed(origin, secret) + _STAMP.pack(6 << 9 | 16, b"%016x" % math.ceil(sent * 1e6), 0)
+    return readdress(frame, _FLOODED) if flooded else frame
 
 
 @lru_cache(maxsize=65536)
@@ -152,7 +163,7 @@ def _signed(origin: Port, secret: bytes) -> bytes:
         return kind << 9 | length
 
     local = 7
-    return ethernet("01:80:c2:00:00:0e", CONTROLLER_MAC, ETH_LLDP) + _LLDP.pack(
+    return ethernet(_NEAREST_BRIDGE, CONTROLLER_MAC, ETH_LLDP) + _LLDP.pack(
         *(tlv(1, 17), local, b"%016x" % origin.switch),
         *(tlv(2, 9), local, b"%08x" % origin.number),
         *(tlv(3, 2), 120),
@@ -162,7 +173,7 @@ def _signed(origin: Port, secret: bytes) -> bytes:
 
 def marker(token: bytes, *, tagged: bool) -> bytes:
     """Links carry tagged frames and VNFs untagged ones. Which tag it is does not matter."""
-    frame = ethernet(_MARKER_MAC, CONTROLLER_MAC, ETH_MARKER) + token
+    frame = ethernet(_FLOODED if tagged else _MARKER_MAC, CONTROLLER_MAC, ETH_MARKER) + token
     return (frame[:12] + _VLAN_1 * tagged + frame[12:]).ljust(60, b"\0")
 
 

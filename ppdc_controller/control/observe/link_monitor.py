@@ -1,4 +1,4 @@
-"""Keeps the links under watch: their load, their congestion and, if asked for, their delay."""
+"""Keeps the links under watch: their load, congestion and frame size and, if asked, their delay."""
 
 import random
 import time
@@ -9,8 +9,10 @@ from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.congestion import Congestion
 from ppdc_controller.control.observe.delays import Delays
 from ppdc_controller.control.observe.discovery import Discovery
+from ppdc_controller.control.observe.frame_sizes import FrameSizes
 from ppdc_controller.control.observe.loads import Loads
 from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.prober import Prober
 from ppdc_controller.control.observe.switch import CONTROLLER_PORT, Switch
 from ppdc_controller.control.phase import LifeCycle
 from ppdc_controller.steering.wiring import Host, Port
@@ -22,7 +24,11 @@ _HURRIED, _HURRIED_LARGE = 0.1, 0.5  # of the interval, while a link has yet to 
 
 class LinkMonitor:
     def __init__(
-        self, network: Network, life_cycle: LifeCycle, verify: Callable[[Host], None]
+        self,
+        network: Network,
+        life_cycle: LifeCycle,
+        verify: Callable[[Host], None],
+        prober: Prober,
     ) -> None:
         self._network, self._life_cycle = network, life_cycle
         self.loads: Loads = Loads(network)
@@ -30,10 +36,15 @@ class LinkMonitor:
         transits, probe = self.discovery.transits, self.discovery.probe_port
         self.congestion: Congestion = Congestion(network, transits, self.loads, probe)
         self._delays = Delays(network, transits, self.loads)
+        self.sizes = FrameSizes(network, prober, transits, self._may_be_congested)
 
     def start(self) -> None:
         green.every(self._check, lambda: green.sleep(_CHECK_PAUSE))
         green.every(self._review, lambda: green.sleep(self.discovery.interval))
+        green.every(self._check_sizes, lambda: green.sleep(self.discovery.interval))
+
+    def warnings(self) -> list[str]:
+        return [*filter(None, [self.congestion.warning()]), *self.sizes.warnings()]
 
     def tick(self) -> None:
         self.discovery.tick(check=not self._first_probes_unread())
@@ -47,12 +58,13 @@ class LinkMonitor:
         self.loads.forget(switch.dpid)
         self._delays.forget_switch(switch.dpid)
 
-    def hear(self, port: Port, origin: Port, sent: float, now: float) -> None:
+    def hear(self, port: Port, lldp: frames.Lldp, now: float) -> None:
+        origin, sent, flooded = lldp
         if port.number == CONTROLLER_PORT:
             if origin == port:
                 self._delays.note_round_trip(port.switch, now - sent)
             return
-        self.discovery.hear(port, origin, now)
+        self.discovery.hear(port, origin, now, flooded=flooded)
         if self._network.links.peer(port) == origin:
             self.discovery.transits.hear(origin, port, sent, now, self.discovery.interval)
 
@@ -89,6 +101,13 @@ class LinkMonitor:
     def _check(self) -> None:
         if self._life_cycle.in_service:  # while a large fabric connects, every probe is late
             self.congestion.step()
+
+    def _check_sizes(self) -> None:
+        if self._life_cycle.in_service and not green.clock.is_behind:
+            self.sizes.step()
+
+    def _may_be_congested(self, port: Port) -> bool:
+        return port in self.congestion.waits or port in self.discovery.transits.suspects
 
     def _review(self) -> None:
         if self._network.times_links:

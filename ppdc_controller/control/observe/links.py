@@ -11,6 +11,7 @@ class Links:
     def __init__(self) -> None:
         self._heard: dict[Port, tuple[Port, float]] = {}
         self._pairs: dict[Port, Port] = {}  # both ways round
+        self.bridged: set[Port] = set()  # these hear their origins only across a plain bridge
 
     def __len__(self) -> int:
         return len(self._pairs) // 2
@@ -37,6 +38,10 @@ class Links:
     def peer(self, port: Port) -> Port | None:
         return self._pairs.get(port)
 
+    def is_bridged(self, port: Port) -> bool:
+        """Whether either end of this port's link says so."""
+        return port in self.bridged or self.peer(port) in self.bridged
+
     def pairs(self) -> list[tuple[Port, Port]]:
         return [(a, b) for a, b in self._pairs.items() if a < b]
 
@@ -48,8 +53,10 @@ class Links:
         ended = []
         for port in ports:
             self._heard.pop(port, None)
+            self.bridged.discard(port)
             if peer := self._unpair(port):
                 del self._heard[peer]
+                self.bridged.discard(peer)
                 ended.append((min(port, peer), max(port, peer)))
         return ended
 

@@ -17,7 +17,7 @@ from ppdc_controller.control.observe.frames import (
     ethernet,
     octets,
 )
-from ppdc_controller.steering.fixed import BROADCAST, ECHO_CODE
+from ppdc_controller.steering.fixed import BROADCAST, ECHO_CODE, LARGE_ECHO_DSCP
 from ppdc_controller.steering.pipeline import ETH_ARP, ETH_IP, ETH_IPV6
 from ppdc_controller.steering.wiring import Host
 
@@ -63,6 +63,13 @@ def echo(host: Host, peer: str, token: bytes) -> bytes:
     return _icmp(CONTROLLER_MAC, host.mac, peer, host.ip, kind, ECHO_CODE, bytes(12) + token)
 
 
+def large_echo(host: Host, peer: str, token: bytes, size: int) -> bytes:
+    """An IPv4 `echo` of this many bytes. The reply keeps the DSCP, in every fragment."""
+    head, body = bytes([8, ECHO_CODE]), token.rjust(size - 24, b"\0")
+    data = head + _checksum(head + body + bytes(size % 2)) + body
+    return _ip(CONTROLLER_MAC, host.mac, peer, host.ip, ICMP, data, 255, LARGE_ECHO_DSCP)
+
+
 def echo_reply(through: Host, dst: str, token: bytes) -> bytes:
     """For a router to forward. Switches report it wherever it comes back, so no host sees it."""
     kind = 129 if ":" in dst else 0
@@ -93,12 +100,14 @@ def _icmp(mac: str, to_mac: str, src: str, dst: str, kind: int, code: int, body:
     return _ip(mac, to_mac, src, dst, protocol, head + _checksum(pseudo + head + body) + body, 255)
 
 
-def _ip(mac: str, to_mac: str, src: str, dst: str, protocol: int, data: bytes, ttl: int) -> bytes:
+def _ip(
+    mac: str, to_mac: str, src: str, dst: str, protocol: int, data: bytes, ttl: int, dscp: int = 0
+) -> bytes:
     ends = _packed(src) + _packed(dst)
     if ":" in src:
         head = struct.pack("!IHBB", 6 << 28, len(data), protocol, ttl)
         return ethernet(to_mac, mac, ETH_IPV6) + head + ends + data
-    head = struct.pack("!BxH4xBB", 0x45, 20 + len(data), ttl, protocol)
+    head = struct.pack("!BBH4xBB", 0x45, dscp << 2, 20 + len(data), ttl, protocol)
     return ethernet(to_mac, mac, ETH_IP) + head + _checksum(head + ends) + ends + data
 
 

@@ -201,7 +201,7 @@ class Network:
                 for a, b in self.links.pairs()
                 for measured in [delays.get((a, b), untimed)]
             )
-            self._wiring = Wiring(self.switches, links)
+            self._wiring = Wiring(self.switches, links, self.links.bridged)
         return self._wiring
 
     def names(self) -> dict[int, str]:

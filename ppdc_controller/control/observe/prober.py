@@ -3,11 +3,13 @@
 import secrets
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 
 from ppdc_controller.control import green
 from ppdc_controller.control.observe import frames, neighbours
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.throttle import Bucket, PacketInLimiter
+from ppdc_controller.steering import fixed
 from ppdc_controller.steering.wiring import Host, Interface, Port
 
 _PAUSE, _ECHOES = 0.1, 3
@@ -29,8 +31,13 @@ class Prober:
         """On host ports only, so the fabric never carries a broadcast. False if over budget."""
         if not self._budget.take(time.monotonic(), len(self._network.switches)):
             return False
+        # A silent host may be what passes for a bridge between two switches. Only our own frames
+        # go there, as the far end would take any other for that host's.
+        is_ours = frame[6:12] == frames.octets(frames.CONTROLLER_MAC)
+        bridged = self._network.links.bridged if is_ours else ()
         for dpid, switch in self._network.switches.items():
-            if ports := [n for n in self._network.host_ports(dpid) if (dpid, n) != but]:
+            ports = self._network.host_ports(dpid) + [n for at, n in bridged if at == dpid]
+            if ports := [n for n in ports if (dpid, n) != but]:
                 switch.emit(frame, ports)
         return True
 
@@ -44,9 +51,10 @@ class Prober:
             self._network.gateways.add_lead(host.interface, sender.interface)
             exits.append(sender.interface)
 
-    def owns(self, host: Host, probes: int, asker: Host | None = None) -> bool:
-        """Whether this interface answers for this address."""
+    def owns(self, host: Host, probes: int, asker: Host | None = None, size: int = 0) -> bool:
+        """Whether this interface answers for this address, to a question padded to `size`."""
         frame = neighbours.question(host.ip, asker) if asker else neighbours.probe(host.ip)
+        frame = frame.ljust(14 + size, b"\0")
         answers: list[bool] = []
         self._asked.setdefault(host, []).append(answers)
         try:
@@ -63,6 +71,14 @@ class Prober:
         Linux answers ARP for all its addresses on all its interfaces, so that does not tell.
         """
         return self._trace(host, peers, neighbours.echo)
+
+    def replies_whole(self, host: Host, peer: str, size: int) -> bool:
+        """Whether this host answers an IPv4 ping of this size without fragmenting the reply."""
+        if not (switch := self._network.switches.get(host.port.switch)):
+            return False
+        switch.write(fixed.LARGE_ECHO_REPLIES)
+        switch.answers()
+        return self._trace(host, [peer], partial(neighbours.large_echo, size=size)) is not None
 
     def trace_through(self, router: Interface, src: str, dst: str) -> None:
         """Finds the interface by which a router passes such a packet on."""
