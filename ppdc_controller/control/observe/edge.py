@@ -80,7 +80,8 @@ class Edge:
         def give_up() -> None:
             what = f"a packet from {packet.src} to {packet.dst} by way of {packet.next_hop}"
             self.drops.drop("unknown_destination", what, origin)
-            if "." in packet.dst and packet.next_hop != FABRIC_MAC:
+            is_interface = frames.is_host_mac(packet.next_hop) and packet.next_hop != FABRIC_MAC
+            if "." in packet.dst and is_interface:
                 network.note_missing(packet.next_hop)
 
         self._held.when_possible(lambda: self._deliver(packet, frame), give_up)
