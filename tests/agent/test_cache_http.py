@@ -369,6 +369,13 @@ def test_a_get_is_repeated_if_the_origin_closes_an_idle_connection_under_it(ends
     assert client.recv(1) == b""
 
 
+def test_the_origins_closing_of_an_idle_connection_is_passed_on(ends):
+    client, origin = ends.call(request("/", method="OPTIONS"))
+    passes(origin, client, response())
+    origin.shutdown(socket.SHUT_WR)
+    assert client.recv(1) == b""
+
+
 def test_a_reset_reaches_the_other_end(ends):
     client, origin = ends.call(request(next(_paths)))
     client.close()  # the rig's sockets close by a reset

@@ -41,7 +41,7 @@ class ProxySession:
         self._server = f"{host}:{self._port}"
         self._origin: Channel | None = None
         self._only_gets = True  # on the connection to the origin
-        self._logged_in = self._challenged = self._idle = False
+        self._logged_in = self._challenged = self._idle = self._last_was_hit = False
 
     async def run(self) -> None:
         try:
@@ -74,6 +74,7 @@ class ProxySession:
         if self.should_close and not self._client.buffer:
             return False
         timer = asyncio.get_running_loop().call_later(_IDLE_SECONDS, self.close_if_idle)
+        watch = asyncio.create_task(self._pass_on_idle_close())
         self._idle = True
         try:
             # Some clients end a body with a line break that its length leaves out.
@@ -83,6 +84,13 @@ class ProxySession:
         finally:
             self._idle = False
             timer.cancel()
+            watch.cancel()
+
+    async def _pass_on_idle_close(self) -> None:
+        """Not after a hit, as the origin's connection has then been idle for longer."""
+        if self._origin and not self._last_was_hit:
+            await _answers(self._origin)
+            self.close_if_idle()
 
     async def _serve_request(self) -> bool:
         """Says whether the connection can carry another."""
@@ -91,6 +99,7 @@ class ProxySession:
                 await self._tunnel()
             return False
         request, key = RequestHead(raw), None
+        self._last_was_hit = False
         self._logged_in |= rules.logs_connection_in(request)
         if rules.is_plain_get(request) and not self._logged_in:
             resource = rules.resource(request, self._server)
@@ -110,6 +119,7 @@ class ProxySession:
         return await self._forward(request, key)
 
     async def _serve_stored(self, request: RequestHead, found: StoredObject) -> bool:
+        self._last_was_hit = True
         head, born = found.head, found.freshness.born
         persists = request.persists and not self.should_close
         added = [
