@@ -65,7 +65,7 @@ def _stored(
 
 
 def _cautions(config: Config) -> tuple[list[str], list[str]]:
-    return config_warnings(config), list(traffic_limits(config.chains))
+    return config_warnings(config), list(traffic_limits(config.chains, config.fabric.ipv6))
 
 
 class Controller:
