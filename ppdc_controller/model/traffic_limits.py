@@ -35,11 +35,10 @@ _NAT: _Limits = (
 )
 _BALANCER: _Limits = (*_ROUTED, ("passive FTP", _to("tcp", 21)), ("TFTP", _to("udp", 69)))
 _CACHE = (
-    "another protocol on an HTTP port",
+    "a server that speaks first on an HTTP port",
     "a closed HTTP port",
     "HTTP with TCP Fast Open",
-    "an upload that is refused before its body",
-    "a login that is bound to its connection",
+    "the client's source port",
 )
 
 
