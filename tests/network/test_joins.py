@@ -17,7 +17,7 @@ from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
-from tests.support.network import Controller, check_tcp, ping_all, wipe
+from tests.support.network import Controller, check_tcp, ping_all, rules, wipe
 from tests.support.vnfs import configuration, firewall
 
 HOSTS = {"h1": "s1", "h2": "s1", "h3": "s2", "h4": "s2"}
@@ -25,6 +25,7 @@ ENDS = {"s1": "join1", "s2": "join2"}
 PORT = 50
 LINK = f"link s1 port {PORT} to s2 port {PORT}"
 IP_MTU_DISCOVER, DO_NOT_FRAGMENT = 10, 2
+FLOODING = "0x1->NXM_OF_ETH_DST[40]"
 BRIDGE = """ip link add br0 up type bridge forward_delay 0
 for port in ingress egress; do
     ip link set $port master br0 && ip link set $port type bridge_slave learning off
@@ -114,11 +115,11 @@ class Site(ExitStack):
             self.lab.net[host].cmd(f"ip link set {host}-eth0 mtu {mtu}")
             run("ip", "link", "set", name, "mtu", str(ports or mtu))
 
-    def control(self, *vnfs, links=1):
+    def control(self, *vnfs, **keys):
         wipe(self.lab)
-        config = configuration(self.lab.agent.socket, *vnfs, switches={"capacity": 4})
+        config = configuration(self.lab.agent.socket, *vnfs, switches={"capacity": 4}, **keys)
         controller = self.enter_context(Controller(self.folder, config))
-        wait_ready(controller.api, switches=2, links=links)
+        wait_ready(controller.api, switches=2, links=1)
         self.lab.announce()
         wait_ready(controller.api, hosts=len(HOSTS))
         return controller
@@ -158,23 +159,23 @@ def no_warning(controller):
     wait_until(lambda: not status(controller)["warnings"], "the warning to go", 60)
 
 
-def test_jumbo_frames_pass_a_chain_and_its_move_until_a_link_is_narrowed(site, lab):
+def test_jumbo_frames_pass_a_chain_and_its_move(site, lab):
     site.set_hosts_mtu(9000)
     site.cable(9000)
-    cap = {"name": "cap", "type": "limiter", "rate": "10MB/s"}
-    controller = site.control(firewall("fw", 23), OWN_BRIDGE, cap)
-    for switches in ["s1", "s2", "s1"], ["s2", "s1", "s2"]:
+    vnfs = [
+        firewall("fw", 23),
+        {"name": "count", "type": "monitor"},
+        {"name": "cap", "type": "limiter", "rate": "10MB/s"},
+        {"name": "out", "type": "nat", "address": "10.0.0.101"},
+    ]
+    ends = {"src": f"{lab.ip('h1')}/32", "dst": f"{lab.ip('h3')}/32"}
+    controller = site.control(chains=[{"match": ends, "symmetric": True, "vnfs": vnfs}])
+    for switches in ["s1", "s2"] * 2, ["s2", "s1"] * 2:
         assert not controller.move(switches)["failure"]
         wait_until(lambda: site.passes(9000), "a jumbo frame")
         check_tcp(lab, "h1", "h3", 200_000)
     assert "MTU" not in controller.log
-
-    run("ip", "link", "set", "join2", "mtu", "1500")
-    found = warning(controller, "MTU")
-    assert LINK in found and "an MTU of 9000" in found and "hosts' MTU to 1500," in found
-    assert site.passes(1500) and not site.passes(1501)
-    run("ip", "link", "set", "join2", "mtu", "9000")
-    no_warning(controller)
+    assert not any(FLOODING in rule for _, rule in rules(lab))  # a cable is not taken for a bridge
 
 
 def test_a_tunnel_without_room_for_the_tag_is_named_until_the_packets_fit(site):
@@ -204,6 +205,7 @@ def test_a_learning_bridge_is_a_link_that_a_chain_may_cross_both_ways(site, lab)
             assert ping_all(lab) == set(itertools.permutations(HOSTS, 2))
     assert stream.stop()[1:3] == (0, 0)
     check_tcp(lab, "h1", "h2", 200_000)
+    assert any(FLOODING in rule for _, rule in rules(lab))
     assert status(controller)["links"] == 1 and not status(controller)["warnings"]
     assert not re.search("is down|restoring|no marker", controller.log)
 
@@ -226,17 +228,20 @@ def test_a_bridge_is_no_link_if_it_has_a_host_or_a_third_port(site, lab):
     assert "10.0.0.77" in {node["id"] for node in controller.api.get("/topology")["nodes"]}
 
 
-def test_a_bridge_that_drops_tagged_frames_is_named(site):
+def test_a_bridge_that_drops_tagged_frames_or_only_the_largest_is_named(site):
     box = site.bridge()
-    rules = (
-        "table bridge t { chain c { type filter hook forward priority 0; vlan id != 0 drop; }; }"
-    )
+    chain = "chain c { type filter hook forward priority 0; vlan id != 0 drop; }"
     with box.entered():
-        run("nft", rules)
+        run("nft", f"table bridge t {{ {chain}; }}")
     controller = site.control("tap")
     assert LINK in warning(controller, "drops tagged frames")
     assert not site.passes(100)
     with box.entered():
+        run("ip", "link", "set", "join2", "mtu", "1496")  # as if the tag counted against 1,500
         run("nft", "flush ruleset")
+    assert LINK in warning(controller, "hosts' MTU to 1496,")
+    assert site.passes(1496, "h3", "h1") and not site.passes(1497, "h3", "h1")
+    with box.entered():
+        run("ip", "link", "set", "join2", "mtu", "1500")
     no_warning(controller)
     wait_until(lambda: site.passes(1500), "a packet to cross")

@@ -67,10 +67,13 @@ class VirtualRouter:
         machine.set("ipv4.conf.all.arp_ignore=1")
         machine.sh(f"ip link add link eth0 name vrrp address {VIRTUAL_MAC} type macvlan")
 
-    def take_over(self):
-        """Only the first address is announced."""
+    def resume(self):
         added = "; ".join(f"ip address add {each}/32 dev vrrp" for each in self._addresses)
         self._machine.sh(f"ip link set vrrp up; {added}")
+
+    def take_over(self):
+        """Only the first address is announced."""
+        self.resume()
         mac = bytes.fromhex(VIRTUAL_MAC.replace(":", ""))
         claim = mac + socket.inet_aton(self._addresses[0])
         with self._machine.raw() as port:
@@ -105,6 +108,21 @@ def test_traffic_follows_a_virtual_mac_at_every_takeover(site, net, switches, mo
         goes_by(site, host, routers[new], outsides[new])
         assert VIRTUAL_MAC in host.sh(f"ip neigh show {net}.254")
     assert "duplicate" not in site.log
+
+
+def test_traffic_returns_to_a_master_that_never_noticed_its_backup_take_over(site):
+    """As after a virtual machine's snapshot: the master sends no ARP, having never stepped down."""
+    host, routers, outsides = redundant_pair(site, "10.1.2")
+    master, backup = (VirtualRouter(router, "10.1.2.254") for router in routers)
+    master.take_over()
+    goes_by(site, host, routers[0], outsides[0])
+    master.step_down()
+    backup.take_over()
+    goes_by(site, host, routers[1], outsides[1])
+    master.resume()
+    backup.step_down()
+    wait_until(lambda: site.follow(host, outsides[0], wait=0.2)[0], "the master", 2 * PROMPTLY)
+    goes_by(site, host, routers[0], outsides[0])
 
 
 @pytest.mark.parametrize("vmac", [True, False], ids=["use_vmac", "own MAC"])
