@@ -48,12 +48,22 @@ def attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
 
 
 def fields(data: bytes) -> dict[int, bytes]:
-    return dict(attributes(data))
+    """`attributes` as a dictionary, spelt out because a move spends most of its time here."""
+    found, at, end, unpack = {}, 0, len(data), _ATTRIBUTE.unpack_from
+    while at < end:
+        length, kind = unpack(data, at)
+        found[kind & 0x3FFF] = data[at + 4 : at + length]
+        at += (length + 3) & ~3
+    return found
 
 
 def request(kind: int, family: int, body: bytes = b"", flags: int = 0, resource: int = 0) -> bytes:
     header = _HEADER.pack(20 + len(body), kind, _REQUEST | flags, 0, 0)
     return header + struct.pack("!BxH", family, resource) + body
+
+
+def kind_of(made: bytes) -> int:
+    return int(_HEADER.unpack_from(made)[1])
 
 
 def parse(made: bytes) -> tuple[int, int, dict[int, bytes]]:
@@ -113,8 +123,8 @@ class Netlink(socket.socket):
             raise OSError(code, os.strerror(code))
         return self.recv(_LONGEST)
 
-    def get(self, kind: int) -> dict[int, bytes]:
-        self.send(request(kind, socket.AF_UNSPEC))
+    def get(self, kind: int, family: int = socket.AF_UNSPEC, body: bytes = b"") -> dict[int, bytes]:
+        self.send(request(kind, family, body))
         message = next(self.read())
         _check(message)
         return fields(message.body)

@@ -19,7 +19,9 @@ from ppdc_controller.vnf.certificates import issue
 from ppdc_controller.vnf.client import AgentClient
 from ppdc_controller.vnf.driver import DriverError
 from ppdc_controller.vnf.transport import host_and_port, tls_context
+from tests.agent import test_true_state
 from tests.agent.conftest import PROGRAMS
+from tests.agent.middleboxes import NAT
 from tests.agent.pair import Pair, free_address
 from tests.agent.rig import AGENT, DPID, AgentProcess, B, leftovers, talks
 from tests.agent.test_cache import test_three_in_series_each_finish_their_own  # noqa: F401
@@ -32,6 +34,10 @@ from tests.agent.test_translation import (  # noqa: F401
     test_a_udp_reply_that_is_ahead_of_its_state_waits_for_it,
     test_translations_move_and_either_instance_serves_either_direction,
     test_two_nats_share_out_their_ports_for_as_long_as_a_move_lasts,
+)
+from tests.agent.test_true_state import (  # noqa: F401
+    test_a_kept_socket_leaves_a_backend_that_was_replaced,
+    test_a_syn_that_passed_both_instances_opens_one_connection,
 )
 from tests.agent.test_types import (  # noqa: F401
     test_command_runs_saves_and_restores,
@@ -86,6 +92,10 @@ def test_a_socket_reaches_either_kind_of_agent(rig, agent, processes, stack):
     agent.stop("old")
     rig.steer(new)
     assert all(map(talks, connections))
+
+
+def test_timeouts_are_those_of_the_last_packet(rig, agent, stack):
+    test_true_state.test_timeouts_are_those_of_the_last_packet(rig, agent, stack, NAT, B)
 
 
 def test_a_large_table_arrives_whole(rig, agent, stack):

@@ -1,7 +1,10 @@
 """NATs and balancers under a real controller: they move, fail to move, die and have replicas."""
 
 import itertools
+import select
+import socket
 from collections import Counter
+from contextlib import ExitStack
 
 import pytest
 
@@ -10,6 +13,8 @@ from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
+from tests.agent.rig import retransmissions, talks
+from tests.support.churn import Churn
 from tests.support.middleboxes import PUBLIC, SERVICE, balancer, nat, shop
 from tests.support.network import MANUAL, Controller, steering
 from tests.support.site import Site
@@ -68,6 +73,68 @@ def test_connections_through_firewall_balancer_and_nat_survive_ten_moves(lab, co
     assert not tcp.broken and len(tcp.accepted) == tcp.opened > 100
     assert {each[1] for each in tcp.accepted} == {PUBLIC}
     assert udp.stop()[1:3] == (0, 0)
+
+
+def test_no_new_connection_fails_over_a_move(lab, controller, define):
+    chain = define(shop(BACKENDS), HOME)
+    with Churn(lab, "h1", SERVERS, SERVICE, 200, timeout=20) as load:
+        for switches in (AWAY, HOME):
+            load.serves(100)
+            controller.place(chain, {0: switches})
+        load.serves(100)
+    assert not load.failed
+
+
+def bound(lab, stack, host, kind, port=0):
+    made = stack.enter_context(lab.open_socket(host, kind))
+    made.settimeout(10)
+    made.bind((lab.ip(host), port))
+    return made
+
+
+def test_a_udp_sender_that_keeps_its_socket_reaches_the_new_backend(lab, controller, define):
+    def chain(backend):
+        return {"match": {"dst": SERVICE}, "symmetric": True, "vnfs": [balancer([backend]), nat()]}
+
+    name = define(chain(BACKENDS[0]), ["s1", "s2"])
+    with ExitStack() as stack:
+        client, *servers = (
+            bound(lab, stack, host, socket.SOCK_DGRAM, 8125) for host in ("h1", *SERVERS)
+        )
+        client.connect((SERVICE, 8125))
+        for n in (0, 1, 0):
+            controller.api.request("PUT", f"/chains/{name}", chain(BACKENDS[n]))
+            client.send(b"?")
+            servers[n].sendto(b"!", servers[n].recvfrom(1)[1])
+            assert client.recv(1) == b"!"
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_backend_calls_its_own_service(lab, controller, define, count):
+    port = 8000 + count
+    match = {"dst": SERVICE, "protocol": "tcp", "dst_port": port}
+    chain = define({"match": match, "vnfs": [balancer(BACKENDS[:count])]}, ["s1"])
+    with ExitStack() as stack:
+        listeners = [bound(lab, stack, host, socket.SOCK_STREAM, port) for host in SERVERS]
+        for listener in listeners:
+            listener.listen()
+
+        def call(host):
+            client = bound(lab, stack, host, socket.SOCK_STREAM)
+            client.connect((SERVICE, port))
+            assert not retransmissions(client)
+            [ready], _, _ = select.select(listeners, [], [], 10)
+            server = stack.enter_context(ready.accept()[0])
+            server.settimeout(10)
+            return client, server
+
+        own = [call("h4") for _ in range(3)]
+        ends = {(server.getsockname()[0], server.getpeername()[0]) for _, server in own}
+        assert ends == {(BACKENDS[0], SERVICE) if count == 1 else (BACKENDS[1], BACKENDS[0])}
+        # It has not been taken for dead.
+        assert {call("h1")[1].getsockname()[0] for _ in range(4)} == set(BACKENDS[:count])
+        controller.place(chain, {0: ["s2"]})
+        assert all(map(talks, own))
 
 
 def test_without_state_transfer_they_break(lab, controller, define):

@@ -5,10 +5,20 @@ import socket
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from functools import cached_property
+from itertools import filterfalse
 
-from ppdc_controller.agent.netlink import CREATE, Netlink
+from ppdc_controller.agent.netlink import Message, Netlink
 from ppdc_controller.agent.running import RunningVnf
-from ppdc_controller.agent.state.entries import GET, Timeouts, applicable, repeat
+from ppdc_controller.agent.state.entries import (
+    GET,
+    Timeouts,
+    applicable,
+    deletions,
+    is_long_closed,
+    is_open,
+    latest,
+    repeat,
+)
 from ppdc_controller.agent.state.retry import Retry
 from ppdc_controller.agent.state.transfer import PairFilter
 from ppdc_controller.agent.state.translations import Clients
@@ -16,7 +26,7 @@ from ppdc_controller.model.vnf_types.routed import Routed
 
 # Removals are not mirrored: an entry also expires where its packets have stopped passing.
 _NEW_AND_UPDATED = 0b11
-_TURN = 5000  # reads from one side before the other side's turn
+_TURN = 15_000  # reads before the other side's turn: about as many as the socket holds
 
 
 class Connections:
@@ -31,6 +41,7 @@ class Connections:
     ) -> None:
         self._vnf, self._traffic, self._stack = vnf, traffic, stack
         self._table = self._open()
+        self._opened: set[bytes] = set()  # the deletions that announced its own new connections
         self._clients = Clients(self._table, introduce)
 
     def listen(self) -> "Connections":
@@ -40,17 +51,15 @@ class Connections:
         self.descriptors = self._events.fileno(), self.retry.log.fileno()
         return self
 
-    def everything(self, update: bool = True) -> list[bytes]:
-        records = self._table.dump(GET, socket.AF_UNSPEC)
-        return [r for each in records for r in repeat(each, self._traffic, self._clients, update)]
+    def everything(self, final: bool = False) -> list[bytes]:
+        return self._repeated(filterfalse(is_long_closed, self._records()), final)
 
     def changes(self) -> list[bytes]:
-        changes: list[bytes] = []
+        events: list[Message] = []
+        table: list[bytes] = []
         try:
             for _ in range(_TURN):
-                for event in self._events.read():
-                    opened = bool(event.flags & CREATE)
-                    changes += repeat(event.body, self._traffic, self._clients, opened=opened)
+                events += self._events.read()
         except BlockingIOError:
             pass
         except OSError as error:
@@ -60,12 +69,26 @@ class Connections:
             with suppress(OSError):
                 while self._events.recv(1):
                     pass
-            return self.everything()
+            table = self._records()
+        changes: list[bytes] = []
+        for record, opened in latest(events):
+            changes += repeat(record, self._traffic, self._clients, opened=opened)
+        changes += self._repeated(table)
+        self._opened.update(deletions(changes))
         return changes
 
     def take(self, requests: list[bytes]) -> int:
-        """Writes another instance's requests, and gives the bytes that took effect."""
-        return self._table.change(self._applicable(requests))
+        """Writes another instance's requests, and gives the bytes that took effect.
+
+        A SYN that was sent twice may have opened its connection in both. The one that has been
+        answered here must stay, so read `changes` first.
+        """
+        size, first, requests = 0, 0, self._applicable(requests)
+        for at, made in enumerate(requests):
+            if made in self._opened:
+                size += self._table.change(requests[first:at])
+                first = at + is_open(self._table, made)
+        return size + self._table.change(requests[first:])
 
     def complete(self, requests: list[bytes]) -> int:
         """Like `take`, but a connection that is here already only gets its timeout corrected."""
@@ -73,7 +96,13 @@ class Connections:
 
     @cached_property
     def _timeouts(self) -> Timeouts:
-        return Timeouts(self._table.dump(GET, socket.AF_UNSPEC))
+        return Timeouts(self._records())
+
+    def _records(self) -> list[bytes]:
+        return self._table.dump(GET, socket.AF_UNSPEC)
+
+    def _repeated(self, records: Iterable[bytes], final: bool = False) -> list[bytes]:
+        return [r for each in records for r in repeat(each, self._traffic, self._clients, final)]
 
     def _applicable(self, requests: list[bytes]) -> list[bytes]:
         behaviour = self._vnf.record.vnf.behaviour

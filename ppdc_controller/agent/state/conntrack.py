@@ -44,7 +44,7 @@ class ConntrackMirror(StateTransfer):
         with ExitStack() as stack:
             old = self._open(self.source, self.target, stack)
             new = self._open(self.target, self.source, stack)
-            return new.complete(old.everything(update=False))
+            return new.complete(old.everything(final=True))
 
     def _open(self, vnf: RunningVnf, other: RunningVnf, stack: ExitStack) -> Connections:
         return Connections(vnf, self.traffic, partial(introduce_client, other), stack)
@@ -65,6 +65,6 @@ class ConntrackMirror(StateTransfer):
             last = any(descriptor in ends for descriptor, _ in poll.poll())
             # In this order, the state that a refused packet lacked is among the events.
             frames = old.retry.refused() + new.retry.refused()
-            self._bytes += new.take(old.changes())
-            self._bytes += old.take(new.changes())
+            from_old, from_new = old.changes(), new.changes()
+            self._bytes += new.take(from_old) + old.take(from_new)
             send_again(wire, frames)

@@ -50,7 +50,7 @@ class ConntrackHalf(TransferHalf):
             return self._step(final=True)
 
     def send(self, final: bool) -> None:
-        self._post(self._own.everything(update=not final))
+        self._post(self._own.everything(final))
         if not final:
             self._post(self._own.changes())
         self.peer.send(Kind.END)
@@ -92,6 +92,8 @@ class ConntrackHalf(TransferHalf):
             poll.register(peer.link, select.POLLIN | select.POLLOUT * peer.is_behind)
             ready = poll.poll(0 if is_busy else 100 if deadline else None)
             syncs, is_busy = 0, False
+            if not deadline:
+                self._post(own.changes())  # `take` must know what was opened here
             for _ in range(_TURN):
                 if heard_end or not (message := peer.arrived()):
                     break

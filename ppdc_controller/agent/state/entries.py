@@ -2,8 +2,20 @@
 
 import socket
 from collections.abc import Iterable
+from contextlib import suppress
+from functools import cache, lru_cache
 
-from ppdc_controller.agent.netlink import CREATE, EXCLUSIVE, attribute, fields, parse, request
+from ppdc_controller.agent.netlink import (
+    CREATE,
+    EXCLUSIVE,
+    Message,
+    Netlink,
+    attribute,
+    fields,
+    kind_of,
+    parse,
+    request,
+)
 from ppdc_controller.agent.state.transfer import PairFilter
 from ppdc_controller.agent.state.translations import Clients, addresses, translated, translation
 from ppdc_controller.model.vnf_types.routed import AddressPair, Routed
@@ -13,26 +25,49 @@ WRITES = (_NEW, _DELETE)
 _ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT, _MARK = 1, 2, 3, 4, 7, 8
 _REPLIED, _REPLIED_ASSURED_CONFIRMED, _TRANSLATED = 0b10, 0b1110, 0b110000
 _TCP, _TCP_STATE, _TCP_FLAGS = 1, 1, 4
-_ESTABLISHED, _CLOSING = 3, range(4, 9)
+_ANSWERED, _ESTABLISHED, _CLOSING, _TIME_WAIT = 2, 3, range(4, 9), 7
 _CLOSE_SEEN = attribute(_TCP_FLAGS, bytes([4, 4]))  # the flag and its mask
 # Linux's timeouts for an established connection: while data is under way, and otherwise.
 _BUSY_SECONDS, _IDLE_SECONDS = 300, 5 * 86400
 _CLOSE_ENOUGH = 0.99
+# Linux keeps a closed connection for 120 s. A lost FIN is sent again within the first few.
+_LONG_CLOSED_SECONDS = 115
+
+
+def is_long_closed(record: bytes) -> bool:
+    """Such entries are most of a busy table, and no packet needs them."""
+    entry = fields(record)
+    return _tcp_state(entry) == _TIME_WAIT and _timeout(entry) < _LONG_CLOSED_SECONDS
+
+
+def latest(events: Iterable[Message]) -> list[tuple[bytes, bool]]:
+    """The record of each TCP connection's last event, and whether one of them opened it.
+
+    So the further a mirror is behind, the less work an event is.
+    """
+    found: dict[bytes | int, tuple[bytes, bool]] = {}
+    for number, event in enumerate(events):
+        entry = fields(event.body)
+        key = entry[_ORIGINAL] if _PROTOCOL_STATE in entry else number
+        _, opened = found.pop(key, (b"", False))
+        found[key] = event.body, opened or bool(event.flags & CREATE)
+    return list(found.values())
 
 
 def repeat(
-    record: bytes, traffic: PairFilter, clients: Clients, update: bool = True, opened: bool = False
+    record: bytes, traffic: PairFilter, clients: Clients, final: bool = False, opened: bool = False
 ) -> list[bytes]:
-    """The requests that repeat one of the kernel's records in another table."""
+    """The requests that repeat a kernel's record in another table. A `final` copy only creates."""
     entry = fields(record)
+    state = _tcp_state(entry)
     src, dst = addresses(entry[_ORIGINAL])
     if not traffic.covers(src, dst):
         return []
     family = socket.AF_INET if len(src) == 4 else socket.AF_INET6
     key = attribute(_ORIGINAL, entry[_ORIGINAL], nested=True)
-    status, state = int.from_bytes(entry[_STATUS], "big"), _tcp_state(entry)
+    status = int.from_bytes(entry[_STATUS], "big")
     # An unanswered entry has no news, and its short timeout would cut a later state short.
-    update = update and bool(status & _REPLIED)
+    update = not final and bool(status & _REPLIED)
     body = key + attribute(_STATUS, (status & _REPLIED_ASSURED_CONFIRMED).to_bytes(4, "big"))
     body += attribute(_TIMEOUT, _timeout_for_copy(entry, state).to_bytes(4, "big"))
     if any(mark := entry.get(_MARK, b"")):
@@ -51,7 +86,7 @@ def repeat(
     if opened:  # or it may have taken an early reply for a connection of its own
         answer = attribute(_ORIGINAL, entry[_REPLY], nested=True)
         changes.append(request(_DELETE, family, answer))
-    elif update:  # apart, since the kernel refuses an update that names a translation
+    if update:  # apart, since the kernel refuses an update that names a translation
         changes.append(request(_NEW, family, body))
     body += translation(entry[_ORIGINAL], entry[_REPLY])
     return [*changes, request(_NEW, family, body, CREATE | EXCLUSIVE)]
@@ -63,17 +98,32 @@ def applicable(requests: Iterable[bytes], behaviour: Routed) -> list[bytes]:
     A sender that keeps its socket would refresh such an entry for ever.
     """
 
-    def pair(ends: Iterable[bytes]) -> AddressPair:
-        return AddressPair(*map(socket.inet_ntoa, ends))
+    @cache
+    def is_right(*pairs: tuple[bytes, ...]) -> bool:
+        sent, seen = (AddressPair(*map(socket.inet_ntoa, pair)) for pair in pairs)
+        return behaviour.would_translate(sent, seen)
 
     def fits(made: bytes) -> bool:
         flags, family, entry = parse(made)
         if not flags & CREATE or family != socket.AF_INET:
             return True
         sent = addresses(entry[_ORIGINAL])
-        return behaviour.would_translate(pair(sent), pair(translated(entry) or sent))
+        return is_right(sent, translated(entry) or sent)
 
     return list(filter(fits, requests))
+
+
+def deletions(requests: Iterable[bytes]) -> list[bytes]:
+    return [made for made in requests if kind_of(made) == _DELETE]
+
+
+def is_open(table: Netlink, deletion: bytes) -> bool:
+    """Whether this request would delete a TCP connection that has been answered and not closed."""
+    _, family, key = parse(deletion)
+    with suppress(FileNotFoundError):
+        entry = table.get(GET, family, attribute(_ORIGINAL, key[_ORIGINAL], nested=True))
+        return _tcp_state(entry) in (_ANSWERED, _ESTABLISHED)
+    return False
 
 
 class Timeouts:
@@ -101,7 +151,12 @@ class Timeouts:
 
 
 def _tcp_state(entry: dict[int, bytes]) -> int | None:
-    tcp = fields(entry.get(_PROTOCOL_STATE, b"")).get(_TCP)
+    return _read_tcp_state(entry.get(_PROTOCOL_STATE, b""))
+
+
+@lru_cache(maxsize=1024)
+def _read_tcp_state(protocol: bytes) -> int | None:
+    tcp = fields(protocol).get(_TCP)
     return fields(tcp)[_TCP_STATE][0] if tcp else None
 
 

@@ -4,7 +4,7 @@ import socket
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
-from functools import cache
+from functools import cache, lru_cache
 
 from ppdc_controller.agent.netlink import Netlink, attribute, attributes, fields
 from ppdc_controller.agent.running import RunningVnf
@@ -13,6 +13,7 @@ from ppdc_controller.model.vnf_types.routed import NOTICE_TYPE, Notice, Routed
 _ADDRESSES, _PROTOCOL = 1, 2
 _SRC, _DST = 1, 2
 _SRC_PORT, _DST_PORT, _ICMP_ID = 2, 3, 4
+_OPPOSITE = {_SRC_PORT: _DST_PORT, _DST_PORT: _SRC_PORT, _ICMP_ID: _ICMP_ID}
 _REPLY, _NAT_SRC, _NAT_DST = 2, 6, 13
 _NAT_ADDRESS, _NAT_PORTS, _LOWEST = 1, 3, 1
 _GET_ELEMENTS, _NETDEV = 0x0A0D, 5
@@ -21,7 +22,7 @@ _KEY, _DATA, _VALUE = 1, 2, 1
 
 
 def _nested(kind: int, values: dict[int, bytes]) -> bytes:
-    return attribute(kind, b"".join(attribute(*each) for each in values.items()), nested=True)
+    return attribute(kind, b"".join(map(attribute, values, values.values())), nested=True)
 
 
 def translation(original: bytes, reply: bytes) -> bytes:
@@ -30,20 +31,31 @@ def translation(original: bytes, reply: bytes) -> bytes:
     The kernel translates only if it changed the reply tuple itself. So it gets the untranslated
     one, and for each end a range of one address and port.
     """
-    (sent, sent_ports), (seen, seen_ports) = (
-        (fields(each[_ADDRESSES]), fields(each[_PROTOCOL]))
-        for each in map(fields, (original, reply))
+    sent, seen = fields(original), fields(reply)
+    sent_ports, seen_ports = fields(sent[_PROTOCOL]), fields(seen[_PROTOCOL])
+    ports = seen_ports | {_OPPOSITE[key]: sent_ports[key] for key in _OPPOSITE if key in sent_ports}
+    plain, server, client = _address_attributes(sent[_ADDRESSES], seen[_ADDRESSES])
+    if port := seen_ports.get(_SRC_PORT):
+        server += _port_range(port)
+    if port := seen_ports.get(_DST_PORT) or seen_ports.get(_ICMP_ID):
+        client += _port_range(port)
+    return (
+        attribute(_REPLY, plain + _nested(_PROTOCOL, ports), nested=True)
+        + attribute(_NAT_DST, server, nested=True)
+        + attribute(_NAT_SRC, client, nested=True)
     )
-    opposite = {_SRC_PORT: _DST_PORT, _DST_PORT: _SRC_PORT, _ICMP_ID: _ICMP_ID}
-    ports = seen_ports | {opposite[key]: sent_ports[key] for key in opposite if key in sent_ports}
-    plain = _nested(_ADDRESSES, {_SRC: sent[_DST], _DST: sent[_SRC]}) + _nested(_PROTOCOL, ports)
-    body = attribute(_REPLY, plain, nested=True)
-    for kind, end, key in ((_NAT_DST, _SRC, _SRC_PORT), (_NAT_SRC, _DST, _DST_PORT)):
-        target = attribute(_NAT_ADDRESS, seen[end])
-        if port := seen_ports.get(key) or (kind == _NAT_SRC and seen_ports.get(_ICMP_ID)):
-            target += _nested(_NAT_PORTS, {_LOWEST: port})
-        body += attribute(kind, target, nested=True)
-    return body
+
+
+@lru_cache(maxsize=4096)
+def _address_attributes(original: bytes, reply: bytes) -> tuple[bytes, bytes, bytes]:
+    """Those of the untranslated reply, and of the server and the client as translated."""
+    sent, seen = fields(original), fields(reply)
+    plain = _nested(_ADDRESSES, {_SRC: sent[_DST], _DST: sent[_SRC]})
+    return plain, attribute(_NAT_ADDRESS, seen[_SRC]), attribute(_NAT_ADDRESS, seen[_DST])
+
+
+def _port_range(port: bytes) -> bytes:
+    return attribute(_NAT_PORTS, attribute(_LOWEST, port), nested=True)
 
 
 def addresses(ends: bytes) -> tuple[bytes, bytes]:
