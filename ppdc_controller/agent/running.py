@@ -19,6 +19,7 @@ from ppdc_controller.agent.programs.command import UserProgram
 from ppdc_controller.agent.programs.nginx import Nginx
 from ppdc_controller.agent.record import RECORD, Record
 from ppdc_controller.agent.sandbox import Sandbox, start_time
+from ppdc_controller.agent.stranded import free_stranded_flows
 from ppdc_controller.agent.system import batch, last_words, replace_file
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.vnf_types.base import INSIDE, PROBE_TYPE
@@ -233,6 +234,9 @@ class RunningVnf:
 
     def _watch(self, measure: Measure) -> None:
         self._fault = None
+        if self.record.vnf.behaviour.service():
+            with suppress(UnavailableError):  # it has ended, which the watcher reports
+                free_stranded_flows(self.sandbox, self.outside[0])
         self._watcher = threading.Thread(target=self._until_dead, args=(measure,), daemon=True)
         self._watcher.start()
 

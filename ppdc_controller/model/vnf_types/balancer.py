@@ -20,6 +20,8 @@ from ppdc_controller.model.vnf_types.tracking import (
 
 # After this long without an answer a connection is forgotten, so its next SYN gets a new backend.
 _SILENT_SECONDS = 2
+STRANDED_GROUP = 100
+"""The log group of datagrams whose flow is tied to a dead backend; see `agent/stranded.py`."""
 _DATAGRAM = "ip daddr . ip id . udp checksum"
 _ERRORS = "{ destination-unreachable, time-exceeded, parameter-problem }"
 # nftables cannot add, so there is a rule for each value. Hosts start from 64, 128 or 255.
@@ -85,6 +87,9 @@ class Balancer(Routed):
                 type filter hook prerouting priority -150;
                 ct state invalid meta l4proto tcp goto retry
                 {REPEAT_REOPENING}
+                meta l4proto udp ct status dnat ct direction original \
+                    ct reply ip saddr . ct protocol . ct reply proto-src @dead \
+                    log group {STRANDED_GROUP} queue-threshold 1 drop
                 # A UDP reply that is ahead of its state looks like a new flow, so it waits once.
                 {MIRRORED} ip saddr {backends} ct state new ct status & confirmed == 0 \
                     ip length <= 1500 {_DATAGRAM} != @delayed \
@@ -158,6 +163,7 @@ _HEALTH = """chain refused {
             update @dead { ip daddr . meta l4proto . tcp dport }
         ct direction original accept
         tcp flags & (syn | ack) == syn | ack delete @dead { ip saddr . meta l4proto . tcp sport }
+        delete @dead { ip saddr . meta l4proto . udp sport }
         tcp flags & rst == rst tcp sequence 0 goto refused
         icmp type destination-unreachable icmp code != frag-needed \
             update @dead { ct reply ip saddr . ct protocol . ct reply proto-src }
