@@ -14,6 +14,7 @@ from ppdc_controller.control.decide.placer import Placer
 from ppdc_controller.control.leadership import Leadership
 from ppdc_controller.control.observe.counters import Counters
 from ppdc_controller.control.observe.edge import Edge
+from ppdc_controller.control.observe.error_relay import ErrorRelay
 from ppdc_controller.control.observe.link_monitor import LinkMonitor
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.notices import notices
@@ -99,7 +100,8 @@ class Controller:
         last_seen = LastSeen(network, life_cycle, saved)
         recorder = self.recorder = Recorder(save, saved, last_seen)
         follower = Follower(driver, saved)
-        reconciler = self.reconciler = Reconciler(network, edge, saved, recorder, follower)
+        errors = ErrorRelay(network, rates, config.limits.packet_ins)
+        reconciler = self.reconciler = Reconciler(network, edge, errors, saved, recorder, follower)
         vnfs = self.vnfs = InstanceManager(driver, network, reconciler)
         self.placer = Placer(
             config, saved, network, rates, ratios, reconciler, vnfs, recorder, on_decision
@@ -110,6 +112,7 @@ class Controller:
             network,
             self.links,
             edge,
+            errors,
             counters,
             ratios,
             limiter,

@@ -13,15 +13,16 @@ from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.observe import frames, ratios
 from ppdc_controller.control.observe.counters import Counters
 from ppdc_controller.control.observe.edge import Edge
+from ppdc_controller.control.observe.error_relay import ErrorRelay
 from ppdc_controller.control.observe.link_monitor import LinkMonitor
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.notices import notices
-from ppdc_controller.control.observe.switch import CONTROLLER_PORT, PacketIn, Switch, SwitchError
+from ppdc_controller.control.observe.switch import PacketIn, Switch, SwitchError
 from ppdc_controller.control.state.last_seen import LastSeen
 from ppdc_controller.control.telemetry import Telemetry
 from ppdc_controller.control.throttle import PacketInLimiter, Warnings
 from ppdc_controller.steering import fixed
-from ppdc_controller.steering.pipeline import ETH_IPV6, Stage, Table
+from ppdc_controller.steering.pipeline import CONTROLLER_PORT, ETH_IPV6, Stage, Table
 from ppdc_controller.steering.wiring import Port
 
 log = logging.getLogger("ppdc")
@@ -38,6 +39,7 @@ class Sessions:
     _network: Network
     _links: LinkMonitor
     _edge: Edge
+    _errors: ErrorRelay
     _counters: Counters
     _ratios: ratios.Ratios
     _limiter: PacketInLimiter
@@ -81,6 +83,10 @@ class Sessions:
             self._edge.drops.on_report(reason, at, packet, frame)
             return
         if frame[12:14] == _IPV6 and not self._network.options.ipv6:
+            return
+        if table == Table.CLASSIFY and isinstance(packet, frames.Ip):
+            self.tally["packet_ins"] += 1
+            self._errors.on_error(at, packet, frame)
             return
         # A flood from the hosts must not make the links look dead.
         on_link = isinstance(packet, frames.Lldp) and (
@@ -165,6 +171,7 @@ class Sessions:
 
     def _renew_reports(self, switch: Switch) -> None:
         self._counters.renew_reports(switch, 2 * self._discovery.interval)
+        self._errors.renew(switch, 2 * self._discovery.interval)
 
     def _require_own_dpid(self, switch: Switch) -> None:
         """The earlier holder keeps the dpid if it answers; if not, this is it reconnecting."""

@@ -78,6 +78,9 @@ class Connection:
     def inject(self, frame: bytes, in_port: int) -> None:
         self._send(encode.packet_out(frame, [ofproto.OFPP_TABLE], in_port))
 
+    def hand_back(self, frame: bytes, metadata: int) -> None:
+        self._send(encode.packet_out(frame, [ofproto.OFPP_TABLE], metadata=metadata))
+
     def write(self, rule: Rule) -> None:
         if self.may_change():
             self._send(encode.change(rule, self.dpid, self.has_meters))

@@ -62,14 +62,17 @@ def meter(command: int, number: int, rate: int) -> bytes:
     return serialize(parser.OFPMeterMod(DATAPATH, command, flags, number, [band]))
 
 
-def packet_out(frame: bytes, ports: Sequence[int], in_port: int = ofproto.OFPP_CONTROLLER) -> bytes:
-    head = _packet_out_head(tuple(ports), in_port)
+def packet_out(
+    frame: bytes, ports: Sequence[int], in_port: int = ofproto.OFPP_CONTROLLER, metadata: int = 0
+) -> bytes:
+    head = _packet_out_head(tuple(ports), in_port, metadata)
     return _sized((head + frame)[:0xFFFF])
 
 
 @lru_cache(maxsize=4096)
-def _packet_out_head(ports: tuple[int, ...], in_port: int) -> bytes:
-    actions = [parser.OFPActionOutput(port) for port in ports]
+def _packet_out_head(ports: tuple[int, ...], in_port: int, metadata: int) -> bytes:
+    actions = [parser.OFPActionSetField(metadata=metadata)] if metadata else []
+    actions += [parser.OFPActionOutput(port) for port in ports]
     return serialize(parser.OFPPacketOut(DATAPATH, ofproto.OFP_NO_BUFFER, in_port, actions, b""))
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+from ppdc_controller.steering.icmp_errors import error_rules
 from ppdc_controller.steering.pipeline import (
     COUNTER_IDLE_SECONDS,
     ETH_ARP,
@@ -187,7 +188,7 @@ LOOSE = {
     (rule.key, rule.cookie): rule
     for rule in (
         *(*OPTIONAL, *DROP_REPORTS.values(), *MARKER_OVERRIDES),
-        *(LARGE_ECHO_REPLIES, new_flows(seconds=5)),
+        *(LARGE_ECHO_REPLIES, new_flows(seconds=5), *error_rules((4, 6), seconds=5)),
     )
 }
 """The rules that a switch may hold besides the compiled ones and the counters."""

@@ -33,6 +33,7 @@ class Meter(IntEnum):
     HOSTS = 1
     DISCOVERY = 2
     DROPS = 3
+    ICMP_ERRORS = 4
 
 
 class Priority(IntEnum):
@@ -49,8 +50,10 @@ class Priority(IntEnum):
     MULTICAST = 301
     BROADCAST = 302
     CONTROL = 320
+    RETURNED = 400
     DISCOVERY = 60000
     LINK = 60001
+    ICMP_ERROR = 61000  # above the whole classifier
 
 
 ETH_IP = 0x0800
@@ -62,6 +65,8 @@ ETH_MARKER = 0x88B5  # for local experiments; VNFs pass it, as the agent probes 
 UNTAGGED = 0
 TAGGED = 0x1000
 IN_PORT = 0xFFFFFFF8
+CONTROLLER_PORT = 0xFFFFFFFD
+"""A frame sent out of this port comes straight back as a packet-in from it."""
 
 WHOLE_PACKET = 0xFFFF
 LONGEST_PACKET = 0xFFE5

@@ -9,6 +9,7 @@ from ppdc_controller.control.act.audit import Audit, Findings
 from ppdc_controller.control.act.follower import Follower
 from ppdc_controller.control.act.markers import Markers
 from ppdc_controller.control.observe.edge import Edge
+from ppdc_controller.control.observe.error_relay import ErrorRelay
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.switch import Switch, SwitchError
 from ppdc_controller.control.state.recorder import Recorder
@@ -36,6 +37,7 @@ class Reconciler:
         self,
         network: Network,
         edge: Edge,
+        errors: ErrorRelay,
         saved: SavedDeployment,
         recorder: Recorder,
         follower: Follower,
@@ -45,6 +47,7 @@ class Reconciler:
         self.dead: frozenset[str] = frozenset()  # instances that must get no traffic
         self.failure: str | None = None
         self._network, self._edge, self._recorder = network, edge, recorder
+        self._errors = errors
         self._version: int | None = None  # of the network that the rules are for
         self.markers = Markers(network)
         self.rule_count = 0
@@ -167,6 +170,7 @@ class Reconciler:
         self.rule_count = sum(len(tables.rules) for tables in self._wanted.values())
         # Saved first, so that after a crash the next controller knows these tags.
         self._recorder.record(SavedDeployment.of(self.deployment, self._tags.snapshot))
+        self._errors.follow(self.deployment.chains, endpoints)
         moved = self._compiled is not None and self._compiled is not self.deployment
         # No cached flow can match a tag that is new. One for a tag that returns may still drop.
         returning = moved and any(stop in known_stops for stop in self._tags.in_use - live_stops)

@@ -13,8 +13,9 @@ from ppdc_controller.control.observe.frame_sizes import FrameSizes
 from ppdc_controller.control.observe.loads import Loads
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.prober import Prober
-from ppdc_controller.control.observe.switch import CONTROLLER_PORT, Switch
+from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.control.phase import LifeCycle
+from ppdc_controller.steering.pipeline import CONTROLLER_PORT
 from ppdc_controller.steering.wiring import Host, Port
 
 _APART = 0.003  # probes that are sent together would wait for each other at the controller

@@ -7,9 +7,6 @@ from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.steering.rules import Key, Rule
 from ppdc_controller.steering.update import Change
 
-CONTROLLER_PORT = 0xFFFFFFFD
-"""A frame sent out of this port comes straight back as a packet-in from it."""
-
 
 class SwitchError(UnavailableError):
     """The switch hung up or did not answer."""
@@ -67,6 +64,9 @@ class Switch(Protocol):
 
     def inject(self, frame: bytes, in_port: int) -> None:
         """Runs a frame through the tables as if it had just arrived."""
+
+    def hand_back(self, frame: bytes, metadata: int) -> None:
+        """Runs a frame through the tables from the controller's port, with this metadata."""
 
     def write(self, rule: Rule) -> None:
         """Adds a rule without waiting for the outcome."""
