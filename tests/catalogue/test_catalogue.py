@@ -1,0 +1,79 @@
+"""A chain differs from a plain switch by its VNFs' jobs and by the manual's limits, exactly."""
+
+import pytest
+
+from ppdc_controller.model.vnf_types import TYPES
+from tests.catalogue import manual
+from tests.catalogue.case import CASES
+from tests.catalogue.judge import FABRIC, LIMITS, NO_IPV6, PORTS, Trial
+from tests.catalogue.testbed import ADDRESSES, BACKENDS, Testbed
+from tests.support.middleboxes import PUBLIC, SERVICE
+from tests.support.network import require_private_network
+
+EXAMPLES = manual.examples()
+SERVERS, SERVERS6 = "10.0.0.8/29", "fd00::8/125"
+# A type's keys, and the destinations of its symmetric chains if it needs such.
+TRIALS = {
+    "waypoint": ({}, []),
+    "firewall": ({"deny": [{"protocol": "tcp", "dst_port": 23}]}, []),
+    "monitor": ({}, []),
+    "limiter": ({"rate": "100MB/s"}, []),
+    "command": ({"program": "bridge"}, []),
+    "nat": ({"address": PUBLIC}, [SERVERS]),
+    "balancer": ({"address": SERVICE, "backends": [ADDRESSES[b] for b in BACKENDS]}, [SERVICE]),
+    "cache": ({}, [SERVERS, SERVERS6]),
+}
+
+
+@pytest.fixture(scope="module")
+def testbed(tmp_path_factory):
+    """Once all the traffic has passed over plain learning switches."""
+    require_private_network()
+    with Testbed(tmp_path_factory.mktemp("catalogue")) as testbed:
+        testbed.build()
+        for server in ("server", "far"):
+            faults = testbed.differences(lambda case, to=server: testbed.address(case.to or to))
+            assert not faults, f"these cases fail on plain switches, to {server}"
+        yield testbed
+
+
+def test_the_table_of_limits_names_only_what_is_tried():
+    assert LIMITS.keys() <= {*TYPES, FABRIC, NO_IPV6, PORTS}
+    assert set().union(*LIMITS.values()) <= CASES.keys()
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_a_type_differs_by_its_job_and_its_limits(testbed, kind):
+    keys, destinations = TRIALS[kind]
+    chain = {"vnfs": [{"name": "tried", "type": kind, **keys}]}
+    chains = [
+        {**chain, "name": f"to{number}", "match": {"dst": destination}, "symmetric": True}
+        for number, destination in enumerate(destinations)
+    ]
+    warnings = Trial(testbed, chains or [chain]).check(LIMITS[kind])
+    said = [line.partition("not transparent to: ")[2].partition(" (see")[0] for line in warnings]
+    assert {name for names in said if names for name in names.split("; ")} == LIMITS[kind]
+
+
+def test_a_match_on_udp_ports_before_another_chain_loses_fragments(testbed):
+    dns = {"name": "dns", "match": {"protocol": "udp", "dst_port": 53}, "vnfs": ["log"]}
+    Trial(testbed, [dns, {"vnfs": ["f1"]}]).check(LIMITS[PORTS])
+
+
+def test_the_types_in_one_chain_add_no_difference_with_jumbo_frames(testbed, request):
+    testbed.set_mtu(9000)
+    request.addfinalizer(lambda: testbed.set_mtu(1500))
+    vnfs = [{"name": kind, "type": kind, **keys} for kind, (keys, _) in TRIALS.items()]
+    trial = Trial(testbed, [{"match": {"dst": SERVICE}, "symmetric": True, "vnfs": vnfs}])
+    trial.check(trial.limits())
+
+
+def test_the_examples_are_found():
+    pages = {name.rpartition("-")[0] for name in EXAMPLES}
+    assert pages >= {"configuration", "middleboxes", "rest", "tutorial", "vnfs"}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_of_the_manual_differs_by_its_jobs_and_its_limits(testbed, name):
+    trial = Trial(testbed, EXAMPLES[name], ipv6=False)
+    trial.check(trial.limits())
