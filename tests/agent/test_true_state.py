@@ -260,7 +260,7 @@ def test_a_mirror_that_is_behind_sends_only_the_last_state(rig, agent, stack):
     agent.carry("old", "new")
     with mirror_behind(agent):
         connections = [call(rig, stack, listeners, B) for _ in range(10)]
-    assert agent.finish("old", "new") < 10 * 400  # each of three events takes over 200 bytes
+    assert agent.finish("old", "new") < 10 * 400  # all three events take over 500 bytes
     steer(rig, new)
     assert all(map(talks, connections))
 
