@@ -1,6 +1,7 @@
 """The whole product on the kernel datapath: two switches, and a chain with every type of VNF."""
 
 import json
+import socket
 
 import pytest
 
@@ -71,6 +72,26 @@ def test_firewall_moves_lose_nothing(lab, controller, moves):
     assert udp.stop()[1:3] == (0, 0)
     assert not tcp.broken
     assert denied.sent and not denied.arrivals
+
+
+def test_an_icmp_error_takes_the_chain_of_its_connection(lab, controller):
+    """By its own header it would meet the other chain's firewall, which drops it as unrelated."""
+    dns = {"name": "dns", "match": {"protocol": "udp", "dst_port": 53}, "symmetric": True}
+    dns["vnfs"] = [firewall("guard", DENIED)]
+    config = configuration(lab.agent.socket, *CHAIN, switches={"capacity": len(CHAIN)})
+    assert "reloaded" in controller.reload(config | {"chains": [dns, *config["chains"]]})
+    with lab.open_socket("h1", socket.SOCK_DGRAM) as udp:
+        udp.settimeout(2)
+        udp.connect((lab.ip("h2"), 53))
+
+        def is_refused():
+            udp.send(b"?")
+            with pytest.raises((ConnectionRefusedError, TimeoutError)) as outcome:
+                udp.recv(100)
+            return outcome.type is ConnectionRefusedError
+
+        # Under emulation the first error can be far ahead of the report of its flow.
+        wait_until(is_refused, "port unreachable")
 
 
 def test_with_the_controller_away_a_flow_without_a_counter_stays_in_the_kernel(lab, controller):

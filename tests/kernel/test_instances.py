@@ -5,6 +5,7 @@ import pytest
 from ppdc_controller.agent.system import run
 from tests.agent.middleboxes import BALANCER, NAT, SERVICE, call, listen, steer
 from tests.agent.rig import A6, B2, B6, A, B, retransmissions, talks, transfer
+from tests.agent.test_mtu import FULL, is_jumbo, jumbo
 
 
 def test_the_hosts_offload_to_the_kernel_datapath(rig):
@@ -38,6 +39,15 @@ def test_mirrored_firewalls_filter_ipv6(br_netfilter, rig, agent, stack):
     for how in ({"headers": True}, {"size": 4000}):
         assert rig.datagrams(stack, 2, B6, **how) == 2
         assert not rig.datagrams(stack, 2, B6, 23, timeout=0.05, **how)
+
+
+def test_jumbo_frames_pass_a_firewall(rig, agent, stack):
+    with jumbo(rig):
+        rig.steer(agent.run("fw", type="firewall"))
+        assert rig.datagrams(stack, 1, size=FULL) == 1
+        connection = rig.connect(stack)
+        transfer(connection, 100_000)
+        assert is_jumbo(connection[0])
 
 
 def test_a_monitor_counts_the_packets_that_a_wire_would_carry(rig, agent, stack):
