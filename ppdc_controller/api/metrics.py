@@ -7,6 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ppdc_controller.api import views
+from ppdc_controller.control import alarms
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.decide.decision import Decision
 from ppdc_controller.control.observe.drops import CURES
@@ -69,6 +70,13 @@ class Metrics:
         return generate_latest(_Present(controller)) + generate_latest(self._registry)
 
 
+def alarm_counts() -> Metric:
+    counts = GaugeMetricFamily("ppdc_alarms", "What is wrong now.", labels=["kind"])
+    for name, kind in sorted(alarms.KINDS.items()):
+        counts.add_metric([name], len(kind.present()))
+    return counts
+
+
 class _Present(Collector):
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
@@ -104,6 +112,7 @@ class _Present(Collector):
             reasons.add_metric([reason], count)
         yield reasons
         yield GaugeMetricFamily("ppdc_vnfs_down", "VNFs not running.", len(controller.vnfs.down()))
+        yield alarm_counts()
         yield from self._links()
 
     def _links(self) -> Iterator[Metric]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ppdc_controller.api import schemas, views
 from ppdc_controller.api.operations import Json, Operations
-from ppdc_controller.control import green
+from ppdc_controller.control import alarms, events, green
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.decide.trace import trace
 from ppdc_controller.control.state.running_config import RunningConfig
@@ -26,6 +26,17 @@ def _observing(api: Operations, controller: Controller) -> None:
     @api.add("GET", "/status", schemas.Status)
     def get_status() -> Json:
         """Whether the rules are live, and why not."""
+        return views.status(controller)
+
+    @api.add("GET", "/events", schemas.Events)
+    def get_events() -> Json:
+        """What went down, came back, died or moved, newest first."""
+        return {"events": [event._asdict() for event in events.newest_first()]}
+
+    @api.add("DELETE", "/alarms/{name}", schemas.Status)
+    def delete_alarm(name: str) -> Json:
+        """Dismiss, by its id, the alarm for a link or switch that was removed on purpose."""
+        alarms.dismiss(name)
         return views.status(controller)
 
     @api.add("GET", "/topology", schemas.Topology)

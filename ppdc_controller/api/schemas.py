@@ -6,6 +6,7 @@ from typing import Literal
 from pydantic import BaseModel, Field, StrictBool
 
 from ppdc_controller.control.decide.decision import Action
+from ppdc_controller.control.events import Transition
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Algorithm
 from ppdc_controller.model.errors import InputError
@@ -66,6 +67,29 @@ class Error(BaseModel):
     error: str
 
 
+class Alarm(BaseModel):
+    id: int
+    kind: str
+    place: str = Field(description="Empty where it concerns the whole fabric or the controller.")
+    message: str = Field(description="What is wrong, and the cure.")
+    since: float = Field(description="Seconds since the Unix epoch.")
+    switches: list[str] = Field(description="Those that it concerns.")
+    dismissible: bool
+
+
+class Event(BaseModel):
+    id: int
+    time: float = Field(description="Seconds since the Unix epoch.")
+    kind: str
+    transition: Transition = Field(description="An alarm `began` or `ended`; the rest `happened`.")
+    place: str
+    message: str
+
+
+class Events(BaseModel):
+    events: list[Event]
+
+
 class Status(BaseModel):
     ready: bool
     reason: str | None
@@ -77,6 +101,7 @@ class Status(BaseModel):
     flows: int
     pinned: bool
     warnings: list[str]
+    alarms: list[Alarm]
 
 
 class Node(BaseModel):

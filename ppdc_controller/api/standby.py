@@ -5,7 +5,9 @@ from typing import Any
 from flask import Flask, Response, request
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 
+from ppdc_controller.api import views
 from ppdc_controller.api.operations import PREFIX
+from ppdc_controller.control import alarms
 from ppdc_controller.control.member import Member
 from ppdc_controller.model.errors import UnavailableError
 
@@ -21,7 +23,8 @@ def add_routes(app: Flask, member: Member) -> None:
             "leader": _leader(member),
             "switches": len(member.switches),
             "pinned": False,
-            "warnings": member.warnings(),
+            "warnings": [*member.warnings(), *alarms.warnings()],
+            "alarms": views.present_alarms(),
         }
 
     @app.get("/healthz")

@@ -4,7 +4,7 @@ from itertools import islice
 from typing import Any
 
 from ppdc_controller.api.layout import layout
-from ppdc_controller.control import green
+from ppdc_controller.control import alarms, green
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.telemetry import communication_cost
@@ -27,7 +27,16 @@ def status(controller: Controller) -> dict[str, Any]:
         "flows": controller.rates.active().size,
         "pinned": bool(controller.placer.pinned),
         "warnings": controller.warnings(),
+        "alarms": present_alarms(),
     }
+
+
+def present_alarms() -> list[dict[str, Any]]:
+    keys = "id", "kind", "place", "message", "since", "switches"
+    return [
+        {**{key: getattr(alarm, key) for key in keys}, "dismissible": alarm.dismiss is not None}
+        for alarm in alarms.present()
+    ]
 
 
 def topology(snapshot: Snapshot) -> dict[str, Any]:

@@ -1,14 +1,16 @@
 """Ties the parts together: events update what is known, and background loops act on it."""
 
 import logging
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from ppdc_controller.control import green
+from ppdc_controller.control import alarms, green
 from ppdc_controller.control.act.follower import Follower
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.decide.decision import Decision
 from ppdc_controller.control.decide.placer import Placer
 from ppdc_controller.control.leadership import Leadership
@@ -17,7 +19,6 @@ from ppdc_controller.control.observe.edge import Edge
 from ppdc_controller.control.observe.error_relay import ErrorRelay
 from ppdc_controller.control.observe.link_monitor import LinkMonitor
 from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.observe.rates import Rates
 from ppdc_controller.control.observe.ratios import Ratios
 from ppdc_controller.control.phase import LifeCycle, Phase
@@ -41,8 +42,12 @@ log = logging.getLogger("ppdc")
 
 _TICK = 0.1
 _HEALTH = 0.5
+_SETTLED = 0.5
 _SAMPLE, _FLOWS_A_SECOND = 2.0, 4000
 _FIXED_KEYS = ("agent", "agents", "agent_tls", "agent_timeout", "state", "cluster", "limits", "api")
+
+_CONFIGURATION = AlarmKind("configuration", "")
+_PARTITION = AlarmKind("partition", "mend the links or switches between the parts")
 
 
 def reread(path: Path, running: Config) -> Config:
@@ -80,7 +85,6 @@ class Controller:
         """`path` is the file that `config` came from; paths in it are relative to that."""
         self._path, folder = path, path.parent if path else Path()
         self._wake = green.Event()
-        self._config_warnings: list[str] = []
         self._traffic_limits: list[str] = []  # only logged, as a healthy chain has them too
         require_runnable(config, 0)
         self.leadership = leadership
@@ -121,7 +125,14 @@ class Controller:
             last_seen,
         )
         self.scheduler = Scheduler(
-            life_cycle, network, reconciler, vnfs, self.placer, last_seen, recorder
+            life_cycle,
+            network,
+            reconciler,
+            vnfs,
+            self.placer,
+            last_seen,
+            recorder,
+            self.links.discovery.outages,
         )
 
     def start(self) -> None:
@@ -131,6 +142,7 @@ class Controller:
         green.every(self.sessions.tick, lambda: green.sleep(_TICK))
         green.every(self._check_health, lambda: green.sleep(_HEALTH))
         green.every(self._sample, lambda: green.sleep(_SAMPLE + len(self.rates) / _FLOWS_A_SECOND))
+        green.every(self._check_alarms, lambda: green.sleep(_TICK))
         green.every(self.scheduler.step, lambda: green.sleep(_TICK))
 
     @property
@@ -181,22 +193,24 @@ class Controller:
         return None
 
     def warnings(self) -> list[str]:
-        partition = self.network.partition() if self.life_cycle.in_service else None
-        troubles = (
-            partition,
-            self.vnfs.trouble,
-            self.recorder.trouble,
-            *self.links.warnings(),
-        )
-        cluster = self.leadership.warnings() if self.leadership else []
-        return [*self._config_warnings, *cluster, *filter(None, troubles), *notices.current()]
+        return [*(self.leadership.warnings() if self.leadership else []), *alarms.warnings()]
 
     def _warn_of_config(self) -> None:
-        before = {*self._config_warnings, *self._traffic_limits}
-        self._config_warnings, self._traffic_limits = green.off_loop(_cautions, self.config)
-        for warning in (*self._config_warnings, *self._traffic_limits):
-            if warning not in before:
-                log.warning("%s", warning)
+        before = self._traffic_limits
+        warnings, self._traffic_limits = green.off_loop(_cautions, self.config)
+        _CONFIGURATION.sync({warning: warning for warning in warnings})
+        for limit in self._traffic_limits:
+            if limit not in before:
+                log.warning("%s", limit)
+
+    def _check_alarms(self) -> None:
+        alarms.expire()
+        # A fabric that is still changing is often in parts for a moment.
+        if not self.life_cycle.in_service or not (cut_off := self.network.cut_off()):
+            _PARTITION.clear("", "the fabric is no longer partitioned")
+        elif time.monotonic() - self.network.changed_at >= _SETTLED:
+            what = f"the fabric is partitioned; no chain can be reached from {' '.join(cut_off)}"
+            _PARTITION.set("", what, switches=cut_off)
 
     def _changed(self) -> None:
         self.scheduler.count_switches()

@@ -12,16 +12,43 @@ import eventlet
 from eventlet import tpool
 from eventlet.green import threading
 
-log = logging.getLogger("ppdc")
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
+
+_BUG = AlarmKind(
+    "internal_error",
+    "please report it with the traceback in the log",
+    level=logging.ERROR,
+    lasts=RECURRING,
+)
 
 T = TypeVar("T")
 
 Event, Lock = threading.Event, threading.Lock
 Thread: TypeAlias = eventlet.greenthread.GreenThread
-sleep, spawn = eventlet.sleep, eventlet.spawn
+sleep = eventlet.sleep
 
 tpool.QUIET = True
 _turn = Lock()
+
+
+def report_bug(where: str, error: BaseException) -> None:
+    """For an exception that nothing expected."""
+    _BUG.set(where, f"internal error in {where}: {error!r}", error=error)
+
+
+def spawn(work: Callable[..., Any], *args: Any) -> Thread:
+    def reporting() -> Any:
+        try:
+            return work(*args)
+        except Exception as error:
+            report_bug(_name(work), error)
+            raise  # for whoever waits for the result
+
+    return eventlet.spawn(reporting)
+
+
+def _name(work: Callable[..., Any]) -> str:
+    return str(getattr(work, "__qualname__", work)).split(".<locals>")[0]
 
 
 def off_loop(work: Callable[..., T], *args: Any) -> T:
@@ -61,8 +88,8 @@ def every(step: Callable[[], object], pause: Callable[[], object]) -> None:
             pause()
             try:
                 step()
-            except Exception:
-                log.exception("internal error; carrying on")
+            except Exception as error:
+                report_bug(_name(step), error)
                 sleep(1)
 
     spawn(loop)

@@ -4,14 +4,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 from ppdc_controller.control import green
+from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.cluster.store import EtcdStore
-from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.state.saved import Saved
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.driver import Driver
 
 _RETRY = 0.2
 _CHANGES = frozenset({"start", "probe", "carry", "finish", "accept", "stop"})
+
+_NOT_STORED = AlarmKind("etcd_write", "check etcd's health and its quota")
 
 
 class Leadership(NamedTuple):
@@ -26,9 +28,9 @@ class Leadership(NamedTuple):
             green.wait_for(self.holds)
             try:
                 self.store.save(saved)
-                return notices.withdraw("store")
+                return _NOT_STORED.clear("etcd")
             except UnavailableError as error:
-                notices.post("store", f"no change can be made until etcd stores it: {error}")
+                _NOT_STORED.set("etcd", f"no change can be made until etcd stores it: {error}")
             green.sleep(_RETRY)
 
     def fenced(self, driver: Driver) -> Driver:

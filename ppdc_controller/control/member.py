@@ -10,11 +10,11 @@ from collections import Counter
 from collections.abc import Callable
 
 from ppdc_controller.control import green
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.control.cluster.election import Election
 from ppdc_controller.control.cluster.store import EtcdStore
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.leadership import Leadership
-from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.observe.switch import PacketIn, Switch, SwitchError
 from ppdc_controller.model.errors import InputError, UnavailableError
 
@@ -25,6 +25,9 @@ _WITHOUT_ETCD = (
     "; switches and VNFs keep forwarding, but until etcd is back no rule or instance changes: "
     "no move, no repair, no new host"
 )
+
+_EMPTIED = AlarmKind("etcd_emptied", "`ppdc state import` restores a backup", lasts=RECURRING)
+_NO_ROLES = AlarmKind("no_roles", "use a switch that has OpenFlow's roles", lasts=RECURRING)
 
 
 class Member:
@@ -103,10 +106,10 @@ class Member:
             return
         log.info("leader, with generation %d", generation)
         if store.empty and self._followed is not None:
-            notices.post(
-                "emptied",
+            _EMPTIED.set(
+                "etcd",
                 "etcd holds nothing of the last leader, so chains and pins that were set over "
-                "REST are gone; `ppdc state import` restores a backup",
+                "REST are gone",
             )
         self.controller, self._failure = controller, None
         for switch in self.switches:
@@ -130,7 +133,7 @@ class Member:
             return
         if refusal:
             why = f"switch {switch.bridge} has no roles, so it would obey a deposed leader"
-            notices.post(("roles", switch.dpid), f"{why} ({refusal})")
+            _NO_ROLES.set(switch.bridge, f"{why} ({refusal})", switches=[switch.bridge])
         self.controller.sessions.switch_up(switch)
 
     def _step_down(self, why: str) -> None:

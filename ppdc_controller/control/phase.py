@@ -11,7 +11,7 @@ class Phase(Enum):
     REPAIRING = auto()  # VNFs that lost their switch or died are being replaced
 
 
-class Event(Enum):
+class PhaseEvent(Enum):
     SWITCH_CONNECTED = auto()
     FABRIC_KNOWN = auto()
     VNF_LOST = auto()
@@ -20,12 +20,12 @@ class Event(Enum):
 
 
 TRANSITIONS = {
-    (Phase.WAITING, Event.SWITCH_CONNECTED): Phase.DISCOVERING,
-    (Phase.DISCOVERING, Event.FABRIC_KNOWN): Phase.STARTING,
-    (Phase.STARTING, Event.PLACED): Phase.RUNNING,
-    (Phase.RUNNING, Event.VNF_LOST): Phase.REPAIRING,
-    (Phase.REPAIRING, Event.PLACED): Phase.RUNNING,
-    **{(phase, Event.LAST_SWITCH_LEFT): Phase.WAITING for phase in Phase},
+    (Phase.WAITING, PhaseEvent.SWITCH_CONNECTED): Phase.DISCOVERING,
+    (Phase.DISCOVERING, PhaseEvent.FABRIC_KNOWN): Phase.STARTING,
+    (Phase.STARTING, PhaseEvent.PLACED): Phase.RUNNING,
+    (Phase.RUNNING, PhaseEvent.VNF_LOST): Phase.REPAIRING,
+    (Phase.REPAIRING, PhaseEvent.PLACED): Phase.RUNNING,
+    **{(phase, PhaseEvent.LAST_SWITCH_LEFT): Phase.WAITING for phase in Phase},
 }
 """Other events change nothing: a placement can end after the last switch has left."""
 
@@ -34,7 +34,7 @@ class LifeCycle:
     def __init__(self) -> None:
         self.phase = Phase.WAITING
 
-    def report(self, event: Event) -> None:
+    def report(self, event: PhaseEvent) -> None:
         self.phase = TRANSITIONS.get((self.phase, event), self.phase)
 
     @property

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.decide.placer import Placer
 from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.outages import Outages
 from ppdc_controller.control.observe.report import log_fabric
-from ppdc_controller.control.phase import Event, LifeCycle, Phase
+from ppdc_controller.control.phase import LifeCycle, Phase, PhaseEvent
 from ppdc_controller.control.state.last_seen import LastSeen
 from ppdc_controller.control.state.recorder import Recorder
-from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.model.errors import InputError, UnavailableError
 
 log = logging.getLogger("ppdc")
@@ -23,6 +24,9 @@ _GRACE = 15.0  # Open vSwitch waits up to 8 s between attempts to reconnect
 _LULL, _LONGEST_LULL = 0.3, 1.0  # a fault is often several events, and one repair serves them all
 _LONGEST_SHUTDOWN = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
+
+_NO_REVIEW = AlarmKind("planner", "it tries again at the next review")
+_NOT_RELEASED = AlarmKind("old_instance", "that is tried again")
 
 
 @dataclass
@@ -34,20 +38,20 @@ class Scheduler:
     _placer: Placer
     _last_seen: LastSeen
     _recorder: Recorder
+    _outages: Outages
 
     def __post_init__(self) -> None:
         self._first_seen = self._broken_since = math.inf
         self._tried = self._logged = -1  # network versions
         self._reviewed = self._retry_at = self._release_at = 0.0
         self._pause = _FIRST_PAUSE
-        self._warn = Warnings()
 
     def count_switches(self) -> None:
         """Call at every change of the network, so that no step acts on a fabric that has gone."""
         if self._network.switches:
-            self._life_cycle.report(Event.SWITCH_CONNECTED)
+            self._life_cycle.report(PhaseEvent.SWITCH_CONNECTED)
         else:
-            self._life_cycle.report(Event.LAST_SWITCH_LEFT)
+            self._life_cycle.report(PhaseEvent.LAST_SWITCH_LEFT)
             self._first_seen = math.inf
 
     def lacks_switches(self) -> bool:
@@ -95,9 +99,13 @@ class Scheduler:
             return
         self._log_fabric()
         self._tried = self._network.version
-        self._life_cycle.report(Event.FABRIC_KNOWN)
+        if self._last_seen.recognises():
+            self._outages.expect(*self._last_seen.wiring())
+        else:
+            self._outages.forget_all()
+        self._life_cycle.report(PhaseEvent.FABRIC_KNOWN)
         self._placer.start(self._last_seen.confirm(self._reconciler.deployment))
-        self._life_cycle.report(Event.PLACED)
+        self._life_cycle.report(PhaseEvent.PLACED)
         self._reviewed = time.monotonic()
         self._retry_at = self._reviewed + self._pause
 
@@ -111,11 +119,11 @@ class Scheduler:
         lull = now - network.changed_at >= _LULL or now - self._broken_since >= _LONGEST_LULL
         if (lull or not lost) and (news or now >= self._retry_at):
             self._tried, self._broken_since = network.version, math.inf
-            self._life_cycle.report(Event.VNF_LOST)
+            self._life_cycle.report(PhaseEvent.VNF_LOST)
             try:
                 self._placer.repair("fabric" if lost else "health")
             finally:
-                self._life_cycle.report(Event.PLACED)
+                self._life_cycle.report(PhaseEvent.PLACED)
                 self._reviewed = time.monotonic()
                 self._retry_at = self._reviewed + self._pause
                 self._pause = min(2 * self._pause, _LONGEST_PAUSE)
@@ -125,7 +133,9 @@ class Scheduler:
         try:
             self._placer.review()
         except (InputError, UnavailableError) as error:
-            self._warn("the VNFs stay where they are: %s", error)
+            _NO_REVIEW.set("", f"the VNFs stay where they are: {error}")
+        else:
+            _NO_REVIEW.clear("", "the planner works again")
 
     def _release_finished(self, now: float) -> None:
         deployment, dead = self._reconciler.deployment, self._reconciler.dead
@@ -135,7 +145,10 @@ class Scheduler:
                 self._placer.release_finished()
             except UnavailableError as error:
                 self._release_at = time.monotonic() + _LONGEST_PAUSE
-                self._warn("%s", error)
+                _NOT_RELEASED.set("", str(error))
+        else:
+            if now >= self._release_at:
+                _NOT_RELEASED.clear("")
 
     def _log_fabric(self) -> None:
         if self._logged != self._network.version and self._network.switches:

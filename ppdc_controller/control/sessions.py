@@ -10,17 +10,17 @@ from dataclasses import dataclass
 
 from ppdc_controller.control import green
 from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.control.observe import frames, ratios
 from ppdc_controller.control.observe.counters import Counters
 from ppdc_controller.control.observe.edge import Edge
 from ppdc_controller.control.observe.error_relay import ErrorRelay
 from ppdc_controller.control.observe.link_monitor import LinkMonitor
 from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.notices import notices
 from ppdc_controller.control.observe.switch import PacketIn, Switch, SwitchError
 from ppdc_controller.control.state.last_seen import LastSeen
 from ppdc_controller.control.telemetry import Telemetry
-from ppdc_controller.control.throttle import PacketInLimiter, Warnings
+from ppdc_controller.control.throttle import PacketInLimiter
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.pipeline import CONTROLLER_PORT, ETH_IPV6, Stage, Table
 from ppdc_controller.steering.wiring import Port
@@ -32,6 +32,10 @@ _IPV6 = ETH_IPV6.to_bytes(2, "big")
 _DROP_REASONS = {rule.cookie: reason for reason, rule in fixed.DROP_REPORTS.items()}
 _INTERCEPTED = {fixed.intercept(stage).cookie for stage in Stage}
 _UNDELIVERED = next(rule.cookie for rule in fixed.BASE if rule.table == Table.DELIVER)
+
+_FLOOD = AlarmKind("packet_in_flood", "stop the sender, or raise the limit", lasts=RECURRING)
+# A refused switch tries again within that time, so the alarm stays for as long as the fault.
+_REFUSED = AlarmKind("switch_refused", "it is tried again when it reconnects", lasts=RECURRING)
 
 
 @dataclass
@@ -49,7 +53,6 @@ class Sessions:
 
     def __post_init__(self) -> None:
         self._discovery = self._links.discovery
-        self._warn = Warnings()
         self.tally: Counter[str] = Counter()
 
     def switch_up(self, switch: Switch) -> None:
@@ -96,10 +99,9 @@ class Sessions:
         self.tally["packet_ins"] += 1
         if flood:
             self.tally["packet_ins_refused"] += 1
-            self._warn(
-                "switch %s sends over %d packet-ins a second (limits.packet_ins); ignoring more",
-                *(self._network.name(switch.dpid), self._limiter.rate),
-            )
+            name, rate = self._network.name(switch.dpid), self._limiter.rate
+            what = f"switch {name} sends over {rate} packet-ins a second (limits.packet_ins)"
+            _FLOOD.set(name, f"{what}; ignoring more", switches=[name])
         if table == Table.ADMIT and (mac := frames.speaker(packet)):
             self._discovery.hear_host(at, mac)
         match table, packet:
@@ -136,15 +138,12 @@ class Sessions:
                 self._reconciler.adopt(switch)
             self._require_own_dpid(switch)  # another with this dpid may have joined in the meantime
         except SwitchError as error:
-            notices.post(
-                _refusal(switch),
-                f"switch {switch.bridge} (dpid {switch.dpid:016x}) is not used: it {error}",
-            )
+            _REFUSED.set(_place(switch), f"switch {_place(switch)} is not used: it {error}")
             switch.close()
         if not switch.connected:
             self._reconciler.release(switch)
             return
-        notices.withdraw(_refusal(switch))
+        _REFUSED.clear(_place(switch))
         self._discovery.switch_up(switch)
         self._last_seen.switch_up(switch, self._reconciler.deployment)
         self._repeat(switch, self._links.probe, lambda: self._links.pause(switch))
@@ -187,10 +186,8 @@ class Sessions:
         except SwitchError:
             raise
         except Exception as error:
-            notices.post(
-                _refusal(switch),
-                f"cannot use an answer of switch {switch.bridge} ({error!r}); hanging up",
-            )
+            what = f"cannot use an answer of switch {switch.bridge} ({error!r}); hanging up"
+            _REFUSED.set(_place(switch), what)
             log.debug("the failure", exc_info=error)
             switch.close()
 
@@ -211,5 +208,6 @@ class Sessions:
         green.spawn(loop)
 
 
-def _refusal(switch: Switch) -> tuple[str, int, str]:
-    return "refused", switch.dpid, switch.bridge
+def _place(switch: Switch) -> str:
+    """For a switch that has no name in the fabric yet."""
+    return f"{switch.bridge} (dpid {switch.dpid:016x})"

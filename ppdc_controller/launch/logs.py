@@ -13,8 +13,9 @@ class _Json(logging.Formatter):
             "logger": record.name,
             "message": record.getMessage(),
         }
-        if decision := getattr(record, "decision", None):
-            line["decision"] = decision
+        for key in "decision", "alarm":
+            if value := getattr(record, key, None):
+                line[key] = value
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
         return json.dumps(line)

@@ -6,7 +6,7 @@
 from typing import Any
 
 from ppdc_controller.control import green
-from ppdc_controller.control.observe.notices import notices
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.openflow import binding, decode
 from ppdc_controller.openflow.connection import Connection
 from ppdc_controller.openflow.framework import App, handler, ofp_event, ofproto
@@ -19,6 +19,12 @@ _REPLIES = [
     ofp_event.EventOFPFlowStatsReply,
     ofp_event.EventOFPGroupDescStatsReply,
 ]
+
+_OLD_VERSION = AlarmKind(
+    "openflow_version",
+    "it needs OpenFlow 1.3 (ovs-vsctl set bridge NAME protocols=OpenFlow13)",
+    lasts=RECURRING,
+)
 
 
 class PpdcController(App):
@@ -56,10 +62,9 @@ class PpdcController(App):
     def _on_hello(self, event: Any) -> None:
         if event.msg.version < ofproto.OFP_VERSION:
             address, minor = event.msg.datapath.address[0], event.msg.version - 1
-            notices.post(
-                ("version", address),
-                f"a switch at {address} speaks only OpenFlow 1.{minor} and is not used; it needs "
-                "OpenFlow 1.3 (ovs-vsctl set bridge NAME protocols=OpenFlow13)",
+            _OLD_VERSION.set(
+                address,
+                f"a switch at {address} speaks only OpenFlow 1.{minor} and is not used",
             )
 
     @handler.set_ev_cls(ofp_event.EventOFPPortStatus, _MAIN)

@@ -1,12 +1,14 @@
 """One switch's OpenFlow session, with requests matched to their replies and errors."""
 
 import contextlib
+import logging
 import socket
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ppdc_controller.control import green
+from ppdc_controller.control import events, green
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.control.observe.switch import (
     Entry,
     FlowKey,
@@ -14,7 +16,6 @@ from ppdc_controller.control.observe.switch import (
     PortState,
     SwitchError,
 )
-from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.openflow import decode, encode
 from ppdc_controller.openflow.encode import DATAPATH
 from ppdc_controller.openflow.framework import ofproto, parser
@@ -23,7 +24,7 @@ from ppdc_controller.steering.pipeline import Meter, Table
 from ppdc_controller.steering.rules import Rule
 from ppdc_controller.steering.update import Change
 
-_warn = Warnings()
+_ERROR = AlarmKind("switch_error", "see that switch's log", lasts=RECURRING)
 
 _BARRIER_SECONDS, _STATISTICS_SECONDS = 5.0, 10.0
 _SMALL_REPLY = 8192
@@ -183,7 +184,8 @@ class Connection:
             request.error = f"refused a request ({error})"
             request.done.set()
         else:
-            _warn("switch %s reports the error %s", self._name(), error)
+            name = self._name()
+            _ERROR.set(name, f"switch {name} reports the error {error}", switches=[name])
 
     def _name(self) -> str:
         return self.bridge or f"{self.dpid:016x}"
@@ -213,7 +215,8 @@ class Connection:
             self._datapath.ppdc_raw_xids.add(xid)
         try:
             if not self._wait(request, patience):
-                _warn("switch %s did not answer %s; hanging up", self._name(), what)
+                why = f"switch {self._name()} did not answer {what}; hanging up"
+                events.announce("switch_silent", self._name(), why, logging.WARNING)
                 self.close()
                 raise SwitchError(f"did not answer {what}")
         finally:

@@ -9,12 +9,14 @@ from typing import Any
 
 import eventlet
 
-from ppdc_controller.control.observe.notices import notices
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.openflow import framework
 
 OPENFLOW_PORTS = (6653, 6633)  # Ryu also serves the port in use before IANA assigned one
 BACKLOG = 1024  # every switch of a fabric connects at once
+
+_NO_TLS = AlarmKind("switch_tls", "check its certificate and --ca-certs", lasts=RECURRING)
 
 
 def listen(what: str, host: str, port: int, port_flag: str) -> socket.socket:
@@ -108,7 +110,7 @@ class SwitchServer:
                 connection.do_handshake()
             except OSError as error:
                 why = f"refused a switch at {peer[0]}: TLS failed: {error}"
-                notices.post(("tls", peer[0]), why)
+                _NO_TLS.set(peer[0], why)
                 connection.close()
                 return
         self._handle(connection, peer)

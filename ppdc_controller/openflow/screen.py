@@ -9,7 +9,7 @@ import socket
 from collections.abc import Iterator
 from typing import Any
 
-from ppdc_controller.control.observe.notices import notices
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 
 _OPENFLOW_1_3 = 4
 _HELLO, _ERROR, _MULTIPART_REPLY, _QUEUES = 0, 1, 19, 23
@@ -26,6 +26,8 @@ _LISTS = {
     _TABLES: ((16, 0),),
 }
 
+_MALFORMED = AlarmKind("malformed_openflow", "check what connects from there", lasts=RECURRING)
+
 
 def screen(module: Any) -> None:
     """Makes the framework's `ofproto_parser` hang up on a switch that sends such a message."""
@@ -40,8 +42,8 @@ def screen(module: Any) -> None:
             return parsers[version](datapath, version, kind, size, xid, buf)
         except Exception:  # the parsers raise anything
             address = datapath.address[0]
-            notices.post(
-                ("malformed", address),
+            _MALFORMED.set(
+                address,
                 f"the switch at {address} sent a malformed OpenFlow message (type {kind}); "
                 "hanging up",
             )

@@ -43,6 +43,7 @@ def test_schemathesis_finds_no_error_and_no_mismatch(tmp_path):
             # No schema can say which switches and hosts exist, so valid shapes may get a 400.
             "--exclude-checks=positive_data_acceptance",
         ]
+        operations = sum(map(len, json.loads(rig.page("/openapi.json"))["paths"].values()))
         run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=240)
     assert run.returncode == 0, run.stdout[-6000:] + run.stderr
-    assert "Tested: 15" in run.stdout
+    assert f"Tested: {operations}" in run.stdout

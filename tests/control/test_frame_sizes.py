@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from ppdc_controller.control import green
+from ppdc_controller.control import alarms, green
 from ppdc_controller.control.observe import frames, link_sizes
 from ppdc_controller.control.observe.frame_sizes import FrameSizes
 from ppdc_controller.control.observe.network import Network
@@ -13,6 +13,10 @@ from ppdc_controller.model.config import Config
 from ppdc_controller.steering.wiring import Host, Port
 
 ENDS = Port(1, 1), Port(2, 1)
+
+
+def warnings():
+    return [each.message for each in alarms.present() if each.kind == "link_mtu"]
 
 
 class Fabric:
@@ -52,7 +56,7 @@ class Fabric:
         for _ in range(seconds):
             green.clock.now += 1
             self.sizes.step()
-            seen += self.sizes.warnings()
+            seen += warnings()
         return seen
 
 
@@ -81,9 +85,8 @@ def test_the_warning_follows_links_and_hosts_as_they_change():
     for link, hosts in (1500, 9000), (9000, 9000), (1500, 9000), (1500, 1500), (1496, 1500):
         fabric.link, fabric.hosts = (link, link), hosts
         fabric.run(40)
-        warnings = fabric.sizes.warnings()
-        assert len(warnings) == (link < hosts)
-        assert all(f"MTU of {hosts}. Set the hosts' MTU to {link}," in each for each in warnings)
+        assert len(warnings()) == (link < hosts)
+        assert all(f"MTU of {hosts}. Set the hosts' MTU to {link}," in each for each in warnings())
 
 
 def test_a_healthy_link_gets_a_frame_each_way_in_ten_seconds():

@@ -120,7 +120,7 @@ def test_a_partition_serves_its_larger_part_and_heals(rig, udp, expect):
     with faults.links_down(rig.lab, *faults.fabric_links(rig.lab, "s4")):
         expect("fw1 lost its switch s4")
         expect("the fabric is partitioned; no chain can be reached from s4")
-        assert "partitioned" in api.get("/status")["warnings"][0]
+        assert "partitioned" in str(api.get("/status")["warnings"])
         flows(udp)
         assert not send(rig.lab, "h2", "h1", patience=0.3).arrived
     rig.whole()

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from ppdc_controller.control.observe.notices import notices
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.control.observe.switch import Entry, Switch
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.pipeline import Stage
@@ -11,6 +11,8 @@ from ppdc_controller.steering.rules import Cookie, Group, Key, Rule, Tables, sta
 from ppdc_controller.steering.update import Change, Restore
 
 _MOST_KNOWN = 2**17
+
+_FOREIGN = AlarmKind("foreign_rule", "stop the other writer", lasts=RECURRING)
 
 
 class Findings(NamedTuple):
@@ -87,9 +89,10 @@ def _altered_groups(switch: Switch, wanted: Iterable[Group]) -> list[Group]:
 
 def _report(switch: Switch, name: str, what: str, rejected: Mapping[int, str]) -> None:
     outcome = f"could not undo it ({min(rejected.values())})" if rejected else "undid it"
-    notices.post(
-        ("foreign rule", switch.dpid),
+    _FOREIGN.set(
+        name,
         f"switch {name} had {what}, which could bypass a chain; the controller {outcome}",
+        switches=[name],
     )
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from ppdc_controller.control import green
 from ppdc_controller.control.act.finishing import Finishers
 from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.placement import Slot
@@ -27,6 +28,8 @@ log = logging.getLogger("ppdc")
 _FAILURES_TO_AVOID = 2
 _AVOID_SECONDS = 60.0
 _PORT_CHECKS = 150
+
+_AGENT_LOST = AlarmKind("agent_lost", "check that `ppdc agent` runs there")
 
 
 class InstanceManager:
@@ -70,15 +73,14 @@ class InstanceManager:
                 running.update({each.id: each for each in self.driver.instances(agent)})
             except DriverError as error:
                 why = str(error) if agent in str(error) else f"{agent}: {error}"
-                if self._lost.get(agent) != why:
-                    log.warning("VNF instances cannot be checked or moved: %s", why)
+                _AGENT_LOST.set(agent, f"VNF instances cannot be checked or moved: {why}")
                 self._lost[agent] = why
                 if isinstance(error, DriverTimeoutError) and len(self.driver.agents) > 1:
                     self._silent.add(agent)
                     green.spawn(self._await, agent)
             else:
-                if self._lost.pop(agent, None):
-                    log.info("the agent answers again at %s", agent)
+                self._lost.pop(agent, None)
+                _AGENT_LOST.clear(agent, f"the agent answers again at {agent}")
 
         if self._driver:
             green.each(ask, [a for a in self._driver.agents if a not in self._silent], at_once=64)

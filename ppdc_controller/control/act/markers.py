@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ppdc_controller.control import green
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.switch import Switch, SwitchError
-from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.in_flight import Queue
 from ppdc_controller.steering.wiring import Port
@@ -25,6 +25,8 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.1
 _PATIENCE = 20.0  # Mininet's queue of 1,000 packets takes 12 s to empty at 1 Mbit/s
 _IDLE = 0.5  # for a VNF that drops markers, or a switch with no link to send them over
 _LINKS_TRIED = 3
+
+_NO_MARKER = AlarmKind("drain_failed", "check that link or VNF for overload", lasts=RECURRING)
 
 
 @dataclass
@@ -41,7 +43,6 @@ class Markers:
         self._network = network
         self._sent: dict[bytes, tuple[_Exchange, Queue]] = {}
         self._locks: weakref.WeakKeyDictionary[Switch, Any] = weakref.WeakKeyDictionary()
-        self._warn = Warnings()
 
     def on_marker(self, port: Port, token: bytes, cookie: int) -> None:
         if token not in self._sent:
@@ -63,10 +64,9 @@ class Markers:
         """Returns once the packets that are in these queues now have been forwarded."""
         exchange = _Exchange(set(queues))
         if not self._run(exchange, lambda waited: waited > _PATIENCE):
-            self._warn(
-                "packets queued at %s may be lost: no marker came through in %g s",
-                *(self._network.where(min(exchange.pending).entry), _PATIENCE),
-            )
+            where = self._network.where(min(exchange.pending).entry)
+            what = f"packets queued at {where} may be lost"
+            _NO_MARKER.set(where, f"{what}: no marker came through in {_PATIENCE:g} s")
 
     def refresh_caches(
         self, dpids: Iterable[int], give_up: Callable[[float], bool] = lambda s: s > _PATIENCE

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from ppdc_controller.control import green
+from ppdc_controller.control import events, green
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.act.rollout import Outcome, Rollout
@@ -246,6 +246,8 @@ class Placer:
             level = logging.DEBUG
         self.history = with_newest(self.history, entry)
         log.log(level, "%s", decision, extra={"decision": entry})
+        if choice.action != "hold" or outcome.failure:
+            events.add("decision", "happened", "", str(decision))
         self._on_decision(decision)
         return decision
 

@@ -12,9 +12,10 @@ from itertools import islice
 from statistics import median
 
 from ppdc_controller.control import green
+from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.observe.loads import Loads
 from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.switch import Switch
+from ppdc_controller.control.observe.switch import Switch, SwitchError
 from ppdc_controller.control.observe.transits import LATE, Transit, Transits, is_steady
 from ppdc_controller.steering.wiring import Port
 
@@ -24,6 +25,8 @@ _AT_ONCE = 16  # checks, which bounds their cost however many links look slow
 _PROBES, _OVERTAKEN = 10, 4
 _COUNTING, _PAUSE = 1.0, 0.05
 _NAMED = 3
+
+_CONGESTED = AlarmKind("congestion", "")
 
 
 class Congestion:
@@ -51,16 +54,18 @@ class Congestion:
         if news := self.waits.keys() - self._logged:
             self._logged |= news
             log.warning("%s (said once for each link)", self._describe(list(news)))
-
-    def warning(self) -> str | None:
-        ports = [port for port in self.waits if self._network.links.peer(port)]
-        return self._describe(ports) if ports else None
+        if ports := [port for port in self.waits if self._network.links.peer(port)]:
+            _CONGESTED.set("", self._describe(ports), quiet=True)
+        else:
+            _CONGESTED.clear("", "no link is congested")
 
     def _check(self, origin: Port) -> None:
         try:
             wait = self._measure(origin)
-        except Exception as error:  # the switch's own jobs deal with its faults
-            log.debug("cannot check %s for congestion: %r", self._network.where(origin), error)
+        except SwitchError:  # the switch is reported as it closes
+            wait = None
+        except Exception as error:
+            green.report_bug("the check for congestion", error)
             wait = None
         self._transits.suspects.pop(origin, None)
         self._starved.discard(origin)

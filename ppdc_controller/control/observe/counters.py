@@ -3,11 +3,11 @@
 import math
 import time
 
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.rates import Rates
 from ppdc_controller.control.observe.switch import FlowKey, Switch
-from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.rules import is_mac
 from ppdc_controller.steering.wiring import Port
@@ -15,13 +15,14 @@ from ppdc_controller.steering.wiring import Port
 _COUNTERS_A_SECOND, _SWITCHES_A_SECOND = 10_000, 320
 _AGGREGATE_SECONDS = 5.0
 
+_FULL = AlarmKind("too_many_flows", "raise the limit to plan for each", lasts=RECURRING)
+
 
 class Counters:
     """Past the cap, or in a flood, a host's new flows share one counter and stop being reported."""
 
     def __init__(self, network: Network, rates: Rates, limit: int) -> None:
         self._network, self.rates, self._limit = network, rates, limit
-        self._warn = Warnings()
 
     def interval(self) -> float:
         switches = len(self._network.switches)
@@ -47,8 +48,8 @@ class Counters:
         if (full or flood) and not self.rates.knows(switch.dpid, flow):
             flow = (*flow[:2], "")
             if full:
-                self._warn(
-                    "%d flows are tracked (limits.flows); more count in aggregate", self._limit
+                _FULL.set(
+                    "", f"{self._limit} flows are tracked (limits.flows); more count in aggregate"
                 )
         if self.rates.track(switch.dpid, flow, size, now):
             switch.write(fixed.counter(*flow))

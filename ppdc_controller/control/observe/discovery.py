@@ -5,15 +5,15 @@ import secrets
 import time
 from collections.abc import Callable, Iterable
 
-from ppdc_controller.control import green
+from ppdc_controller.control import events, green
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.delivery import DeliveryChecks
 from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.notices import notices
+from ppdc_controller.control.observe.outages import Outages
 from ppdc_controller.control.observe.segments import SharedSegments
 from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.control.observe.transits import Transits
-from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.steering.wiring import Host, Port
 
 log = logging.getLogger("ppdc")
@@ -21,9 +21,11 @@ log = logging.getLogger("ppdc")
 _PROBES_A_SECOND = 1000
 _OVERDUE, _FORGOTTEN = 1.5, 3.5  # intervals until a link is checked, and a one-way link dropped
 _REPLY_SECONDS = 0.3  # for a new link's other direction to be heard before it is checked
-_TOGETHER = 0.5  # switches that leave within this of each other share a line of the log
-_NAMED = 20
 _FLAPS, _FLAP_SECONDS, _HOLD_DOWN = 3, 10.0, 5.0
+
+_RELAYED = AlarmKind("lldp_relayed", "a link's ports must have no host", lasts=RECURRING)
+_STARVED = AlarmKind("lldp_lost", "is it congested?", lasts=10.0)
+_SEGMENT = AlarmKind("shared_segment", "give each pair of switches a bridge of its own", lasts=10.0)
 
 
 class Discovery:
@@ -34,9 +36,7 @@ class Discovery:
         self._network, self._verify, self._on_starved = network, verify, on_starved
         self.transits = Transits()
         self._downs: dict[Port, list[float]] = {}  # recent failures of each port's link
-        self._left: list[str] = []  # switches that disconnected, each soon after the one before
-        self._left_at = 0.0
-        self._warn = Warnings()
+        self.outages = Outages(network)
         self.secret = secrets.token_bytes(32)
         self.interval = 1.0
         self._swept = 0.0
@@ -49,11 +49,9 @@ class Discovery:
             self._send(Port(switch.dpid, number))
 
     def switch_down(self, switch: Switch) -> None:
-        self._left.append(self._network.name(switch.dpid))
-        self._left_at = time.monotonic()
-        if len(self._left) == 1:
-            log.warning("switch %s disconnected", *self._left)
-        for link in self._forget(Port(switch.dpid, number) for number in switch.ports):
+        cables = self._forget(Port(switch.dpid, number) for number in switch.ports)
+        self.outages.switch_down(switch.dpid, cables)
+        for link in cables:
             for port in link:
                 self.transits.forget(port)
         self._network.remove_switch(switch.dpid)
@@ -85,7 +83,8 @@ class Discovery:
             return
         if hosts := network.hosts_on(port) or network.hosts_on(origin):
             # Two hosts can relay LLDP. If this is a link after all, they will fail to answer.
-            self._warn("ignoring LLDP by way of %s, which has a host", network.where(hosts[0].port))
+            where = network.where(hosts[0].port)
+            _RELAYED.set(where, f"ignoring LLDP by way of {where}, which has a host")
             for host in hosts:
                 self._verify(host)
             return
@@ -108,8 +107,7 @@ class Discovery:
             self._checks.begin(origin, port, _REPLY_SECONDS)  # it may be congested already
             network.expect_rewiring()
         if network.links.peer(port) != before:
-            level = logging.INFO if port in self._downs else logging.DEBUG
-            log.log(level, "link %s to %s is up", network.where(port), network.where(origin))
+            log.debug("found the link %s to %s", network.where(port), network.where(origin))
             network.rewired()
 
     def hear_host(self, port: Port, mac: str) -> None:
@@ -122,20 +120,17 @@ class Discovery:
         if not (members := self._segments.members(port) or self._segments.members(origin)):
             return False
         self._report(self._network.links.drop([port]), "its bridge joins more than two ports")
-        notices.post(
-            ("segment", members[0]),
+        _SEGMENT.set(
+            self._network.where(members[0]),
             f"one bridge joins {', '.join(map(self._network.where, members))}, so it is not used "
-            "as a link. Give each pair of switches a bridge of its own",
+            "as a link",
         )
         return True
 
     def tick(self, *, check: bool) -> None:
         """Without `check`, links that are in doubt wait."""
         network = self._network
-        if self._left and (time.monotonic() - self._left_at >= _TOGETHER or not network.switches):
-            if others := self._left[1:]:
-                log.warning("disconnected as well: %s", _some(others))
-            self._left = []
+        self.outages.tick(self.interval)
         ports = sum(len(switch.ports) for switch in network.switches.values())
         # It shrinks slowly, as links were last probed at the old pace.
         self.interval = max(1.0, ports / _PROBES_A_SECOND, self.interval - 0.01)
@@ -160,10 +155,8 @@ class Discovery:
             self.hear(port, origin, time.monotonic(), flooded=origin in network.links.bridged)
         else:
             self._on_starved(origin)
-            self._warn(
-                "link %s to %s loses LLDP but delivers packets, so it stays up; is it congested?",
-                *(network.where(origin), network.where(port)),
-            )
+            place = f"{network.where(origin)} to {network.where(port)}"
+            _STARVED.set(place, f"link {place} loses LLDP but delivers packets, so it stays up")
 
     def _dead(self, port: Port) -> None:
         self._report(self._network.links.drop([port]), "it stopped carrying LLDP")
@@ -197,15 +190,10 @@ class Discovery:
                 self.transits.forget(port)
                 self._downs[port] = [*self._downs.get(port, []), now][-_FLAPS:]
             ends = self._network.where(a), self._network.where(b)
-            log.warning("link %s to %s is down: %s", *ends, why)
+            self.outages.link_down((a, b), why)
             if self._is_flapping(a, now):
-                log.warning(
-                    "link %s to %s is flapping; unused until steady for %g s", *ends, _HOLD_DOWN
-                )
+                place = " to ".join(ends)
+                what = f"link {place} is flapping; unused until steady for {_HOLD_DOWN:g} s"
+                events.announce("link_flapping", place, what, logging.WARNING)
         if ended:
             self._network.rewired()
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return " ".join(names[:_NAMED]) + more

@@ -3,11 +3,10 @@
 import logging
 from collections import Counter
 
+from ppdc_controller.control import events
 from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.steering.wiring import Port
-
-log = logging.getLogger("ppdc")
 
 CURES = {
     "broadcast": "only ARP and DHCP are broadcast, so send to each host",
@@ -76,4 +75,5 @@ class Drops:
         if kind not in self._explained:
             self._explained.add(kind)
             where = f" on {self._network.where(port)}" if port else ""
-            log.warning("dropped %s%s: %s (said only once)", what, where, (CURES | _CASES)[kind])
+            message = f"dropped {what}{where}: {(CURES | _CASES)[kind]} (said only once)"
+            events.announce("dropped", where.removeprefix(" on "), message, logging.WARNING)

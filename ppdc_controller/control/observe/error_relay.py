@@ -11,12 +11,13 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 
 from ppdc_controller.control import green
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.control.observe import frames
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.quotes import quoted
 from ppdc_controller.control.observe.rates import Rates
 from ppdc_controller.control.observe.switch import Switch
-from ppdc_controller.control.throttle import PacketInLimiter, Warnings
+from ppdc_controller.control.throttle import PacketInLimiter
 from ppdc_controller.model.chain import Chain, TrafficClass
 from ppdc_controller.steering.classify import class_id
 from ppdc_controller.steering.endpoints import Endpoints
@@ -24,13 +25,13 @@ from ppdc_controller.steering.icmp_errors import ICMP, NO_CHAIN, Classes, Header
 from ppdc_controller.steering.wiring import Host, Interface, Port
 
 _REPORT_SECONDS = 0.1  # by which an error may overtake the report of its flow's first packet
+_FLOOD = AlarmKind("icmp_flood", "stop the sender, or raise the limit", lasts=RECURRING)
 
 
 class ErrorRelay:
     def __init__(self, network: Network, rates: Rates, rate: int) -> None:
         self._network, self._rates = network, rates
         self._limiter = PacketInLimiter(rate)  # its own, so that a flood does not hold up ARP
-        self._warn = Warnings()
         self._classes: Classes | None = None
         self._endpoints = Endpoints()
         self._versions: tuple[int, ...] = ()
@@ -53,10 +54,9 @@ class ErrorRelay:
 
     def on_error(self, port: Port, packet: frames.Ip, frame: bytes) -> None:
         if not self._limiter.buckets[port.switch].take(time.monotonic()):
-            self._warn(
-                "switch %s gets over %d ICMP errors a second (limits.packet_ins); dropping more",
-                *(self._network.name(port.switch), self._limiter.rate),
-            )
+            name, rate = self._network.name(port.switch), self._limiter.rate
+            what = f"switch {name} gets over {rate} ICMP errors a second (limits.packet_ins)"
+            _FLOOD.set(name, f"{what}; dropping more", switches=[name])
         elif not self._send(port, packet, frame, may_wait=True):
             green.spawn(self._send_later, port, packet, frame)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 
 from ppdc_controller.control import green
+from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.observe.host_mtus import HostMtus
 from ppdc_controller.control.observe.link_sizes import LinkSizes
 from ppdc_controller.control.observe.network import Cable, Network
@@ -20,6 +21,8 @@ log = logging.getLogger("ppdc")
 _AT_ONCE, _RECHECKS = 16, 8  # links in a step, which bounds the cost on any fabric
 _RECHECK_SECONDS = 10.0
 _NAMED = 3
+
+_NARROW, _UNTAGGED = AlarmKind("link_mtu", ""), AlarmKind("link_drops_tags", "")
 
 
 class FrameSizes:
@@ -35,7 +38,6 @@ class FrameSizes:
         self._carries: dict[Cable, int] = {}  # the largest IP packet that has crossed both ways
         self._proved: set[Cable] = set()  # that nothing larger does; 0 if no tagged frame does
         self._checked: dict[Cable, float] = {}
-        self._logged: list[str] = []
 
     def step(self) -> None:
         cables, now = self._network.links.pairs(), green.clock.now
@@ -53,32 +55,31 @@ class FrameSizes:
         green.each(lambda cable: self._check(cable, needed), due, len(due) or 1)
         if narrowest := min(filter(None, self._carries.values()), default=0):
             self._hosts.step(narrowest)
-        before, self._logged = self._logged, self.warnings()
-        for warning in self._logged:
-            if warning not in before:
-                log.warning("%s", warning)
-        if before and not self._logged:
-            log.info("every link carries the hosts' packets again")
+        self._report()
 
-    def warnings(self) -> list[str]:
+    def _report(self) -> None:
         host, needed = self._hosts.largest()
         proved = [c for c in self._proved if self._network.links.peer(c[0]) == c[1]]
         sizes = {c: self._carries[c] for c in sorted(proved, key=lambda c: (self._carries[c], c))}
-        found = []
         if narrow := [cable for cable, size in sizes.items() if 0 < size < needed]:
             fits = sizes[narrow[0]]
-            found.append(
+            _NARROW.set(
+                "",
                 f"MTU: packets over {fits} bytes are lost, as they do not fit "
                 f"{self._name(narrow)} with the fabric's VLAN tag, and {host} has an MTU of "
                 f"{needed}. Set the hosts' MTU to {fits}, or make the link carry {needed - fits} "
-                "bytes more"
+                "bytes more",
             )
+        else:
+            _NARROW.clear("", "every link carries the hosts' packets again")
         if closed := [cable for cable, size in sizes.items() if not size]:
-            found.append(
+            _UNTAGGED.set(
+                "",
                 f"no traffic can cross {self._name(closed)}: a bridge on the way drops tagged "
-                "frames. Let it pass every VLAN"
+                "frames. Let it pass every VLAN",
             )
-        return found
+        else:
+            _UNTAGGED.clear("", "every link carries tagged frames again")
 
     def _is_narrow(self, cable: Cable, needed: int) -> bool:
         size = self._carries.get(cable)

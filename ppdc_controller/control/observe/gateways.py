@@ -10,13 +10,17 @@ from collections.abc import Callable
 from itertools import chain
 from typing import Any
 
-from ppdc_controller.control.throttle import Warnings
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.wiring import Host, Interface, Port
 
 MOST_GATEWAYS, GATEWAYS_A_PORT, MOST_NEXT_HOPS = 64, 4, 16
 _MOST_REMEMBERED = 4096
 _WATCH_SECONDS, _WATCH_PACKETS, _MOST_WATCHED = 10.0, 20, 16
+
+_TOO_MANY = AlarmKind(
+    "too_many_gateways", "look for a host that makes up MAC addresses", lasts=RECURRING
+)
 
 
 class Gateways:
@@ -28,14 +32,14 @@ class Gateways:
         self.by_mac: dict[str, Interface] = {}  # every interface that is named above
         self._given: dict[bytes, tuple[Interface, Port | None]] = {}  # by a packet's signature
         self._watches: dict[tuple[str, str], tuple[float, int]] = {}  # until, packets left
-        self._on_change, self._warn = on_change, Warnings()
+        self._on_change = on_change
 
     def add_gateway(self, interface: Interface) -> None:
         if interface in self.forwarding:
             return
         on_port = sum(each.port == interface.port for each in self.forwarding)
         if len(self.forwarding) >= MOST_GATEWAYS or on_port >= GATEWAYS_A_PORT:
-            self._warn("too many gateways (%d, or %d a port)", MOST_GATEWAYS, GATEWAYS_A_PORT)
+            _TOO_MANY.set("", f"too many gateways ({MOST_GATEWAYS}, or {GATEWAYS_A_PORT} a port)")
         else:
             self._add(self.forwarding, interface, interface)
 
@@ -43,7 +47,9 @@ class Gateways:
         if len(self.next_hops[sender]) < MOST_NEXT_HOPS:
             self._add(self.next_hops[sender], interface, interface)
         else:
-            self._warn("%s has too many next hops (%d); more are slow", sender, MOST_NEXT_HOPS)
+            _TOO_MANY.set(
+                sender, f"{sender} has too many next hops ({MOST_NEXT_HOPS}); more are slow"
+            )
 
     def add_relay(self, sender: Host) -> None:
         self._add(self.relays, sender, sender.interface)

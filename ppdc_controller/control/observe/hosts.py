@@ -7,11 +7,11 @@ from collections import Counter, deque
 from collections.abc import Callable
 from typing import Literal
 
-from ppdc_controller.control import green
+from ppdc_controller.control import events, green
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.control.observe import frames, neighbours
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.prober import Prober
-from ppdc_controller.control.throttle import Warnings
 from ppdc_controller.steering.wiring import Host, Interface, Port
 
 log = logging.getLogger("ppdc")
@@ -29,11 +29,15 @@ Evidence = Literal["answer", "claim", "packet", "mac"]
 """What a claimant sent: an answer to our probe, ARP of its own, any other packet from the address,
 or only something from the holder's MAC address."""
 
+_DUPLICATE = AlarmKind("duplicate_ip", "give one of them another address", lasts=RECURRING)
+_TOO_MANY = AlarmKind(
+    "too_many_hosts", "raise the limit, or stop a host that makes up addresses", lasts=RECURRING
+)
+
 
 class Hosts:
     def __init__(self, network: Network, limit: int, prober: Prober) -> None:
         self._network, self._limit, self._prober = network, limit, prober
-        self._warn = Warnings()
         self._inquiries: set[object] = set()  # what is being asked now
         self._searched: dict[str, tuple[float, str | None]] = {}  # when, and who wants to know
         self._answers: dict[str, list[Host]] = {}  # to a search, while more may come
@@ -57,7 +61,9 @@ class Hosts:
             return
         if sender.ip in self._network.vnf_addresses:
             where = self._network.where(sender.port)
-            self._warn("duplicate IP: refused %s for %s, since a VNF has it", sender.ip, where)
+            _DUPLICATE.set(
+                sender.ip, f"duplicate IP: refused {sender.ip} for {where}, since a VNF has it"
+            )
         elif owner := self._network.hosts.get(sender.ip):
             if owner != sender:
                 self.verify(owner, sender, peer, "answer" if answered else "claim")
@@ -292,11 +298,6 @@ class Hosts:
         if network.hosts.get(owner.ip) == owner:
             network.remove_host(owner)
         if claimant and network.is_up(claimant.port) and owner.ip not in network.hosts:
-            log.info(
-                "host %s moved from %s on %s to %s on %s",
-                *(owner.ip, owner.mac, network.where(owner.port)),
-                *(claimant.mac, network.where(claimant.port)),
-            )
             is_idle = all(host.mac != owner.mac for host in network.hosts_on(owner.port))
             if is_idle and not network.gateways.may_relay(claimant.interface, owner):
                 network.gateways.forget(owner.interface.__eq__)  # it has moved or been replaced
@@ -315,10 +316,11 @@ class Hosts:
         if self._prober.exit(claimant, peers) == owner.interface:
             return
         if self._prober.owns(claimant, _SENDER_PROBES):
-            self._warn(
-                "duplicate IP: refused %s for %s, since %s on %s has it and answers",
-                *(owner.ip, self._network.where(claimant.port)),
-                *(owner.mac, self._network.where(owner.port)),
+            where = self._network.where
+            _DUPLICATE.set(
+                owner.ip,
+                f"duplicate IP: refused {owner.ip} for {where(claimant.port)}, "
+                f"since {owner.mac} on {where(owner.port)} has it and answers",
             )
 
     def _peers(self, rivals: list[Host], wanted: str | None) -> list[str]:
@@ -338,7 +340,11 @@ class Hosts:
         network.add_host(host)
         self._resting.pop(host.ip, None)
         self._release_mac(host.mac)
-        if (former := network.former.get(host.ip)) and former[0].mac != host.mac:
+        former = network.former[host.ip][0] if host.ip in network.former else host
+        if former != host:
+            was, now = (f"{each.mac} on {network.where(each.port)}" for each in (former, host))
+            events.announce("host_moved", host.ip, f"host {host.ip} moved from {was} to {now}")
+        if former.mac != host.mac:
             self.announce(host)
             self._inquire(("announce", host), self._announce_again, host)
 
@@ -357,6 +363,7 @@ class Hosts:
                 return
             crowds = Counter(host.port for host in network.hosts.values())
             port = max(crowds, key=lambda each: crowds[each] + (each == port))
-        self._warn("too many hosts (limits.hosts, or %d a port): forgetting old ones", HOSTS_A_PORT)
+        what = f"too many hosts (limits.hosts, or {HOSTS_A_PORT} a port): forgetting old ones"
+        _TOO_MANY.set(network.where(port), f"{what} on {network.where(port)}")
         # The first address on a port is most likely its real one.
         network.remove_host(network.hosts_on(port)[:2][-1])

@@ -44,9 +44,6 @@ class LinkMonitor:
         green.every(self._review, lambda: green.sleep(self.discovery.interval))
         green.every(self._check_sizes, lambda: green.sleep(self.discovery.interval))
 
-    def warnings(self) -> list[str]:
-        return [*filter(None, [self.congestion.warning()]), *self.sizes.warnings()]
-
     def tick(self) -> None:
         self.discovery.tick(check=not self._first_probes_unread())
         network = self._network

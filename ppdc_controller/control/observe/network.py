@@ -234,10 +234,10 @@ class Network:
         hosts = Counter(host.port.switch for host in self.hosts.values())
         return max(parts, key=lambda part: (sum(hosts[dpid] for dpid in part), len(part)))
 
-    def partition(self) -> str | None:
-        if cut_off := sorted(map(self.name, self.switches.keys() - self.served())):
-            return f"the fabric is partitioned; no chain can be reached from {' '.join(cut_off)}"
-        return None
+    def cut_off(self) -> list[str]:
+        """The switches outside the served part."""
+        is_whole = len(self.wiring().parts) < 2
+        return [] if is_whole else sorted(map(self.name, self.switches.keys() - self.served()))
 
     def may_have_host(self, port: Port) -> bool:
         return port not in self.links and port not in self.vnf_ports

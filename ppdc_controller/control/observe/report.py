@@ -18,8 +18,6 @@ def log_fabric(network: Network, config: Config) -> None:
     graph = network.graph()
     shape = green.off_loop(recognise, graph, network.edge_switches())
     log.info("fabric: %s%s", size, f"; {shape.describe()}" if shape else "")
-    if partition := network.partition():
-        log.warning("%s", partition)
     absent = [f"switch {name}" for name in config.switches.exclude if name not in graph]
     absent += [
         f"link {a}-{b}" for a, b in (x.between for x in config.links) if not graph.has_edge(a, b)

@@ -4,7 +4,7 @@ import math
 import time
 from dataclasses import replace
 
-from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.observe.network import Cable, Network
 from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.control.phase import LifeCycle
 from ppdc_controller.control.state.saved import SavedHosts, SavedNetwork, SavedWiring
@@ -41,6 +41,10 @@ class LastSeen:
         """How many switches have disconnected in the last moment."""
         since = time.monotonic() - _JUST_NOW
         return sum(at > since for at in self._left_at.values())
+
+    def wiring(self) -> tuple[tuple[int, ...], list[Cable]]:
+        """The switches and links of the last fabric."""
+        return self._fabric.switches, [(a, b) for a, b, _ in self._fabric.links]
 
     def missing(self) -> int:
         """How many switches and links of the last fabric are not back yet."""

@@ -4,11 +4,12 @@ import logging
 from collections.abc import Callable
 
 from ppdc_controller.control import green
+from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.state.last_seen import LastSeen
 from ppdc_controller.control.state.saved import Saved, SavedDeployment, SavedIntent
 from ppdc_controller.model.errors import UnavailableError
 
-log = logging.getLogger("ppdc")
+_NOT_STORED = AlarmKind("state_file", "make room on its disk", level=logging.ERROR)
 
 
 Save = Callable[[Saved], None]
@@ -17,7 +18,6 @@ Save = Callable[[Saved], None]
 
 class Recorder:
     def __init__(self, save: Save | None, saved: Saved, last_seen: LastSeen) -> None:
-        self.trouble: str | None = None
         self._save, self._saved, self._last_seen = save, saved, last_seen
         self._lock = green.Lock()
 
@@ -31,8 +31,6 @@ class Recorder:
                 self._saved = self._saved.model_copy(update=dict(part))
             try:
                 self._save(self._saved)
-                self.trouble = None
+                _NOT_STORED.clear("", "the state is stored again")
             except UnavailableError as error:
-                if self.trouble is None:
-                    log.error("%s", error)
-                self.trouble = str(error)
+                _NOT_STORED.set("", str(error))
