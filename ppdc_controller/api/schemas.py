@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field, StrictBool
 
+from ppdc_controller.api.vnf_schemas import VnfHealth
 from ppdc_controller.control.decide.decision import Action
 from ppdc_controller.control.events import Transition
 from ppdc_controller.model.chain import Chain
@@ -254,5 +255,6 @@ class Overview(Decisions, Flows):
     switches: list[DrawnSwitch]
     links: list[LinkLoad]
     placement: list[PlacementRecord]
+    vnfs: list[VnfHealth]
     costs: list[tuple[float, float]] = Field(description="Times and communication costs.")
     migrations: list[float] = Field(description="Their times.")

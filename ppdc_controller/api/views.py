@@ -3,6 +3,7 @@
 from itertools import islice
 from typing import Any
 
+from ppdc_controller.api import vnfs
 from ppdc_controller.api.layout import layout
 from ppdc_controller.control import alarms, green
 from ppdc_controller.control.controller import Controller
@@ -117,6 +118,7 @@ def overview(controller: Controller) -> dict[str, Any]:
         "status": status(controller),
         "links": _both_ways(links(controller)),
         "placement": records(snapshot.current),
+        "vnfs": vnfs.health(controller),
         "costs": [sample[:2] for sample in telemetry.samples],
         "migrations": [each["time"] for each in history if each["action"] == "migrate"],
         "decisions": list(islice(history, _SHOWN_DECISIONS)),

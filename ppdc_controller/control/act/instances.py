@@ -38,6 +38,7 @@ class InstanceManager:
         self._lost: dict[str, str] = {}  # why, for each agent that cannot be asked
         self._silent: set[str] = set()  # those that are being called in the background
         self.state_bytes: dict[str, int] = {}
+        self.deaths: Counter[Slot] = Counter()
         self.finishers = Finishers()
         self._network, self._reconciler = network, reconciler
         self._busy = 0  # moves under way, whose instances are in no deployment yet or any more
@@ -195,6 +196,7 @@ class InstanceManager:
 
     def _mark_dead(self, slot: Slot, instance: Instance, why: str) -> None:
         if instance.id not in self._reconciler.dead:
+            self.deaths[slot] += 1
             bypassed = self._reconciler.deployment.vnf(slot).on_failure == "bypass"
             log.error(
                 "%s on %s is dead: %s; its traffic %s until it is replaced",
