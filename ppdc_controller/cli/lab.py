@@ -48,6 +48,7 @@ def lab(
     from ppdc_controller.api.client import Client
     from ppdc_controller.formats.topology import read_topology
     from ppdc_controller.lab.agent import AgentProcess
+    from ppdc_controller.lab.blueprint import changes, with_hosts
     from ppdc_controller.lab.controller import attach, parse_address
     from ppdc_controller.lab.network import Lab
     from ppdc_controller.lab.prompt import prompt
@@ -57,7 +58,7 @@ def lab(
     from ppdc_controller.vnf.timeouts import stretched
 
     addresses = [parse_address(text) for text in controller or [_CONTROLLER]]
-    graph = nx.Graph(read_topology(topology))  # parallel links become one
+    graph = with_hosts(nx.Graph(read_topology(topology)))  # parallel links become one
     exit_on_signals()
     if servers:
         network: Lab = ServerLab(
@@ -67,7 +68,8 @@ def lab(
         agent = AgentProcess(agent_socket, agent_config)
         network = Lab(graph, addresses, agent=agent, bandwidth=bandwidth, delay=delay)
     with network:
-        for line in (*network.describe(), *advice(network.shapings, network.size["links"])):
+        notes = *changes(network.graph), *advice(network.shapings, network.size["links"])
+        for line in (*network.describe(), *notes):
             typer.echo(line)
         typer.echo(attach(network, Client(f"http://{addresses[0][0]}:{api_port}", stretched(5))))
         prompt(network)

@@ -2,6 +2,8 @@
 
 import itertools
 import re
+import unicodedata
+from collections.abc import Container, Iterator
 from typing import Any
 
 import networkx as nx
@@ -9,12 +11,15 @@ import networkx as nx
 from ppdc_controller.model.errors import InputError
 
 MAX_INTERFACE_NAME = 15
+_LISTED = 40
 
 
 def blueprint(graph: nx.Graph) -> nx.Graph:
     """A copy in which every node has a `kind` and every switch an integer `dpid`.
 
-    A node whose name cannot start an interface name is renamed to the first free sN or hN.
+    A name that Linux or Mininet would refuse is cut down to its letters and digits or, failing
+    that, replaced by the first free sN or hN; `given_name` has the original. Each node's `stem`
+    starts the names of its interfaces.
     """
     plan = graph.to_undirected()
     for _, data in plan.nodes(data=True):
@@ -27,26 +32,67 @@ def blueprint(graph: nx.Graph) -> nx.Graph:
         if plan.degree(host) != 1 or plan.nodes[next(iter(plan[host]))]["kind"] != "switch":
             raise InputError(f"in the lab a host has one link, to a switch; {host} does not")
     _assign_dpids(plan)
-    return nx.relabel_nodes(plan, _new_names(plan))
+    names = _new_names(plan)
+    nx.set_node_attributes(plan, {node: node for node in names}, "given_name")
+    plan = nx.relabel_nodes(plan, names)
+    _assign_stems(plan)
+    return plan
+
+
+def with_hosts(graph: nx.Graph) -> nx.Graph:
+    """The graph itself if it has a host, and otherwise a copy with one on each switch."""
+    if nodes_of(graph, "host"):
+        return graph
+    copy = graph.copy()
+    for switch, host in zip(graph, _numbered("h", graph), strict=False):
+        copy.add_node(host, kind="host", added=True)
+        copy.add_edge(host, switch)
+    return copy
+
+
+def changes(plan: nx.Graph) -> Iterator[str]:
+    """Tells a user how a blueprint differs from the topology that was given."""
+    nodes = plan.nodes(data=True)
+    if names := [f"{data['given_name']} is {n}" for n, data in nodes if "given_name" in data]:
+        yield f"Renamed: {_some(names)}"
+    if hosts := [f"{n} on {next(iter(plan[n]))}" for n, data in nodes if data.get("added")]:
+        yield f"The topology has no hosts, so each switch got one: {_some(hosts)}"
 
 
 def nodes_of(graph: nx.Graph, kind: str) -> list[str]:
     return [node for node, its_kind in graph.nodes(data="kind") if its_kind == kind]
 
 
-def _new_names(graph: nx.Graph) -> dict[Any, str]:
-    def usable(node: Any) -> bool:
-        return (
-            isinstance(node, str)
-            and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", node) is not None
-            and len(f"{node}-eth{graph.degree(node)}") <= MAX_INTERFACE_NAME
-        )
+def _some(items: list[str]) -> str:
+    return ", ".join(items[:_LISTED]) + f" and {len(items) - _LISTED} more" * (len(items) > _LISTED)
 
+
+def _numbered(prefix: str, taken: Container[str]) -> Iterator[str]:
+    return (name for number in itertools.count(1) if (name := f"{prefix}{number}") not in taken)
+
+
+def _new_names(graph: nx.Graph) -> dict[Any, str]:
+    def plain(node: Any) -> str:
+        letters = re.sub(r"[^A-Za-z0-9_]", "", unicodedata.normalize("NFKD", str(node)))
+        return letters[:MAX_INTERFACE_NAME] if letters[:1].isalpha() and letters != "lo" else ""
+
+    taken = {node for node in graph if plain(node) == node}
+    free = {kind: _numbered(kind[0], taken) for kind in ("switch", "host")}
     names = {}
-    for kind in ("switch", "host"):
-        free = (name for n in itertools.count(1) if (name := f"{kind[0]}{n}") not in graph)
-        names.update({node: next(free) for node in nodes_of(graph, kind) if not usable(node)})
+    for node, kind in graph.nodes(data="kind"):
+        if plain(node) != node:
+            names[node] = name if (name := plain(node)) and name not in taken else next(free[kind])
+            taken.add(names[node])
     return names
+
+
+def _assign_stems(graph: nx.Graph) -> None:
+    taken = set(graph)
+    for node, data in graph.nodes(data=True):
+        room = MAX_INTERFACE_NAME - len(f"-eth{graph.degree(node)}")
+        short = (f"{node[: room - len(str(n))]}{n}" for n in itertools.count(1))
+        data["stem"] = node if len(node) <= room else next(x for x in short if x not in taken)
+        taken.add(data["stem"])
 
 
 def _assign_dpids(graph: nx.Graph) -> None:

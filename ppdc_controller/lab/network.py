@@ -102,7 +102,7 @@ class Lab(Resource):
 
     def _check_names(self) -> None:
         wanted = set(self.switches) | {
-            f"{switch}-eth{port + 1}"
+            f"{self.graph.nodes[switch]['stem']}-eth{port + 1}"
             for switch in self.switches
             for port in range(self.graph.degree(switch))
         }
@@ -195,7 +195,11 @@ class Lab(Resource):
 
     def _add_link(self, one: str, other: str) -> None:
         try:
-            self.net.addLink(one, other)
+            near, far = (
+                f"{self.graph.nodes[end]['stem']}-eth{self.net[end].newPort()}"
+                for end in (one, other)
+            )
+            self.net.addLink(one, other, intfName1=near, intfName2=far)
         except Exception as error:  # Mininet raises nothing narrower.
             raise UnavailableError(str(error).strip()) from None
 

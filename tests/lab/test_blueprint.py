@@ -1,7 +1,7 @@
 import networkx as nx
 import pytest
 
-from ppdc_controller.lab.blueprint import blueprint
+from ppdc_controller.lab.blueprint import blueprint, changes, with_hosts
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.topologies import linear
 
@@ -12,10 +12,24 @@ def test_unusable_names_are_replaced_and_dpids_are_unique():
     graph.nodes["a1"]["dpid"] = 2
     graph.nodes["e1"]["dpid"] = "00:ff"
     plan = blueprint(graph)
-    assert nx.shortest_path(plan, "s1", "h1") == ["s1", "s2", "s3", "a1", "e1", "s4", "h1"]
-    dpids = {"s1": 1, "s2": 3, "s3": 4, "a1": 2, "e1": 255, "s4": 5}
+    dpids = {"s1": 1, "s2": 3, "NewYork": 4, "a1": 2, "e1": 255, "much_too_long": 5}
+    assert nx.shortest_path(plan, "s1", "h1") == [*dpids, "h1"]
     assert nx.get_node_attributes(plan, "dpid") == dpids
     assert graph.nodes["s1"] == {}
+
+
+def test_cities_keep_their_names_and_get_hosts():
+    cities = ["São Paulo", "SaoPaulo", "Indianapolis", "Indianapolis East 2", "東京", "lo", "h1"]
+    plan = blueprint(with_hosts(nx.path_graph(cities)))
+    assert list(changes(plan)) == [
+        "Renamed: São Paulo is s1, Indianapolis East 2 is IndianapolisEas, 東京 is s2, lo is s3",
+        "The topology has no hosts, so each switch got one: h2 on s1, h3 on SaoPaulo, "
+        "h4 on Indianapolis, h5 on IndianapolisEas, h6 on s2, h7 on s3, h8 on h1",
+    ]
+    stems = nx.get_node_attributes(plan, "stem")
+    assert len(set(stems.values())) == len(plan)
+    assert all(len(f"{stems[node]}-eth{plan.degree(node)}") <= 15 for node in plan)
+    assert not list(changes(blueprint(with_hosts(linear(2)))))
 
 
 @pytest.mark.parametrize(

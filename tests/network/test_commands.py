@@ -6,6 +6,8 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import networkx as nx
+
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.network import Lab
@@ -54,6 +56,16 @@ def test_ppdc_lab_runs_commands_from_standard_input(tmp_path):
         )
     assert done.returncode == 0, done.stdout
     for expected in ("controller is ready", "1 received", "(12/12 received)", "bits/sec"):
+        assert expected in done.stdout
+
+
+def test_ppdc_lab_keeps_the_names_of_cities_and_gives_them_hosts(tmp_path):
+    nx.write_gml(nx.path_graph(["New York", "Indianapolis", "Kansas City"]), tmp_path / "map.gml")
+    commands = "pingall\nsh curl -s --noproxy '*' 127.0.0.1:8080/api/v1/placement\n"
+    with Controller(tmp_path):
+        command = [PPDC, "lab", "--topology", "map.gml"]
+        done = subprocess.run(command, cwd=tmp_path, input=commands, timeout=90, **MERGED)
+    for expected in ("New York is NewYork", "h2 on Indianapolis", "(6/6", '"switch":"KansasCity"'):
         assert expected in done.stdout
 
 
