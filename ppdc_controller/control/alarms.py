@@ -33,7 +33,7 @@ class Alarm:
     since: float
     message: str = ""  # with the cure
     switches: tuple[str, ...] = ()  # where the page marks it
-    dismiss: Callable[[], None] | None = None
+    dismiss: Callable[[], object] | None = None
     id: int = field(default_factory=lambda: next(_ids))
     until: float = math.inf
     logged: set[str] = field(default_factory=set)
@@ -56,7 +56,7 @@ class AlarmKind:
         *,
         switches: Iterable[str] = (),
         error: BaseException | None = None,
-        dismiss: Callable[[], None] | None = None,
+        dismiss: Callable[[], object] | None = None,
         quiet: bool = False,
     ) -> None:
         """Raises or renews the alarm at a place. With `quiet` the caller writes the log.

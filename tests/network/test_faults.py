@@ -24,7 +24,7 @@ def udp(rig):
     """Traffic through a chain pinned at HOME. Afterwards all must be as on a healthy fabric."""
     rig.controller.move(HOME)
     delivered = rig.witness.delivered
-    with rig.stream("h1", "h4") as stream:
+    with rig.stream("h1", "h4") as stream, faults.never_green(rig.controller.api, stream):
         flows(stream)
         sends(stream, 60)  # what the last test left has drained by then
         yield stream

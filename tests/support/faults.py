@@ -4,7 +4,7 @@ import re
 import socket
 import threading
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ppdc_controller.agent.system import run
@@ -14,6 +14,7 @@ from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
+from ppdc_controller.model.errors import UnavailableError
 from tests.support.network import Controller, ofctl
 from tests.support.vnfs import Proxy, configuration, firewall
 from tests.support.wire import Wire
@@ -185,9 +186,9 @@ class Rig:
             print(self.controller.log)
         assert "Traceback" not in self.controller.log, self.controller.log
 
-    def stream(self, src, dst, packets=100):
+    def stream(self, src, dst, packets=100, port=0):
         """That many small packets a second."""
-        return Stream(self.lab, src, dst, packets * 100, 100)
+        return Stream(self.lab, src, dst, packets * 100, 100, port)
 
     def whole(self):
         """Wait until the controller serves the whole fabric."""
@@ -208,6 +209,31 @@ class Rig:
                 return next((w for w in walks if len(w) > 2 and w[0][0] == stream.src), None)
 
             return wait_until(walk, "a packet to cross the fabric")[1]
+
+
+@contextmanager
+def never_green(api, stream, patience=5):
+    """Fails if the stream stands still for that many seconds while the status has no warning."""
+    done, green = threading.Event(), []
+
+    def watch():
+        arrived, since = 0, time.monotonic()
+        while not done.wait(0.25):
+            with suppress(UnavailableError):  # a controller that is away claims nothing
+                asked, status = time.monotonic(), api.get("/status")
+                if len(stream.arrivals) > arrived:
+                    arrived, since = len(stream.arrivals), time.monotonic()
+                elif asked - since > patience and not status["warnings"]:
+                    green.append(status)
+
+    thread = threading.Thread(target=watch)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+    assert not green, f"no packet arrived for {patience} s, and the status said {green[0]}"
 
 
 def lost(stream):

@@ -63,6 +63,8 @@ class Discovery:
         else:
             if number not in switch.ports:
                 self._network.vnf_ports.discard(port)
+            else:  # a port that is removed has lost its host on purpose
+                self.outages.port_down(port)
             if self._is_flapping(port, now := time.monotonic()):
                 self._downs[port] = [*self._downs[port][1:], now]  # it must stay up to be trusted
             self._report(self._forget([port]), "a port went down")

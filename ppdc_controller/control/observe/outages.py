@@ -8,6 +8,7 @@ from functools import partial
 from ppdc_controller.control import green
 from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.observe.network import Cable, Network
+from ppdc_controller.steering.wiring import Port
 
 log = logging.getLogger("ppdc")
 
@@ -15,6 +16,7 @@ _SWITCH_DOWN = AlarmKind(
     "switch_down", "check it and its way to the controller, or dismiss this if it was removed"
 )
 _LINK_DOWN = AlarmKind("link_down", "check its cable and ports, or dismiss this if it was removed")
+_HOST_DOWN = AlarmKind("host_link_down", "check its cable, or dismiss this if the host has gone")
 
 _TOGETHER = 0.5  # switches that leave within this of each other share a line of the log
 _NAMED = 20
@@ -26,6 +28,7 @@ class Outages:
         self.switches: dict[int, str] = {}  # with the names that they had
         self.cables: dict[Cable, str] = {}  # with their places; those of lost switches too
         self._network = network
+        self._hosts: dict[Port, tuple[str, list[str]]] = {}  # each port's place and addresses
         self._awaited: dict[Cable, float] = {}  # since when both its switches are connected
         self._left: list[str] = []  # switches that disconnected, each soon after the one before
         self._left_at = 0.0
@@ -43,6 +46,16 @@ class Outages:
         place, ends = self._lose_cable(cable), [self._network.name(port.switch) for port in cable]
         forget = partial(self._forget_cable, cable)
         _LINK_DOWN.set(place, f"link {place} is down: {why}", switches=ends, dismiss=forget)
+
+    def port_down(self, port: Port) -> None:
+        """Call while its hosts are still known."""
+        if ips := [host.ip for host in self._network.hosts_on(port)]:
+            place, switch = self._network.where(port), self._network.name(port.switch)
+            self._hosts[port] = place, ips
+            message = f"the link of {_some(ips)} is down, on {place}"
+            _HOST_DOWN.set(
+                place, message, switches=[switch], dismiss=partial(self._hosts.pop, port)
+            )
 
     def expect(self, switches: Iterable[int], cables: Iterable[Cable]) -> None:
         """These were there before a restart or a break, and have had their time to return."""
@@ -71,6 +84,12 @@ class Outages:
         if self._version != network.version:
             self._version = network.version
             self._review()
+        for port, (place, ips) in list(self._hosts.items()):
+            switch = network.switches.get(port.switch)
+            is_gone = switch is None or port.number not in switch.ports
+            if is_gone or network.is_up(port) or all(ip in network.hosts for ip in ips):
+                _HOST_DOWN.clear(place)
+                del self._hosts[port]
         for cable, since in list(self._awaited.items()):
             if green.clock.now - since >= _ROUNDS_TO_RETURN * interval:
                 self.link_down(cable, "it has not come back with its switch")
