@@ -94,7 +94,7 @@ def test_lldp_from_hosts_makes_no_link(lab, controller):
                 for frame in frames.lldp(Port(1, 1), b"guess"), replayed, of_a_real_link, relayed:
                     port.send(frame)
             assert links(controller) == before
-    controller.says("ignoring LLDP by way of s3 port 3, which has a host")
+    controller.warns("ignoring LLDP by way of s3 port 3, which has a host")
     check_paths(lab, controller.switches(), [("h1", "h3"), ("h3", "h1"), ("h5", "h1")])
     assert links(controller) == before
     assert "is down" not in controller.log
@@ -112,7 +112,7 @@ def test_a_live_host_keeps_its_address(lab, controller, thief, with_mac):
         assert {len(walk) for walk in wire.crossings(mark).values()} == {1}
         assert {walk[-1][1] for walk in wire.crossings(stream.mark).values()} == {"h3"}
     assert tally.lost == 0
-    controller.says(f"duplicate IP: refused {stolen} for {next(iter(lab.graph[thief]))} port 4")
+    controller.warns(f"duplicate IP: refused {stolen} for {next(iter(lab.graph[thief]))} port 4")
 
 
 def test_a_host_that_changes_its_mac_is_followed(lab, controller):
@@ -134,7 +134,7 @@ def test_a_burst_from_one_host_harms_no_other(lab, controller):
             port.send(mac(lab, "h2") + me + udp(ip, nobody))
             time.sleep(0.002)
         assert stream.stop().lost == 0
-    controller.says("switch s3 sends over 100 packet-ins a second")
+    controller.warns("switch s3 sends over 100 packet-ins a second")
     assert sum("nw_dst=10.9." in rule for _, rule in rules(lab)) < 1000
     assert links(controller) == before
     assert not re.search("is down|disconnected", controller.log)

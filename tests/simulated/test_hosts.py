@@ -6,6 +6,7 @@ from ppdc_controller.control.act.reconciler import SETTLE
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.steering.pipeline import Table
 from tests.simulated.rig import running
+from tests.support.network import MANUAL
 
 
 @pytest.mark.parametrize("at", ["h1", "h6"], ids=["same port", "another switch"])
@@ -42,3 +43,14 @@ def test_a_host_keeps_its_address_while_its_switch_stalls(tmp_path):
 
         network.do(steal)
         assert rig.says("duplicate IP: refused|moved from")[0] == "duplicate IP: refused"
+
+
+def test_the_limits_on_hosts_and_flows_are_warned_of(tmp_path):
+    with running(tmp_path, MANUAL | {"limits": {"hosts": 6, "flows": 2}}) as (rig, network):
+        assert not rig.api.get("/status")["warnings"]
+        network.start_flows([("h1", "h3"), ("h2", "h5"), ("h3", "h6")])
+        rig.warns(r"2 flows are tracked \(limits.flows\)")
+        switch, port = network.hosts["h6"]
+        switch.hosts[port] = switch.hosts[port][0], bytes([10, 0, 0, 99])
+        network.do(switch.announce, port)
+        rig.warns(r"too many hosts \(limits.hosts.* on s5 port")

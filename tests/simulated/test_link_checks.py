@@ -77,11 +77,11 @@ def test_a_healthy_fabric_is_asked_for_no_port_counters(rig, network):
 def test_a_link_without_lldp_is_up_for_as_long_as_it_delivers(rig, network):
     seen = len(rig.log)
     with losing_lldp(network.switches["s1"], 1, busy=True) as link:
-        rig.says("link s1 port 1 to s3 port . loses LLDP but delivers packets", seen)
+        rig.warns("link s1 port 1 to s3 port . loses LLDP but delivers packets", seen)
         rounds(network.switches["s2"], 4)
         assert "is down" not in rig.log[seen:]
         link["busy"] = False
-        rig.says("link s1 port 1 to s3 port . is down: it stopped carrying LLDP", seen)
+        rig.warns("link s1 port 1 to s3 port . is down: it stopped carrying LLDP", seen)
         rounds(network.switches["s2"], 3)
         assert "is up" not in rig.log[seen:]  # though its other direction works
 

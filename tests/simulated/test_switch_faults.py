@@ -49,9 +49,8 @@ def visiting(network, name, dpid, **knobs):
 def test_a_duplicate_dpid_is_turned_away_and_the_first_holder_stays(rig, network):
     holder, before = network.switches["s1"], (rig.state(), tables(network))
     with visiting(network, "twin", holder.dpid) as twin:
-        rig.says("switch twin .* is not used: it has the duplicate dpid of s1")
+        rig.warns("switch twin .* is not used: it has the duplicate dpid of s1")
         wait_until(lambda: twin.disconnections >= 2, "the twin to be turned away twice")
-        assert any("duplicate dpid" in each for each in rig.api.get("/status")["warnings"])
     assert not twin.rules
     assert holder.disconnections == 0
     assert (rig.state(), tables(network)) == before

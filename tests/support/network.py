@@ -82,6 +82,14 @@ class Controller(ControllerProcess):
     def says(self, pattern, since=0):
         return wait_until(lambda: re.search(pattern, self.log[since:]), f"{pattern!r} in the log")
 
+    def warns(self, pattern, since=0):
+        """Waits until both the log and the status have it."""
+        self.says(pattern, since)
+        wait_until(
+            lambda: any(re.search(pattern, each) for each in self.api.get("/status")["warnings"]),
+            f"{pattern!r} in the warnings",
+        )
+
     def page(self, path):
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with opener.open(self.api.url + path, timeout=30) as response:
