@@ -8,6 +8,9 @@ RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends etcd-server \
     && rm -rf /var/lib/apt/lists/* \
     && install -d -o etcd -g etcd -m 700 /data
+# On anything but amd64 and ppc64le, etcd 3.4 exits unless this names the architecture.
+ARG TARGETARCH
+ENV ETCD_UNSUPPORTED_ARCH=${TARGETARCH:-arm64}
 USER etcd
 VOLUME /data
 ENTRYPOINT ["etcd", "--data-dir=/data"]

@@ -114,7 +114,7 @@ def _chains(api: Operations, controller: Controller) -> None:
     def amend(change: Callable[[RunningConfig], RunningConfig]) -> Json:
         decision = controller.amend("chains", change)
         answer = decision.to_json() if decision else None
-        return {**listed(), "warnings": controller.warnings(), "decision": answer}
+        return {**listed(), "warnings": alarms.warnings(), "decision": answer}
 
     @api.add("GET", "/chains", schemas.Chains)
     def get_chains() -> Json:

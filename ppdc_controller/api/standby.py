@@ -1,15 +1,25 @@
 """REST for a member of a cluster. A standby gives its status, and sends the rest to the leader."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from flask import Flask, Response, request
-from prometheus_client import CollectorRegistry, Gauge, generate_latest
+from prometheus_client import Metric, generate_latest
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
 
 from ppdc_controller.api import views
+from ppdc_controller.api.metrics import alarm_counts
 from ppdc_controller.api.operations import PREFIX
 from ppdc_controller.control import alarms
 from ppdc_controller.control.member import Member
 from ppdc_controller.model.errors import UnavailableError
+
+
+class _Standby(Collector):
+    def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily("ppdc_ready", "1 while the rules are live.", 0)
+        yield alarm_counts()
 
 
 def add_routes(app: Flask, member: Member) -> None:
@@ -23,7 +33,7 @@ def add_routes(app: Flask, member: Member) -> None:
             "leader": _leader(member),
             "switches": len(member.switches),
             "pinned": False,
-            "warnings": [*member.warnings(), *alarms.warnings()],
+            "warnings": alarms.warnings(),
             "alarms": views.present_alarms(),
         }
 
@@ -34,9 +44,7 @@ def add_routes(app: Flask, member: Member) -> None:
     @app.get("/metrics")
     def metrics() -> Response:
         """Its own, or a scraper would count the leader's twice."""
-        registry = CollectorRegistry()
-        Gauge("ppdc_ready", "1 while the rules are live.", registry=registry)
-        return Response(generate_latest(registry), content_type="text/plain; version=0.0.4")
+        return Response(generate_latest(_Standby()), content_type="text/plain; version=0.0.4")
 
     @app.get("/")
     def dashboard() -> Any:
@@ -45,7 +53,7 @@ def add_routes(app: Flask, member: Member) -> None:
     @app.route("/<path:_>", methods=["GET", "PUT", "POST", "DELETE"])
     def elsewhere(_: str) -> Any:
         if not (leader := _leader(member)):
-            raise UnavailableError("; ".join(member.warnings()) or "a leader is being elected")
+            raise UnavailableError("; ".join(["a leader is being elected", *alarms.warnings()]))
         target = leader + request.environ.get("RAW_PATH_INFO", request.path)
         target += f"?{request.query_string.decode('latin-1')}" * bool(request.query_string)
         return {"error": f"this is a standby; the leader is {leader}"}, 307, {"Location": target}

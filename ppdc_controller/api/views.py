@@ -27,7 +27,7 @@ def status(controller: Controller) -> dict[str, Any]:
         "hosts": len(controller.edge.live.hosts.keys() & network.hosts.keys()),
         "flows": controller.rates.active().size,
         "pinned": bool(controller.placer.pinned),
-        "warnings": controller.warnings(),
+        "warnings": alarms.warnings(),
         "alarms": present_alarms(),
     }
 

@@ -192,9 +192,6 @@ class Controller:
             return "installing rules"
         return None
 
-    def warnings(self) -> list[str]:
-        return [*(self.leadership.warnings() if self.leadership else []), *alarms.warnings()]
-
     def _warn_of_config(self) -> None:
         before = self._traffic_limits
         warnings, self._traffic_limits = green.off_loop(_cautions, self.config)

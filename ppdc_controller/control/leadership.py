@@ -20,7 +20,6 @@ class Leadership(NamedTuple):
     generation: int
     holds: Callable[[], bool]
     store: EtcdStore
-    warnings: Callable[[], list[str]]
 
     def save(self, saved: Saved) -> None:
         """Never gives up, since the caller goes on to change rules or to confirm a request."""
@@ -44,6 +43,13 @@ class _FencedDriver:
         self._driver, self._holds = driver, holds
 
     def __getattr__(self, name: str) -> Any:
-        if name in _CHANGES:
+        found = getattr(self._driver, name)
+        if name not in _CHANGES:
+            return found
+
+        # A caller may look a method up once, and then call it for many instances.
+        def fenced(*args: Any, **kwargs: Any) -> Any:
             green.wait_for(self._holds)
-        return getattr(self._driver, name)
+            return found(*args, **kwargs)
+
+        return fenced

@@ -6,11 +6,13 @@ A deposed leader starts its process again, so that nothing that it was doing can
 
 import contextlib
 import logging
+import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
-from ppdc_controller.control import green
-from ppdc_controller.control.alarms import RECURRING, AlarmKind
+from ppdc_controller.control import alarms, events, green, roles
+from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.cluster.election import Election
 from ppdc_controller.control.cluster.store import EtcdStore
 from ppdc_controller.control.controller import Controller
@@ -20,14 +22,17 @@ from ppdc_controller.model.errors import InputError, UnavailableError
 
 log = logging.getLogger("ppdc")
 
-_STEP, _RETRY = 0.1, 1.0
-_WITHOUT_ETCD = (
-    "; switches and VNFs keep forwarding, but until etcd is back no rule or instance changes: "
-    "no move, no repair, no new host"
-)
+_STEP, _CHECK = 0.1, 1.0
+_ASIDE = 3.0  # long enough for a standby to take over, even if it must wait for the silence
 
-_EMPTIED = AlarmKind("etcd_emptied", "`ppdc state import` restores a backup", lasts=RECURRING)
-_NO_ROLES = AlarmKind("no_roles", "use a switch that has OpenFlow's roles", lasts=RECURRING)
+_NO_ETCD = AlarmKind(
+    "etcd_unusable",
+    "switches and VNFs keep forwarding, but until etcd is back no rule or instance changes: "
+    "no move, no repair, no new host",
+)
+_CANNOT_LEAD = AlarmKind("cannot_lead", "meanwhile it leaves that to others", level=logging.ERROR)
+_EMPTIED = AlarmKind("etcd_emptied", "set them again, or restore a backup with `ppdc state import`")
+_NO_ROLES = AlarmKind("no_roles", "use a switch that has OpenFlow's roles, or restart this one")
 
 
 class Member:
@@ -35,36 +40,38 @@ class Member:
         self,
         election: Election,
         build: Callable[[Leadership], Controller],
+        check: Callable[[], object],
         restart: Callable[[], None],
     ) -> None:
+        """`check` raises InputError if this machine lacks something that `build` needs."""
         self.election = election
         self.controller: Controller | None = None
         self.switches: set[Switch] = set()
-        self._build, self._restart = build, restart
+        self._build, self._check, self._restart = build, check, restart
         self._followed: int | None = None  # the generation that the switches were told of
-        self._failure: str | None = None
-        self._reclaims = 0
+        self._roleless: set[Switch] = set()
+        self._rollbacks = 0
+        self._failed_at = 0.0  # to take over
 
     def start(self) -> None:
         log.info("standby until elected")
-        green.every(self.election.step, lambda: green.sleep(_STEP))
+        green.every(self._elect, lambda: green.sleep(_STEP))
+        green.every(self._check_standby, lambda: green.sleep(_CHECK))
         green.every(self._step, lambda: green.sleep(_STEP / 4))
 
     @property
     def tally(self) -> Counter[str]:
         return self.controller.sessions.tally if self.controller else Counter()
 
-    def warnings(self) -> list[str]:
-        trouble = self.election.trouble and self.election.trouble + _WITHOUT_ETCD
-        return list(filter(None, (trouble, self._failure)))
-
     def switch_up(self, switch: Switch) -> None:
         self.switches.add(switch)
         switch.may_change = self.election.holds
+        switch.claim_role = partial(self._claim, switch)
         green.spawn(self._lead if self.controller else self._follow, switch)
 
     def switch_down(self, switch: Switch) -> None:
         self.switches.discard(switch)
+        self._forget_refusal(switch)
         if self.controller:
             self.controller.sessions.switch_down(switch)
 
@@ -76,6 +83,35 @@ class Member:
         if self.controller:
             self.controller.sessions.packet_in(switch, packet_in)
 
+    def _elect(self) -> None:
+        self.election.step()
+        if failure := self.election.failure:
+            _NO_ETCD.set("etcd", str(failure))
+        else:
+            _NO_ETCD.clear("etcd")
+
+    def _check_standby(self) -> None:
+        """Shows that it could not take over before it has to, and when it could again."""
+        if self.controller or self.election.generation is not None:
+            return
+        alarms.expire()
+        try:
+            self._check()
+            # Its own next try shows the rest, unless another leads.
+            is_due = time.monotonic() > self._failed_at + 2 * _ASIDE
+            if _CANNOT_LEAD.present() and self.election.leader and is_due:
+                EtcdStore(self.election)
+                _CANNOT_LEAD.clear("")
+        except (InputError, UnavailableError) as error:
+            if self.election.generation is None:
+                self._stand_aside(error)
+
+    def _stand_aside(self, error: Exception) -> None:
+        is_bug = not isinstance(error, InputError | UnavailableError)
+        what = f"this controller cannot take over: {repr(error) if is_bug else error}"
+        _CANNOT_LEAD.set("", what, error=error if is_bug else None)
+        self.election.stand_aside(_ASIDE)
+
     def _step(self) -> None:
         election, leader = self.election, self.election.leader
         if election.deposed:
@@ -83,9 +119,10 @@ class Member:
         elif election.generation is not None:
             if self.controller is None and election.holds():
                 self._take_over(election.generation)
-            elif self.controller and election.holds() and self._reclaims != election.reclaims:
-                self._reclaims = election.reclaims
-                log.warning("etcd has lost its keys; storing the state again")
+            elif self.controller and election.holds() and self._rollbacks != election.rollbacks:
+                self._rollbacks = election.rollbacks
+                what = "etcd was emptied, or restored from a snapshot; storing the state again"
+                events.announce("etcd_rollback", "etcd", what, logging.WARNING)
                 green.spawn(self.controller.recorder.record)
         elif leader and leader.generation != self._followed:
             log.info("standby; the leader is %s", leader.url)
@@ -96,45 +133,56 @@ class Member:
     def _take_over(self, generation: int) -> None:
         try:
             store = EtcdStore(self.election)
-            leadership = Leadership(generation, self.election.holds, store, self.warnings)
-            controller = self._build(leadership)
-        except (InputError, UnavailableError) as error:
-            if self._failure != (failure := f"elected, but cannot take over: {error}"):
-                log.error("%s", failure)
-            self._failure = failure
-            green.sleep(_RETRY)
+            controller = self._build(Leadership(generation, self.election.holds, store))
+        except Exception as error:
+            self._failed_at = time.monotonic()
+            self._stand_aside(error)
             return
+        _CANNOT_LEAD.clear("")
         log.info("leader, with generation %d", generation)
-        if store.empty and self._followed is not None:
-            _EMPTIED.set(
-                "etcd",
-                "etcd holds nothing of the last leader, so chains and pins that were set over "
-                "REST are gone",
+        if self.election.state_is_lost:
+            what = (
+                "etcd holds nothing of the last leader, so chains and pins"
+                if store.empty
+                else "etcd holds an older state than the last leader's, so later chains and pins"
             )
-        self.controller, self._failure = controller, None
+            # Only the operator can tell when all is set again.
+            _EMPTIED.set("etcd", f"{what} that were set over REST are gone", dismiss=lambda: None)
+        self.controller = controller
         for switch in self.switches:
             green.spawn(self._lead, switch)
-        controller.start()
+        try:
+            controller.start()
+        except Exception as error:
+            green.report_bug("the takeover", error)
+            self._step_down("this leader cannot serve")
 
     def _follow(self, switch: Switch) -> None:
-        """A switch sends a slave no packets. Whether it agrees does not matter."""
-        if self._followed is not None and self.election.generation is None:
-            with contextlib.suppress(SwitchError):
-                switch.request_role(self._followed, master=False)
+        if self._followed is not None:
+            with contextlib.suppress(SwitchError):  # it is gone, and is asked again if it returns
+                roles.follow(switch, self._followed, lambda: self.election.generation is None)
 
     def _lead(self, switch: Switch) -> None:
-        assert self.controller and self.election.generation is not None
-        try:
-            refusal = switch.request_role(self.election.generation, master=True)
-        except SwitchError:
-            return
-        if refusal and "STALE" in refusal:
-            self._step_down(f"switch {switch.bridge} knows a later leader")
-            return
-        if refusal:
-            why = f"switch {switch.bridge} has no roles, so it would obey a deposed leader"
+        assert self.controller
+        with contextlib.suppress(SwitchError):  # as above
+            self._claim(switch)
+            self.controller.sessions.switch_up(switch)
+
+    def _claim(self, switch: Switch) -> None:
+        assert self.election.generation is not None
+        refusal = roles.lead(switch, self.election.generation, self.election.holds)
+        if refusal and switch.connected:
+            self._roleless.add(switch)
+            why = f"switch {switch.bridge} takes no master, so it would obey a deposed leader"
             _NO_ROLES.set(switch.bridge, f"{why} ({refusal})", switches=[switch.bridge])
-        self.controller.sessions.switch_up(switch)
+        else:
+            self._forget_refusal(switch)
+
+    def _forget_refusal(self, switch: Switch) -> None:
+        """Its next connection may have come before this one has ended."""
+        self._roleless.discard(switch)
+        if all(other.bridge != switch.bridge for other in self._roleless):
+            _NO_ROLES.clear(switch.bridge)
 
     def _step_down(self, why: str) -> None:
         log.warning("%s; starting again as a standby", why)

@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import sys
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -20,6 +21,7 @@ from ppdc_controller.control.state.running_config import require_runnable
 from ppdc_controller.model.config import ClusterConfig, Config
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.openflow import binding
+from ppdc_controller.vnf.agents import connect
 
 log = logging.getLogger("ppdc")
 
@@ -43,6 +45,8 @@ def _member(
     config: Config, cluster: ClusterConfig, path: Path, rest: socket.socket
 ) -> binding.Binding:
     require_runnable(config, 0)
+    check = partial(connect, config, path.parent)  # reads the certificates, and calls no agent
+    check()
     metrics, access = Metrics(), Access.of(config.api, rest.getsockname()[0], is_shared=True)
     election = Election(
         cluster, path.parent, (cluster.advertise or _url(cluster, rest)).rstrip("/")
@@ -72,7 +76,7 @@ def _member(
         green.on_signal(signal.SIGHUP, reload)
         green.spawn(serve_member, member, access, metrics, rest)
 
-    member = Member(election, build, restart)
+    member = Member(election, build, check, restart)
     return binding.Binding(member, start)
 
 

@@ -18,6 +18,7 @@ _REPLIES = [
     ofp_event.EventOFPBarrierReply,
     ofp_event.EventOFPFlowStatsReply,
     ofp_event.EventOFPGroupDescStatsReply,
+    ofp_event.EventOFPRoleReply,
 ]
 
 _OLD_VERSION = AlarmKind(

@@ -2,7 +2,9 @@
 
 import contextlib
 import logging
+import math
 import socket
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +16,7 @@ from ppdc_controller.control.observe.switch import (
     FlowKey,
     PortCounters,
     PortState,
+    Role,
     SwitchError,
 )
 from ppdc_controller.openflow import decode, encode
@@ -25,9 +28,16 @@ from ppdc_controller.steering.rules import Rule
 from ppdc_controller.steering.update import Change
 
 _ERROR = AlarmKind("switch_error", "see that switch's log", lasts=RECURRING)
+_CONTESTED = AlarmKind(
+    "role_contested",
+    "remove the other controller from the switch (ovs-vsctl get-controller NAME)",
+    lasts=RECURRING,
+)
 
 _BARRIER_SECONDS, _STATISTICS_SECONDS = 5.0, 10.0
 _SMALL_REPLY = 8192
+_IS_SLAVE = "OFPBRC_IS_SLAVE"
+_CLAIM_EVERY, _CLAIMS = 0.5, 3  # the most for one batch of changes
 _BATCH = 200  # changes between barriers, so the timeout need not grow with an update
 
 _BARRIER = encode.serialize(parser.OFPBarrierRequest(DATAPATH))
@@ -43,6 +53,7 @@ _DROPS_BY_REASON = {
 _DROP_REPORTS_A_SECOND = 10
 # The classifier relies on fragments having no ports.
 _NORMAL_FRAGMENTS = encode.serialize(parser.OFPSetConfig(DATAPATH, ofproto.OFPC_FRAG_NORMAL, 128))
+_ROLE = encode.serialize(parser.OFPRoleRequest(DATAPATH, ofproto.OFPCR_ROLE_NOCHANGE, 0))
 _GROUPS = encode.serialize(parser.OFPGroupDescStatsRequest(DATAPATH))
 
 
@@ -68,6 +79,9 @@ class Connection:
         self._outbox: list[bytes] = []
         self.has_meters = False
         self.may_change: Callable[[], bool] = lambda: True
+        self.claim_role: Callable[[], object] = lambda: self.request_role(Role.EQUAL)
+        self._claiming: green.Thread | None = None
+        self._claimed_at = -math.inf
         datapath.ppdc_raw_xids = set()
         self._send(_NORMAL_FRAGMENTS)
         for description in datapath.ports.values():
@@ -89,28 +103,32 @@ class Connection:
     def apply(self, changes: Sequence[Change]) -> dict[int, str]:
         rejected = {}
         for start in range(0, len(changes), _BATCH):
-            green.wait_for(self.may_change)
             batch = changes[start : start + _BATCH]
-            errors = self._confirm([encode.change(c, self.dpid, self.has_meters) for c in batch])
+            errors = self._change([encode.change(c, self.dpid, self.has_meters) for c in batch])
             rejected.update({at: error for at, error in enumerate(errors, start) if error})
         return rejected
 
     def limit_packet_ins(self, rate: int) -> None:
-        green.wait_for(self.may_change)
         # Adding fails where the meter is already there, and then modifying succeeds.
         commands = ofproto.OFPMC_ADD, ofproto.OFPMC_MODIFY
         rates = dict.fromkeys(Meter, rate) | {Meter.DROPS: _DROP_REPORTS_A_SECOND}
-        errors = self._confirm([encode.meter(c, m, rates[m]) for c in commands for m in Meter])
+        errors = self._change([encode.meter(c, m, rates[m]) for c in commands for m in Meter])
         self.has_meters = not any(errors[len(Meter) :])
 
-    def request_role(self, generation: int, *, master: bool) -> str | None:
-        role = ofproto.OFPCR_ROLE_MASTER if master else ofproto.OFPCR_ROLE_SLAVE
-        return self._confirm([encode.serialize(parser.OFPRoleRequest(DATAPATH, role, generation))])[
-            0
-        ]
+    def request_role(self, role: Role, generation: int = 0) -> str | None:
+        request = parser.OFPRoleRequest(DATAPATH, role, generation)
+        return self._confirm([encode.serialize(request)])[0]
+
+    def read_generation(self) -> int | None:
+        try:
+            return int(self._ask(_ROLE)[0].generation_id)
+        except SwitchError:
+            if self.connected:  # it refused
+                return None
+            raise
 
     def answers(self) -> bool:
-        with contextlib.suppress(SwitchError):
+        with contextlib.suppress(SwitchError):  # it is reported as it closes
             self._confirm([])
         return self.connected
 
@@ -178,17 +196,47 @@ class Connection:
             f"{ofproto.ofp_error_type_to_str(message.type)} "
             f"{ofproto.ofp_error_code_to_str(message.type, code or 0)}"
         )
+        if _IS_SLAVE in error and self._claiming is None:
+            self._claiming = green.spawn(self._claim_again)
         if message.xid in self._errors:
             self._errors[message.xid] = error
         elif request := self._requests.get(message.xid):
             request.error = f"refused a request ({error})"
             request.done.set()
-        else:
+        elif _IS_SLAVE not in error:
             name = self._name()
             _ERROR.set(name, f"switch {name} reports the error {error}", switches=[name])
 
     def _name(self) -> str:
         return self.bridge or f"{self.dpid:016x}"
+
+    def _claim_again(self) -> None:
+        """The errors for all that was sent as a slave arrive before this ends."""
+        name, since = self._name(), time.monotonic() - self._claimed_at
+        if since < RECURRING:
+            what = f"another controller keeps taking the master's role at switch {name}"
+            _CONTESTED.set(name, what, switches=[name])
+        else:
+            what = f"switch {name} has made this controller a slave; asking for its role again"
+            events.announce("role_lost", name, what, logging.WARNING)
+        try:
+            green.sleep(max(0, _CLAIM_EVERY - since))
+            with contextlib.suppress(SwitchError):  # it is reported as it closes
+                self.claim_role()
+        finally:
+            self._claiming, self._claimed_at = None, time.monotonic()
+
+    def _change(self, messages: Sequence[bytes]) -> list[str | None]:
+        """As `_confirm`, but what was refused to a slave goes again once the role is back."""
+        errors: list[str | None] = [None] * len(messages)
+        left = list(range(len(messages)))
+        for _ in range(1 + _CLAIMS):
+            green.wait_for(lambda: not self.connected or (not self._claiming and self.may_change()))
+            for at, error in zip(left, self._confirm([messages[at] for at in left]), strict=True):
+                errors[at] = error
+            if not (left := [at for at in left if _IS_SLAVE in (errors[at] or "")]):
+                break
+        return errors
 
     def _confirm(self, messages: Sequence[bytes]) -> list[str | None]:
         """Each message's error, once the switch has dealt with them all."""
@@ -207,6 +255,8 @@ class Connection:
         what, patience = "a statistics request", _STATISTICS_SECONDS
         if message is _BARRIER:
             what, patience = "a barrier", _BARRIER_SECONDS
+        elif message is _ROLE:
+            what = "a role request"
         if not self.connected:
             raise SwitchError("disconnected")
         xid = self._send(message)

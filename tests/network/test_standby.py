@@ -1,7 +1,11 @@
 """A standby's REST and dashboard, and OpenFlow roles as Open vSwitch reports them."""
 
+import os
 import shutil
+import socket
+import struct
 import subprocess
+import time
 from contextlib import ExitStack, suppress
 
 import pytest
@@ -32,6 +36,21 @@ def roles():
     return {tuple(row.replace('"', "").split(":")[-1].split(",")) for row in rows.split()}
 
 
+def seize(switch, generation):
+    """Connects as another controller, becomes the master, and leaves."""
+    with socket.socket(socket.AF_UNIX) as link:
+        link.settimeout(10)
+        link.connect(f"{os.environ.get('OVS_RUNDIR', '/var/run/openvswitch')}/{switch}.mgmt")
+        link.sendall(struct.pack("!BBHI", 4, 0, 8, 0))
+        link.sendall(struct.pack("!BBHII4xQ", 4, 24, 24, 1, 2, generation))
+        with link.makefile("rb") as answers:
+            kind = 0
+            while kind == 0:
+                _, kind, length, _ = struct.unpack("!BBHI", answers.read(8))
+                answers.read(length - 8)
+        assert kind == 25
+
+
 def test_a_standby_sends_callers_on_and_a_leader_without_etcd_changes_nothing(
     tmp_path, monkeypatch
 ):
@@ -39,6 +58,7 @@ def test_a_standby_sends_callers_on_and_a_leader_without_etcd_changes_nothing(
     with ExitStack() as stack:
         etcd = stack.enter_context(EtcdCluster(tmp_path / "etcd"))
         lab = stack.enter_context(Lab(linear(3)))
+        seize("s1", ahead := int(time.time() + 3600) * 1000)
         config = {**MANUAL, "cluster": {"etcd": etcd.urls}, "switches": {"capacity": 2}}
         for name in "ab":
             (tmp_path / name).mkdir()
@@ -52,6 +72,8 @@ def test_a_standby_sends_callers_on_and_a_leader_without_etcd_changes_nothing(
         wait_until(lambda: roles() == {("6653", "master"), ("6654", "slave")}, "the roles")
         assert status(second).items() >= {"role": "standby", "leader": first.api.url}.items()
 
+        seize("s2", ahead)
+        wait_until(lambda: "s2 remembered generation" in first.log, "the role to be taken back")
         second.api.request("PUT", "/chains/web", {"match": {"protocol": "udp"}, "vnfs": ["w"]})
         with pytest.raises(InputError, match="token"):
             Client(second.api.url, token="wrong").get("/chains")
@@ -59,6 +81,9 @@ def test_a_standby_sends_callers_on_and_a_leader_without_etcd_changes_nothing(
         assert first.api.url in shown and "web" in shown
         page = ["curl", "-sL", "--noproxy", "*", "-w", "%{url_effective}", second.api.url]
         assert subprocess.check_output(page, text=True).endswith(f"</html>\n{first.api.url}/")
+
+        wait_until(lambda: roles() == {("6653", "master"), ("6654", "slave")}, "the roles")
+        assert "s1 remembered generation" in first.log and "starting again" not in first.log
 
         before = steering(lab)
         etcd.freeze()

@@ -55,6 +55,10 @@ class EtcdCluster:
     def __exit__(self, *_):
         self.kill()
 
+    def version(self):
+        command = [self.program, "--version"]
+        return subprocess.check_output(command, text=True, env=_ENVIRONMENT)
+
     def config(self, **keys):
         return ClusterConfig(**{"etcd": self.urls, **keys})
 
@@ -95,6 +99,19 @@ class EtcdCluster:
     def restart(self, *members):
         self.kill(*members)
         self.start(*members)
+
+    def snapshot(self, to):
+        """Of a lone member, as a snapshot of its disk would be."""
+        self.freeze()
+        shutil.copytree(self.folder / "m0", to)
+        self.thaw()
+
+    def restore(self, snapshot):
+        self.kill()
+        shutil.rmtree(self.folder / "m0")
+        shutil.copytree(snapshot, self.folder / "m0")
+        self.start()
+        self.wait()
 
     def freeze(self, *members):
         for n in members or self._processes:

@@ -14,6 +14,8 @@ from collections import Counter
 
 HELLO, ERROR, ECHO, ECHO_REPLY, FEATURES, PACKET_IN, PACKET_OUT = 0, 1, 2, 3, 5, 10, 13
 FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER = 14, 15, 18, 20
+ROLE, METER_MOD = 24, 29
+NO_CHANGE, EQUAL, MASTER, SLAVE = range(4)
 CLASSIFY, COUNT = 1, 2
 REPORT_RULE = "a flow-mod that renews the reports of new flows"
 PROBE = "a packet-out of LLDP"
@@ -39,12 +41,15 @@ class Switch(asyncio.Protocol):
         self.arrived = Counter()  # packets, by port
         self.rate = lambda src, dst: 1000
         self.received, self.echoes = Counter(), []
+        self.role, self.generation = EQUAL, None
+        self.bad_roles = set()  # that it refuses to be asked for
         self.transport = None
         self.connections = self.disconnections = self.polls = 0
 
     def connection_made(self, transport):
         self.transport, self.buffer = transport, b""
         self.connections += 1
+        self.role = EQUAL
         self.send(HELLO, 0)
 
     def connection_lost(self, _):
@@ -114,6 +119,10 @@ class Switch(asyncio.Protocol):
             self.echoes.append(time.monotonic() - struct.unpack("!d", body)[0])
         elif kind == FEATURES:
             self.send(kind + 1, xid, struct.pack("!QIBB2xII", self.dpid, 0, 254, 0, 0, 0))
+        elif kind == ROLE:
+            self.role_request(xid, *struct.unpack("!I4xQ", body))
+        elif self.role == SLAVE and kind in (FLOW_MOD, GROUP_MOD, METER_MOD, PACKET_OUT):
+            self.refuse(kind, xid, 1, 10)
         elif kind == FLOW_MOD:
             self.flow_mod(xid, body)
         elif kind == GROUP_MOD:
@@ -126,6 +135,20 @@ class Switch(asyncio.Protocol):
             self.packet_out(body)
         elif kind == MULTIPART:
             self.reply(xid, body[:2], self.statistics(int.from_bytes(body[:2], "big"), body[8:]))
+
+    def refuse(self, kind, xid, error, code):
+        self.send(ERROR, xid, struct.pack("!HHBBHI", error, code, 4, kind, 8, xid))
+
+    def role_request(self, xid, role, generation):
+        if role in self.bad_roles:
+            return self.refuse(ROLE, xid, 11, 2)
+        if role in (MASTER, SLAVE):
+            if self.generation is not None and (generation - self.generation) % 2**64 >= 2**63:
+                return self.refuse(ROLE, xid, 11, 0)  # stale
+            self.generation = generation
+        self.role = role or self.role
+        known = 2**64 - 1 if self.generation is None else self.generation
+        return self.send(ROLE + 1, xid, struct.pack("!I4xQ", self.role, known))
 
     def flow_mod(self, xid, body):
         cookie, table, command, priority, length = struct.unpack_from("!Q8xBB4xH18xH", body)

@@ -73,8 +73,8 @@ def _leading(election: Election) -> Iterator[None]:
         # A leader that was killed is still named in etcd; only its silence shows that it is gone.
         deadline = time.monotonic() + 10
         while election.generation is None:
-            if election.trouble:
-                raise UnavailableError(election.trouble)
+            if election.failure:
+                raise election.failure
             if election.leader_is_alive:
                 who = f"the controller at {election.leader.url}" if election.leader else "another"
                 raise InputError(f"{who} leads this cluster; stop every controller first")

@@ -11,11 +11,11 @@ import logging
 import math
 import secrets
 import time
-from contextlib import suppress
 from operator import index
 from pathlib import Path
 from typing import NamedTuple
 
+from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.cluster.etcd import (
     Etcd,
     Json,
@@ -38,6 +38,10 @@ _LONGEST_GAP = 0.3  # between a standby's reads, that counts in full as the lead
 _TROUBLE_AFTER = 5.0
 _COMPACT_EVERY = 60.0
 
+_NOT_COMPACTED = AlarmKind(
+    "etcd_compaction", "set cluster.compact to false, and give etcd --auto-compaction-retention"
+)
+
 
 class Leader(NamedTuple):
     url: str
@@ -51,19 +55,22 @@ class Election:
         self.etcd = Etcd(config, folder)
         self.generation: int | None = None
         self.deposed = False
-        self.reclaims = 0  # the times that it found etcd emptied, and named itself again
+        self.rollbacks = 0  # the times that it found etcd emptied or restored, as the leader
+        self.state_is_lost = False  # it saw that as a standby, and no leader has lived since
+        self.index_key = self.etcd.prefix + "state/index"
+        self.index_revision = 0  # as the store last wrote it, or a standby last saw it
         self.leader: Leader | None = None
         self.leader_is_alive = False  # whether its heartbeat was ever seen to change
-        self.trouble: str | None = None
+        self.failure: UnavailableError | None = None  # once it has lasted, or is sure to
         self._url, self._id, self._compacts = url, secrets.token_hex(8), config.compact
         self._leader_key = self.etcd.prefix + "leader"
         self._heartbeat_key = self.etcd.prefix + "heartbeat"
         self._claim = b""  # the value of `leader` that names this process
-        self._renewed_at = self._idle_until = -math.inf
+        self._renewed_at = self._idle_until = self._aside_until = -math.inf
         self._failing_since: float | None = None
         self._highest = 0  # generation
         self._seen, self._seen_at, self._silence = (-1, -1, -1), 0.0, 0.0
-        self._compact_at, self._compact_to = 0.0, 0
+        self._compact_at, self._compact_to, self._compact_failures = 0.0, 0, 0
 
     def holds(self) -> bool:
         """Whether it is certain that no other process leads at this moment."""
@@ -80,61 +87,89 @@ class Election:
         try:
             if self.generation is None or self.deposed:
                 self._follow()
+            elif started < self._aside_until:
+                self.generation, self._renewed_at = None, -math.inf
+                self._vacate()
             elif started >= self._renewed_at + _RENEW_EVERY:
                 self._renew()
-            self.trouble = self._failing_since = None
+            self.failure = self._failing_since = None
         except UnavailableError as error:
             if self._failing_since is None:
                 self._failing_since = started
             if isinstance(error, RefusedError) or _now() > self._failing_since + _TROUBLE_AFTER:
-                self.trouble = str(error)
+                self.failure = error
         except Exception as error:
-            if self.trouble is None:
+            if self.failure is None:
                 log.exception("the election failed")
-            self.trouble = f"the election failed: {error!r}"
+            self.failure = UnavailableError(f"the election failed: {error!r}")
+
+    def stand_aside(self, seconds: float) -> None:
+        """Leaves the lead to others for this long. Only for one that has not begun to act."""
+        self._idle_until = self._aside_until = _now() + seconds
 
     def resign(self) -> None:
         """Lets a standby take over at once. This process will not lead again."""
         self.deposed = True
         if self._claim:
-            self.leader = None
-            vacancy = json.dumps({"url": "", "generation": self._highest, "id": ""}).encode()
-            ours = equals(self._leader_key, self._claim)
-            with suppress(UnavailableError):  # then a standby waits for the silence
-                self.etcd.transact([put(self._leader_key, vacancy)], _TIMEOUT, [ours])
+            self._vacate()
+
+    def _vacate(self) -> None:
+        self.leader = None
+        vacancy = json.dumps({"url": "", "generation": self._highest, "id": ""}).encode()
+        ours = equals(self._leader_key, self._claim)
+        try:
+            self.etcd.transact([put(self._leader_key, vacancy)], _TIMEOUT, [ours])
+        except UnavailableError as error:
+            log.warning("cannot resign, so a standby must wait for the silence: %s", error)
 
     def _renew(self) -> None:
-        sent = _now()
-        beat, look = put(self._heartbeat_key, b""), get(self._leader_key)
+        sent, stored = _now(), self.index_revision
+        beat = put(self._heartbeat_key, b""), get(self.index_key, keys_only=True)
         ours = equals(self._leader_key, self._claim)
-        reply = self.etcd.transact([beat], _TIMEOUT, [ours], [look])
+        reply = self.etcd.transact(beat, _TIMEOUT, [ours], [get(self._leader_key)])
+        found = reply.entry(0)
         if reply.succeeded:
             self._renewed_at = sent
+            # etcd's own revision would not show it: a restore may raise that, as may other users.
+            if found.revision < stored:
+                self.index_revision, self.rollbacks = 0, self.rollbacks + 1
             self._compact(reply.revision)
-        elif reply.entry(0).revision:
-            self.deposed = True
-            self._note(reply.entry(0).value)
+        elif not found.revision or self._is_earlier(found.value):
+            self._reclaim(found.revision)
         else:
-            self._reclaim()
+            self.deposed = True
+            self._note(found.value)
 
-    def _reclaim(self) -> None:
+    def _is_earlier(self, value: bytes) -> bool:
+        record = _parse(value)
+        return record is not None and record[0].generation < self._highest
+
+    def _reclaim(self, named: int) -> None:
         """Only this process still has the state. The next renewal shows whether it has won."""
         # It may have been replaced unawares, by one that still trusts its last heartbeat.
-        self._idle_until, self.reclaims = _now() + TAKEOVER, self.reclaims + 1
+        self._idle_until = _now() + TAKEOVER
+        self.index_revision, self.rollbacks = 0, self.rollbacks + 1
         writes = put(self._leader_key, self._claim), put(self._heartbeat_key, b"")
-        self.etcd.transact(writes, _TIMEOUT, [unchanged(self._leader_key, 0)])
+        self.etcd.transact(writes, _TIMEOUT, [unchanged(self._leader_key, named)])
 
     def _follow(self) -> None:
-        reply = self.etcd.transact([get(self._leader_key), get(self._heartbeat_key)], _TIMEOUT)
+        keys = get(self._leader_key), get(self._heartbeat_key), get(self.index_key, keys_only=True)
+        reply = self.etcd.transact(keys, _TIMEOUT)
         named, beat, now = reply.entry(0), reply.entry(1), _now()
         # While etcd is out of reach or elects its own leader, ours cannot be heard either.
         seen = named.revision, beat.revision, reply.term
         gap = min(now - self._seen_at, _LONGEST_GAP)
         self._silence = self._silence + gap if seen == self._seen else 0.0
-        self.leader_is_alive |= named.revision == self._seen[0] and beat.revision != self._seen[1]
+        has_beaten = named.revision == self._seen[0] and beat.revision > self._seen[1]
+        self.leader_is_alive |= has_beaten
+        went_back = reply.entry(2).revision < self.index_revision
+        self.state_is_lost = went_back or (self.state_is_lost and not has_beaten)
+        self.index_revision = reply.entry(2).revision
         self._seen, self._seen_at = seen, now
+        if has_beaten:  # it leads, even if a rebuilt etcd and a slow clock made its generation low
+            self._highest = 0
         holder = self._note(named.value)
-        if self.deposed:
+        if self.deposed or now < self._aside_until:
             return
         if holder == self._id:  # the answer to a campaign was lost
             self._claim = named.value
@@ -158,16 +193,16 @@ class Election:
             self.generation, self._renewed_at = generation, sent
 
     def _note(self, value: bytes) -> str | None:
-        """Gives the id of the process named: empty if it resigned, None if that is unknown."""
-        try:
-            record = json.loads(value)
-            url, generation, holder = str(record["url"]), index(record["generation"]), record["id"]
-        except (ValueError, LookupError, TypeError):
+        """Gives the id of the process named: empty if it resigned, None if that is unknown.
+
+        A record from before the last one seen comes from a snapshot, and says nothing of today.
+        """
+        if (record := _parse(value)) is None or self._is_earlier(value):
             self.leader = None
             return None
-        self.leader = Leader(url, generation) if url else None
-        self._highest = max(self._highest, generation)
-        return str(holder)
+        leader, holder = record
+        self.leader, self._highest = leader if leader.url else None, leader.generation
+        return holder
 
     def _compact(self, revision: int) -> None:
         """etcd keeps every old value until it is told otherwise, and stops when it is full."""
@@ -175,8 +210,31 @@ class Election:
             old, self._compact_to = self._compact_to, revision
             self._compact_at = _now() + _COMPACT_EVERY
             if old:
-                with suppress(UnavailableError):  # as when etcd has compacted further by itself
-                    self.etcd.compact(old, _TIMEOUT)
+                self._compact_up_to(old)
+
+    def _compact_up_to(self, revision: int) -> None:
+        try:
+            self.etcd.compact(revision, _TIMEOUT)
+        except UnavailableError as error:
+            # etcd may have compacted further by itself, or been restored from a snapshot.
+            if "required revision" not in str(error):
+                self._compact_failures += 1
+                if self._compact_failures == 1:
+                    log.warning("compacting etcd's history failed once: %s", error)
+                else:
+                    _NOT_COMPACTED.set("etcd", f"etcd's history is not compacted: {error}")
+                return
+        self._compact_failures = 0
+        _NOT_COMPACTED.clear("etcd")
+
+
+def _parse(value: bytes) -> tuple[Leader, str] | None:
+    """The leader and the id of its process."""
+    try:
+        record = json.loads(value)
+        return Leader(str(record["url"]), index(record["generation"])), str(record["id"])
+    except (ValueError, LookupError, TypeError):
+        return None
 
 
 def _now() -> float:

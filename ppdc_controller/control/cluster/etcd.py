@@ -14,6 +14,18 @@ from ppdc_controller.model.errors import InputError, UnavailableError
 
 Json = dict[str, Any]
 
+# OpenSSL's codes for what only strict verification refuses, as it does from Python 3.13 on.
+_STRICT = range(78, 95)
+_STRICT_CURE = (
+    "Python 3.13 and later verify strictly, so issue the authority again with "
+    "keyUsage=keyCertSign and critical basicConstraints, and check with "
+    "`openssl verify -x509_strict`"
+)
+_NO_GATEWAY = (
+    "it has no JSON gateway; put `enable-grpc-gateway: true` in etcd's --config-file, "
+    "and check that this is the client URL of etcd 3.4 or later"
+)
+
 
 class RefusedError(UnavailableError):
     """Trying again will not help: a certificate is wrong, for example, or etcd is full."""
@@ -151,7 +163,8 @@ def _explain(error: BaseException) -> tuple[str, bool]:
     """The cause in a few words, and whether it will last."""
     cause = _root(error)
     if isinstance(cause, ssl.SSLCertVerificationError):
-        return f"its certificate is not trusted: {cause.verify_message}", True
+        cure = f"; {_STRICT_CURE}" * (cause.verify_code in _STRICT)
+        return f"its certificate is not trusted: {cause.verify_message}{cure}", True
     if "Timeout" in type(error).__name__ or isinstance(cause, TimeoutError):
         return "no answer in time", False
     if isinstance(cause, ssl.SSLError):
@@ -164,6 +177,8 @@ def _explain(error: BaseException) -> tuple[str, bool]:
         text = str(json.loads(text)["message"])
     except (ValueError, LookupError, TypeError):
         text = " ".join(text.split())[:100]
+    if text == "404 page not found":
+        return _NO_GATEWAY, True
     # etcd3gw has subclasses for the statuses that pass. An overloaded etcd also recovers.
     return text, type(error).__name__ == "Etcd3Exception" and "too many requests" not in text
 

@@ -50,14 +50,15 @@ class EtcdStore:
 
     def __init__(self, election: Election, read: bool = True) -> None:
         self._election, self._etcd = election, election.etcd
-        self._index_key = self._etcd.prefix + "state/index"
+        self._index_key = election.index_key
         self._parts_key = self._etcd.prefix + "state/parts/"
         self.saved = Saved()
         self._index = _Index(sections={}, decisions=[])  # the parts of `saved`
         self._revision = 0  # of the index in etcd
         self._stored: set[str] = set()  # the parts in etcd
         self._in_doubt = True  # of the last two
-        self._replaces, self._reclaims = not read, election.reclaims
+        self._replaces, self._rollbacks = not read, election.rollbacks
+        self._read_in = election.generation or 0
         if read:
             self._retry(self._read)
 
@@ -68,12 +69,12 @@ class EtcdStore:
     def save(self, saved: Saved) -> None:
         """After UnavailableError etcd holds either all of this state or all of the one before."""
         self._election.fence()
-        self._in_doubt |= self._reclaims != self._election.reclaims
-        self._reclaims = self._election.reclaims
+        self._in_doubt |= self._rollbacks != self._election.rollbacks
+        self._rollbacks = self._election.rollbacks
         if not self._in_doubt and self._election.holds() and dict(saved) == dict(self.saved):
             return
-        if trouble := self._election.trouble:
-            raise UnavailableError(f"cannot save the state: {trouble}")
+        if failure := self._election.failure:
+            raise UnavailableError(f"cannot save the state: {failure}")
         self._retry(lambda: self._write(saved))
 
     def _retry(self, attempt: Callable[[], None]) -> None:
@@ -138,7 +139,7 @@ class EtcdStore:
         unused = sorted(self._stored - used)[:_BATCH_PARTS]
         batch += [delete(self._parts_key + digest) for digest in unused]
         batch.append(put(self._index_key, index.model_dump_json().encode()))
-        self._revision = self._transact(batch)
+        self._revision = self._election.index_revision = self._transact(batch)
         self._stored = self._stored.difference(unused) | used
         self.saved, self._index, self._in_doubt, self._replaces = saved, index, False, False
 
@@ -161,7 +162,8 @@ class EtcdStore:
                 writer = _Index.model_validate_json(entry.value).generation
             except ValidationError:
                 writer = None
-            if writer != self._election.generation:
+            # What was written before this store read the state has come back from a snapshot.
+            if writer is None or (writer != self._election.generation and writer > self._read_in):
                 raise RefusedError("cannot save the state: another has changed it in etcd")
         self._revision = entry.revision
         self._stored = {each.key.removeprefix(self._parts_key) for each in reply.found[1]}

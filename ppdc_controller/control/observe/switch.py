@@ -1,6 +1,7 @@
 """What the control logic needs from a connected switch."""
 
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 from ppdc_controller.model.errors import UnavailableError
@@ -10,6 +11,14 @@ from ppdc_controller.steering.update import Change
 
 class SwitchError(UnavailableError):
     """The switch hung up or did not answer."""
+
+
+class Role(IntEnum):
+    """With OpenFlow's numbers. An equal may change the switch, as the master may."""
+
+    EQUAL = 1
+    MASTER = 2
+    SLAVE = 3
 
 
 class PortState(NamedTuple):
@@ -58,6 +67,7 @@ class Switch(Protocol):
     connected: bool
     has_meters: bool
     may_change: Callable[[], bool]  # while it gives False, changes wait and `write` does nothing
+    claim_role: Callable[[], object]  # called when the switch refuses something to a slave
 
     def emit(self, frame: bytes, ports: Sequence[int]) -> None:
         """Sends a frame out of these ports."""
@@ -77,8 +87,11 @@ class Switch(Protocol):
     def limit_packet_ins(self, rate: int) -> None:
         """Limits hosts and discovery to this many packets a second, if the switch has meters."""
 
-    def request_role(self, generation: int, *, master: bool) -> str | None:
-        """Asks to be the master or a slave; gives the switch's error if it refuses."""
+    def request_role(self, role: Role, generation: int = 0) -> str | None:
+        """Gives the switch's error if it refuses. An equal needs no generation."""
+
+    def read_generation(self) -> int | None:
+        """The latest that the switch has been told; None if it will not say."""
 
     def answers(self) -> bool:
         """Asks; a switch that does not answer is closed."""
