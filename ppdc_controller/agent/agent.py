@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ppdc_controller.agent import switch
+from ppdc_controller.agent import logs, readings, switch
 from ppdc_controller.agent.config import AgentConfig
 from ppdc_controller.agent.peer import Peer
 from ppdc_controller.agent.record import RECORD, Record
@@ -22,10 +22,20 @@ from ppdc_controller.agent.state.transfer import PairFilter, StateTransfer, Tran
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.driver import Pairs
-from ppdc_controller.vnf.protocol import Flows, Join, Served, Started, Transferred, free_port_block
+from ppdc_controller.vnf.protocol import (
+    Counted,
+    Flows,
+    Join,
+    Logged,
+    Served,
+    Started,
+    Transferred,
+    free_port_block,
+)
 
 log = logging.getLogger("ppdc")
 
+_DEAD_LOGS = 128
 _Key = tuple[str, str, str]  # two instances in either order, and the pairs
 # By a VNF type's `state`: within this agent, and with another.
 _TRANSFERS: dict[str, tuple[type[StateTransfer], type[TransferHalf]]] = {
@@ -52,6 +62,7 @@ class Agent:
         self._lock = threading.Lock()  # for the tables only, never held during work
         self._instances: dict[str, RunningVnf] = {}
         self._transfers: dict[_Key, StateTransfer | TransferHalf] = {}
+        self._dead_logs: dict[str, str] = {}  # of removed instances, oldest first
         self._closed = False
         for each in folder.iterdir():
             if (each / RECORD).exists():
@@ -153,6 +164,19 @@ class Agent:
             raise InputError(f"{id} is a {instance.record.vnf.type}; only a monitor has counts")
         return Flows(flows=counters.flows(instance))
 
+    def counters(self) -> Counted:
+        interfaces = readings.interface_counts()
+        live = [each for each in self._instances.copy().values() if not each.fault]
+        return Counted(instances={each.id: each.counters(interfaces) for each in live})
+
+    def log(self, id: str) -> Logged:
+        instance = self._instances.get(id)
+        text = logs.tail(instance.log_file) if instance else None
+        text = text or self._dead_logs.get(id, text)  # it may have been removed meanwhile
+        if text is None:
+            raise InputError(f"there is no instance {id}, and its log is not kept")
+        return Logged(text=text)
+
     def close(self) -> None:
         def stop(name: str) -> None:
             try:
@@ -230,6 +254,13 @@ class Agent:
         for transfer in ended:
             with suppress(UnavailableError):
                 transfer.close()
+        # The controller may have found it dead, by its ports or a probe, where this agent has not.
+        if instance.folder.exists():
+            text = logs.tail(instance.log_file)
+            with self._lock:
+                self._dead_logs[instance.id] = text
+                if len(self._dead_logs) > _DEAD_LOGS:
+                    del self._dead_logs[next(iter(self._dead_logs))]
         instance.remove()
         with self._lock:
             del self._instances[instance.id]

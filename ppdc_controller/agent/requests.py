@@ -28,8 +28,10 @@ _OPS: dict[str, tuple[type[Strict], Callable[..., BaseModel | None]]] = {
     "stop": (protocol.OneInstance, Agent.stop),
     "list": (Strict, Agent.describe),
     "stats": (protocol.OneInstance, Agent.stats),
+    "counters": (Strict, Agent.counters),
+    "log": (protocol.OneInstance, Agent.log),
 }
-_READS = ("list", "stats", "probe")
+_READS = ("list", "stats", "counters", "log", "probe")
 
 
 def respond(agent: Agent, fence: Fence, link: socket.socket, line: bytes) -> bool:

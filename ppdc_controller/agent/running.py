@@ -7,12 +7,12 @@ import shutil
 import socket
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ppdc_controller.agent import mtu, switch, system
+from ppdc_controller.agent import logs, mtu, readings, switch, system
 from ppdc_controller.agent.netlink import Netlink
 from ppdc_controller.agent.programs.base import Runner
 from ppdc_controller.agent.programs.command import UserProgram
@@ -21,9 +21,11 @@ from ppdc_controller.agent.record import RECORD, Record
 from ppdc_controller.agent.sandbox import Sandbox, start_time
 from ppdc_controller.agent.stranded import free_stranded_flows
 from ppdc_controller.agent.system import batch, last_words, replace_file
+from ppdc_controller.agent.vitals import Vitals
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.vnf_types.base import INSIDE, PROBE_TYPE
 from ppdc_controller.vnf.driver import Ports
+from ppdc_controller.vnf.protocol import InstanceCounters
 from ppdc_controller.vnf.timeouts import stretched
 
 log = logging.getLogger("ppdc")
@@ -31,7 +33,7 @@ log = logging.getLogger("ppdc")
 _CHECK_SECONDS = 1.0  # for the ruleset; the end of the process is seen at once
 _PROBE_SECONDS = 5.0
 _ALL_FRAMES = 3
-_GET_GENERATION = 0x0A10
+_FAILED_CHECKS = 3  # in a row before they are reported, as one fails whenever an instance dies
 _ENDED = "its process ended"
 _RUNNERS: dict[str, type[Runner]] = {"cache": Nginx, "command": UserProgram}  # by type
 
@@ -50,6 +52,9 @@ class RunningVnf:
         # The switch's ends of the two veth pairs.
         self.outside = [f"vnf{digest(f'{self._mark}/{self.id}')}{end}" for end in "ie"]
         self.runner = _RUNNERS.get(record.vnf.type, Runner)(folder, record)
+        self.log_file = folder / "log"
+        self._vitals = Vitals(record.vnf.behaviour)
+        self._check_error: str | None = None
         self.connections = 0
         self.fabric_mtu = self._mtu = mtu.USUAL
         self._drains = bool(record.vnf.behaviour.drain_seconds())
@@ -124,12 +129,13 @@ class RunningVnf:
     def require_healthy(self) -> None:
         if fault := self.fault:
             words = ""
-            with suppress(OSError), (self.folder / "log").open("rb") as output:
+            with suppress(OSError), self.log_file.open("rb") as output:
                 words = last_words(output)
             raise UnavailableError(f"{self.id} is not running: {fault}{words and ': '}{words}")
 
     def describe(self) -> dict[str, Any]:
         record, fault = self.record, self.fault
+        has_ended = fault == _ENDED and self._sandbox
         return {
             "id": self.id,
             "name": record.vnf.name,
@@ -142,7 +148,18 @@ class RunningVnf:
             "connections": 0 if fault else self.connections,
             "accepting": record.accepting,
             **({"port_block": record.port_block} if record.vnf.type == "cache" else {}),
+            **({} if fault else self._vitals.latest),
+            **({"check_error": self._check_error} if self._check_error else {}),
+            **({"exit_status": self.sandbox.exit_status} if has_ended else {}),
         }
+
+    def counters(self, interfaces: Mapping[str, Sequence[int]]) -> InstanceCounters:
+        try:
+            found = self._vitals.counters(self.sandbox, self.outside, interfaces)
+        except (OSError, UnavailableError) as error:
+            return InstanceCounters(error=str(error))
+        found.connections = self.connections if self._drains else None
+        return found
 
     def accept(self, accept: bool) -> None:
         if not self._drains:
@@ -190,9 +207,9 @@ class RunningVnf:
         record = self.record
         self.folder.mkdir()
         self._save()
-        runner, log_file = self.runner, self.folder / "log"
+        runner = self.runner
         sandbox = self._sandbox = Sandbox.create(
-            runner.command(), runner.environment(), log_file, own_mounts=runner.own_mounts
+            runner.command(), runner.environment(), self.log_file, own_mounts=runner.own_mounts
         )
         record.pid, record.birth = sandbox.pid, start_time(sandbox.pid)
         self._save()
@@ -200,7 +217,9 @@ class RunningVnf:
         with sandbox.entered():
             record.vnf.behaviour.build(system)
         self._raise_mtu(size)
-        record.fingerprint = self._fingerprint()
+        if not record.program:  # which is free to change its own ruleset
+            with sandbox.entered(), Netlink() as link:
+                record.fingerprint = readings.ruleset_generation(link)
         runner.launch(sandbox)
 
     def _raise_mtu(self, size: int) -> None:
@@ -215,12 +234,20 @@ class RunningVnf:
         batch("ip", [f"link set {name} mtu {size}" for name in self.outside])
         self._mtu = size
 
-    def _fingerprint(self) -> int:
-        """Changes when anybody changes the ruleset. A program is free to change its own."""
-        if self.record.program:
-            return 0
-        with self.sandbox.entered(), Netlink() as link:
-            return int.from_bytes(link.get(_GET_GENERATION)[1], "big")
+    def _check(self, measure: Measure) -> bool:
+        """False if somebody has changed the ruleset."""
+        if not self.record.program:
+            with self.sandbox.entered(), Netlink() as link:
+                if readings.ruleset_generation(link) != self.record.fingerprint:
+                    return False
+                self._vitals.refresh(link)
+        logs.trim(self.log_file)
+        if self._drains:
+            with self._mode_lock:
+                self._count()
+        measure(self)
+        self._raise_mtu(self.fabric_mtu)
+        return True
 
     def _dismantle(self) -> None:
         if self._sandbox:
@@ -241,19 +268,17 @@ class RunningVnf:
         self._watcher.start()
 
     def _until_dead(self, measure: Measure) -> None:
-        fault = _ENDED
+        fault, failures = _ENDED, 0
         while True:
             try:
-                if self._fingerprint() != self.record.fingerprint:
+                if not self._check(measure):
                     fault = "its ruleset was changed"
                     break
-                if self._drains:
-                    with self._mode_lock:
-                        self._count()
-                measure(self)
-                self._raise_mtu(self.fabric_mtu)
+                failures, self._check_error = 0, None
             except (OSError, UnavailableError) as error:
-                log.debug("%s could not be checked: %s", self.id, error)
+                if (failures := failures + 1) == _FAILED_CHECKS:
+                    self._check_error = str(error)
+                    log.warning("%s cannot be checked: %s", self.id, error)
             if self.sandbox.ended(_CHECK_SECONDS):
                 break
         if not self._fault:

@@ -98,6 +98,11 @@ class Sandbox:
             self._child.wait()
         return True
 
+    @property
+    def exit_status(self) -> int | None:
+        """Once it has ended, and only for the agent that started it."""
+        return self._child.returncode if self._child else None
+
     @contextmanager
     def entered(self) -> Iterator[None]:
         """Programs, sockets and sysctls within the block are the instance's."""

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO
 
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf.text import one_line
 
 CLONE_NEWNET = 0x40000000
 _LONGEST_CAUSE = 200
@@ -59,7 +60,7 @@ def disable_offloads(interface: str) -> None:
 
 def last_words(output: IO[bytes]) -> str:
     output.seek(max(0, output.seek(0, os.SEEK_END) - 300))
-    return " ".join(output.read().decode(errors="replace").split())
+    return one_line(output.read(300).decode(errors="replace"))
 
 
 def first_cause(output: str) -> str:

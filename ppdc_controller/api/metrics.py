@@ -1,4 +1,4 @@
-"""Prometheus metrics. A label is a chain's name or one of a fixed few, never a flow or a switch."""
+"""Prometheus metrics. A label comes from the configuration or the placement, never a flow."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,8 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, gene
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ppdc_controller.api import views
+from ppdc_controller.api import views, vnfs
+from ppdc_controller.api.vnf_metrics import vnf_metrics
 from ppdc_controller.control import alarms
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.decide.decision import Decision
@@ -114,6 +115,7 @@ class _Present(Collector):
         yield GaugeMetricFamily("ppdc_vnfs_down", "VNFs not running.", len(controller.vnfs.down()))
         yield alarm_counts()
         yield from self._links()
+        yield from vnf_metrics(vnfs.instances(controller))
 
     def _links(self) -> Iterator[Metric]:
         network, links = self._controller.network, self._controller.links

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ppdc_controller.api import schemas, views
+from ppdc_controller.api import schemas, views, vnfs
 from ppdc_controller.api.operations import Json, Operations
 from ppdc_controller.control import alarms, events, green
 from ppdc_controller.control.controller import Controller
@@ -17,6 +17,7 @@ def routes(controller: Controller) -> Operations:
     _observing(api, controller)
     _placing(api, controller)
     _chains(api, controller)
+    vnfs.add_routes(api, controller)
     return api
 
 

@@ -1,21 +1,167 @@
-"""The VNF instances as JSON."""
+"""The VNF instances as JSON, and their routes."""
 
-from ppdc_controller.api.operations import Json
+from ppdc_controller.api import vnf_schemas
+from ppdc_controller.api.operations import Json, Operations
+from ppdc_controller.control import green
+from ppdc_controller.control.act.deaths import Death
 from ppdc_controller.control.controller import Controller
+from ppdc_controller.model.chain import Vnf
+from ppdc_controller.model.errors import InputError, NotFoundError, UnavailableError
+from ppdc_controller.model.placement import Slot
+from ppdc_controller.model.vnf_types.firewall import Firewall
+from ppdc_controller.steering.deployment import Deployment, Instance
+from ppdc_controller.vnf.driver import DriverError
+from ppdc_controller.vnf.protocol import InstanceCounters
+
+_TRAFFIC = "packets_in", "packets_out", "bytes_in", "bytes_out"
+
+
+def add_routes(api: Operations, controller: Controller) -> None:
+    @api.add("GET", "/vnfs", vnf_schemas.VnfInstances)
+    def get_vnfs() -> Json:
+        """Each instance's place, health, restarts and counters, which are read for this answer."""
+        return {"vnfs": instances(controller)}
+
+    @api.add("GET", "/vnfs/{name}/log", vnf_schemas.VnfLogs, query=vnf_schemas.LogQuery)
+    def get_vnf_log(name: str, query: vnf_schemas.LogQuery) -> Json:
+        """The end of the log of each instance of a VNF, after those of its latest dead ones."""
+        return {"logs": _logs(controller, name, query)}
 
 
 def health(controller: Controller) -> list[Json]:
     """Asks no agent."""
+    down = set(controller.vnfs.down())
+    placed = controller.reconciler.deployment.instances
+    return [_health(controller, slot, each, slot in down) for slot, each in placed.items()]
+
+
+def instances(controller: Controller) -> list[Json]:
+    vnfs = controller.vnfs
+    counters, errors = vnfs.counters()  # first, as the deployment may change meanwhile
+    deployment, down, found = controller.reconciler.deployment, set(vnfs.down()), []
+    for slot, own in deployment.instances.items():
+        deaths = [
+            {"time": each.time, "switch": each.switch, "cause": each.cause}
+            for each in vnfs.deaths.recent(slot)
+        ]
+        for instance in _series(deployment, slot):
+            is_down = slot in down if instance is own else instance.id in controller.reconciler.dead
+            entry = _health(controller, slot, instance, is_down)
+            server = vnfs.server_of(instance)
+            fault = vnfs.deaths.fault(slot) if is_down else "its switch is not connected"
+            read = counters.get(instance.id, InstanceCounters(error=errors.get(server or "")))
+            entry |= {
+                "id": instance.id or None,
+                "server": server,
+                "finishing": instance is not own,
+                "fault": None if entry["healthy"] else fault,
+                "deaths": deaths,
+            }
+            found.append(entry | _counts(deployment.vnf(slot), read))
+    return found
+
+
+def _series(deployment: Deployment, slot: Slot) -> list[Instance]:
+    """A slot's own instance, then those that are finishing."""
+    if slot not in deployment.instances:
+        return []
+    return [deployment.instances[slot], *(old for old, _ in deployment.finishing.get(slot, ()))]
+
+
+def _health(controller: Controller, slot: Slot, instance: Instance, is_down: bool) -> Json:
+    return {
+        **slot._asdict(),
+        "type": controller.reconciler.deployment.vnf(slot).type,
+        "switch": controller.network.name(instance.switch),
+        "healthy": not is_down and instance.switch in controller.network.switches,
+        "pinned": slot.chain in controller.placer.pinned,
+        "restarts": controller.vnfs.deaths.restarts(slot, is_down=is_down),
+    }
+
+
+def _counts(vnf: Vnf, read: InstanceCounters) -> Json:
+    behaviour, table = vnf.behaviour, read.conntrack
+    drops = backends = None
+    if isinstance(behaviour, Firewall):
+        drops = [
+            {
+                "rule": rule,
+                "match": match and match.model_dump(mode="json", exclude_none=True),
+                "packets": read.rules[rule],
+            }
+            for rule, match in behaviour.counted_rules().items()
+            if rule in read.rules
+        ]
+    if table and (service := behaviour.service()):
+        backends = [
+            {
+                "address": address,
+                "healthy": address not in read.dead_backends,
+                "dead_services": read.dead_backends.get(address, []),
+                "connections": read.rules.get(address),
+            }
+            for address in service.backends
+        ]
+    return {
+        "counters_error": read.error,
+        **{key: getattr(read, key) for key in _TRAFFIC},
+        "connections": table.entries if table else read.connections,
+        "conntrack_limit": (table.limit or None) if table else None,
+        "conntrack_drops": read.conntrack_drops,
+        "drops": drops or None,
+        "backends": backends,
+    }
+
+
+def _logs(controller: Controller, name: str, query: vnf_schemas.LogQuery) -> list[Json]:
     deployment, vnfs = controller.reconciler.deployment, controller.vnfs
-    down, network = set(vnfs.down()), controller.network
-    return [
-        {
-            **slot._asdict(),
-            "type": deployment.vnf(slot).type,
-            "switch": network.name(instance.switch),
-            "healthy": slot not in down and instance.switch in network.switches,
-            "pinned": slot.chain in controller.placer.pinned,
-            "restarts": max(0, vnfs.deaths[slot] - (slot in down)),
-        }
-        for slot, instance in deployment.instances.items()
+    found: list[Json] = []
+
+    def add(slot: Slot, id: str, switch: str, death: Death | None = None) -> None:
+        end = {"died": death and death.time, "cause": death and death.cause}
+        log = {"text": death and death.log, "error": None}
+        found.append({**slot._asdict(), "switch": switch, "id": id, **end, **log})
+
+    def fetch(entry: Json) -> None:
+        try:
+            entry["text"] = vnfs.log(entry["id"])
+        except DriverError as error:
+            entry.update(text="", error=str(error))
+
+    for slot in _slots(deployment, name, query):
+        deaths = {each.instance: each for each in vnfs.deaths.recent(slot)}
+        for death in deaths.values():
+            add(slot, death.instance, death.switch, death)
+        for instance in reversed(_series(deployment, slot)):
+            if instance.id and instance.id not in deaths:
+                add(slot, instance.id, controller.network.name(instance.switch))
+    if not found:
+        raise UnavailableError(f"{name} has no instance now, and none has died")
+    green.each(fetch, [entry for entry in found if entry["text"] is None])
+    return found
+
+
+def _slots(deployment: Deployment, name: str, query: vnf_schemas.LogQuery) -> list[Slot]:
+    known = [
+        slot
+        for chain in deployment.chains
+        for replica in range(chain.replicas)
+        for slot in chain.slots(replica)
     ]
+    slots = [
+        slot
+        for slot in known
+        if slot.vnf == name
+        and query.chain in (None, slot.chain)
+        and query.replica in (None, slot.replica)
+    ]
+    if not slots:
+        given = query.model_dump(exclude_none=True).items()
+        where = "".join(f" in {key} {value!r}" for key, value in reversed(given))
+        names = sorted({f"{slot.vnf} (chain {slot.chain})" for slot in known})
+        raise NotFoundError(
+            f"there is no VNF {name!r}{where}; there are {', '.join(names[:20]) or 'none'}"
+        )
+    if all(deployment.vnf(slot).type == "waypoint" for slot in slots):
+        raise InputError(f"{name} is a waypoint, which runs nothing and so has no log")
+    return slots

@@ -14,7 +14,7 @@ from ppdc_controller.vnf.driver import (
     Pairs,
     Ports,
 )
-from ppdc_controller.vnf.protocol import InstanceStatus, free_port_block
+from ppdc_controller.vnf.protocol import InstanceCounters, InstanceStatus, free_port_block
 from ppdc_controller.vnf.timeouts import stretched
 from ppdc_controller.vnf.transport import TLS, tls_context
 
@@ -54,6 +54,12 @@ class Agents:
             if each.port_block is not None:
                 self._caches[each.id] = str(each.name), each.port_block
         return listed.instances
+
+    def counters(self, agent: str) -> dict[str, InstanceCounters]:
+        return self._client(agent).counters()
+
+    def log(self, instance: str) -> str:
+        return self._client(self._home(instance)).log(instance)
 
     def agent_of(self, instance: str) -> str | None:
         return self._only or self._homes.get(instance)

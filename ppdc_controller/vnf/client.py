@@ -17,10 +17,12 @@ from ppdc_controller.vnf.driver import (
     Pairs,
     Ports,
 )
+from ppdc_controller.vnf.text import one_line, printable
 from ppdc_controller.vnf.timeouts import stretched
 from ppdc_controller.vnf.transport import TLS, dial, why
 
-_LIST_TIMEOUT = 2.0
+_READ_TIMEOUT = 2.0
+_READS = "list", "counters", "log"
 _MAX_ANSWER = 2**26
 
 Answer = TypeVar("Answer", bound=BaseModel)
@@ -81,6 +83,13 @@ class AgentClient:
     def stats(self, instance: str) -> list[dict[str, Any]]:
         return self._call(protocol.Flows, "stats", id=instance).flows
 
+    def counters(self) -> dict[str, protocol.InstanceCounters]:
+        return self._optional(protocol.Counted, "counters").instances
+
+    def log(self, instance: str) -> str:
+        text = self._optional(protocol.Logged, "log", id=instance).text
+        return printable(text[-protocol.LOG_BYTES :])
+
     def describe(self) -> list[dict[str, Any]]:
         """All that the agent says about its instances, with each live monitor's flows."""
         entries = self._call(protocol.Described, "list").instances
@@ -89,13 +98,21 @@ class AgentClient:
                 entry["flows"] = self.stats(entry["id"])
         return entries
 
+    def _optional(self, shape: type[Answer], op: str, **arguments: Any) -> Answer:
+        try:
+            return self._call(shape, op, **arguments)
+        except _RefusedError as error:
+            if not str(error).startswith("op: "):
+                raise
+            raise DriverError(f"the agent at {self.address} has no `{op}`; upgrade it") from None
+
     def _call(self, shape: type[Answer], op: str, **arguments: Any) -> Answer:
         if self._generation is not None and self._takes_generation:
             arguments["generation"] = self._generation
         return self._ask(shape, op, arguments)
 
     def _ask(self, shape: type[Answer], op: str, arguments: dict[str, Any]) -> Answer:
-        timeout = stretched(_LIST_TIMEOUT) if op == "list" else self._timeout
+        timeout = stretched(_READ_TIMEOUT) if op in _READS else self._timeout
         request = json.dumps({"version": protocol.VERSION, "op": op, **arguments})
         try:
             with dial(self.address, self._tls, timeout) as link:
@@ -116,7 +133,7 @@ class AgentClient:
         try:
             answer = json.loads(line)
             if isinstance(answer, dict) and answer.get("error"):
-                raise _RefusedError(" ".join(str(answer["error"]).split()))
+                raise _RefusedError(one_line(str(answer["error"])))
             return shape.model_validate(answer)
         except (ValueError, RecursionError):
             raise DriverError(f"the agent's answer makes no sense: {line[:200]!r}") from None

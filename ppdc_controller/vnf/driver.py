@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.vnf.protocol import InstanceStatus
+from ppdc_controller.vnf.protocol import InstanceCounters, InstanceStatus
 
 
 class DriverError(UnavailableError):
@@ -57,6 +57,12 @@ class Driver(Protocol):
 
     def stop(self, instance: str) -> None:
         """Removes an instance; one that does not exist is no error."""
+
+    def counters(self, agent: str) -> dict[str, InstanceCounters]:
+        """Has one agent read the counters of its live instances."""
+
+    def log(self, instance: str) -> str:
+        """The end of an instance's log, safe to show. A dead one's outlasts its `stop`."""
 
     def instances(self, agent: str) -> list[InstanceStatus]:
         """Asks one agent. Its answer, or the lack of one, also decides the two below."""

@@ -11,6 +11,7 @@ from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.schema import FileName, Name, Strict
 
 VERSION = 1
+LOG_BYTES = 2**15  # the end of an instance's log that can be read
 # Caches in series call origins from one client's address. Each has its own source ports,
 # below those that clients choose, so that no two connections look alike.
 PORT_BLOCKS = range(7)
@@ -73,6 +74,11 @@ class Transferred(BaseModel):
     bytes: int = Field(ge=0)
 
 
+class Conntrack(BaseModel):
+    entries: int = Field(ge=0)
+    limit: int = Field(ge=0)  # 0 is none
+
+
 class InstanceStatus(BaseModel):
     id: str
     healthy: bool
@@ -81,6 +87,32 @@ class InstanceStatus(BaseModel):
     accepting: bool = True
     name: Any = None
     port_block: int | None = None
+    fault: Any = None
+    exit_status: int | None = None  # negative for a signal
+    check_error: str | None = None
+    conntrack: Conntrack | None = None
+    dead_backends: dict[str, list[str]] = {}
+
+
+class InstanceCounters(BaseModel):
+    packets_in: int | None = None
+    packets_out: int | None = None
+    bytes_in: int | None = None
+    bytes_out: int | None = None
+    connections: int | None = None
+    conntrack: Conntrack | None = None
+    conntrack_drops: int | None = None
+    rules: dict[str, int] = {}  # packets, by a firewall's rule or a balancer's backend
+    dead_backends: dict[str, list[str]] = {}
+    error: str | None = None
+
+
+class Counted(BaseModel):
+    instances: dict[str, InstanceCounters]
+
+
+class Logged(BaseModel):
+    text: str
 
 
 class Listed(BaseModel):

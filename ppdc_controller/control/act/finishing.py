@@ -1,15 +1,17 @@
 """Old instances in which connections end. Each stays in the path until its own are over."""
 
-import contextlib
 import time
 from collections.abc import Iterable, Mapping, Set
 
+from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering.deployment import Deployment, Finishing
 from ppdc_controller.vnf.driver import Driver, DriverError
 from ppdc_controller.vnf.protocol import InstanceStatus
 
 _MOST_IN_SERIES = 8
+
+_NOT_TOLD = AlarmKind("hand_over", "it is tried again; check its agent and its `accept` hook")
 
 
 def carried_over(
@@ -31,6 +33,18 @@ def carried_over(
     return found
 
 
+def _tell(driver: Driver, instance: str, *, accept: bool) -> bool:
+    """Says whether the instance took it. If not, the next check tells it again."""
+    try:
+        driver.accept(instance, accept)
+    except DriverError as error:
+        verb = "accept new connections" if accept else "leave new connections to its successor"
+        _NOT_TOLD.set(instance, f"the VNF instance {instance} cannot be told to {verb}: {error}")
+        return False
+    _NOT_TOLD.clear(instance)
+    return True
+
+
 class Finishers:
     def __init__(self) -> None:
         self._closed: set[str] = set()  # known to accept no connection
@@ -40,17 +54,17 @@ class Finishers:
         """New connections go to the slot's own instance. All packets must already pass it."""
         if (instance := deployment.instances[slot]).ports:
             driver.accept(instance.id, True)
+        self._close_old(driver, deployment, slot)
+
+    def _close_old(self, driver: Driver, deployment: Deployment, slot: Slot) -> None:
         for old, _ in deployment.finishing.get(slot, ()):
-            if old.id not in self._closed:
-                with contextlib.suppress(DriverError):  # dead, or else told at the next check
-                    driver.accept(old.id, False)
-                    self._closed.add(old.id)
+            if old.id not in self._closed and _tell(driver, old.id, accept=False):
+                self._closed.add(old.id)
 
     def take_back(self, driver: Driver, instance: str) -> None:
         self._closed.discard(instance)
         self._idle.discard(instance)
-        with contextlib.suppress(DriverError):
-            driver.accept(instance, True)
+        _tell(driver, instance, accept=True)
 
     def closed(self) -> frozenset[str]:
         return frozenset(self._closed)
@@ -64,11 +78,17 @@ class Finishers:
     ) -> None:
         """`closed` is from before `running` was asked for, or its counts could still rise."""
         self._closed &= running.keys()
+        finishing = {old.id for old in deployment.finishing_instances()}
+        for id in (alarm.place for alarm in _NOT_TOLD.present()):
+            status = running.get(id)
+            if not status or not status.healthy or status.accepting != (id in finishing):
+                _NOT_TOLD.clear(id)  # gone, or told after all
         self._idle = {id for id in closed if id in running and not running[id].connections}
         for slot, series in deployment.finishing.items():
             if any(old.id in running and old.id not in self._closed for old, _ in series):
-                with contextlib.suppress(DriverError):  # a controller died in mid-move
-                    self.hand_over(driver, deployment, slot)
+                own = deployment.instances[slot]  # a controller died in mid-move
+                if not own.ports or _tell(driver, own.id, accept=True):
+                    self._close_old(driver, deployment, slot)
         for instance in deployment.instances.values():
             if (status := running.get(instance.id)) and status.healthy and not status.accepting:
                 self.take_back(driver, instance.id)  # an undo or a hand-over did not get through

@@ -8,6 +8,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 
 from ppdc_controller.control import green
+from ppdc_controller.control.act import symptoms
+from ppdc_controller.control.act.deaths import Death, Deaths, reported_cause
 from ppdc_controller.control.act.finishing import Finishers
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.alarms import AlarmKind
@@ -21,7 +23,7 @@ from ppdc_controller.vnf.driver import (
     DriverTimeoutError,
     DriverUnreachableError,
 )
-from ppdc_controller.vnf.protocol import InstanceStatus
+from ppdc_controller.vnf.protocol import InstanceCounters, InstanceStatus
 
 log = logging.getLogger("ppdc")
 
@@ -30,6 +32,8 @@ _AVOID_SECONDS = 60.0
 _PORT_CHECKS = 150
 
 _AGENT_LOST = AlarmKind("agent_lost", "check that `ppdc agent` runs there")
+_AVOIDED = AlarmKind("switch_avoided", "see the log of that switch's agent")
+_NOT_STOPPED = AlarmKind("vnf_not_stopped", "it is tried again; see the log of its agent")
 
 
 class InstanceManager:
@@ -38,13 +42,13 @@ class InstanceManager:
         self._lost: dict[str, str] = {}  # why, for each agent that cannot be asked
         self._silent: set[str] = set()  # those that are being called in the background
         self.state_bytes: dict[str, int] = {}
-        self.deaths: Counter[Slot] = Counter()
+        self.deaths = Deaths(network.name)
         self.finishers = Finishers()
         self._network, self._reconciler = network, reconciler
         self._busy = 0  # moves under way, whose instances are in no deployment yet or any more
         self._moves = 0
         self._failures: Counter[int] = Counter()
-        self._avoided: dict[int, float] = {}
+        self._avoided: dict[int, tuple[float, str]] = {}  # until when, and the alarm's place
 
     @property
     def driver(self) -> Driver:
@@ -73,9 +77,7 @@ class InstanceManager:
             try:
                 running.update({each.id: each for each in self.driver.instances(agent)})
             except DriverError as error:
-                why = str(error) if agent in str(error) else f"{agent}: {error}"
-                _AGENT_LOST.set(agent, f"VNF instances cannot be checked or moved: {why}")
-                self._lost[agent] = why
+                self._lose(agent, error)
                 if isinstance(error, DriverTimeoutError) and len(self.driver.agents) > 1:
                     self._silent.add(agent)
                     green.spawn(self._await, agent)
@@ -87,16 +89,45 @@ class InstanceManager:
             green.each(ask, [a for a in self._driver.agents if a not in self._silent], at_once=64)
         return running
 
+    def counters(self) -> tuple[dict[str, InstanceCounters], dict[str, str]]:
+        """Read now, by instance; and why, for each agent that gives none."""
+        found: dict[str, InstanceCounters] = {}
+        errors = dict(self._lost)
+
+        def ask(agent: str) -> None:
+            try:
+                found.update(self.driver.counters(agent))
+            except DriverError as error:
+                errors[agent] = str(error)
+
+        if self._driver:
+            green.each(ask, [a for a in self._driver.agents if a not in errors], at_once=64)
+        return found, errors
+
+    def log(self, instance: str) -> str:
+        if why := self._lost.get(self.driver.agent_of(instance) or ""):
+            raise DriverUnreachableError(why)
+        return self.driver.log(instance)
+
+    def server_of(self, instance: Instance) -> str | None:
+        return self._driver.agent_of(instance.id) if self._driver and instance.id else None
+
+    def _lose(self, agent: str, error: DriverError) -> None:
+        why = self._lost[agent] = str(error) if agent in str(error) else f"{agent}: {error}"
+        _AGENT_LOST.set(agent, f"VNF instances cannot be checked or moved: {why}")
+
     def _await(self, agent: str) -> None:
         """Waits out a silent agent's timeouts, which would slow the checks of the others."""
         try:
             while True:
-                with contextlib.suppress(DriverTimeoutError):
+                try:
                     self.driver.instances(agent)
                     return
+                except DriverError as error:
+                    self._lose(agent, error)
+                    if not isinstance(error, DriverTimeoutError):
+                        return
                 green.sleep(0.1)
-        except DriverError:
-            pass
         finally:
             self._silent.discard(agent)
 
@@ -115,9 +146,10 @@ class InstanceManager:
             yield
         finally:
             self._busy -= 1
+            self._review()
 
     def avoided(self) -> set[int]:
-        return {dpid for dpid, until in self._avoided.items() if time.monotonic() < until}
+        return {dpid for dpid, (until, _) in self._avoided.items() if time.monotonic() < until}
 
     def down(self) -> list[Slot]:
         """The VNFs that are placed but not running."""
@@ -133,14 +165,14 @@ class InstanceManager:
         return Instance(dpid, secrets.token_hex(4))
 
     def start(self, instance: Instance, vnf: Vnf) -> Instance:
-        with self._counting_failures(instance.switch):
+        with self._counting_failures(instance):
             ports = self.driver.start(instance.id, instance.switch, vnf)
         instance = instance._replace(ports=ports)
         self._network.vnf_ports.update(instance.switch_ports)
         return instance
 
     def probe(self, instance: Instance) -> None:
-        with self._counting_failures(instance.switch):
+        with self._counting_failures(instance):
             self.driver.probe(instance.id)
             # Only the pauses count, so that a slow or stalled switch gets the time that it needs.
             for _ in range(_PORT_CHECKS):
@@ -159,8 +191,12 @@ class InstanceManager:
     def discard(self, ids: Iterable[str]) -> None:
         """Stops instances if it can. `check` tries again for any that are left."""
         for instance in ids:
-            with contextlib.suppress(DriverError):
+            try:
                 self.driver.stop(instance)
+            except DriverError as error:
+                _NOT_STOPPED.set(instance, f"the unused instance {instance} may remain: {error}")
+            else:
+                _NOT_STOPPED.clear(instance)
 
     def check(self) -> None:
         """Finds dead instances, and stops those that a crash or a failed stop left unused."""
@@ -168,14 +204,20 @@ class InstanceManager:
             return
         deployment, moves, busy = self._reconciler.deployment, self._moves, self._busy
         instances, closed = deployment.instances, self.finishers.closed()
-        running = self.survey()
+        running, dead = self.survey(), {}
         for slot, instance in instances.items():
             if not instance.ports or instance != self._reconciler.deployment.instances.get(slot):
                 continue
-            if instance.switch in self._network.switches and not self.is_plugged_in(instance):
-                self._mark_dead(slot, instance, "its ports went down")
-            elif self._is_failing(instance.id, running):
-                self._mark_dead(slot, instance, "it failed its health check")
+            is_cut = instance.switch in self._network.switches and not self.is_plugged_in(instance)
+            is_new = instance.id not in self._reconciler.dead
+            if is_new and (is_cut or self._is_failing(instance.id, running)):
+                dead[slot] = instance
+        self._bury(dead, running)
+        self._review()
+        symptoms.review(deployment, running, self._network.name)
+        for alarm in _NOT_STOPPED.present():
+            if alarm.place not in running:  # or its agent is lost, which has its own alarm
+                _NOT_STOPPED.clear(alarm.place)
         for old in deployment.finishing_instances():
             is_healthy = not self._is_failing(old.id, running)
             is_reachable = old.switch in self._network.served() and self.is_plugged_in(old)
@@ -194,30 +236,47 @@ class InstanceManager:
                     self._reconciler.drain()  # a move cut short may have left packets in them
                     self.discard(orphans)
 
-    def _mark_dead(self, slot: Slot, instance: Instance, why: str) -> None:
-        if instance.id not in self._reconciler.dead:
-            self.deaths[slot] += 1
-            bypassed = self._reconciler.deployment.vnf(slot).on_failure == "bypass"
-            log.error(
-                "%s on %s is dead: %s; its traffic %s until it is replaced",
-                *(slot.vnf, self._name(instance), why, "bypasses it" if bypassed else "is dropped"),
-            )
+    def _bury(self, dead: Mapping[Slot, Instance], running: Mapping[str, InstanceStatus]) -> None:
+        """Takes traffic off them at once, then finds each one's cause and keeps its log."""
+        for instance in dead.values():
             self._reconciler.mark_dead(instance.id)
+        if any(each.id in running and running[each.id].healthy for each in dead.values()):
+            running = {**running, **self.survey()}  # the ports may have gone since the agent spoke
+        for slot, instance in dead.items():
+            if (status := running.get(instance.id)) and not status.healthy:
+                cause = reported_cause(status)
+            elif not status and self._is_failing(instance.id, running):
+                cause = "its agent no longer has it"
+            else:
+                cause = "its ports went down"
+            green.spawn(self._keep_log, self.deaths.record(slot, instance, cause))
+
+    def _keep_log(self, death: Death) -> None:
+        try:
+            death.log = self.log(death.instance)
+        except DriverError as error:  # whoever asks for the log has it tried again
+            log.info("the log of the instance %s was not fetched: %s", death.instance, error)
+
+    def _review(self) -> None:
+        is_live = not self._busy and not self._reconciler.failure
+        self.deaths.review(self._reconciler.deployment, self.down(), is_live=is_live)
+        for dpid in self._avoided.keys() - self.avoided():
+            _AVOIDED.clear(self._avoided.pop(dpid)[1])
 
     @contextlib.contextmanager
-    def _counting_failures(self, dpid: int) -> Iterator[None]:
+    def _counting_failures(self, instance: Instance) -> Iterator[None]:
         try:
             yield
-        except DriverUnreachableError:
-            raise  # not this switch's fault
-        except DriverError:
+        except DriverError as error:
+            self.deaths.failed_to_start(instance, str(error))
+            if isinstance(error, DriverUnreachableError):
+                raise  # not this switch's fault
+            dpid, name = instance.switch, self._name(instance)
             self._failures[dpid] += 1
             if self._failures[dpid] >= _FAILURES_TO_AVOID and dpid not in self.avoided():
-                self._avoided[dpid] = time.monotonic() + _AVOID_SECONDS
-                log.warning(
-                    "VNFs keep failing to start on %s; avoiding it for %g s",
-                    *(self._network.name(dpid), _AVOID_SECONDS),
-                )
+                self._avoided[dpid] = time.monotonic() + _AVOID_SECONDS, name
+                what = f"VNFs keep failing to start on {name}; avoiding it for {_AVOID_SECONDS:g} s"
+                _AVOIDED.set(name, f"{what} (the last: {error})", switches=[name])
             raise
 
     def _name(self, instance: Instance) -> str:

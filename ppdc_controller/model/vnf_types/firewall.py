@@ -14,10 +14,11 @@ from ppdc_controller.model.vnf_types.tracking import (
 )
 
 _BR_NETFILTER = "/proc/sys/net/bridge"
+_INVALID = "invalid"
 _IPV6 = "/proc/sys/net/ipv6"  # absent if the kernel was built or booted without it
 
 
-def _denials(match: Match, ipv6: bool) -> Iterator[str]:
+def _denials(name: str, match: Match, ipv6: bool) -> Iterator[str]:
     for family in filter(match.applies_to, families(ipv6)):
         ip = "ip" if family == 4 else "ip6"
         values = {
@@ -29,7 +30,7 @@ def _denials(match: Match, ipv6: bool) -> Iterator[str]:
             "th dport": match.dst_port,
         }
         conditions = (f"{key} {value}" for key, value in values.items() if value is not None)
-        yield f"{' '.join(conditions)} drop"
+        yield f'{" ".join(conditions)} counter drop comment "{name}"'
 
 
 class Firewall(VnfType):
@@ -37,6 +38,10 @@ class Firewall(VnfType):
 
     state = "conntrack"
     trial = {"deny": [{"protocol": "tcp", "dst_port": 23}]}
+
+    def counted_rules(self) -> dict[str, Match | None]:
+        """By the comment on each one's counter. The last drops what is part of no connection."""
+        return {**{f"deny[{n}]": match for n, match in enumerate(self.deny)}, _INVALID: None}
 
     def ruleset(self, system: System) -> str:
         # Loading br_netfilter would change the machine's other bridges, so it is used only if
@@ -47,7 +52,12 @@ class Firewall(VnfType):
         # Only the bridge family sees the probe, which is not IP.
         probe = f"ether type {PROBE_TYPE} accept" if family == "bridge" else ""
         # Checked for known connections too: they may come from a firewall with other rules.
-        denials = "\n".join(rule for match in self.deny for rule in _denials(match, family != "ip"))
+        denials = "\n".join(
+            rule
+            for name, match in self.counted_rules().items()
+            if match is not None
+            for rule in _denials(name, match, family != "ip")
+        )
         # br_netfilter, which may yet be loaded, skips bridge chains of priority 0.
         return f"""table {family} firewall {{
             chain deny {{
@@ -61,6 +71,7 @@ class Firewall(VnfType):
                 {REPEAT_REOPENING}
                 ct state new,established,related meta priority set 1:0 accept
                 meta l4proto tcp jump repeat
+                counter comment "{_INVALID}"
             }}
         }}\n"""
 
