@@ -141,6 +141,7 @@ class RunningVnf:
             "name": record.vnf.name,
             "type": record.vnf.type,
             "dpid": record.dpid,
+            "ports": record.ports,
             "pid": record.pid if self._sandbox and not self._sandbox.ended() else None,
             "healthy": not fault,
             "fault": fault,

@@ -51,3 +51,7 @@ def main() -> None:
     except (InputError, UnavailableError) as error:
         print(f"ppdc: {error}", file=sys.stderr)
         sys.exit(2)
+    except MemoryError as error:
+        need = f" ({error})" * bool(str(error))
+        print(f"ppdc: out of memory{need}; use a smaller input or more memory", file=sys.stderr)
+        sys.exit(2)

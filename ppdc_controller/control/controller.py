@@ -105,7 +105,9 @@ class Controller:
         recorder = self.recorder = Recorder(save, saved, last_seen)
         follower = Follower(driver, saved)
         errors = ErrorRelay(network, rates, config.limits.packet_ins)
-        reconciler = self.reconciler = Reconciler(network, edge, errors, saved, recorder, follower)
+        reconciler = self.reconciler = Reconciler(
+            network, edge, errors, saved, recorder, follower, 2 * limiter.rate
+        )
         vnfs = self.vnfs = InstanceManager(driver, network, reconciler)
         self.placer = Placer(
             config, saved, network, rates, ratios, reconciler, vnfs, recorder, on_decision
@@ -153,14 +155,7 @@ class Controller:
         self, trigger: str, change: Callable[[RunningConfig], RunningConfig]
     ) -> Decision | None:
         """There is no decision while there is no fabric to place anything on."""
-        before = self.config
         decision = self.placer.amend(trigger, change, self.life_cycle)
-        if (before.links, before.fabric) != (self.config.links, self.config.fabric):
-            self.network.configure(self.config)
-            self.network.rewired()
-        elif before.chains != self.config.chains:
-            self.network.configure(self.config)
-            self.network.touch()
         self._warn_of_config()
         return decision
 
@@ -193,8 +188,10 @@ class Controller:
         return None
 
     def _warn_of_config(self) -> None:
-        before = self._traffic_limits
-        warnings, self._traffic_limits = green.off_loop(_cautions, self.config)
+        warnings, limits = green.off_loop(_cautions, config := self.config)
+        if config is not self.config:
+            return  # a later change has its own
+        before, self._traffic_limits = self._traffic_limits, limits
         _CONFIGURATION.sync({warning: warning for warning in warnings})
         for limit in self._traffic_limits:
             if limit not in before:

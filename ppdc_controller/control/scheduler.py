@@ -5,10 +5,12 @@ import math
 import time
 from dataclasses import dataclass
 
+from ppdc_controller.control.act.adoption import adopt
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.decide.placer import Placer
+from ppdc_controller.control.decide.watchdog import PlannerError
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.outages import Outages
 from ppdc_controller.control.observe.report import log_fabric
@@ -24,8 +26,9 @@ _GRACE = 15.0  # Open vSwitch waits up to 8 s between attempts to reconnect
 _LULL, _LONGEST_LULL = 0.3, 1.0  # a fault is often several events, and one repair serves them all
 _LONGEST_SHUTDOWN = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
+_STORE_AGAIN = 1.0
 
-_NO_REVIEW = AlarmKind("planner", "it tries again at the next review")
+_NO_REVIEW = AlarmKind("review", "it tries again at the next review")
 _NOT_RELEASED = AlarmKind("old_instance", "that is tried again")
 
 
@@ -43,7 +46,7 @@ class Scheduler:
     def __post_init__(self) -> None:
         self._first_seen = self._broken_since = math.inf
         self._tried = self._logged = -1  # network versions
-        self._reviewed = self._retry_at = self._release_at = 0.0
+        self._reviewed = self._retry_at = self._release_at = self._store_at = 0.0
         self._pause = _FIRST_PAUSE
 
     def count_switches(self) -> None:
@@ -63,6 +66,9 @@ class Scheduler:
 
     def step(self) -> None:
         network, now = self._network, time.monotonic()
+        if self._recorder.is_failing and now >= self._store_at:
+            self._store_at = now + _STORE_AGAIN
+            self._recorder.record()
         if self._life_cycle.phase is Phase.WAITING:
             return
         if not self._life_cycle.in_service:
@@ -94,7 +100,7 @@ class Scheduler:
         return True
 
     def _start(self) -> None:
-        self._vnfs.survey()  # which switches have an agent
+        running = self._vnfs.survey()  # also tells which switches have an agent
         if self._life_cycle.phase is Phase.WAITING:  # the last switch left meanwhile
             return
         self._log_fabric()
@@ -104,7 +110,11 @@ class Scheduler:
         else:
             self._outages.forget_all()
         self._life_cycle.report(PhaseEvent.FABRIC_KNOWN)
-        self._placer.start(self._last_seen.confirm(self._reconciler.deployment))
+        saved, chains = (
+            self._last_seen.confirm(self._reconciler.deployment),
+            self._placer.config.chains,
+        )
+        self._placer.start(adopt(saved, chains, running, self._network, self._reconciler))
         self._life_cycle.report(PhaseEvent.PLACED)
         self._reviewed = time.monotonic()
         self._retry_at = self._reviewed + self._pause
@@ -132,10 +142,12 @@ class Scheduler:
         self._reviewed = now
         try:
             self._placer.review()
+        except PlannerError:
+            _NO_REVIEW.clear("")  # the planner has an alarm of its own
         except (InputError, UnavailableError) as error:
             _NO_REVIEW.set("", f"the VNFs stay where they are: {error}")
         else:
-            _NO_REVIEW.clear("", "the planner works again")
+            _NO_REVIEW.clear("", "the placement is reviewed again")
 
     def _release_finished(self, now: float) -> None:
         deployment, dead = self._reconciler.deployment, self._reconciler.dead

@@ -36,6 +36,7 @@ _UNDELIVERED = next(rule.cookie for rule in fixed.BASE if rule.table == Table.DE
 _FLOOD = AlarmKind("packet_in_flood", "stop the sender, or raise the limit", lasts=RECURRING)
 # A refused switch tries again within that time, so the alarm stays for as long as the fault.
 _REFUSED = AlarmKind("switch_refused", "it is tried again when it reconnects", lasts=RECURRING)
+_JOB_FAILS = AlarmKind("switch_request", "see that switch's log", lasts=RECURRING)
 
 
 @dataclass
@@ -134,7 +135,6 @@ class Sessions:
         try:
             self._require_own_dpid(switch)
             with self._hanging_up_on_bad_answers(switch):
-                switch.limit_packet_ins(2 * self._limiter.rate)
                 self._reconciler.adopt(switch)
             self._require_own_dpid(switch)  # another with this dpid may have joined in the meantime
         except SwitchError as error:
@@ -192,9 +192,14 @@ class Sessions:
             switch.close()
 
     def _attempt(self, switch: Switch, job: Callable[[Switch], None]) -> None:
-        # A lost switch is reported as it closes.
-        with contextlib.suppress(SwitchError), self._hanging_up_on_bad_answers(switch):
-            job(switch)
+        try:
+            with self._hanging_up_on_bad_answers(switch):
+                job(switch)
+        except SwitchError as error:
+            if switch.connected:  # a lost switch is reported as it closes
+                name = self._network.name(switch.dpid)
+                what = f"switch {name} {error}, so its rules or its counters may be out of date"
+                _JOB_FAILS.set(name, what, switches=[name])
 
     def _repeat(
         self, switch: Switch, job: Callable[[Switch], None], interval: Callable[[], float]

@@ -1,14 +1,16 @@
 """Mininet's prompt, for a terminal or for commands on standard input."""
 
+import logging
 import os
 import signal
 import sys
 
 from mininet.cli import CLI
-from mininet.log import output, setLogLevel
+from mininet.log import lg, output, setLogLevel
 from mininet.util import quietRun
 
 from ppdc_controller.lab.network import Lab
+from ppdc_controller.model.errors import InputError
 
 
 def prompt(lab: Lab) -> None:
@@ -48,6 +50,21 @@ class _Scripted(CLI):  # type: ignore[misc]
         """Leave the user's history file alone."""
 
     def run(self) -> None:
-        for line in sys.stdin:
-            if self.onecmd(self.precmd(line.strip())):
-                break
+        """Mininet only logs a command that it refuses, so its log is what fails the script."""
+        refused: dict[int, str] = {}
+
+        def note(record: logging.LogRecord) -> bool:
+            if record.levelno >= logging.ERROR:
+                refused[number] = line.strip()
+            return True
+
+        lg.addFilter(note)
+        try:
+            for number, line in enumerate(sys.stdin, 1):  # noqa: B007
+                if self.onecmd(self.precmd(line.strip())):
+                    break
+        finally:
+            lg.removeFilter(note)
+        if refused:
+            lines = ", ".join(f"line {at} ({command})" for at, command in refused.items())
+            raise InputError(f"Mininet refused {lines}; `help` lists its commands")

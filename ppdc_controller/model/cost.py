@@ -40,14 +40,16 @@ def communication_cost(fabric: Fabric, load: Load, switches: Sequence[int]) -> f
     return float(load.ingress[switches[0]] + load.legs @ lengths + load.egress[switches[-1]])
 
 
-def migration_costs(fabric: Fabric, origins: Sequence[int], mu: float) -> Floats:
-    """One VNF's term of C_b in Eq. 8 for each switch, coming from the nearest of `origins`.
+def migration_costs(fabric: Fabric, origins: Sequence[int], mu: float | Sequence[float]) -> Floats:
+    """One VNF's term of C_b in Eq. 8 for each switch, coming from the cheapest of `origins`.
 
-    A VNF that has no origin, or is cut off from them, starts afresh: nothing is carried.
+    `mu` is one for all origins, or one for each. A VNF that has no origin, or is cut off from
+    them, starts afresh: nothing is carried.
     """
-    nearest = fabric.distance[list(origins)].min(axis=0, initial=np.inf)
-    carried: Floats = np.where(np.isfinite(nearest), nearest, 0.0)
-    return mu * carried
+    distance = fabric.distance[list(origins)]
+    reached = np.isfinite(distance)
+    costs = np.reshape(mu, (-1, 1)) * np.where(reached, distance, 0.0)
+    return np.where(reached.any(axis=0), costs.min(axis=0, initial=np.inf, where=reached), 0.0)
 
 
 def _access_cost(fabric: Fabric, endpoints: Indices, rate: Floats) -> Floats:

@@ -55,6 +55,11 @@ _DROP_REPORTS_A_SECOND = 10
 _NORMAL_FRAGMENTS = encode.serialize(parser.OFPSetConfig(DATAPATH, ofproto.OFPC_FRAG_NORMAL, 128))
 _ROLE = encode.serialize(parser.OFPRoleRequest(DATAPATH, ofproto.OFPCR_ROLE_NOCHANGE, 0))
 _GROUPS = encode.serialize(parser.OFPGroupDescStatsRequest(DATAPATH))
+_METERS = encode.serialize(parser.OFPMeterConfigStatsRequest(DATAPATH))
+
+
+def _meter_rates(rate: int) -> dict[Meter, int]:
+    return dict.fromkeys(Meter, rate) | {Meter.DROPS: _DROP_REPORTS_A_SECOND}
 
 
 @dataclass
@@ -77,7 +82,7 @@ class Connection:
         self._requests: dict[int, _Request] = {}
         self._errors: dict[int, str | None] = {}  # by xid, of the changes under way
         self._outbox: list[bytes] = []
-        self.has_meters = False
+        self.has_meters, self._lists_meters = False, True
         self.may_change: Callable[[], bool] = lambda: True
         self.claim_role: Callable[[], object] = lambda: self.request_role(Role.EQUAL)
         self._claiming: green.Thread | None = None
@@ -111,9 +116,19 @@ class Connection:
     def limit_packet_ins(self, rate: int) -> None:
         # Adding fails where the meter is already there, and then modifying succeeds.
         commands = ofproto.OFPMC_ADD, ofproto.OFPMC_MODIFY
-        rates = dict.fromkeys(Meter, rate) | {Meter.DROPS: _DROP_REPORTS_A_SECOND}
+        rates = _meter_rates(rate)
         errors = self._change([encode.meter(c, m, rates[m]) for c in commands for m in Meter])
         self.has_meters = not any(errors[len(Meter) :])
+
+    def holds_meters(self, rate: int) -> bool:
+        if not (self.has_meters and self._lists_meters):
+            return True
+        try:
+            held = dict(each for part in self._raw(_METERS) for each in decode.meter_rates(part))
+        except SwitchError:
+            self._lists_meters = False  # the audit of its rules must go on
+            raise
+        return all(held.get(meter) == wanted for meter, wanted in _meter_rates(rate).items())
 
     def request_role(self, role: Role, generation: int = 0) -> str | None:
         request = parser.OFPRoleRequest(DATAPATH, role, generation)
@@ -261,7 +276,7 @@ class Connection:
             raise SwitchError("disconnected")
         xid = self._send(message)
         request = self._requests[xid] = _Request()
-        if message in (_COUNTERS, _RULES, _GROUPS):
+        if message in (_COUNTERS, _RULES, _GROUPS, _METERS):
             self._datapath.ppdc_raw_xids.add(xid)
         try:
             if not self._wait(request, patience):

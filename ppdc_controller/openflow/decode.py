@@ -7,7 +7,7 @@ time between polls.
 import contextlib
 import socket
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any
 
@@ -20,6 +20,7 @@ from ppdc_controller.steering.rules import Key, match
 
 _ENTRY = struct.Struct("!H38xQ2xH")  # length, byte count, length of the match
 _RULE = struct.Struct("!HB9xH10xQ18xH")  # length, table, priority, cookie, length of the match
+_METER, _BAND = struct.Struct("!HHI"), struct.Struct("!H2xI8x")
 _GROUP = struct.Struct("!HBxI")  # length, type, id
 _BUCKET = struct.Struct("!H14xH2xI8x")  # length, and the type and port of its one action
 _COUNTER = fixed.counter(0, "0.0.0.0", "")
@@ -124,6 +125,18 @@ def groups(reply: bytes) -> dict[int, frozenset[int]]:
             raise ValueError("a group has an impossible length")
         found[number] = _outputs(reply[start:offset] if kind == ofproto.OFPGT_SELECT else b"")
     return found
+
+
+def meter_rates(reply: bytes) -> Iterator[tuple[int, int | None]]:
+    """Each meter's id and rate; None unless it drops by one limit on packets a second."""
+    offset = ofproto.OFP_MULTIPART_REPLY_SIZE
+    while offset < len(reply):
+        length, flags, number = _METER.unpack_from(reply, offset)
+        start, offset = offset + _METER.size, offset + length
+        if not start <= offset <= len(reply):
+            raise ValueError("a meter has an impossible length")
+        kind, rate = _BAND.unpack_from(reply, start) if offset - start == _BAND.size else (0, 0)
+        yield number, rate if kind == ofproto.OFPMBT_DROP and flags & ofproto.OFPMF_PKTPS else None
 
 
 def _outputs(encoded: bytes) -> frozenset[int]:

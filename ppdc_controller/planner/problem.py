@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric, Indices, non_negative
-from ppdc_controller.model.placement import Assignment, Placement
+from ppdc_controller.model.placement import Assignment, Placement, Slot
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,8 @@ class Problem:
     """Place `chains` on `fabric` for `demand`: the paper's TOP, or TOM given `current`.
 
     A slot missing from `current` is placed at no migration cost. `mu` is each VNF's migration
-    coefficient μ, by chain name and VNF name, and 0 where absent. No VNF goes on a switch in
+    coefficient μ, by chain name and VNF name, and 0 where absent; a Slot as the key gives one
+    replica its own. No VNF goes on a switch in
     `exclude`, which may name switches that are not in the fabric now. `capacity` is the VNFs that
     a switch can hold, for all or by name with the key "default" for the rest. The VNFs of a chain
     in `pinned` stay where they are, and it neither gains nor loses replicas. `assignment` has
@@ -31,7 +33,7 @@ class Problem:
     chains: tuple[Chain, ...]
     demand: Demand
     current: Placement = field(default_factory=dict)
-    mu: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    mu: Mapping[Any, float] = field(default_factory=dict)
     exclude: frozenset[str] = frozenset()
     pinned: frozenset[str] = frozenset()
     capacity: int | Mapping[str, int] = 1
@@ -49,7 +51,7 @@ class Problem:
                 raise InputError(f"a flow is a reply in chain {name!r}, which is not symmetric")
         for switch in self.current.values():
             self.fabric.locate(switch)
-        for (_, vnf), mu in self.mu.items():
+        for (*_, vnf), mu in self.mu.items():
             non_negative(mu, f"mu of {vnf}")
 
     @property
@@ -90,14 +92,16 @@ def configured(
     demand: Demand,
     current: Placement,
     mu: float | None = None,
-    state_bytes: Mapping[tuple[str, str], float] | None = None,
+    state_bytes: Mapping[Slot, float] | None = None,
 ) -> Problem:
     """The problem that a configuration poses; `mu` overrides every VNF's own."""
-    coefficients = {}
+    coefficients: dict[tuple[str, str] | Slot, float] = {}
     for chain in config.chains:
         for vnf in chain.vnfs:
-            own = config.planner.mu_of(vnf, (state_bytes or {}).get((chain.name, vnf.name), 0))
-            coefficients[chain.name, vnf.name] = own if mu is None else mu
+            coefficients[chain.name, vnf.name] = config.planner.mu_of(vnf) if mu is None else mu
+            for slot in (Slot(chain.name, number, vnf.name) for number in range(chain.replicas)):
+                if mu is None and state_bytes and slot in state_bytes:
+                    coefficients[slot] = config.planner.mu_of(vnf, state_bytes[slot])
     exclude = frozenset(config.switches.exclude)
     return Problem(
         fabric,

@@ -117,14 +117,16 @@ def positions(switches: Indices, wanted: ArrayLike) -> Indices:
 
 
 def _replica(problem: Problem, chain: Chain, number: int, existing: list[int]) -> ReplicaArrays:
-    """A new copy of a VNF costs what moving the nearest existing one would."""
+    """A new copy of a VNF costs what the cheapest move of an existing one would."""
     fabric, current, slots = problem.fabric, problem.current, chain.slots(number)
     migration, barred = np.zeros((2, len(slots), len(fabric.switches)))
     for j, (vnf, slot) in enumerate(zip(chain.vnfs, slots, strict=True)):
         sources = [slot] if slot in current else [slot._replace(replica=n) for n in existing]
-        if starts := [fabric.index[current[source]] for source in sources if source in current]:
-            mu = problem.mu.get((chain.name, vnf.name), 0.0)
-            migration[j] = migration_costs(fabric, starts, mu)
+        usual = problem.mu.get((chain.name, vnf.name), 0.0)
+        if sources := [source for source in sources if source in current]:
+            starts = [fabric.index[current[source]] for source in sources]
+            mus = [problem.mu.get(source, usual) for source in sources]
+            migration[j] = migration_costs(fabric, starts, mus)
         pin = current.get(slot) if chain.name in problem.pinned else None
         for names in filter(None, (vnf.switches, pin and [pin])):
             allowed = [fabric.index.get(name, NOWHERE) for name in names]

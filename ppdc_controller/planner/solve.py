@@ -7,12 +7,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from ppdc_controller.model import algorithms
-from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.errors import InfeasibleError, InputError
 from ppdc_controller.model.fabric import Indices
 from ppdc_controller.model.placement import Assignment, Placement
 from ppdc_controller.model.rack_pairs import RackPairs, Replicas
 from ppdc_controller.planner.arrays import TOLERANCE, Answer, ChainArrays
 from ppdc_controller.planner.exact.bound import lower_bound
+from ppdc_controller.planner.infeasible import conflict
 from ppdc_controller.planner.joint.placer import ReplicaPlacer
 from ppdc_controller.planner.joint.search import joint
 from ppdc_controller.planner.joint.tighten import tighten
@@ -56,6 +57,13 @@ def solve(
     require_fit(algorithm, problem.chains, problem.capacity)
     if algorithm == "primal-dual":
         require_one_flow(problem.demand)
+    try:
+        return _solve(problem, algorithm, time_limit, tight_bound)
+    except InfeasibleError as error:
+        raise InfeasibleError(conflict(problem) or str(error)) from None
+
+
+def _solve(problem: Problem, algorithm: str, time_limit: float | None, tight_bound: bool) -> Plan:
     reductions = [reduce(problem, chain) for chain in problem.chains]
     spread(problem, reductions)
     alone = [chain.replicas for chain in problem.chains] == [1]

@@ -1,11 +1,11 @@
 """The requests and answers between a controller and an agent, as docs/vnfs.md describes them."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from ipaddress import ip_address
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, Field, StrictBool
+from pydantic import AfterValidator, BaseModel, Field, StrictBool, WrapValidator
 
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.schema import FileName, Name, Strict
@@ -79,6 +79,13 @@ class Conntrack(BaseModel):
     limit: int = Field(ge=0)  # 0 is none
 
 
+def _or_none(value: Any, validate: Callable[[Any], Any]) -> Any:
+    try:
+        return validate(value)
+    except ValueError:
+        return None
+
+
 class InstanceStatus(BaseModel):
     id: str
     healthy: bool
@@ -86,6 +93,9 @@ class InstanceStatus(BaseModel):
     connections: int = Field(default=0, ge=0)
     accepting: bool = True
     name: Any = None
+    # For a controller that could not store them. Another agent may mean other things by these keys.
+    dpid: Annotated[_Dpid | None, WrapValidator(_or_none)] = None
+    ports: Annotated[tuple[int, int] | None, WrapValidator(_or_none)] = None
     port_block: int | None = None
     fault: Any = None
     exit_status: int | None = None  # negative for a signal

@@ -8,6 +8,7 @@ from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
+from ppdc_controller.steering.pipeline import Meter
 from tests.support.network import MANUAL, Controller, caches_refreshed, check_tcp, ofctl, steering
 from tests.support.wire import check_paths
 
@@ -46,7 +47,7 @@ def test_the_controllers_own_rules_are_not_taken_for_foreign(lab, shared):
         ofctl("add-flow", "s1", "table=9,actions=drop")
         wait_until(lambda: "table=9" not in ofctl("dump-flows", "s1"), "an audit")
     assert all("table 9" in line for line in re.findall(".*foreign.*", shared.log))
-    assert "lost rules" not in shared.log
+    assert "has lost" not in shared.log
 
 
 TAMPERING = {
@@ -120,3 +121,26 @@ def test_with_the_controller_away_a_flow_without_a_counter_is_not_reported(lab, 
         wait_ready(shared.api, **lab.size)
     check_tcp(lab, "h4", "h3")
     wait_until(lambda: ("10.0.0.4", "10.0.0.3") in shared.rates(), "the flow to be measured")
+
+
+@pytest.mark.parametrize(
+    "commands",
+    [
+        [("del-meters",)],
+        [("del-meter", f"meter={Meter.DROPS:d}")],  # takes none of the compiled rules along
+        [("mod-meter", f"meter={Meter.HOSTS:d},pktps,band=type=drop,rate=1"), ("del-flows", "arp")],
+    ],
+    ids=["all", "one", "changed"],
+)
+def test_meters_are_restored_with_the_rules_that_use_them(lab, shared, commands):
+    def held():
+        rules = re.findall(r"priority=.*meter.*", ofctl("dump-flows", "s3"))
+        return sorted(rules), sorted(map(str.split, ofctl("dump-meters", "s3").split("meter=")[1:]))
+
+    before, rules = held(), steering(lab)
+    assert all(before)
+    for command, *arguments in commands:
+        ofctl(command, "s3", *arguments)
+    wait_until(lambda: held() == before, "the meters")
+    all_is_as_before(lab, shared, rules)
+    assert any("s3 has lost its meters" in each for each in shared.api.get("/status")["warnings"])

@@ -13,7 +13,7 @@ import time
 from collections import Counter
 
 HELLO, ERROR, ECHO, ECHO_REPLY, FEATURES, PACKET_IN, PACKET_OUT = 0, 1, 2, 3, 5, 10, 13
-FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER = 14, 15, 18, 20
+FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER, METER_MOD = 14, 15, 18, 20, 29
 ROLE, METER_MOD = 24, 29
 NO_CHANGE, EQUAL, MASTER, SLAVE = range(4)
 CLASSIFY, COUNT = 1, 2
@@ -36,7 +36,7 @@ class Switch(asyncio.Protocol):
         self.version, self.ignores, self.rejects = 4, set(), None
         self.peers, self.hosts = {}, {}  # by port: (switch, port) and (MAC, IP)
         self.rules, self.groups = {}, {}  # (table, priority, match): (cookie, since, rest)
-        self.marker_keys = set()
+        self.marker_keys, self.meters = set(), {}
         self.load = 0  # bytes a second out of port 1, and n times that out of port n
         self.arrived = Counter()  # packets, by port
         self.rate = lambda src, dst: 1000
@@ -130,6 +130,8 @@ class Switch(asyncio.Protocol):
             self.groups[group] = struct.pack("!H", len(body)) + body[2:]
             if command == 2:
                 del self.groups[group]
+        elif kind == METER_MOD:
+            self.meters[body[4:8]] = struct.pack("!H", len(body)) + body[2:]
         elif kind == PACKET_OUT:
             self.received[PROBE] += body[28 + int.from_bytes(body[8:10], "big") :][:2] == LLDP
             self.packet_out(body)
@@ -199,6 +201,8 @@ class Switch(asyncio.Protocol):
                 struct.pack("!I4xQ16xQ72x", port, self.arrived[port], sent * port)
                 for port in self.peers
             ]
+        if kind == 10:
+            return list(self.meters.values())
         if kind == 7:
             return list(self.groups.values())
         table, cookie, mask = struct.unpack_from("!B15xQQ", request)

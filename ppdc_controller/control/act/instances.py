@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import secrets
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -159,10 +158,6 @@ class InstanceManager:
             for slot, instance in deployment.instances.items()
             if instance.id and (not instance.ports or instance.id in self._reconciler.dead)
         ]
-
-    @staticmethod
-    def new_instance(dpid: int) -> Instance:
-        return Instance(dpid, secrets.token_hex(4))
 
     def start(self, instance: Instance, vnf: Vnf) -> Instance:
         with self._counting_failures(instance):

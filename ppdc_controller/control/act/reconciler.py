@@ -8,16 +8,17 @@ from ppdc_controller.control import green
 from ppdc_controller.control.act.audit import Audit, Findings
 from ppdc_controller.control.act.follower import Follower
 from ppdc_controller.control.act.markers import Markers
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.control.observe.edge import Edge
 from ppdc_controller.control.observe.error_relay import ErrorRelay
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.switch import Switch, SwitchError
-from ppdc_controller.control.state.recorder import Recorder
+from ppdc_controller.control.state.recorder import NotStoredError, Recorder
 from ppdc_controller.control.state.saved import SavedDeployment
 from ppdc_controller.model.errors import InfeasibleError, UnavailableError
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.compile import compile_tables
-from ppdc_controller.steering.deployment import Deployment
+from ppdc_controller.steering.deployment import Deployment, Instance
 from ppdc_controller.steering.in_flight import Queue, all_links, queues_to_flush, queues_toward
 from ppdc_controller.steering.pipeline import Table
 from ppdc_controller.steering.rules import Installed, Key, Rule, Tables
@@ -25,11 +26,12 @@ from ppdc_controller.steering.tags import Tags
 from ppdc_controller.steering.update import Change, Phase, Update, plan_update, record, removal
 from ppdc_controller.steering.wiring import Link, Wiring
 
-log = logging.getLogger("ppdc")
-
 SETTLE = 0.05  # a barrier does not wait for Open vSwitch to refresh its cached flows
 _RETRY = 1.0
 _LONGEST_HOLD = 2.0  # of a flip, for a marker; repairs wait behind it
+
+_OUT_OF_DATE = AlarmKind("rules", "the update is tried again every second", level=logging.ERROR)
+_LOST = AlarmKind("lost_rules", "stop whatever changes that switch", lasts=RECURRING)
 
 
 class Reconciler:
@@ -41,8 +43,9 @@ class Reconciler:
         saved: SavedDeployment,
         recorder: Recorder,
         follower: Follower,
+        meter_rate: int,
     ) -> None:
-        self.follower = follower
+        self.follower, self._meter_rate = follower, meter_rate
         self.deployment, self._tags = saved.deployment(), Tags(saved.tags)
         self.dead: frozenset[str] = frozenset()  # instances that must get no traffic
         self.failure: str | None = None
@@ -71,8 +74,19 @@ class Reconciler:
     def is_behind(self) -> bool:
         return self._version != self._network.version
 
+    def steers_to(self, instance: Instance) -> bool:
+        """Whether its switch has the rules for it."""
+        switch = self._network.switches.get(instance.switch)
+        if switch is None or switch not in self._installed or not instance.ports:
+            return False
+        return fixed.vnf_marker(instance.ports[1]).key in self._installed[switch].rules
+
+    def to_save(self, deployment: Deployment) -> SavedDeployment:
+        return SavedDeployment.of(deployment, self._tags.snapshot)
+
     def adopt(self, switch: Switch) -> None:
         """Reads a new switch and prepares it for discovery. Its own rules keep forwarding."""
+        switch.limit_packet_ins(self._meter_rate)  # a rule is rejected while its meter is missing
         found = self._audit.inspect(switch, None, Tables())
         installed = Installed(found.ours, set(switch.read_groups()))
         self._audit.undo(switch, switch.bridge, found)
@@ -88,9 +102,15 @@ class Reconciler:
     def audit(self, switch: Switch) -> None:
         """Undoes what others have added to the switch, changed in it or deleted from it."""
         if switch in self._unsure and not self._lock.locked():
-            self._unsure.discard(switch)
             with self._lock:
-                self.adopt(switch)  # a group may have gone, which the rules do not show
+                self._restore(switch)  # a group may have gone, which the rules do not show
+            return
+        name = self._network.name(switch.dpid)
+        if not switch.holds_meters(self._meter_rate):
+            what = f"switch {name} has lost its meters, or they were changed; restoring them"
+            _LOST.set(name, what, switches=[name])
+            with self._lock:
+                self._restore(switch)
             return
         # An update under way looks like tampering, so only a second look, between updates, counts.
         if self._inspect(switch) is None:
@@ -98,12 +118,17 @@ class Reconciler:
         with self._lock:
             if (found := self._inspect(switch)) is None:
                 return
-            name = self._network.name(switch.dpid)
             self._audit.undo(switch, name, found)
             if len(found.ours) < len(self._installed.get(switch, Installed()).rules):
-                log.warning("switch %s has lost rules; restoring them", name)
-                self.adopt(switch)
-                self._network.touch()
+                _LOST.set(name, f"switch {name} has lost rules; restoring them", switches=[name])
+                self._restore(switch)
+
+    def _restore(self, switch: Switch) -> None:
+        """If this fails, the next audit begins with it."""
+        self._unsure.add(switch)
+        self.adopt(switch)
+        self._unsure.discard(switch)
+        self._network.touch()
 
     def _inspect(self, switch: Switch) -> Findings | None:
         """None if the switch holds what it should."""
@@ -133,14 +158,17 @@ class Reconciler:
             self._sweep()
 
     def deploy(self, deployment: Deployment, *, all_or_nothing: bool) -> None:
-        """Turns traffic to `deployment`; with `all_or_nothing`, back again if a switch fails."""
+        """Turns traffic to `deployment`; with `all_or_nothing`, back again if anything fails."""
         with self._lock:
             previous, self.deployment = self.deployment, deployment
-            self._sync(all_or_nothing)
-            if (failure := self.failure) and all_or_nothing:
+            try:
+                self._sync(all_or_nothing)
+                if self.failure and all_or_nothing:
+                    raise UnavailableError(self.failure)
+            except UnavailableError:
                 self.deployment = previous
                 self._sync(all_or_nothing=False)
-                raise UnavailableError(failure)
+                raise
 
     def drain(self) -> None:
         """Returns once packets on the old paths have arrived and those paths are gone."""
@@ -150,8 +178,21 @@ class Reconciler:
             self.step()
 
     def _sync(self, all_or_nothing: bool) -> None:
+        """Whatever stops an update leaves a `failure`, so that it is tried again."""
+        only_a_move, self._dirty = not (self._dirty or self.failure), False
+        try:
+            self._update(all_or_nothing, only_a_move)
+        except NotStoredError:
+            self._dirty = not only_a_move or self._dirty  # no rule has changed yet
+            raise
+        except InfeasibleError as error:
+            self._failed(str(error))
+        except Exception as error:
+            green.report_bug("the update of the rules", error)
+            self._failed(f"the update failed with {error!r}")
+
+    def _update(self, all_or_nothing: bool, only_a_move: bool) -> None:
         network = self._network
-        only_a_move, self._dirty = not self._dirty, False
         version, wiring, endpoints = network.version, network.wiring(), network.endpoints()
         switches = dict(network.switches)
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
@@ -162,14 +203,11 @@ class Reconciler:
             wanted = compile_tables(wiring, endpoints, self.deployment, self._tags, self.dead)
             return wanted, plan_update(installed, wanted)
 
-        try:
-            self._wanted, update = green.off_loop(difference)
-        except InfeasibleError as error:
-            self._failed(str(error))
-            return
+        self._wanted, update = green.off_loop(difference)
         self.rule_count = sum(len(tables.rules) for tables in self._wanted.values())
         # Saved first, so that after a crash the next controller knows these tags.
-        self._recorder.record(SavedDeployment.of(self.deployment, self._tags.snapshot))
+        store = self._recorder.commit if all_or_nothing else self._recorder.record
+        store(self.to_save(self.deployment))
         self._errors.follow(self.deployment.chains, endpoints)
         moved = self._compiled is not None and self._compiled is not self.deployment
         # No cached flow can match a tag that is new. One for a tag that returns may still drop.
@@ -208,6 +246,7 @@ class Reconciler:
         else:
             self.failure, self._version = None, version
             self._turned, self._former = set(), []
+            _OUT_OF_DATE.clear("", "the rules are up to date again")
 
     def _retire(
         self, stale: list[tuple[Switch, Key | int]], wiring: Wiring, edges: set[int]
@@ -234,11 +273,12 @@ class Reconciler:
 
     def _failed_on(self, switch: Switch, why: str) -> None:
         """A switch that has gone was reported as it went."""
-        self._failed(f"switch {self._network.name(switch.dpid)} {why}", news=switch.connected)
+        name = self._network.name(switch.dpid)
+        self._failed(f"switch {name} {why}", [name], news=switch.connected)
 
-    def _failed(self, why: str, *, news: bool = True) -> None:
-        if news and why != self.failure:
-            log.error("rules are not up to date: %s", why)
+    def _failed(self, why: str, switches: Sequence[str] = (), *, news: bool = True) -> None:
+        if news:
+            _OUT_OF_DATE.set("", f"rules are not up to date: {why}", switches=switches)
         self.failure, self._retry_at = why, time.monotonic() + _RETRY
         self._stale = {}  # a switch that missed the flip still uses the old paths
 

@@ -14,11 +14,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-from ppdc_controller.control import green
+from ppdc_controller.control import events, green
+from ppdc_controller.control.act.adoption import new_instance
 from ppdc_controller.control.act.finishing import carried_over
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.state.recorder import NotStoredError
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.placement import Slot
@@ -39,11 +41,22 @@ class Outcome:
     undone: bool = False
 
 
+@contextlib.contextmanager
+def _passing_over(loss: str) -> Iterator[None]:
+    try:
+        yield
+    except UnavailableError as error:
+        events.announce("state_lost", "", f"{loss}: {error}", logging.WARNING)
+
+
 class Rollout:
     """A voluntary rollout is undone if any step fails.
 
     A `forced` one has nothing to go back to: it goes as far as it can, and a VNF that did not
     start counts as dead.
+
+    `commit` stores the request that it serves, and is called at the last moment from which it can
+    be undone. NotStoredError undoes any rollout, and is passed on.
     """
 
     def __init__(
@@ -56,7 +69,9 @@ class Rollout:
         assigned: Mapping[tuple[str, int, int], int],
         *,
         forced: bool,
+        commit: Callable[[Deployment], None],
     ) -> None:
+        self._commit = commit
         self._vnfs, self._reconciler, self._forced = vnfs, reconciler, forced
         self._old = reconciler.deployment
         self._outcome = Outcome()
@@ -87,7 +102,7 @@ class Rollout:
             ):
                 self._instances[slot] = old
             else:
-                self._instances[slot] = vnfs.new_instance(dpid)
+                self._instances[slot] = new_instance(slot, vnf, dpid)
                 self._fresh.append(slot)
         self._done = vnfs.finishers.done(self._old, reconciler.dead)
         lost = {
@@ -106,6 +121,8 @@ class Rollout:
         with self._vnfs.moving():
             try:
                 self._prepare()
+                if self._forced:
+                    self._commit(self._new)
                 with self._phase("flip"):
                     self._turn_to(self._new, all_or_nothing=not self._forced)
                 with self._phase("drain"):
@@ -114,8 +131,12 @@ class Rollout:
                     self._each("drain", self._carried, self._finish)
                     self._each("drain", self._left_behind(), self._finish)
                     self._each("drain", self._taking_over, self._hand_over)
-            except UnavailableError:
+                if not self._forced:
+                    self._commit(self._new)
+            except Exception as error:
                 self._undo()
+                if isinstance(error, NotStoredError) or not isinstance(error, UnavailableError):
+                    raise
                 return self._outcome
             self._warn_of_strangers()
             kept = {instance.id for instance in self._new.all_instances() if instance.ports}
@@ -181,7 +202,7 @@ class Rollout:
         where = self._network.name(old.switch)
         log.info("the old %s on %s goes: %s", slot.vnf, where, self._done[old.id])
         heir = self._instances.get(slot)
-        with contextlib.suppress(UnavailableError):
+        with _passing_over(f"the old {slot.vnf} on {where} goes without its last state"):
             if slot not in self._taking_over:
                 self._vnfs.finishers.hand_over(self._vnfs.driver, self._old, slot)
             if heir and heir.ports:
@@ -228,7 +249,7 @@ class Rollout:
         if flipped:
             self._reconciler.drain()
         for source, target, pairs in self._carried:
-            with contextlib.suppress(UnavailableError):
+            with _passing_over(f"the instance {source} lacks what {target} saw in an undone move"):
                 self._vnfs.driver.finish(target, source, pairs)
         self._vnfs.discard(self._instances[slot].id for slot in self._fresh)
 

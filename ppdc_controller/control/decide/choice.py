@@ -114,8 +114,9 @@ def _choose(
         names = ", ".join(slot.vnf for slot in snapshot.down)
         return Choice("place", f"a new instance of {names}", staying, staying)
     if problem.pinned >= {chain.name for chain in problem.chains}:
-        held = snapshot.servers.held(problem.chains)
-        why = "an agent does not answer" if held else "pinned until DELETE /api/v1/pins"
+        why = "pinned until DELETE /api/v1/pins" if problem.chains else "there is no chain to place"
+        if snapshot.servers.held(problem.chains):
+            why = "an agent does not answer"
         return Choice("hold", why, staying, staying)
     if snapshot.crowded():
         plan = _place(snapshot, replace(problem, capacity=snapshot.sharing()), algorithm).plan

@@ -11,6 +11,7 @@ from ppdc_controller.control import events, green
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.act.rollout import Outcome, Rollout
+from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.decide.choice import Choice, choose, manual, salvage
 from ppdc_controller.control.decide.decision import Action, Decision, is_routine, with_newest
 from ppdc_controller.control.decide.snapshot import Snapshot
@@ -19,7 +20,7 @@ from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.rates import Rates
 from ppdc_controller.control.observe.ratios import Ratios
 from ppdc_controller.control.phase import LifeCycle
-from ppdc_controller.control.state.recorder import Recorder
+from ppdc_controller.control.state.recorder import NotStoredError, Recorder
 from ppdc_controller.control.state.running_config import RunningConfig, require_runnable
 from ppdc_controller.control.state.saved import SavedIntent
 from ppdc_controller.model.config import Config
@@ -31,6 +32,8 @@ from ppdc_controller.steering.deployment import Deployment
 log = logging.getLogger("ppdc")
 
 T = TypeVar("T")
+
+_UNPLACED = AlarmKind("chain_unplaced", "", level=logging.ERROR)
 
 
 class Placer:
@@ -88,7 +91,7 @@ class Placer:
             choice = self._plan(choose, snapshot, self.pinned, mu, algorithm)
             if dry_run:
                 return _decision(None, trigger, snapshot, choice, Outcome())
-            return self._carry_out(trigger, snapshot, choice)
+            return self._carry_out(trigger, snapshot, choice, self._intent())
 
     def review(self) -> None:
         """The periodic decision, from the history of the traffic. An idle network gets none."""
@@ -120,14 +123,16 @@ class Placer:
                 choice, kept = None, snapshot.current
                 chains = [c for c in snapshot.config.chains if not snapshot.is_whole(c)]
                 unplaced = dict.fromkeys((chain.name for chain in chains), str(error))
-            for name, why in unplaced.items():
-                if self.unplaced.get(name) != why:
-                    log.error("chain %s cannot be placed, so its traffic is dropped: %s", name, why)
+            self._set_unplaced(self.unplaced | unplaced)
+            is_done = False
             if choice and choice.action != "hold":
-                self._carry_out(trigger, snapshot, choice)
-            else:
+                # A migration can be refused or undone, and the chains need their rules even so.
+                with contextlib.suppress(NotStoredError):
+                    is_done = not self._carry_out(trigger, snapshot, choice).outcome.undone
+                kept = choice.staying.placement if choice.staying else kept
+            if not is_done:
                 self._move(snapshot, kept, snapshot.assignment, forced=True)
-            self.unplaced = unplaced
+            self._set_unplaced(unplaced)
 
     def release_finished(self) -> None:
         """Takes out of the path the old instances whose connections are over."""
@@ -139,15 +144,18 @@ class Placer:
     def pin(self, placement: Placement) -> Decision:
         with self._transaction():
             snapshot = self.snapshot()
-            decision = self._carry_out("rest", snapshot, self._plan(manual, snapshot, placement))
+            choice = self._plan(manual, snapshot, placement)
+            pinned = self.pinned | {slot.chain for slot in placement}
+            decision = self._carry_out("rest", snapshot, choice, self._intent(pinned))
             if not decision.outcome.undone:
-                self.pinned |= {slot.chain for slot in placement}
+                self.pinned = pinned
             return decision
 
     def unpin(self) -> None:
         with self._transaction():
             if self.pinned:
-                log.info("pins removed; the planner places the VNFs again")
+                self._recorder.commit(self._intent(frozenset()))
+                events.announce("pins", "", "pins removed; the planner places the VNFs again")
             self.pinned = frozenset()
 
     def amend(
@@ -164,48 +172,83 @@ class Placer:
                     raise InputError(
                         f"a VNF cannot have the address {ip}: the host on {where} does"
                     )
+            pinned = self.pinned & {chain.name for chain in config.chains}
+            intent = self._intent(pinned, running)
+            unchanged = frozenset(c.name for c in config.chains if c in self.config.chains)
+            unplaceable = self.unplaced.keys() & unchanged
             if life_cycle.knows_fabric:
                 snapshot = self.snapshot(config)
-                unchanged = frozenset(c.name for c in config.chains if c in self.config.chains)
-                unplaceable = self.unplaced.keys() & unchanged
                 scope = snapshot.narrowed([c for c in config.chains if c.name not in unplaceable])
                 binding = self.pinned & unchanged
                 choice = self._plan(choose, scope, self.pinned | unchanged, None, None, binding)
                 same = config.chains == self.config.chains and choice.action == "hold"
                 action: Action = "hold" if same else "place"
                 choice = choice._replace(action=action, reason="the configuration changed")
-                unplaced = {name: self.unplaced[name] for name in unplaceable}
-                decision = self._carry_out(trigger, snapshot, choice, forced=False)
+                decision = self._carry_out(trigger, snapshot, choice, intent, forced=False)
                 if decision.outcome.undone:
                     raise UnavailableError(f"nothing was changed: {decision.outcome.failure}")
-                self.unplaced = unplaced
-            self.running, self.config = running, config
-            self.pinned &= {chain.name for chain in config.chains}
+            else:
+                self._recorder.commit(intent)
+            before, self.running, self.config, self.pinned = self.config, running, config, pinned
+            self._set_unplaced({name: self.unplaced[name] for name in unplaceable})
+            if (before.links, before.fabric) != (config.links, config.fabric):
+                self._network.configure(config)
+                self._network.rewired()
+            elif before.chains != config.chains:
+                self._network.configure(config)
+                self._network.touch()
             return decision
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[None]:
-        """One change at a time, and each is stored before its caller is answered."""
+        """One change at a time. A request commits what it asks for; its decision follows here."""
         with self._lock:
-            yield
-            saved = SavedIntent.model_construct(
-                pins=tuple(sorted(self.pinned)),
-                file_chains=self.running.file.chains,
-                amendments=self.running.amendments,
-                order=self.running.order,
-                decisions=self.history,
-            )
-            self._recorder.record(saved)
+            try:
+                yield
+            finally:
+                self._recorder.record(self._intent())
+
+    def _intent(
+        self, pinned: frozenset[str] | None = None, running: RunningConfig | None = None
+    ) -> SavedIntent:
+        """As it is now, but for what is given."""
+        running = running or self.running
+        return SavedIntent.model_construct(
+            pins=tuple(sorted(self.pinned if pinned is None else pinned)),
+            file_chains=running.file.chains,
+            amendments=running.amendments,
+            order=running.order,
+            decisions=self.history,
+        )
+
+    def _set_unplaced(self, unplaced: dict[str, str]) -> None:
+        self.unplaced = unplaced
+        what = "cannot be placed, so its traffic is dropped"
+        _UNPLACED.sync({name: f"chain {name} {what}: {why}" for name, why in unplaced.items()})
 
     def _plan(self, work: Callable[..., T], *args: Any) -> T:
         return self._watchdog.run(self.config.planner.time_limit, work, *args)
 
     def _move(
-        self, snapshot: Snapshot, placement: Placement, assignment: Assignment, *, forced: bool
+        self,
+        snapshot: Snapshot,
+        placement: Placement,
+        assignment: Assignment,
+        request: SavedIntent | None = None,
+        *,
+        forced: bool,
     ) -> Outcome:
+        """Only a repair, which is forced and serves no request, goes on without being stored."""
+
+        def commit(deployment: Deployment) -> None:
+            if request:
+                self._recorder.commit(request, self._reconciler.to_save(deployment))
+
+        if self._recorder.is_failing and (request or not forced):
+            self._recorder.commit()  # so as to start no instance in vain
         parts = self._network, self._vnfs, self._reconciler
         goal = snapshot.dpids(placement), snapshot.assigned(assignment)
-        outcome = Rollout(*parts, snapshot.config.chains, *goal, forced=forced).run()
+        outcome = Rollout(*parts, snapshot.config.chains, *goal, forced=forced, commit=commit).run()
         if not outcome.undone:
             self._log_sharing(snapshot.config, placement)
         return outcome
@@ -221,16 +264,25 @@ class Placer:
         self._shared = shared
 
     def _carry_out(
-        self, trigger: str, snapshot: Snapshot, choice: Choice, *, forced: bool = True
+        self,
+        trigger: str,
+        snapshot: Snapshot,
+        choice: Choice,
+        request: SavedIntent | None = None,
+        *,
+        forced: bool = True,
     ) -> Decision:
         """A placement is forced unless told otherwise; a migration never is."""
         outcome = Outcome()
         if choice.action != "hold":
             plan, forced = choice.plan, forced and choice.action == "place"
-            outcome = self._move(snapshot, plan.placement, plan.assignment, forced=forced)
+            outcome = self._move(snapshot, plan.placement, plan.assignment, request, forced=forced)
             self.failure = outcome.failure
             if not outcome.undone:
-                self.unplaced = {}
+                placed = {slot.chain for slot in plan.placement}
+                self._set_unplaced({n: why for n, why in self.unplaced.items() if n not in placed})
+        elif request:
+            self._recorder.commit(request)
         if outcome.undone and choice.staying:
             reason = f"the move was undone: {outcome.failure}"
             choice = Choice("hold", reason, choice.staying, choice.staying)

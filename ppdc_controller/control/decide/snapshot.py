@@ -84,7 +84,7 @@ class Snapshot:
         staying = set(self.current.values()) - {self.current[slot] for slot in self.down}
         self.avoided = frozenset(map(network.name, vnfs.avoided())) - staying
         self._state_bytes = {
-            (slot.chain, slot.vnf): vnfs.state_bytes.get(instance.id, 0)
+            slot: vnfs.state_bytes.get(instance.id, 0)
             for slot, instance in deployment.instances.items()
         }
 

@@ -1,10 +1,12 @@
 """Keeps a planner that throws or overruns from taking the controller with it."""
 
 import logging
+import traceback
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ppdc_controller.control import green
+from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.model.errors import InputError, UnavailableError
 
 log = logging.getLogger("ppdc")
@@ -14,6 +16,12 @@ T = TypeVar("T")
 _SLACK = 5.0
 _MOST_ABANDONED = 2
 
+_FAILING = AlarmKind("planner", "it tries again at the next review")
+
+
+class PlannerError(UnavailableError):
+    """The planner threw or overran, and its alarm is up."""
+
 
 class Watchdog:
     def __init__(self) -> None:
@@ -21,7 +29,7 @@ class Watchdog:
 
     def run(self, time_limit: float, work: Callable[..., T], *args: Any) -> T:
         if self._running >= _MOST_ABANDONED:
-            raise UnavailableError("the planner is still busy with earlier problems that overran")
+            raise _failed("the planner is still busy with earlier problems that overran")
         done = green.Event()
         results: list[T] = []
         errors: list[Exception] = []
@@ -37,10 +45,17 @@ class Watchdog:
         self._running += 1
         green.spawn(plan)
         if not done.wait(patience := 2 * time_limit + _SLACK):
-            raise UnavailableError(f"the planner overran: no answer in {patience:g} s")
-        if results:
-            return results[0]
-        if isinstance(errors[0], InputError | UnavailableError):
+            raise _failed(f"the planner overran: no answer in {patience:g} s")
+        if errors and not isinstance(errors[0], InputError | UnavailableError):
+            log.debug("the planner's failure", exc_info=errors[0])
+            frame = traceback.extract_tb(errors[0].__traceback__)[-1]
+            raise _failed(f"the planner failed: {errors[0]!r} in {frame.name}, line {frame.lineno}")
+        _FAILING.clear("", "the planner works again")
+        if errors:
             raise errors[0]
-        log.debug("the planner's failure", exc_info=errors[0])
-        raise UnavailableError(f"the planner failed: {errors[0]!r}")
+        return results[0]
+
+
+def _failed(why: str) -> PlannerError:
+    _FAILING.set("", f"the VNFs stay where they are: {why}")
+    return PlannerError(why)

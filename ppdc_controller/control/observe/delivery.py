@@ -5,17 +5,17 @@ when the sending switch has confirmed several rounds of probes and the receiving
 packet since before the first. Switches are asked only while one of their links is being checked.
 """
 
-import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from ppdc_controller.control import green
+from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.control.observe.network import Network
 from ppdc_controller.control.observe.switch import Switch
 from ppdc_controller.steering.wiring import Port
 
-log = logging.getLogger("ppdc")
+_NO_COUNTERS = AlarmKind("port_counters", "see that switch's log", lasts=RECURRING)
 
 _ROUNDS_AN_INTERVAL = 4
 _LOST_ROUNDS = 8
@@ -124,7 +124,10 @@ class DeliveryChecks:
         try:
             counters = {number: each.rx_packets for number, each in switch.read_ports().items()}
         except Exception as error:  # without usable counters, the probes alone decide
-            log.debug("no port counters from switch %s: %r", switch.bridge, error)
+            if switch.connected:
+                name = self._network.name(switch.dpid)
+                what = f"switch {name} gives no port counters ({error!r})"
+                _NO_COUNTERS.set(name, f"{what}, so a busy link may look dead", switches=[name])
             counters = {}
         for port, check in checks.items():
             if self._current(port) is not check:

@@ -87,6 +87,9 @@ class Switch(Protocol):
     def limit_packet_ins(self, rate: int) -> None:
         """Limits hosts and discovery to this many packets a second, if the switch has meters."""
 
+    def holds_meters(self, rate: int) -> bool:
+        """Whether they are still as `limit_packet_ins` left them."""
+
     def request_role(self, role: Role, generation: int = 0) -> str | None:
         """Gives the switch's error if it refuses. An equal needs no generation."""
 

@@ -40,6 +40,7 @@ class StateFile:
         except (sqlite3.Error, *encoding.ERRORS) as error:
             raise self._corrupt(str(error)) from None
         self._last_decision = max((each["id"] for each in self.saved.decisions), default=0)
+        self._failed = False  # then only a real write shows that the disk has room again
 
     def save(self, saved: Saved) -> None:
         # Dumping a large fabric holds the interpreter for long, and it seldom changes.
@@ -49,7 +50,7 @@ class StateFile:
         dropped = {d["id"] for d in self.saved.decisions} - {d["id"] for d in saved.decisions}
         try:
             with self._db as db:
-                if texts or new:
+                if texts or new or self._failed:
                     db.execute("BEGIN")
                     db.execute(f"PRAGMA user_version = {FORMAT}")
                 db.executemany("REPLACE INTO state VALUES (?, ?)", texts)
@@ -57,7 +58,9 @@ class StateFile:
                 if new:
                     db.executemany("DELETE FROM decisions WHERE id = ?", ((n,) for n in dropped))
         except sqlite3.Error as error:
+            self._failed = True
             raise UnavailableError(f"cannot write the state file {self.path}: {error}") from None
+        self._failed = False
         self.saved, self._last_decision = saved, new[0][0] if new else self._last_decision
 
     def _corrupt(self, why: str) -> InputError:
