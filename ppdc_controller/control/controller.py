@@ -89,9 +89,7 @@ class Controller:
         require_runnable(config, 0)
         self.leadership = leadership
         saved, save = _stored(config, folder, leadership)
-        driver = connect(config, folder, leadership.generation if leadership else None)
-        if driver and leadership:
-            driver = leadership.fenced(driver)
+        driver = connect(config, folder, leadership.lease() if leadership else None)
 
         life_cycle = self.life_cycle = LifeCycle()
         network = self.network = Network(self._changed, config)

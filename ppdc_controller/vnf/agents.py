@@ -14,20 +14,21 @@ from ppdc_controller.vnf.driver import (
     Pairs,
     Ports,
 )
+from ppdc_controller.vnf.lease import Lease
 from ppdc_controller.vnf.protocol import InstanceCounters, InstanceStatus, free_port_block
 from ppdc_controller.vnf.timeouts import stretched
 from ppdc_controller.vnf.transport import TLS, tls_context
 
 
-def connect(config: Config, folder: Path, generation: int | None = None) -> Driver | None:
-    """Calls no agent yet. Paths are relative to `folder`; `generation` is a cluster's leader's."""
+def connect(config: Config, folder: Path, lease: Lease | None = None) -> Driver | None:
+    """Calls no agent yet. Paths are relative to `folder`; `lease` is a cluster's leader's."""
     if not config.all_agents:
         return None
     tls = tls_context(folder / config.agent_tls, "controller") if config.agent_tls else None
     addresses = (each if each.startswith(TLS) else folder / each for each in config.all_agents)
     is_given = "agent_timeout" in config.model_fields_set
     timeout = config.agent_timeout if is_given else stretched(config.agent_timeout)
-    return Agents([AgentClient(each, timeout, generation, tls) for each in addresses])
+    return Agents([AgentClient(each, timeout, lease, tls) for each in addresses])
 
 
 class Agents:

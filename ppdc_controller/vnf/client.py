@@ -1,6 +1,7 @@
 """Asks one agent: a line of JSON each way."""
 
 import json
+import socket
 import ssl
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ from ppdc_controller.vnf.driver import (
     Pairs,
     Ports,
 )
+from ppdc_controller.vnf.lease import Lease
 from ppdc_controller.vnf.text import one_line, printable
 from ppdc_controller.vnf.timeouts import stretched
 from ppdc_controller.vnf.transport import TLS, dial, why
@@ -24,6 +26,7 @@ from ppdc_controller.vnf.transport import TLS, dial, why
 _READ_TIMEOUT = 2.0
 _READS = "list", "counters", "log"
 _MAX_ANSWER = 2**26
+_CHANGES = frozenset({"start", "probe", "carry", "finish", "accept", "stop"})
 
 Answer = TypeVar("Answer", bound=BaseModel)
 
@@ -37,11 +40,11 @@ class AgentClient:
         self,
         address: Path | str,
         timeout: float = 10.0,
-        generation: int | None = None,
+        lease: Lease | None = None,
         tls: ssl.SSLContext | None = None,
     ) -> None:
         self.address, self._timeout, self._tls = str(address), timeout, tls
-        self._generation, self._takes_generation = generation, True
+        self._lease, self._takes_generation = lease, True
 
     def start(self, instance: str, dpid: int, vnf: Vnf, **more: int) -> Ports:
         ports = self._call(
@@ -73,7 +76,7 @@ class AgentClient:
 
     def listing(self) -> protocol.Listed:
         """Also finds out whether the agent knows of generations: an older one refuses the key."""
-        if self._generation is not None and self._takes_generation:
+        if self._lease and self._takes_generation:
             with suppress(_RefusedError):
                 return self._call(protocol.Listed, "list")
         listed = self._ask(protocol.Listed, "list", {})
@@ -107,15 +110,32 @@ class AgentClient:
             raise DriverError(f"the agent at {self.address} has no `{op}`; upgrade it") from None
 
     def _call(self, shape: type[Answer], op: str, **arguments: Any) -> Answer:
-        if self._generation is not None and self._takes_generation:
-            arguments["generation"] = self._generation
-        return self._ask(shape, op, arguments)
+        if not (self._lease and self._takes_generation):
+            return self._ask(shape, op, arguments)
+        for _ in range(2):  # the agent and its peer may each remember a later generation
+            try:
+                return self._ask(shape, op, arguments | {"generation": self._lease.generation})
+            except _RefusedError as error:
+                if not self._lease.goes_past(str(error)):
+                    raise
+        return self._ask(shape, op, arguments | {"generation": self._lease.generation})
+
+    def _dial(self, op: str, timeout: float) -> socket.socket:
+        """Agents refuse a deposed leader only once they have heard from the next."""
+        lease = self._lease if op in _CHANGES else None
+        while True:
+            if lease:
+                lease.wait()
+            link = dial(self.address, self._tls, timeout)
+            if lease is None or lease.holds():  # it can end during a handshake
+                return link
+            link.close()
 
     def _ask(self, shape: type[Answer], op: str, arguments: dict[str, Any]) -> Answer:
         timeout = stretched(_READ_TIMEOUT) if op in _READS else self._timeout
         request = json.dumps({"version": protocol.VERSION, "op": op, **arguments})
         try:
-            with dial(self.address, self._tls, timeout) as link:
+            with self._dial(op, timeout) as link:
                 link.sendall(request.encode() + b"\n")
                 with link.makefile("rb") as incoming:
                     line = incoming.readline(_MAX_ANSWER)

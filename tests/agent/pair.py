@@ -5,6 +5,7 @@ import socket
 
 from ppdc_controller.vnf.agents import Agents
 from ppdc_controller.vnf.client import AgentClient
+from ppdc_controller.vnf.lease import Lease
 from ppdc_controller.vnf.timeouts import stretched
 from tests.agent.rig import AgentProcess
 
@@ -20,7 +21,8 @@ class Pair(Agents):
     run, entry, inside = AgentProcess.run, AgentProcess.entry, AgentProcess.inside
 
     def __init__(self, processes, addresses, tls):
-        super().__init__([AgentClient(each, stretched(10), 1, tls) for each in addresses])
+        lease = Lease(1, lambda: True)
+        super().__init__([AgentClient(each, stretched(10), lease, tls) for each in addresses])
         self._processes, self._turns = processes, itertools.cycle(self.agents)
         self.process, self.launch = processes[0].process, processes[0].launch
         for agent in self.agents:

@@ -7,12 +7,16 @@ import threading
 import pytest
 
 from ppdc_controller.control.decide.servers import Servers
+from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.chain import Chain, Vnf
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.placement import Slot
+from ppdc_controller.vnf import client
 from ppdc_controller.vnf.agents import connect
 from ppdc_controller.vnf.driver import DriverError
+from ppdc_controller.vnf.lease import Lease
+from ppdc_controller.vnf.transport import dial
 
 FIREWALL = Vnf(name="fw", type="firewall")
 
@@ -27,7 +31,9 @@ class Fake(socketserver.UnixStreamServer):
 
     def finish_request(self, link, _):
         with link.makefile("rb") as incoming:
-            request = json.loads(incoming.readline())
+            if not (line := incoming.readline()):
+                return
+        request = json.loads(line)
         answer = {"instances": [], "ingress": 1, "egress": 2, "bytes": 0}
         if self.dpids is not None:
             answer["switches"] = [f"{dpid:016x}" for dpid in self.dpids]
@@ -40,11 +46,11 @@ class Fake(socketserver.UnixStreamServer):
 
 @pytest.fixture
 def fakes(tmp_path, stack):
-    def make(*switches, generation=None):
+    def make(*switches, lease=None):
         made = [stack.enter_context(Fake(tmp_path / str(n), s)) for n, s in enumerate(switches)]
         for each in made:
             stack.callback(each.shutdown)
-        driver = connect(Config(agents=list(map(str, range(len(made))))), tmp_path, generation)
+        driver = connect(Config(agents=list(map(str, range(len(made))))), tmp_path, lease)
         for agent in driver.agents:
             driver.instances(agent)
         return driver, *made
@@ -53,7 +59,7 @@ def fakes(tmp_path, stack):
 
 
 def test_an_agent_of_the_first_release_serves_the_rest_and_gets_no_new_key(fakes):
-    driver, old, new = fakes(None, [1], generation=5)
+    driver, old, new = fakes(None, [1], lease=Lease(5, lambda: True))
     assert driver.switches() is None
     driver.start("a", 1, FIREWALL)
     driver.start("b", 2, Vnf(name="c", type="cache"))
@@ -61,6 +67,30 @@ def test_an_agent_of_the_first_release_serves_the_rest_and_gets_no_new_key(fakes
     assert [(each.get("id"), each["generation"]) for each in new.served] == [(None, 5), ("a", 5)]
     with pytest.raises(DriverError, match="exchanges no state with other agents"):
         driver.carry("a", "b")
+
+
+@pytest.mark.parametrize("ends", ["between requests", "during a handshake"])
+def test_no_change_goes_out_once_the_lease_has_ended(fakes, monkeypatch, ends):
+    allowed, dials, refusals = 8, [], []
+
+    def holds():
+        spent = len(dials) if ends == "during a handshake" else len(agent.served)
+        if spent >= allowed + (ends == "during a handshake"):
+            refusals.append(spent)
+            return False
+        return True
+
+    driver, agent = fakes([1], lease=Lease(5, holds))
+    agent.served.clear()
+    monkeypatch.setattr(client, "dial", lambda *args: dials.append(None) or dial(*args))
+    names = [f"i{number}" for number in range(12)]
+    stopping = threading.Thread(target=list, args=[map(driver.stop, names)], daemon=True)
+    stopping.start()
+    wait_until(lambda: len(refusals) > 2, "the lease to end")
+    assert len(agent.served) == 8
+    allowed = 100
+    stopping.join(10)
+    assert [each["id"] for each in agent.served] == names
 
 
 def test_only_a_served_switch_gets_an_instance_and_no_cluster_no_generation(fakes):

@@ -18,6 +18,7 @@ from ppdc_controller.model.errors import InputError
 from ppdc_controller.vnf.certificates import issue
 from ppdc_controller.vnf.client import AgentClient
 from ppdc_controller.vnf.driver import DriverError
+from ppdc_controller.vnf.lease import Lease
 from ppdc_controller.vnf.transport import host_and_port, tls_context
 from tests.agent import test_true_state
 from tests.agent.conftest import PROGRAMS
@@ -200,10 +201,18 @@ def test_certificates_keep_their_authority_and_hide_their_keys(tmp_path):
     assert [stat.S_IMODE(key.stat().st_mode) for key in tmp_path.glob("*.key")] == [0o600] * 3
 
 
+class Deposed(Lease):
+    """A leader whose request was under way when its lease ended."""
+
+    def goes_past(self, refusal):
+        return False
+
+
 def test_an_old_generation_is_refused_also_after_a_restart(rig, tmp_path, stack):
     process = AgentProcess(tmp_path / "run/agent.sock")
     stack.callback(process.close)
-    old, new = (AgentClient(process.path, generation=number) for number in (7, 8))
+    old = AgentClient(process.path, lease=Deposed(7, lambda: True))
+    new = AgentClient(process.path, lease=Lease(8, lambda: True))
     old.start("kept", DPID, FIREWALL)
     new.instances()
     with pytest.raises(DriverError, match="generation 7 no longer leads"):
@@ -214,4 +223,8 @@ def test_an_old_generation_is_refused_also_after_a_restart(rig, tmp_path, stack)
     with pytest.raises(DriverError, match="has seen 8"):
         old.start("late", DPID, FIREWALL)
     assert new.instances() == []
+
+    behind = AgentClient(process.path, lease=(lease := Lease(3, lambda: True)))
+    behind.start("served", DPID, FIREWALL)
+    assert [each.id for each in new.instances()] == ["served"] and lease.generation == 9
     process.stop("nobody")  # a controller without a cluster

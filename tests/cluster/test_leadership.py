@@ -1,29 +1,12 @@
-"""What a leader does when its lease ends, or etcd goes back in time."""
-
-from types import SimpleNamespace
+"""What a leader does when etcd goes back in time."""
 
 import pytest
 
-from ppdc_controller.control import green
 from ppdc_controller.control.cluster import election as election_module
 from ppdc_controller.control.cluster.etcd import delete, get_under, put
 from ppdc_controller.control.cluster.store import EtcdStore
-from ppdc_controller.control.leadership import Leadership
 from ppdc_controller.control.state.saved import Saved
 from tests.cluster.candidates import candidate, winner
-
-
-def test_no_request_goes_out_once_the_lease_has_ended():
-    sent, lease = [], 8
-    leadership = Leadership(1, lambda: len(sent) < lease, None)
-    stop = leadership.fenced(SimpleNamespace(stop=sent.append)).stop
-    stopping = green.spawn(green.each, stop, range(12))
-    green.wait_for(lambda: len(sent) >= 8)
-    green.sleep(0.05)
-    assert len(sent) == 8
-    lease = 12
-    stopping.wait()
-    assert sorted(sent) == list(range(12))
 
 
 def snapshot(election):
