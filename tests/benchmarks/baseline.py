@@ -12,16 +12,19 @@ from ppdc_controller.lab.controller import MANAGER
 FIRST_RELEASE = "0085f6b"
 
 
-def first_release(folder):
-    """Unpacks it from git's history into `folder`, and gives the command that runs it."""
+def unpack(commit, folder):
+    """Gives a new folder in `folder` that has the package as it was at that commit."""
     root = Path(__file__).parents[2]
-    archive = subprocess.check_output(
-        ["git", "-C", root, "archive", FIRST_RELEASE, "ppdc_controller"]
-    )
-    source = folder / FIRST_RELEASE
+    archive = subprocess.check_output(["git", "-C", root, "archive", commit, "ppdc_controller"])
+    source = folder / commit
     source.mkdir()
     subprocess.run(["tar", "-xC", source], input=archive, check=True)
-    return "env", f"PYTHONPATH={source}", *MANAGER
+    return source
+
+
+def first_release(folder):
+    """Unpacks it from git's history into `folder`, and gives the command that runs it."""
+    return "env", f"PYTHONPATH={unpack(FIRST_RELEASE, folder)}", *MANAGER
 
 
 def first_exact():
