@@ -21,12 +21,11 @@ class Problem:
 
     A slot missing from `current` is placed at no migration cost. `mu` is each VNF's migration
     coefficient μ, by chain name and VNF name, and 0 where absent; a Slot as the key gives one
-    replica its own. No VNF goes on a switch in
-    `exclude`, which may name switches that are not in the fabric now. `capacity` is the VNFs that
-    a switch can hold, for all or by name with the key "default" for the rest. The VNFs of a chain
-    in `pinned` stay where they are, and it neither gains nor loses replicas. `assignment` has
-    the pairs that do not use their nearest replica now. Links and instances are to stay under
-    `max_utilization` of their bandwidth and throughput.
+    replica its own. No VNF goes on a switch in `exclude`, which may name switches that are not in
+    the fabric now. `capacity` is the VNFs that a switch can hold, for all or by name with the key
+    "default" for the rest. The VNFs of a chain in `pinned` stay where they are, and it neither
+    gains nor loses replicas. `assignment` has the pairs that do not use their nearest replica now.
+    Links and instances are to stay under `max_utilization` of their bandwidth and throughput.
     """
 
     fabric: Fabric

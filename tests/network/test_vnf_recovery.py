@@ -1,9 +1,10 @@
 """Real firewalls under a controller of their own: crashes, bad switches, and state left behind."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import Lab
@@ -24,6 +25,14 @@ def lab(agent):
 def proxy(lab):
     with Proxy(lab.agent) as proxy:
         yield proxy
+
+
+@pytest.fixture
+def disk(tmp_path):
+    (folder := tmp_path / "disk").mkdir()
+    run("mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", str(folder))
+    yield folder
+    run("umount", "--lazy", str(folder))
 
 
 def elsewhere(lab, controller):
@@ -100,3 +109,36 @@ def test_orphans_are_collected_after_a_crash_of_the_agent_or_the_controller(lab,
             controller.start()
             introduce(lab, controller.api)
     assert not denied.arrivals
+
+
+def test_a_full_disk_refuses_changes_and_a_restart_adopts_a_repair(lab, disk, control, proxy):
+    controller = control(configuration(proxy.path, firewall("fw", 23), state=str(disk / "db")))
+    api = controller.api
+    wait_until(lambda: len(proxy.instances()) == 1, "earlier controllers' instances to go")
+    with suppress(OSError):
+        (disk / "filler").write_bytes(bytes(2**20))
+    first, edit = proxy.started["fw"], {"vnfs": [firewall("fw", 24)]}
+    with pytest.raises(UnavailableError, match=r"nothing was changed.*disk is full"):
+        api.request("PUT", "/chains/default", edit)
+    with pytest.raises(UnavailableError, match="nothing was changed"):
+        controller.move(elsewhere(lab, controller))
+    controller.warns("cannot write the state file")
+    assert list(proxy.instances()) == [first]
+
+    proxy.kill(first)
+    wait_until(lambda: first not in proxy.instances(), "a repair")
+    wait_ready(api)
+    repaired = list(proxy.instances())
+    with trickle(lab, 23) as denied, Connections(lab, "h1", "h3", 50, interval=0.3) as tcp:
+        controller.kill()
+        controller.start()
+        introduce(lab, api)
+        controller.says("is not in the saved state; adopting it")
+        with trickle(lab, 24) as allowed:
+            flows(allowed)
+        (disk / "filler").unlink()
+        controller.says("the state is stored again")
+    assert not tcp.broken and not denied.arrivals
+    assert list(proxy.instances()) == repaired
+    api.request("PUT", "/chains/default", edit)
+    assert list(proxy.instances()) != repaired

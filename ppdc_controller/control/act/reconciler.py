@@ -125,6 +125,8 @@ class Reconciler:
 
     def _restore(self, switch: Switch) -> None:
         """If this fails, the next audit begins with it."""
+        if not switch.connected:
+            return
         self._unsure.add(switch)
         self.adopt(switch)
         self._unsure.discard(switch)
