@@ -7,15 +7,18 @@ import signal
 import socket
 import termios
 from contextlib import contextmanager
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 
-from ppdc_controller.agent.system import run
+from ppdc_controller.agent.state.connections import Connections
+from ppdc_controller.agent.system import namespace_of, run
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.vnf_types.base import FABRIC_MAC
 from ppdc_controller.vnf.timeouts import stretched
 from tests.agent.middleboxes import BALANCER, NAT, SERVICE, call, listen, steer
-from tests.agent.rig import B2, A, B, talks
+from tests.agent.rig import B2, A, B, retransmissions, talks
 
 ELSEWHERE = "10.9.0.102"
 TO_B = BALANCER | {"backends": [B]}
@@ -237,6 +240,129 @@ def test_ports_are_used_again_while_the_mirror_is_behind(rig, agent, stack, vnf,
     assert talks((client, stack.enter_context(listener.accept()[0])))
     agent.finish("old", "new")
     assert seconds_left(agent, "new", client) > 200
+
+
+@contextmanager
+def client_withholds(rig, packets):
+    chain = f"chain output {{ type filter hook output priority 0; {packets} drop; }}"
+    with rig.hosts[A].entered():
+        run("nft", "-f", "-", stdin=f"table ip withhold {{ {chain}; }}")
+    try:
+        yield
+    finally:
+        with rig.hosts[A].entered():
+            run("nft", "delete table ip withhold")
+
+
+def table_reader(agent, instance):
+    """Unlike `entry`, it works while the agent is stopped."""
+    pid = str(agent.entry(instance)["pid"])
+    return lambda: run("nsenter", "-n", "-t", pid, "conntrack", "-L", "-p", "tcp")
+
+
+@pytest.mark.parametrize("ending", ["reset", "time-wait"])
+@pytest.mark.parametrize(("vnf", "to"), [(NAT, B), (BALANCER, SERVICE)], ids=["nat", "lb"])
+def test_an_ack_does_not_take_a_closed_connections_translation(rig, agent, stack, vnf, to, ending):
+    old, new = (agent.run(name, **vnf) for name in ("old", "new"))
+    steer(rig, old)
+    listeners = [listen(rig, stack, address) for address in (B, B2)]
+    first = call(rig, stack, listeners, to)
+    port = first[0].getsockname()[1]
+    if ending == "time-wait":
+        for end, other in (first, first[::-1]):
+            end.shutdown(socket.SHUT_WR)
+            assert not other.recv(1)
+    first[0].close()
+    wait_until(lambda: {"CLOSE", "TIME_WAIT"} & set(table_reader(agent, "old")().split()), "an end")
+    agent.carry("old", "new")
+    with mirror_behind(agent):
+        with client_withholds(rig, "tcp flags & syn == 0"):
+            client = start_calling(rig, stack, to, port)
+            assert connected(client)
+            steer(rig, new)
+        client.send(b"?")
+        wait_until(lambda: retransmissions(client) or has_input(client), "a second try or a reset")
+    assert not has_input(client)
+    [ready], _, _ = select.select(listeners, [], [], stretched(5))
+    server = stack.enter_context(ready.accept()[0])
+    agent.finish("old", "new")
+    assert server.recv(1) == b"?" and talks((client, server))
+
+
+def has_input(end):
+    return bool(select.select([end], [], [], 0)[0])
+
+
+@pytest.mark.parametrize(
+    ("withheld", "state"),
+    [("tcp flags rst", "SYN_SENT"), ("tcp flags syn numgen inc mod 99 != 0", "CLOSE")],
+    ids=["before-reset", "after-reset"],
+)
+def test_late_news_of_a_failed_handshake_spares_the_next(rig, agent, stack, withheld, state):
+    """A server that still holds these ports answers a SYN with an ACK, which the client resets."""
+    old, new = (agent.run(name, type="firewall") for name in ("old", "new"))
+    steer(rig, old)
+    listener = listen(rig, stack, B)
+    first, _ = call(rig, stack, [listener], B)
+    port = first.getsockname()[1]
+    with client_withholds(rig, "tcp flags & rst == rst"):
+        first.close()
+    agent.inside("old", "conntrack", "-F")
+    agent.carry("old", "new")
+    table = table_reader(agent, "old")
+    with mirror_behind(agent):
+        with client_withholds(rig, withheld):
+            client = start_calling(rig, stack, B, port)
+            wait_until(lambda: state in (held := table()) and "UNREPLIED" not in held, "the ACK")
+            steer(rig, new)
+        assert connected(client)
+        connection = client, stack.enter_context(listener.accept()[0])
+    wait_until(lambda: "ESTABLISHED" in table(), "the mirror")
+    assert seconds_left(agent, "new", client) > 200
+    agent.finish("old", "new")
+    assert talks(connection)
+
+
+def test_a_connection_that_opens_while_news_is_under_way_stays(rig, agent, stack):
+    def watch(name):
+        sandbox = SimpleNamespace(entered=partial(namespace_of, agent.entry(name)["pid"]))
+        record = SimpleNamespace(vnf=SimpleNamespace(behaviour=None))
+        vnf = SimpleNamespace(sandbox=sandbox, record=record, outside=())
+        return Connections(vnf, SimpleNamespace(covers=lambda *_: True), print, stack).listen()
+
+    old, new = (agent.run(name, type="firewall") for name in ("old", "new"))
+    source, target = watch("old"), watch("new")
+    steer(rig, old)
+    listener = listen(rig, stack, B)
+    first, server = call(rig, stack, [listener], B)
+    port = first.getsockname()[1]
+    news = source.changes()
+    first.close()
+    wait_until(lambda: has_input(server), "the reset")
+    steer(rig, new)
+    connection = start_calling(rig, stack, B, port), stack.enter_context(listener.accept()[0])
+    target.take(news[:1])  # the deletion that makes room for the first connection
+    assert talks(connection) and target.has_changes
+
+
+def test_of_two_translations_the_one_that_is_answered_stays(rig, agent, stack):
+    old, new = (agent.run(name, **NAT) for name in ("old", "new"))
+    listener = listen(rig, stack, B)
+    agent.carry("old", "new")
+    tables = [table_reader(agent, name) for name in ("old", "new")]
+    steer(rig, old)
+    drop_from_servers("tcp")
+    with mirror_behind(agent):
+        client = start_calling(rig, stack, B)
+        wait_until(tables[0], "the first SYN")
+        run("ovs-ofctl", "mod-flows", "rig", f"ip,in_port=1,actions={new[0]}")
+        run("ovs-appctl", "revalidator/purge")
+        wait_until(tables[1], "the second SYN")
+    steer(rig, new, old)
+    connection = client, stack.enter_context(listener.accept()[0])
+    agent.finish("old", "new")
+    steer(rig, new)
+    assert talks(connection)
 
 
 def test_connections_that_closed_long_ago_are_not_copied(rig, agent, stack):

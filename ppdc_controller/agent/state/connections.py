@@ -13,11 +13,12 @@ from ppdc_controller.agent.state.entries import (
     GET,
     Timeouts,
     applicable,
-    deletions,
+    first_attribute,
     is_long_closed,
-    is_open,
     latest,
+    opened_keys,
     repeat,
+    settle,
 )
 from ppdc_controller.agent.state.retry import Retry
 from ppdc_controller.agent.state.transfer import PairFilter
@@ -27,6 +28,7 @@ from ppdc_controller.model.vnf_types.routed import Routed
 # Removals are not mirrored: an entry also expires where its packets have stopped passing.
 _NEW_AND_UPDATED = 0b11
 _TURN = 15_000  # reads before the other side's turn: about as many as the socket holds
+_STEP = 100  # requests that are written between two looks at what was opened here
 
 
 class Connections:
@@ -41,7 +43,9 @@ class Connections:
     ) -> None:
         self._vnf, self._traffic, self._stack = vnf, traffic, stack
         self._table = self._open()
-        self._opened: set[bytes] = set()  # the deletions that announced its own new connections
+        self._opened: set[bytes] = set()  # the tuples of its own new connections
+        self._unsent: list[Message] = []
+        self._has_lost_events = False
         self._clients = Clients(self._table, introduce)
 
     def listen(self) -> "Connections":
@@ -54,41 +58,42 @@ class Connections:
     def everything(self, final: bool = False) -> list[bytes]:
         return self._repeated(filterfalse(is_long_closed, self._records()), final)
 
+    @property
+    def has_changes(self) -> bool:
+        """Whether `take` has read events, which then wake no poll."""
+        return bool(self._unsent) or self._has_lost_events
+
     def changes(self) -> list[bytes]:
-        events: list[Message] = []
+        self._read_events()
+        events, self._unsent = self._unsent, []
         table: list[bytes] = []
-        try:
-            for _ in range(_TURN):
-                events += self._events.read()
-        except BlockingIOError:
-            pass
-        except OSError as error:
-            if error.errno != errno.ENOBUFS:
-                raise
-            # Events were lost, so drop the rest and copy the table, which is newer than all.
+        if self._has_lost_events:  # so drop the rest and copy the table, which is newer than all
             with suppress(OSError):
                 while self._events.recv(1):
                     pass
-            table = self._records()
+            table, self._has_lost_events = self._records(), False
         changes: list[bytes] = []
         for record, opened in latest(events):
             changes += repeat(record, self._traffic, self._clients, opened=opened)
-        changes += self._repeated(table)
-        self._opened.update(deletions(changes))
-        return changes
+        return changes + self._repeated(table)
 
     def take(self, requests: list[bytes]) -> int:
         """Writes another instance's requests, and gives the bytes that took effect.
 
-        A SYN that was sent twice may have opened its connection in both. The one that has been
-        answered here must stay, so read `changes` first.
+        A SYN that is sent again may open its connection here too, even during this call.
         """
-        size, first, requests = 0, 0, self._applicable(requests)
-        for at, made in enumerate(requests):
-            if made in self._opened:
-                size += self._table.change(requests[first:at])
-                first = at + is_open(self._table, made)
-        return size + self._table.change(requests[first:])
+        size, requests = 0, self._applicable(requests)
+        for first in range(0, len(requests), _STEP):
+            self._read_events()
+            plain: list[bytes] = []
+            for made in requests[first : first + _STEP]:
+                if first_attribute(made) in self._opened:
+                    size += self._table.change(plain)
+                    plain = settle(self._table, made)
+                else:
+                    plain.append(made)
+            size += self._table.change(plain)
+        return size
 
     def complete(self, requests: list[bytes]) -> int:
         """Like `take`, but a connection that is here already only gets its timeout corrected."""
@@ -97,6 +102,19 @@ class Connections:
     @cached_property
     def _timeouts(self) -> Timeouts:
         return Timeouts(self._records())
+
+    def _read_events(self) -> None:
+        try:
+            while len(self._unsent) < _TURN and not self._has_lost_events:
+                for event in self._events.read():
+                    self._unsent.append(event)
+                    self._opened.update(opened_keys(event))
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            if error.errno != errno.ENOBUFS:
+                raise
+            self._has_lost_events = True
 
     def _records(self) -> list[bytes]:
         return self._table.dump(GET, socket.AF_UNSPEC)

@@ -62,7 +62,8 @@ class ConntrackMirror(StateTransfer):
             poll.register(descriptor, select.POLLIN)
         last = False
         while not last:
-            last = any(descriptor in ends for descriptor, _ in poll.poll())
+            ready = poll.poll(0 if old.has_changes or new.has_changes else None)
+            last = any(descriptor in ends for descriptor, _ in ready)
             # In this order, the state that a refused packet lacked is among the events.
             frames = old.retry.refused() + new.retry.refused()
             from_old, from_new = old.changes(), new.changes()

@@ -92,8 +92,6 @@ class ConntrackHalf(TransferHalf):
             poll.register(peer.link, select.POLLIN | select.POLLOUT * peer.is_behind)
             ready = poll.poll(0 if is_busy else 100 if deadline else None)
             syncs, is_busy = 0, False
-            if not deadline:
-                self._post(own.changes())  # `take` must know what was opened here
             for _ in range(_TURN):
                 if heard_end or not (message := peer.arrived()):
                     break

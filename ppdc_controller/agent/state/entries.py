@@ -1,6 +1,7 @@
 """The requests that repeat a tracked connection in another table, and which of them to apply."""
 
 import socket
+import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache, lru_cache
@@ -17,15 +18,21 @@ from ppdc_controller.agent.netlink import (
     request,
 )
 from ppdc_controller.agent.state.transfer import PairFilter
-from ppdc_controller.agent.state.translations import Clients, addresses, translated, translation
+from ppdc_controller.agent.state.translations import (
+    Clients,
+    addresses,
+    is_tcp,
+    translated,
+    translation,
+)
 from ppdc_controller.model.vnf_types.routed import AddressPair, Routed
 
 _NEW, GET, _DELETE = 0x100, 0x101, 0x102
 WRITES = (_NEW, _DELETE)
 _ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT, _MARK = 1, 2, 3, 4, 7, 8
-_REPLIED, _REPLIED_ASSURED_CONFIRMED, _TRANSLATED = 0b10, 0b1110, 0b110000
+_REPLIED, _ASSURED, _REPLIED_ASSURED_CONFIRMED, _TRANSLATED = 0b10, 0b100, 0b1110, 0b110000
 _TCP, _TCP_STATE, _TCP_FLAGS = 1, 1, 4
-_ANSWERED, _ESTABLISHED, _CLOSING, _TIME_WAIT = 2, 3, range(4, 9), 7
+_SYN_SENT, _ANSWERED, _ESTABLISHED, _CLOSING, _TIME_WAIT, _RESET = 1, 2, 3, range(4, 9), 7, 8
 _CLOSE_SEEN = attribute(_TCP_FLAGS, bytes([4, 4]))  # the flag and its mask
 # Linux's timeouts for an established connection: while data is under way, and otherwise.
 _BUSY_SECONDS, _IDLE_SECONDS = 300, 5 * 86400
@@ -66,9 +73,15 @@ def repeat(
     family = socket.AF_INET if len(src) == 4 else socket.AF_INET6
     key = attribute(_ORIGINAL, entry[_ORIGINAL], nested=True)
     status = int.from_bytes(entry[_STATUS], "big")
+    if state is None and is_tcp(entry[_ORIGINAL]):
+        return []  # an event that changed no state; an entry without one would pass any ACK
+    if state == _RESET and not status & _ASSURED:
+        # A failed handshake, whose client is about to try again with the same ports.
+        return [] if final else [request(_DELETE, family, key)]
     # An unanswered entry has no news, and its short timeout would cut a later state short.
-    update = not final and bool(status & _REPLIED)
-    body = key + attribute(_STATUS, (status & _REPLIED_ASSURED_CONFIRMED).to_bytes(4, "big"))
+    # The ACK of a server in TIME-WAIT counts as a reply, but is no answer.
+    update = not final and bool(status & _REPLIED) and state != _SYN_SENT
+    body = attribute(_STATUS, (status & _REPLIED_ASSURED_CONFIRMED).to_bytes(4, "big"))
     body += attribute(_TIMEOUT, _timeout_for_copy(entry, state).to_bytes(4, "big"))
     if any(mark := entry.get(_MARK, b"")):
         clients.introduce(mark)
@@ -81,14 +94,16 @@ def repeat(
         if opened:  # the other side may still hold a closed connection with these ports
             changes.append(request(_DELETE, family, key))
     if not status & _TRANSLATED:
-        body += attribute(_REPLY, entry[_REPLY], nested=True)
+        body = key + body + attribute(_REPLY, entry[_REPLY], nested=True)
         return [*changes, request(_NEW, family, body, CREATE if update else CREATE | EXCLUSIVE)]
+    answer = attribute(_ORIGINAL, entry[_REPLY], nested=True)  # either tuple finds an entry
     if opened:  # or it may have taken an early reply for a connection of its own
-        answer = attribute(_ORIGINAL, entry[_REPLY], nested=True)
         changes.append(request(_DELETE, family, answer))
-    if update:  # apart, since the kernel refuses an update that names a translation
-        changes.append(request(_NEW, family, body))
-    body += translation(entry[_ORIGINAL], entry[_REPLY])
+    if update:
+        # Apart, since the kernel refuses an update that names a translation. It goes by the
+        # reply, so that it misses an entry that translates the same ports otherwise.
+        changes.append(request(_NEW, family, answer + body))
+    body = key + body + translation(entry[_ORIGINAL], entry[_REPLY])
     return [*changes, request(_NEW, family, body, CREATE | EXCLUSIVE)]
 
 
@@ -113,17 +128,32 @@ def applicable(requests: Iterable[bytes], behaviour: Routed) -> list[bytes]:
     return list(filter(fits, requests))
 
 
-def deletions(requests: Iterable[bytes]) -> list[bytes]:
-    return [made for made in requests if kind_of(made) == _DELETE]
+def opened_keys(event: Message) -> list[bytes]:
+    """Both tuples of the TCP connection that this event opens, as requests name them."""
+    if not event.flags & CREATE or _PROTOCOL_STATE not in (entry := fields(event.body)):
+        return []
+    return [attribute(_ORIGINAL, entry[way], nested=True) for way in (_ORIGINAL, _REPLY)]
 
 
-def is_open(table: Netlink, deletion: bytes) -> bool:
-    """Whether this request would delete a TCP connection that has been answered and not closed."""
-    _, family, key = parse(deletion)
+def first_attribute(made: bytes) -> bytes:
+    """That of a request from `repeat` is the tuple by which it finds its entry."""
+    return made[20 : 20 + int.from_bytes(made[20:22], sys.byteorder)]
+
+
+def settle(table: Netlink, made: bytes) -> list[bytes]:
+    """What to do for another instance's request about ports that were also opened in `table`.
+
+    A live connection stays, unless it has no answer and the other instance's has one.
+    """
+    flags, family, entry = parse(made)
+    key, held = first_attribute(made), None
     with suppress(FileNotFoundError):
-        entry = table.get(GET, family, attribute(_ORIGINAL, key[_ORIGINAL], nested=True))
-        return _tcp_state(entry) in (_ANSWERED, _ESTABLISHED)
-    return False
+        held = _tcp_state(table.get(GET, family, key))
+    if kind_of(made) == _DELETE:
+        return [] if held in (_SYN_SENT, _ANSWERED, _ESTABLISHED) else [made]
+    if flags & EXCLUSIVE and held == _SYN_SENT and _tcp_state(entry) in (_ANSWERED, _ESTABLISHED):
+        return [request(_DELETE, family, key), made]
+    return [made]
 
 
 class Timeouts:

@@ -12,7 +12,7 @@ from ppdc_controller.model.vnf_types.routed import NOTICE_TYPE, Notice, Routed
 
 _ADDRESSES, _PROTOCOL = 1, 2
 _SRC, _DST = 1, 2
-_SRC_PORT, _DST_PORT, _ICMP_ID = 2, 3, 4
+_NUMBER, _SRC_PORT, _DST_PORT, _ICMP_ID = 1, 2, 3, 4
 _OPPOSITE = {_SRC_PORT: _DST_PORT, _DST_PORT: _SRC_PORT, _ICMP_ID: _ICMP_ID}
 _REPLY, _NAT_SRC, _NAT_DST = 2, 6, 13
 _NAT_ADDRESS, _NAT_PORTS, _LOWEST = 1, 3, 1
@@ -62,6 +62,10 @@ def addresses(ends: bytes) -> tuple[bytes, bytes]:
     """The source and destination of a tuple, over IPv4 or IPv6."""
     source, destination = fields(fields(ends)[_ADDRESSES]).values()
     return source, destination
+
+
+def is_tcp(ends: bytes) -> bool:
+    return fields(fields(ends)[_PROTOCOL])[_NUMBER][0] == socket.IPPROTO_TCP
 
 
 def translated(entry: dict[int, bytes]) -> tuple[bytes, ...]:

@@ -13,6 +13,8 @@ from ppdc_controller.model.vnf_types.routed import (
     unchanged,
 )
 from ppdc_controller.model.vnf_types.tracking import (
+    HELD_SET,
+    HOLD_IF_CLOSED,
     REPEAT_CHAIN,
     REPEAT_REOPENING,
     track_connections,
@@ -78,6 +80,7 @@ class Balancer(Routed):
             set dead {{ type ipv4_addr . inet_proto . inet_service; {dynamic(lifetime)} }}
             set last_try {{ type ipv4_addr . inet_service; {dynamic("3s")} }}
             set delayed {{ typeof {_DATAGRAM}; {dynamic("10s")} }}
+            {HELD_SET}
             {REPEAT_CHAIN}
             chain retry {{
                 jump repeat
@@ -87,6 +90,7 @@ class Balancer(Routed):
                 type filter hook prerouting priority -150;
                 ct state invalid meta l4proto tcp goto retry
                 {REPEAT_REOPENING}
+                {HOLD_IF_CLOSED}
                 meta l4proto udp ct status dnat ct direction original \
                     ct reply ip saddr . ct protocol . ct reply proto-src @dead \
                     log group {STRANDED_GROUP} queue-threshold 1 drop

@@ -13,6 +13,8 @@ from ppdc_controller.model.vnf_types.routed import (
     dynamic,
 )
 from ppdc_controller.model.vnf_types.tracking import (
+    HELD_SET,
+    HOLD_IF_CLOSED,
     REPEAT_CHAIN,
     REPEAT_REOPENING,
     track_connections,
@@ -81,6 +83,7 @@ class Nat(Routed):
             }}
         }}
         table ip translate {{
+            {HELD_SET}
             {REPEAT_CHAIN}
             chain retry {{
                 jump repeat
@@ -90,6 +93,7 @@ class Nat(Routed):
                 type filter hook prerouting priority -150; policy drop;
                 ct state invalid goto retry
                 {REPEAT_REOPENING}
+                {HOLD_IF_CLOSED}
                 ct direction reply meta mark set ct mark accept
                 ip daddr {self.address} goto retry
                 ct state related accept
