@@ -228,7 +228,9 @@ def test_markers_pass_both_ways_behind_earlier_packets(rig, agent, stack, vnf, t
     steer(rig, agent.run("v", **vnf))
     egress, ingress = sorted(name for _, name in set(socket.if_nameindex()) - before)
     sent = tap(rig, stack, A, 3)
-    udp_pair(rig, stack)[0].sendto(b"?", (to, 9))
+    # The port is open, or a balancer would take each packet off its dead backend.
+    rig.socket(stack, B2, socket.SOCK_DGRAM, 9)
+    udp_pair(rig, stack, 9)[0].sendto(b"?", (to, 9))
     packet = next(frame for frame in iter(lambda: sent.recv(99), b"") if frame[12:14] == b"\x08\0")
     packet = packet[:40] + bytes(2) + packet[42:]  # no checksum, as an offloaded one is unfinished
     run("ovs-ofctl", "del-flows", "rig")

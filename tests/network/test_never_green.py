@@ -2,6 +2,7 @@
 
 import re
 from contextlib import ExitStack, contextmanager
+from unittest import mock
 
 import pytest
 
@@ -27,13 +28,8 @@ def everything_out_of_touch(rig):
         yield
 
 
-@contextmanager
 def agent_answers(rig, answer, *ops):
-    rig.proxy.faults.update(dict.fromkeys(ops, lambda *_: answer))
-    try:
-        yield
-    finally:
-        rig.proxy.faults.clear()
+    return mock.patch.dict(rig.proxy.faults, dict.fromkeys(ops, lambda *_: answer))
 
 
 @contextmanager
