@@ -155,6 +155,7 @@ def test_a_dead_backend_is_an_alarm(lab, controller):
     assert found["switches"] == [lb["switch"]]
     [backend] = lb["backends"]
     assert (backend["healthy"], backend["dead_services"]) == (False, ["udp/53"])
+    assert backend["connections"] == 1
 
 
 def test_a_full_conntrack_table_is_an_alarm_until_there_is_room(controller, proxy):

@@ -130,7 +130,7 @@ class Balancer(Routed):
             f"""chain offer{n} {{
                 ip saddr {backend} return
                 ip daddr & 0.0.0.0 | {backend} . meta l4proto . th dport @dead return
-                dnat to {backend}
+                counter dnat to {backend} comment "{backend}"
             }}\n"""
             for n, backend in enumerate(self.backends)
         )
