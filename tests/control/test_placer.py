@@ -105,6 +105,8 @@ def test_a_nat_that_is_deleted_and_put_again_keeps_its_address(monkeypatch, seed
     for thread in queued:
         thread.wait()
     assert world.network.owner("10.0.0.200")
+    world.delete("out")
+    assert not world.network.owner("10.0.0.200")
 
 
 def test_the_reason_for_a_hold_is_true(world):
