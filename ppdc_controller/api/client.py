@@ -33,7 +33,7 @@ class Client:
         self.url = url.rstrip("/")
         self._timeout = timeout
         self._headers = {"Content-Type": "application/json"}
-        if token := token or os.environ.get(TOKEN_VARIABLE, "").strip():
+        if token := (token or os.environ.get(TOKEN_VARIABLE, "")).strip():
             self._headers["Authorization"] = f"Bearer {token}"
         # A proxy named in the environment cannot reach a controller on loopback.
         self._opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), _KeepTemporary)

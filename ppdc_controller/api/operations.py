@@ -23,6 +23,7 @@ _ERRORS = {
     401: "The token is missing or wrong.",
     403: "A foreign Origin or Host header.",
     404: "No such thing.",
+    409: "The preview is out of date; nothing has changed.",
     413: "The body is too large.",
     414: "The query is too long.",
     503: "The network cannot serve the request now.",

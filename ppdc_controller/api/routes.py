@@ -1,11 +1,17 @@
 """The routes under /api/v1. Each docstring is the route's summary in OpenAPI."""
 
 from collections.abc import Callable
+from functools import partial
+
+from werkzeug.exceptions import Conflict
 
 from ppdc_controller.api import schemas, views, vnfs
+from ppdc_controller.api.layout import Layout
 from ppdc_controller.api.operations import Json, Operations
 from ppdc_controller.control import alarms, events, green
 from ppdc_controller.control.controller import Controller
+from ppdc_controller.control.decide.choice import choose
+from ppdc_controller.control.decide.previews import OutOfDateError, Previews, find_slot, move_one
 from ppdc_controller.control.decide.trace import trace
 from ppdc_controller.control.state.running_config import RunningConfig
 from ppdc_controller.model.chain import Chain
@@ -22,7 +28,7 @@ def routes(controller: Controller) -> Operations:
 
 
 def _observing(api: Operations, controller: Controller) -> None:
-    snapshot = controller.placer.snapshot
+    snapshot, layout = controller.placer.snapshot, Layout()
 
     @api.add("GET", "/status", schemas.Status)
     def get_status() -> Json:
@@ -65,14 +71,14 @@ def _observing(api: Operations, controller: Controller) -> None:
         """The switches and VNFs that a flow passes, or why it is dropped."""
         return green.off_loop(trace, snapshot(), query, query.chain, query.reply, query.via)
 
-    @api.add("GET", "/overview", schemas.Overview)
-    def get_overview() -> Json:
+    @api.add("GET", "/overview", schemas.Overview, query=schemas.OverviewQuery)
+    def get_overview(query: schemas.OverviewQuery) -> Json:
         """All that the dashboard draws."""
-        return views.overview(controller)
+        return views.overview(controller, layout, (query.src, query.dst))
 
 
 def _placing(api: Operations, controller: Controller) -> None:
-    placer = controller.placer
+    placer, previews = controller.placer, Previews(controller.placer)
 
     def require_fabric() -> None:
         if not controller.life_cycle.in_service:
@@ -100,7 +106,28 @@ def _placing(api: Operations, controller: Controller) -> None:
     def post_replan(body: schemas.ReplanRequest) -> Json:
         """Plan now. Answers once the decision's rules are live."""
         require_fabric()
-        return placer.replan("rest", **body.model_dump()).to_json()
+        if body.dry_run:
+            return previews.show(partial(choose, mu=body.mu, algorithm=body.algorithm))
+        return placer.replan("rest", mu=body.mu, algorithm=body.algorithm).to_json()
+
+    @api.add("POST", "/move", schemas.Decision, schemas.MoveRequest)
+    def post_move(body: schemas.MoveRequest) -> Json:
+        """Move one VNF and pin its chain. Answers once that is live."""
+        require_fabric()
+        slot = find_slot(placer.snapshot().current, body.vnf, body.chain, body.replica)
+        chooser, pins = partial(move_one, slot, body.switch), frozenset([slot.chain])
+        if body.dry_run:
+            return previews.show(chooser, pins)
+        return placer.request(chooser, pins).to_json()
+
+    @api.add("POST", "/previews/{name}", schemas.Decision)
+    def post_preview(name: str) -> Json:
+        """Carry out exactly the dry run that gave this `preview`, unless it is out of date."""
+        require_fabric()
+        try:
+            return previews.apply(name).to_json()
+        except OutOfDateError as error:
+            raise Conflict(str(error)) from None
 
     @api.add("GET", "/decisions", schemas.Decisions)
     def get_decisions() -> Json:

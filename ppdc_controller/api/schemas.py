@@ -22,6 +22,14 @@ class ReplanRequest(Strict):
     algorithm: Algorithm | None = None
 
 
+class MoveRequest(Strict):
+    vnf: str
+    switch: str
+    chain: str | None = Field(default=None, description="Needed if several have such a VNF.")
+    replica: int | None = Field(default=None, ge=0, strict=True, description="Likewise.")
+    dry_run: StrictBool = False
+
+
 class PlacementRecord(Strict):
     chain: str = "default"
     replica: int = Field(default=0, ge=0, strict=True)
@@ -52,6 +60,13 @@ class TraceQuery(Match):
     chain: str | None = None
     reply: bool = False
     via: Prefix | None = Field(default=None, description="The gateway that the flow passes.")
+
+
+class OverviewQuery(BaseModel):
+    """The flows between these two are listed even if they are not among the fastest."""
+
+    src: str | None = None
+    dst: str | None = None
 
 
 class ChainQuery(Strict):
@@ -148,6 +163,16 @@ class Ratios(BaseModel):
     ratios: list[Ratio]
 
 
+class Leg(BaseModel):
+    source: str
+    target: str
+    links: list[tuple[str, str]] = Field(description="Those of every shortest path, directed.")
+
+
+class Filter(PlacementRecord):
+    deny: list[Match]
+
+
 class Trace(BaseModel):
     src: str
     dst: str
@@ -157,7 +182,10 @@ class Trace(BaseModel):
     vnfs: list[PlacementRecord]
     cost: float
     via: str | None = Field(description="The gateway by which the flow enters or leaves.")
-    dropped: str | None = Field(description="Why the flow goes no further than `switches`.")
+    dropped: str | None = Field(description="Why the flow does not arrive.")
+    dropped_at: PlacementRecord | None
+    legs: list[Leg] = Field(description="To each VNF and then the last switch, as far as it gets.")
+    filters: list[Filter] = Field(description="The firewalls on the way that deny a part of it.")
 
 
 class CurrentPlacement(BaseModel):
@@ -202,6 +230,7 @@ class Decision(CurrentPlacement):
     phases: dict[str, float]
     state_bytes: int
     failure: str | None
+    preview: str | None = Field(None, description="Of a dry run that would change something.")
 
 
 class Decisions(BaseModel):
@@ -228,6 +257,7 @@ class DrawnSwitch(BaseModel):
     tier: str | None
     pod: int | None
     hosts: int
+    down: bool
 
 
 class LinkLoad(BaseModel):
@@ -236,6 +266,11 @@ class LinkLoad(BaseModel):
     rate: float
     utilization: float | None = Field(description="Null where no bandwidth is known.")
     congested: bool
+
+
+class DrawnLink(LinkLoad):
+    cables: int = Field(description="Those that are up.")
+    lost: int = Field(description="Those that are down.")
 
 
 class LinkDirection(LinkLoad):
@@ -249,11 +284,11 @@ class Links(BaseModel):
     links: list[LinkDirection]
 
 
-class Overview(Decisions, Flows):
+class Overview(Decisions, Events, Flows):
     status: Status
     shape: str | None
     switches: list[DrawnSwitch]
-    links: list[LinkLoad]
+    links: list[DrawnLink]
     placement: list[PlacementRecord]
     vnfs: list[VnfHealth]
     costs: list[tuple[float, float]] = Field(description="Times and communication costs.")

@@ -1,18 +1,21 @@
 """The controller's state as JSON."""
 
+from collections import Counter
 from itertools import islice
 from typing import Any
 
 from ppdc_controller.api import vnfs
-from ppdc_controller.api.layout import layout
-from ppdc_controller.control import alarms, green
+from ppdc_controller.api.layout import Layout, Lost
+from ppdc_controller.control import alarms, events, green
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.telemetry import communication_cost
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.placement import records
 
-_SHOWN_FLOWS, _SHOWN_DECISIONS = 20, 30
+_SHOWN_FLOWS, _SHOWN_DECISIONS, _SHOWN_EVENTS = 20, 30, 50
+
+Ends = tuple[str | None, str | None]
 
 
 def status(controller: Controller) -> dict[str, Any]:
@@ -53,9 +56,11 @@ def topology(snapshot: Snapshot) -> dict[str, Any]:
     }
 
 
-def flows(snapshot: Snapshot, most: int | None = None) -> dict[str, Any]:
-    fastest = sorted(snapshot.flows(), key=lambda flow: -flow.rate)[:most]
-    return {"flows": [flow._asdict() for flow in fastest]}
+def flows(snapshot: Snapshot, most: int | None = None, also: Ends = (None, None)) -> dict[str, Any]:
+    ranked = sorted(snapshot.flows(), key=lambda flow: -flow.rate)
+    shown = ranked[:most]
+    shown += [flow for flow in ranked[len(shown) :] if (flow.src, flow.dst) == also]
+    return {"flows": [flow._asdict() for flow in shown]}
 
 
 def ratios(snapshot: Snapshot) -> dict[str, Any]:
@@ -91,39 +96,53 @@ def links(controller: Controller) -> list[dict[str, Any]]:
     ]
 
 
-def _both_ways(directions: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _both_ways(
+    directions: list[dict[str, Any]], lost: Counter[tuple[str, str]]
+) -> list[dict[str, Any]]:
     """One entry for two switches: the sum of the rates, and the worst of the rest."""
-    between: dict[frozenset[str], list[dict[str, Any]]] = {}
+    between: dict[tuple[str, str], list[dict[str, Any]]] = {ends: [] for ends in lost}
     for each in directions:
-        between.setdefault(frozenset((each["source"], each["target"])), []).append(each)
+        between.setdefault(_pair(each["source"], each["target"]), []).append(each)
     return [
         {
-            **{key: group[0][key] for key in ("source", "target")},
+            "source": group[0]["source"] if group else a,
+            "target": group[0]["target"] if group else b,
+            "cables": len(group) // 2,
+            "lost": lost[a, b],
             "rate": sum(each["rate"] for each in group),
-            "utilization": group[0]["bandwidth"] and max(each["utilization"] for each in group),
+            "utilization": max(
+                (each["utilization"] for each in group if each["bandwidth"]), default=None
+            ),
             "congested": any(each["congested"] for each in group),
         }
-        for group in between.values()
+        for (a, b), group in between.items()
     ]
 
 
-def overview(controller: Controller) -> dict[str, Any]:
+def _pair(a: str, b: str) -> tuple[str, str]:
+    return min(a, b), max(a, b)
+
+
+def overview(controller: Controller, layout: Layout, also: Ends) -> dict[str, Any]:
     network, telemetry, history = (
         controller.network,
         controller.telemetry,
         controller.placer.history,
     )
-    snapshot = controller.placer.snapshot()
+    snapshot, outages = controller.placer.snapshot(), controller.links.discovery.outages
+    cables = Counter(_pair(*(network.name(end.switch) for end in each)) for each in outages.cables)
+    lost = Lost(frozenset(outages.switches.values()), frozenset(cables))
     return {
         "status": status(controller),
-        "links": _both_ways(links(controller)),
+        "links": _both_ways(links(controller), cables),
         "placement": records(snapshot.current),
         "vnfs": vnfs.health(controller),
         "costs": [sample[:2] for sample in telemetry.samples],
         "migrations": [each["time"] for each in history if each["action"] == "migrate"],
         "decisions": list(islice(history, _SHOWN_DECISIONS)),
-        **green.off_loop(layout, snapshot.graph, frozenset(network.edge_switches())),
-        **green.off_loop(flows, snapshot, _SHOWN_FLOWS),
+        "events": [event._asdict() for event in events.newest_first()[:_SHOWN_EVENTS]],
+        **green.off_loop(layout.of, snapshot.graph, frozenset(network.edge_switches()), lost),
+        **green.off_loop(flows, snapshot, _SHOWN_FLOWS, also),
     }
 
 

@@ -1,4 +1,4 @@
-"""The commands that ask a running controller: `status`, `flows`, `replan` and `trace`."""
+"""The commands that ask a running controller about its traffic and its placement."""
 
 import json
 from collections.abc import Callable
@@ -14,6 +14,7 @@ Url = Annotated[str, typer.Option(envvar="PPDC_URL", metavar="URL", help="The co
 Token = Annotated[
     str | None, typer.Option(envvar=TOKEN_VARIABLE, metavar="TEXT", help="Its token.")
 ]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Show the cost, but move nothing.")]
 Json = dict[str, Any]
 Slot = tuple[str, str, str]
 
@@ -48,15 +49,15 @@ def flows(url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False) 
             [f["src"], f["dst"], f["chain"] + " (reply)" * f["reply"], per_second(f["rate"])]
             for f in found["flows"]
         ]
-        return (
-            columns([["Source", "Destination", "Chain", "Rate"], *rows]) if rows else "No traffic."
-        )
+        if not rows:
+            return "No traffic in any chain. What matches no chain is not counted."
+        return columns([["Source", "Destination", "Chain", "Rate"], *rows])
 
     _show(Client(url, token=token).get("/flows"), as_json, render)
 
 
 def replan(
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Decide, but move nothing.")] = False,
+    dry_run: DryRun = False,
     mu: Annotated[
         float | None, typer.Option(metavar="X", help="0 ignores the cost of moving.")
     ] = None,
@@ -68,12 +69,33 @@ def replan(
     as_json: AsJson = False,
 ) -> None:
     """Plan now, and move the VNFs if that pays. Exits 1 if a move fails."""
-    api = Client(url, token=token)
+    body = {"dry_run": dry_run, "mu": mu, "algorithm": algorithm}
+    _decide(Client(url, token=token), "/replan", body, as_json)
+
+
+def move(
+    vnf: Annotated[str, typer.Argument(help="The VNF's name.")],
+    switch: Annotated[str, typer.Argument(help="Where it is to go.")],
+    chain: Annotated[
+        str | None, typer.Option(metavar="NAME", help="If several have such a VNF.")
+    ] = None,
+    replica: Annotated[int | None, typer.Option(metavar="N", help="If there are several.")] = None,
+    dry_run: DryRun = False,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Move one VNF to a switch, and pin its chain. Exits 1 if the move fails."""
+    body = {"vnf": vnf, "switch": switch, "chain": chain, "replica": replica, "dry_run": dry_run}
+    _decide(Client(url, token=token), "/move", body, as_json)
+
+
+def _decide(api: Client, path: str, body: Json, as_json: bool) -> None:
     before = api.get("/placement")
 
     def render(found: Json) -> str:
         rows = [
-            ["Would" if dry_run else f"Decision {found['id']}", found["action"]],
+            ["Would" if body["dry_run"] else f"Decision {found['id']}", found["action"]],
             ["Reason", found["reason"]],
             ["Cost", f"{found['cost_before']:,.0f} -> {found['communication_cost']:,.0f}"],
             ["Migration cost", f"{found['migration_cost']:,.0f}"],
@@ -82,8 +104,7 @@ def replan(
             rows.append(["Fullest", f"{found['bottleneck']}, {found['max_utilization']:.0%}"])
         return f"{columns(rows)}\n\n{_placement(found, before)}"
 
-    body = {"dry_run": dry_run, "mu": mu, "algorithm": algorithm}
-    decision = api.request("POST", "/replan", body)
+    decision = api.request("POST", path, body)
     _show(decision, as_json, render)
     if decision["failure"]:
         raise typer.Exit(1)

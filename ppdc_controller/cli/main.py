@@ -9,7 +9,7 @@ import typer
 from ppdc_controller.cli.agent import agent
 from ppdc_controller.cli.certificates import certificates
 from ppdc_controller.cli.check_config import check_config
-from ppdc_controller.cli.client import flows, replan, status, trace
+from ppdc_controller.cli.client import flows, move, replan, status, trace
 from ppdc_controller.cli.demo import demo
 from ppdc_controller.cli.doctor import doctor
 from ppdc_controller.cli.lab import lab
@@ -29,7 +29,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 _LAB = demo, lab, agent, certificates, doctor
-_CLIENT = status, vnfs, logs, flows, replan, trace, check_config
+_CLIENT = status, vnfs, logs, flows, replan, move, trace, check_config
 _STUDY = plan, simulate, replay, reproduce
 for command in (*_LAB, *_CLIENT, *_STUDY):
     app.command()(command)

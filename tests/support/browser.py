@@ -18,19 +18,26 @@ def require_program(*names):
 
 
 @contextlib.contextmanager
-def browsing(url):
-    """The page, with `errors` holding what its console complained of."""
+def chromium():
     program = os.environ.get("PPDC_BROWSER") or require_program(*NAMES)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program)
-        page = browser.new_page(viewport={"width": 1400, "height": 900})
+        yield browser
+        browser.close()
+
+
+@contextlib.contextmanager
+def browsing(url, browser=None, **device):
+    """The page, with `errors` holding what its console complained of."""
+    with contextlib.nullcontext(browser) if browser else chromium() as running:
+        page = running.new_page(**{"viewport": {"width": 1400, "height": 900}, **device})
         page.errors = []
         page.on("console", lambda line: line.type == "error" and page.errors.append(line.text))
         page.on("pageerror", lambda error: page.errors.append(str(error)))
         expect.set_options(timeout=30_000)
         page.goto(url)
         yield page
-        browser.close()
+        page.close()
 
 
 def drawn(page, kind=":not(.planned)"):

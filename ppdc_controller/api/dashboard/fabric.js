@@ -1,11 +1,11 @@
-import { byId, percent, scaled, slotKey, svg, vnfLabel } from "./dom.js";
+import { byId, classes, counted, describeVnf, percent, scaled, slotKey, svg, update, vnfLabel } from "./dom.js";
 
-const COLOURS = ["#1f5fbf", "#1a7f46", "#8a3fc0", "#a85a00", "#b0306a", "#0b7c87"];
+const COLOURS = ["#1f5fbf", "#1a7f46", "#8a3fc0", "#a85a00", "#5b5f97", "#0b7c87"];
 const MARGIN = { side: 16, top: 44, bottom: 46 };
 const BOX_HEIGHT = 22;
 const BADGE_HEIGHT = 17;
 
-export function drawFabric(overview, trace, preview) {
+export function drawFabric(overview, { trace, preview, selected }) {
   const canvas = byId("fabric");
   const { width, height } = canvas.getBoundingClientRect();
   const at = new Map(overview.switches.map((each) => [each.name, {
@@ -15,15 +15,27 @@ export function drawFabric(overview, trace, preview) {
   }]));
   const switches = [...at.values()];
   const box = boxWidth(switches, width);
-  const path = trace?.switches ?? [];
+  const legs = trace?.legs ?? [];
+  const path = legs.flatMap((leg) => leg.links);
+  const lit = new Set([...path.flat(), ...legs.map((leg) => leg.source)]);
+  const alarmed = new Set(overview.status.alarms.flatMap((alarm) => alarm.switches));
+  const passed = new Set(trace?.vnfs?.slice(0, legs.length).map(slotKey));
   const planned = preview?.placement.filter((record) =>
     !overview.placement.some((now) => slotKey(now) === slotKey(record) && now.switch === record.switch));
-  canvas.replaceChildren(
-    ...pods(switches, box),
-    ...links(overview.links, at, path),
-    ...switches.map((each) => drawSwitch(each, box, path.includes(each.name))),
-    ...vnfs(overview.placement, planned ?? [], at),
-  );
+  const marks = (record) => ({
+    fault: !record.healthy && "down",
+    pinned: record.pinned,
+    lit: passed.has(slotKey(record)),
+    drops: Boolean(trace?.dropped_at) && slotKey(trace.dropped_at) === slotKey(record),
+    selected: slotKey(record) === selected,
+  });
+  canvas.classList.toggle("aiming", Boolean(selected));
+  update(canvas, [
+    svg("g", {}, ...pods(switches, box)),
+    svg("g", {}, ...links(overview.links, at, path)),
+    svg("g", {}, ...switches.map((each) => drawSwitch(each, box, lit.has(each.name), alarmed.has(each.name)))),
+    svg("g", {}, ...vnfs(overview.vnfs, planned ?? [], at, marks, width)),
+  ]);
 }
 
 function boxWidth(switches, width) {
@@ -55,45 +67,64 @@ function links(all, at, path) {
     all.some(({ rate }) => rate === busiest) && `thickest link: ${scaled(busiest, "B/s")}`,
     fullest && `fullest: ${fullest.source} – ${fullest.target}, ${percent(fullest.utilization)}`,
   ].filter(Boolean).join("; ");
-  const lit = new Set(path.slice(1).flatMap((name, i) => [`${path[i]}\n${name}`, `${name}\n${path[i]}`]));
+  const lit = new Set(path.flatMap(([a, b]) => [`${a}\n${b}`, `${b}\n${a}`]));
   const drawn = all.filter(({ source, target }) => at.has(source) && at.has(target)).map((link) => (
     { ...link, lit: lit.has(`${link.source}\n${link.target}`), share: link.rate / busiest }
   ));
-  return drawn.sort((a, b) => a.lit - b.lit || a.share - b.share).map((link) => {
-    const [a, b] = [at.get(link.source), at.get(link.target)];
-    return svg("line", {
-      class: `link${link.share > 0.03 ? " loaded" : ""}${link.congested ? " congested" : ""}${link.lit ? " lit" : ""}`,
+  return drawn.sort((a, b) => a.lost - b.lost || a.lit - b.lit || a.share - b.share).flatMap((link) => {
+    const { source, target, lit, share, congested, lost, cables } = link;
+    const [a, b] = [at.get(source), at.get(target)];
+    const facts = [
+      cables && scaled(link.rate, "B/s"),
+      link.utilization !== null && `${percent(link.utilization)} full`,
+      congested && "congested",
+      lost && (cables ? `${lost} of ${lost + cables} cables down` : "down"),
+    ];
+    const title = () => svg("title", {}, `${source} – ${target}: ${facts.filter(Boolean).join(", ")}`);
+    const line = svg("line", {
+      class: classes("link", { loaded: share > 0.03, congested, lit, down: !cables }),
+      "data-key": [source, target].sort().join(" "),
       x1: a.x, y1: a.y, x2: b.x, y2: b.y,
-      "stroke-width": Math.max(link.lit ? 3 : 0, (all.length > 100 ? 0.5 : 1) + 7 * link.share),
-    }, svg("title", {}, `${link.source} – ${link.target}: ${scaled(link.rate, "B/s")}${
-      link.utilization === null ? "" : `, ${percent(link.utilization)} full`}${link.congested ? ", congested" : ""}`));
+      "stroke-width": Math.max(lit ? 3 : 0, lost ? 1.5 : 0, (all.length > 100 ? 0.5 : 1) + 7 * share),
+    }, title());
+    const isCut = lost && !a.down && !b.down;
+    return isCut ? [line, svg("text", { class: "cut", x: (a.x + b.x) / 2, y: (a.y + b.y) / 2 }, "✕", title())] : [line];
   });
 }
 
-function drawSwitch({ name, x, y, hosts }, box, lit) {
-  const size = Math.min(12, (box - 3) / (0.6 * name.length));
-  return svg("g", { class: `switch${lit ? " lit" : ""}`, "data-name": name },
-    svg("title", {}, hosts ? `${name}, ${hosts} hosts` : name),
+// A name is drawn however small, so that zooming in shows it.
+function drawSwitch({ name, x, y, hosts, down }, box, lit, alarmed) {
+  const size = Math.min(12, 0.9 * box / (0.62 * name.length));
+  return svg("g", { class: classes("switch", { lit, alarmed, down }), "data-key": name, "data-name": name },
+    svg("title", {}, [name, hosts && `${hosts} hosts`, down && "down"].filter(Boolean).join(", ")),
     svg("rect", { x: x - box / 2, y: y - BOX_HEIGHT / 2, width: box, height: BOX_HEIGHT, rx: 4 }),
-    size >= 7 ? svg("text", { x, y, "font-size": size }, name) : "",
-    hosts && box >= 14 ? svg("text", { class: "note", x, y: y + 20 }, hosts <= 4 ? "•".repeat(hosts) : `${hosts}`) : "");
+    svg("text", { x, y, "font-size": size }, name),
+    down ? svg("text", { class: "fault", x, y: y + 20 }, "down") : "",
+    hosts && !down && box >= 14 ? svg("text", { class: "note", x, y: y + 20 }, hosts <= 4 ? "•".repeat(hosts) : `${hosts}`) : "");
 }
 
-function vnfs(placement, planned, at) {
+function vnfs(placement, planned, at, marks, room) {
   const records = [...placement, ...planned];
   const chains = [...new Set(records.map(({ chain }) => chain))];
   const taken = [];
   return records.filter((record) => at.has(record.switch)).map((record) => {
+    const isPlanned = planned.includes(record);
+    const { fault, pinned, lit, drops, selected } = isPlanned ? {} : marks(record);
     const full = vnfLabel(record, records);
-    const label = full.length > 18 ? `${full.slice(0, 17)}…` : full;
+    const name = full.length > 18 ? `${full.slice(0, 17)}…` : full;
+    const label = `${pinned ? "⚑ " : ""}${name}${record.restarts ? ` ↻${record.restarts}` : ""}${fault ? ` ${fault}` : drops ? " drops" : ""}`;
+    const restarts = record.restarts && counted(record.restarts, "restart");
     const width = 12 + 6.6 * label.length;
-    const { x, y } = freeSpot(at.get(record.switch), width, taken);
+    const { x, y } = freeSpot(at.get(record.switch), width, taken, room);
+    const title = [describeVnf(record), fault, restarts, pinned && "pinned", isPlanned && "planned"].filter(Boolean).join(", ");
     return svg("g", {
-      class: `vnf${planned.includes(record) ? " planned" : ""}`,
+      class: classes("vnf", { planned: isPlanned, faulty: fault, pinned, lit, drops }),
+      "data-key": `${isPlanned ? "planned " : ""}${slotKey(record)}`,
       "data-vnf": record.vnf,
       "data-switch": record.switch,
+      ...(isPlanned ? {} : { role: "button", tabindex: 0, "aria-pressed": selected, "aria-label": title }),
     },
-    svg("title", {}, `${record.vnf} of chain ${record.chain}, replica ${record.replica}, on ${record.switch}`),
+    svg("title", {}, title),
     svg("rect", {
       x: x - width / 2, y: y - BADGE_HEIGHT / 2, width, height: BADGE_HEIGHT, rx: 8,
       fill: COLOURS[chains.indexOf(record.chain) % COLOURS.length],
@@ -103,9 +134,9 @@ function vnfs(placement, planned, at) {
 }
 
 // Above the switch, clear of other badges; below it once there is no room above.
-function freeSpot(home, width, taken) {
+function freeSpot(home, width, taken, room) {
   const step = BADGE_HEIGHT + 2;
-  const x = Math.max(home.x, width / 2);
+  const x = Math.min(Math.max(home.x, width / 2), room - width / 2);
   const clashes = (y) => taken.some((o) => Math.abs(o.y - y) < step && Math.abs(o.x - x) < (o.width + width) / 2);
   let y = home.y - 21;
   while (y > step / 2 && clashes(y)) y -= step;

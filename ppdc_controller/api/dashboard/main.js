@@ -1,138 +1,239 @@
-import { byId, scaled } from "./dom.js";
+import { byId, counted, say, slotKey } from "./dom.js";
 import { drawFabric } from "./fabric.js";
-import { describeMoves, drawCosts, drawDecisions, drawFlows, flowKey } from "./panels.js";
+import { clearInstance, refreshInstance } from "./instance.js";
+import { drawPreview, drawSelected, listenForMoves } from "./moving.js";
+import { describeTrace, drawAlarms, drawCosts, drawDecisions, drawEvents, drawFlows, flowKey, problems } from "./panels.js";
+import { call, Refused, setToken, takeTokenFromAddress, token, Unauthorized } from "./rest.js";
 
 const REFRESH_MS = 1000;
-const state = { overview: null, flow: null, trace: null, preview: null, lost: null, refused: null, busy: false };
+const NOTICE_MS = 15_000;
+const MOST_ZOOM = 16;
+const state = {
+  overview: null,
+  lost: null, // why there is no fresh overview
+  flow: null, // the key of the chosen flow
+  trace: null,
+  selected: null, // the key of the chosen VNF
+  preview: null,
+  unconfirmed: null, // the placement of an Apply that got no answer
+  notice: null,
+  busy: false,
+  zoom: 1,
+};
+let [asked, shown] = [0, 0];
 
-class Unauthorized extends Error {}
-
-async function call(method, route, body) {
-  const token = sessionStorage.getItem("token");
-  const response = await fetch(`api/v1${route}`, {
-    method,
-    body: body && JSON.stringify(body),
-    headers: token ? { Authorization: `Bearer ${token}` } : {},
-    signal: AbortSignal.timeout(method === "GET" ? 5000 : 120_000),
-    redirect: "manual",
-  });
-  if (response.type === "opaqueredirect") {
-    location.reload(); // this controller is now a standby, and sends the page to the leader
-    throw new Error("going to the leader");
-  }
-  const answer = await response.json();
-  if (!response.ok) throw new (response.status === 401 ? Unauthorized : Error)(answer.error);
-  return answer;
-}
+const flowOf = (key, overview = state.overview) => overview?.flows.find((flow) => flowKey(flow) === key);
+const selectedVnf = () => state.overview?.vnfs.find((record) => slotKey(record) === state.selected);
+const spelled = (placement) => placement.map((record) => `${slotKey(record)} ${record.switch}`).sort().join("\n");
 
 async function refresh() {
+  const number = ++asked;
+  const chosen = state.flow;
+  let news;
   try {
-    const overview = await call("GET", "/overview");
-    // A preview starts from a placement, which the periodic planner may have changed since.
-    if (JSON.stringify(overview.placement) !== JSON.stringify(state.overview?.placement)) state.preview = null;
-    state.overview = overview;
-    state.lost = null;
-    state.trace = await traceChosen();
+    // The flow that is chosen or has the focus stays listed, however slow it becomes.
+    const kept = flowOf(chosen ?? document.activeElement?.dataset.key);
+    const overview = await call("GET", `/overview${kept ? `?${new URLSearchParams({ src: kept.src, dst: kept.dst })}` : ""}`);
+    news = { overview, lost: null, trace: await traceOf(flowOf(chosen, overview)) };
   } catch (error) {
-    state.lost = error;
+    news = { lost: error };
   }
+  if (number < shown || chosen !== state.flow) return; // overtaken
+  shown = number;
+  Object.assign(state, news);
+  if (!state.lost) dropWhatHasGone();
   draw();
 }
 
-async function traceChosen() {
-  if (!state.flow || !state.overview.status.ready) return null;
-  const { src, dst, chain, reply } = state.flow;
+async function traceOf(flow) {
+  if (!flow) return null;
+  const { src, dst, chain, reply } = flow;
+  if (src === dst) return { dropped: "This is the sum of many flows, so it has no one path." };
   try {
     return await call("GET", `/trace?${new URLSearchParams({ src, dst, chain, reply })}`);
-  } catch {
-    return (state.flow = null); // its host or its chain has gone
+  } catch (error) {
+    if (error instanceof Refused) return { dropped: `No path: ${error.message}.` };
+    throw error;
   }
 }
 
-function choose(flow) {
-  state.flow = state.flow && flowKey(state.flow) === flowKey(flow) ? null : flow;
-  refresh();
+function dropWhatHasGone() {
+  const { overview, preview, unconfirmed } = state;
+  if (!flowOf(state.flow)) state.flow = null;
+  if (!selectedVnf()) state.selected = null;
+  if (preview?.decision && !state.busy && spelled(preview.before) !== spelled(overview.placement)) {
+    state.preview = { move: preview.move, refusal: "the preview is out of date: the VNFs have moved since" };
+  }
+  if (unconfirmed && overview.status.ready) {
+    const where = spelled(unconfirmed) === spelled(overview.placement) ? "are" : "are not";
+    notify(`Apply got no answer. The controller answers again, and the VNFs ${where} where the preview put them.`);
+    state.unconfirmed = null;
+  }
+}
+
+function notify(text) {
+  state.notice = { text, until: performance.now() + NOTICE_MS };
 }
 
 function draw() {
-  const { overview, lost, preview, trace } = state;
+  const { overview, lost, preview, trace, selected, busy } = state;
   const status = overview?.status;
-  const locked = lost instanceof Unauthorized;
-  byId("login").hidden = !locked;
-  byId("state").textContent = locked ? "locked" : lost ? "controller gone" : status.ready ? "ready" : "not ready";
-  byId("state").className = !lost && status.ready ? "ready" : "";
-  byId("banner").textContent = notices().join("\n");
-  byId("banner").hidden = !notices().length;
-  byId("replan").disabled = Boolean(lost) || !status.switches || state.busy;
-  byId("apply").disabled = Boolean(lost) || state.busy;
+  const alarms = lost || !status ? [] : problems(status);
+  const word = headline(status, alarms);
+  say("state", word);
+  byId("state").className = word === "ready" ? "ready" : "";
+  document.title = `${word === "ready" ? "" : `${word} · `}ppdc_controller`;
+  byId("login").hidden = !(lost instanceof Unauthorized);
+  say("banner", notices().filter(Boolean).join("\n"));
+  drawAlarms(alarms);
+  for (const id of ["replan", "apply", "again", "price", "unpin"]) byId(id).disabled = Boolean(lost) || busy || !status?.switches;
   document.querySelector("main").classList.toggle("stale", Boolean(lost));
   if (!overview) return;
 
-  byId("counts").textContent = ["switches", "links", "hosts", "flows"].map((n) => `${status[n]} ${n}`).join(" · ");
+  say("counts", ["switches", "links", "hosts", "flows"].map((n) => `${status[n]} ${n}`).join(" · "));
   byId("unpin").hidden = !status.pinned;
-  byId("shape").textContent = overview.shape ?? "";
-  byId("empty").hidden = status.switches > 0;
-  byId("path").textContent = trace ? `${trace.switches.join(" → ")} (cost ${trace.cost})` : "";
-  byId("preview").hidden = !preview;
-  if (preview) describePreview(preview);
-  drawFabric(overview, trace, preview);
-  drawFlows(overview.flows, state.flow, choose);
+  say("shape", overview.shape);
+  byId("empty").hidden = overview.switches.length > 0;
+  say("path", describeTrace(trace, overview.placement));
+  drawSelected(selectedVnf(), overview);
+  drawPreview(preview);
+  drawFabric(overview, { trace, preview: preview?.decision, selected });
+  drawFlows(overview.flows, state.flow);
   drawCosts(overview.costs, overview.migrations);
   drawDecisions(overview.decisions);
+  drawEvents(overview.events);
+}
+
+function headline(status, alarms) {
+  const { lost } = state;
+  if (lost) return lost instanceof Unauthorized ? "locked" : lost instanceof Refused ? "unavailable" : "controller gone";
+  if (!status) return "connecting";
+  return !status.ready ? "not ready" : alarms.length ? counted(alarms.length, "alarm") : "ready";
 }
 
 function notices() {
-  if (state.lost instanceof Unauthorized) return sessionStorage.getItem("token") ? ["That token was refused."] : [];
-  if (state.lost) return ["The controller does not answer. What is shown is out of date; still trying."];
-  const { switches, reason, warnings } = state.overview.status;
-  return [state.refused, switches && reason, ...warnings].filter(Boolean);
+  const { lost, notice, overview, unconfirmed } = state;
+  if (lost instanceof Unauthorized) return [token() && "That token was refused."];
+  const pending = unconfirmed && "Apply got no answer, so it is not yet known whether the VNFs moved.";
+  const why = lost instanceof Refused ? `The controller says: ${lost.message}.` : "The controller does not answer.";
+  if (lost) return [`${why} What is shown is out of date; still trying.`, pending];
+  return [pending, notice?.until > performance.now() && notice.text, overview?.switches.length && overview.status.reason];
 }
 
-function describePreview(preview) {
-  const holds = preview.action === "hold";
-  const costs = `cost ${scaled(preview.cost_before)} → ${scaled(preview.communication_cost)}`;
-  byId("preview-title").textContent = holds ? "Preview: nothing would move." : `Preview: ${costs}.`;
-  byId("preview-reason").textContent = preview.reason;
-  byId("preview-moves").textContent = describeMoves(preview, state.overview.placement);
-  byId("apply").hidden = holds;
+async function act(action) {
+  if (state.busy) return;
+  Object.assign(state, { busy: true, notice: null });
+  draw();
+  try {
+    await action();
+  } catch (error) {
+    notify(error instanceof Refused ? error.message : "The last request got no answer.");
+  }
+  state.busy = false;
+  draw();
+  refresh();
 }
 
-function onClick(id, action) {
-  byId(id).onclick = async () => {
-    Object.assign(state, { busy: true, refused: null });
-    draw();
+// Of one VNF's move or, with none, of a new plan.
+async function startPreview(move) {
+  await act(async () => {
+    state.preview = null;
     try {
-      await action();
+      const decision = await call("POST", move ? "/move" : "/replan", { ...move, dry_run: true });
+      await refresh();
+      state.preview = { move, decision, before: state.overview.placement };
     } catch (error) {
-      state.refused = error.message;
+      if (!(error instanceof Refused)) throw error;
+      state.preview = { move, refusal: error.message };
     }
-    state.busy = false;
-    refresh();
-  };
+  });
+  byId("preview").focus();
 }
 
-onClick("replan", async () => { state.preview = await call("POST", "/replan", { dry_run: true }); });
-onClick("apply", async () => {
-  const decision = await call("POST", "/replan");
-  Object.assign(state, { preview: null, refused: decision.failure && decision.reason });
-});
-onClick("cancel", () => { state.preview = null; });
-onClick("unpin", () => call("DELETE", "/pins"));
+async function apply() {
+  const { decision, move } = state.preview;
+  try {
+    const { failure, reason } = await call("POST", `/previews/${decision.preview}`);
+    Object.assign(state, { preview: null, selected: null });
+    if (failure) notify(reason);
+  } catch (error) {
+    if (error instanceof Refused) state.preview = { move, refusal: error.message };
+    else Object.assign(state, { preview: null, unconfirmed: decision.placement, lost: error });
+  }
+}
 
+// Closes the innermost thing that is open, and leaves the focus where that was opened.
+function close(what = ["preview", "selected", "flow"].find((name) => state[name])) {
+  const inside = document.activeElement?.closest("#preview, #vnf");
+  const opener = byId("fabric").querySelector('[aria-pressed="true"]') ?? byId("replan");
+  if (what) state[what] = null;
+  if (!state.flow) state.trace = null;
+  state.notice = null;
+  draw();
+  if (inside) opener.focus();
+}
+
+function zoom(factor) {
+  const view = byId("viewport");
+  const middle = (view.scrollLeft + view.clientWidth / 2) * factor;
+  state.zoom *= factor;
+  view.style.setProperty("--zoom", state.zoom);
+  byId("zoom-out").disabled = state.zoom === 1;
+  byId("zoom-in").disabled = state.zoom === MOST_ZOOM;
+  draw();
+  view.scrollLeft = middle - view.clientWidth / 2;
+}
+
+async function repeat(work) {
+  for (;;) {
+    if (!document.hidden && !(state.lost instanceof Unauthorized)) await work();
+    await new Promise((resolve) => setTimeout(resolve, REFRESH_MS));
+  }
+}
+
+listenForMoves((key) => {
+  if (state.selected !== key) {
+    byId("target").value = "";
+    clearInstance();
+  }
+  state.selected = key;
+  draw();
+}, (name) => {
+  if (!selectedVnf()) return;
+  const { chain, replica, vnf } = selectedVnf();
+  byId("target").value = name;
+  startPreview({ chain, replica, vnf, switch: name });
+});
+byId("replan").onclick = () => startPreview();
+byId("again").onclick = () => startPreview(state.preview.move);
+byId("apply").onclick = () => act(apply);
+byId("cancel").onclick = () => close("preview");
+byId("deselect").onclick = () => close("selected");
+byId("unpin").onclick = () => act(() => call("DELETE", "/pins"));
+byId("zoom-in").onclick = () => zoom(2);
+byId("zoom-out").onclick = () => zoom(0.5);
+byId("alarms").onclick = ({ target }) => {
+  if (target.dataset.alarm) act(() => call("DELETE", `/alarms/${target.dataset.alarm}`));
+};
+byId("flows").onclick = ({ target }) => {
+  const key = target.closest(".flow")?.dataset.key;
+  if (!key) return;
+  Object.assign(state, { flow: key === state.flow ? null : key, trace: null });
+  draw();
+  refresh();
+};
 byId("login").onsubmit = (event) => {
   event.preventDefault();
-  sessionStorage.setItem("token", byId("token").value.replace(/[^!-~]/g, ""));
+  setToken(byId("token").value);
+  refresh();
+};
+document.onkeydown = ({ key }) => { if (key === "Escape") close(); };
+window.onresize = draw;
+window.onhashchange = () => {
+  takeTokenFromAddress();
   refresh();
 };
 
-// A fragment never reaches a server or its logs.
-const given = new URLSearchParams(location.hash.slice(1)).get("token");
-if (given) {
-  sessionStorage.setItem("token", given);
-  history.replaceState(null, "", location.pathname);
-}
-
-for (;;) {
-  if (!document.hidden && !(state.lost instanceof Unauthorized)) await refresh();
-  await new Promise((resolve) => setTimeout(resolve, REFRESH_MS));
-}
+takeTokenFromAddress();
+repeat(refresh);
+repeat(() => refreshInstance(selectedVnf)); // apart, so that a slow agent holds nothing else up

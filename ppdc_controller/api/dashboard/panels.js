@@ -1,9 +1,9 @@
-import { byId, clock, html, percent, scaled, slotKey, svg, vnfLabel } from "./dom.js";
+import { byId, clock, html, percent, scaled, slotKey, svg, update, vnfLabel } from "./dom.js";
 
 export const flowKey = ({ src, dst, chain, reply }) => [src, dst, chain, reply].join(" ");
 
 // `before` is the placement that the decision found, where that is still known.
-export function describeMoves({ moves, placement, action }, before = []) {
+export function describeMoves({ moves, placement, action }, before = [], most = 8) {
   if (action === "hold") return "";
   const label = (record) => vnfLabel(record, [...placement, ...before]);
   const lacking = (records, others) => {
@@ -16,28 +16,60 @@ export function describeMoves({ moves, placement, action }, before = []) {
     ...lacking(before, placement).map((record) => `${label(record)} leaves ${record.switch}`),
   ];
   const parts = changes.length ? changes : placement.map((record) => `${label(record)} on ${record.switch}`);
-  return parts.length > 8 ? `${parts.slice(0, 8).join(", ")} and ${parts.length - 8} more` : parts.join(", ");
+  return parts.length > most ? `${parts.slice(0, most).join(", ")} and ${parts.length - most} more` : parts.join(", ");
 }
 
-// Rows are kept and updated, so that a click or the focus survives a refresh.
-export function drawFlows(flows, chosen, choose) {
+export function drawFlows(flows, chosen) {
   const list = byId("flows");
-  if (!flows.length) return list.replaceChildren(html("p", { class: "note" }, "No traffic."));
-  const old = new Map([...list.children].map((row) => [row.dataset.key, row]));
-  const rows = flows.map((flow) => {
-    const key = flowKey(flow);
-    const row = old.get(key) ?? html("button", { class: "flow", "data-key": key },
+  const hadFocus = list.contains(document.activeElement);
+  // Rows keep their order while somebody is aiming at one.
+  const held = list.matches(":hover, :has(:focus-visible)") ? [...list.children].map((row) => row.dataset.key) : [];
+  const rank = (flow) => (held.includes(flowKey(flow)) ? held.indexOf(flowKey(flow)) : held.length);
+  const rows = [...flows].sort((a, b) => rank(a) - rank(b)).map((flow) =>
+    html("button", { class: "flow", "data-key": flowKey(flow), "aria-pressed": flowKey(flow) === chosen },
       html("span", {}, `${flow.src} → ${flow.src === flow.dst ? "many" : flow.dst}`),
       html("span", { class: "note" }, flow.reply ? `${flow.chain}, reply` : flow.chain),
-      html("span", {}, ""));
-    row.lastChild.firstChild?.remove();
-    row.lastChild.append(scaled(flow.rate, "B/s"));
-    row.setAttribute("aria-pressed", key === (chosen && flowKey(chosen)));
-    row.onclick = () => choose(flow);
-    return row;
-  });
-  for (const row of old.values()) if (!rows.includes(row)) row.remove();
-  rows.forEach((row, i) => list.children[i] === row || list.insertBefore(row, list.children[i] ?? null));
+      html("span", {}, scaled(flow.rate, "B/s"))));
+  const none = "No traffic in any chain. What matches no chain is not counted.";
+  update(list, rows.length ? rows : [html("p", { class: "note" }, none)]);
+  if (hadFocus && !list.contains(document.activeElement)) list.focus({ preventScroll: true });
+}
+
+export function describeTrace(trace, placement) {
+  if (!trace?.legs?.length) return trace?.dropped ?? "";
+  const { legs, vnfs, dropped, dropped_at: end } = trace;
+  const stops = legs.map((leg, i) => (vnfs[i] ? `${vnfLabel(vnfs[i], placement)} on ${leg.target}` : leg.target));
+  const terms = (match) => Object.entries(match).map((term) => term.join(" ")).join(", ");
+  return [
+    [legs[0].source, ...stops].join(" → ") + (dropped ? "" : ` (cost ${trace.cost})`),
+    vnfs.length && `Chain ${trace.chain}, replica ${vnfs[0].replica}.`,
+    legs.some((leg) => new Set(leg.links.map(([from]) => from)).size < leg.links.length)
+      && "Every path of equal cost is lit; the switches choose among them by a hash.",
+    ...trace.filters.map((each) => `${each.vnf} on ${each.switch} drops any of it with ${
+      each.deny.slice(0, 3).map(terms).join("; or ")}${each.deny.length > 3 ? `; and ${each.deny.length - 3} more` : ""}.`),
+    dropped && `Dropped on ${end.switch}: ${dropped}.`,
+  ].filter(Boolean).join("\n");
+}
+
+// A cluster's warnings and the count of a long run are the only ones that are not alarms.
+export function problems({ alarms, warnings }) {
+  const known = new Set(alarms.map(({ message }) => message));
+  const others = warnings.filter((text) => !known.has(text) && !/^and \d+ more of the kind/.test(text));
+  return [...others.map((message) => ({ message })), ...alarms];
+}
+
+export function drawAlarms(alarms) {
+  byId("alarms").hidden = !alarms.length;
+  update(byId("alarms"), alarms.map(({ id, since, message, dismissible }) =>
+    html("div", { class: "alarm", "data-key": id ?? message },
+      html("span", {}, since ? html("span", { class: "note" }, `since ${clock(since)} `) : "", message),
+      dismissible ? html("button", { "data-alarm": id }, "Dismiss") : "")));
+}
+
+export function drawEvents(events) {
+  const rows = events.map(({ id, time, transition, message }) =>
+    html("div", { class: `event ${transition}`, "data-key": id }, html("span", { class: "note" }, `${clock(time)} `), message));
+  update(byId("events"), rows.length ? rows : [html("p", { class: "note" }, "None yet.")]);
 }
 
 export function drawDecisions(decisions) {

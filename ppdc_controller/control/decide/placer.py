@@ -32,6 +32,7 @@ from ppdc_controller.steering.deployment import Deployment
 log = logging.getLogger("ppdc")
 
 T = TypeVar("T")
+Chooser = Callable[[Snapshot, frozenset[str]], Choice]  # given the pinned chains too
 
 _UNPLACED = AlarmKind("chain_unplaced", "", level=logging.ERROR)
 
@@ -86,12 +87,10 @@ class Placer:
         algorithm: str | None = None,
         dry_run: bool = False,
     ) -> Decision:
-        with self._transaction():
-            snapshot = self.snapshot()
-            choice = self._plan(choose, snapshot, self.pinned, mu, algorithm)
-            if dry_run:
-                return _decision(None, trigger, snapshot, choice, Outcome())
-            return self._carry_out(trigger, snapshot, choice, self._intent())
+        def chooser(snapshot: Snapshot, pinned: frozenset[str]) -> Choice:
+            return choose(snapshot, pinned, mu, algorithm)
+
+        return self.request(chooser, trigger=trigger, dry_run=dry_run)
 
     def review(self) -> None:
         """The periodic decision, from the history of the traffic. An idle network gets none."""
@@ -142,11 +141,25 @@ class Placer:
                 raise UnavailableError("an old instance could not be taken out of the path")
 
     def pin(self, placement: Placement) -> Decision:
+        chains = frozenset(slot.chain for slot in placement)
+        return self.request(lambda snapshot, _: manual(snapshot, placement), chains)
+
+    def request(
+        self,
+        chooser: Chooser,
+        pins: frozenset[str] = frozenset(),
+        *,
+        trigger: str = "rest",
+        dry_run: bool = False,
+    ) -> Decision:
+        """Carries out an operator's choice, and then pins these chains."""
         with self._transaction():
             snapshot = self.snapshot()
-            choice = self._plan(manual, snapshot, placement)
-            pinned = self.pinned | {slot.chain for slot in placement}
-            decision = self._carry_out("rest", snapshot, choice, self._intent(pinned))
+            choice = self._plan(chooser, snapshot, self.pinned)
+            if dry_run:
+                return _decision(None, trigger, snapshot, choice, Outcome())
+            pinned = self.pinned | pins
+            decision = self._carry_out(trigger, snapshot, choice, self._intent(pinned))
             if not decision.outcome.undone:
                 self.pinned = pinned
             return decision

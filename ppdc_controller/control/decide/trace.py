@@ -6,19 +6,21 @@ from typing import Any
 
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.observe.drops import CURES
-from ppdc_controller.model.chain import Vnf, traffic_classes
+from ppdc_controller.model.chain import Chain, Vnf, traffic_classes
 from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.match import Match
-from ppdc_controller.model.placement import records
+from ppdc_controller.model.placement import Slot, records
 
 
 def trace(
     snapshot: Snapshot, packet: Match, chain: str | None, reply: bool, via: str | None = None
 ) -> dict[str, Any]:
-    """Between two stops this is one shortest path; the switches may hash to another as short."""
+    """`switches` is one shortest path. The switches may hash to any other in `legs`."""
     graph, fabric = snapshot.graph, snapshot.fabric()
     src, dst = (_address(prefix) for prefix in (packet.src, packet.dst))
     found: dict[str, Any] = {"src": src, "dst": dst, "chain": None, "reply": False, "via": None}
+    found |= {"dropped_at": None, "legs": [], "filters": []}
     if why := _dropped_at_the_edge(snapshot, src, dst):
         return {**found, "switches": [], "vnfs": [], "cost": 0.0, "dropped": why}
     start, end = _ends(snapshot, src, _behind(snapshot, dst), via and _address(via))
@@ -33,25 +35,40 @@ def trace(
         traffic := next((e for e in order if (e.chain.name, e.reply) == (chain, reply)), None)
     ):
         raise InputError(f"there is no {'symmetric ' * reply}chain named {chain!r}")
-    visits, dropped = {}, None
+    visits: dict[Slot, str] = {}
+    dropped, reached = None, None
     if traffic:
         ends = (last, first) if traffic.reply else (first, last)
         slots = traffic.chain.slots(snapshot.replica(traffic.chain, *ends))
-        for slot, vnf in list(zip(slots, traffic.chain.vnfs, strict=True))[
-            :: -1 if traffic.reply else 1
-        ]:
+        packet = _within(packet, traffic.match)
+        seen = _as_seen(traffic.chain, packet.reversed() if traffic.reply else packet)
+        stops = list(zip(slots, traffic.chain.vnfs, seen, strict=True))
+        for slot, vnf, opening in stops[:: -1 if traffic.reply else 1]:
             visits[slot] = snapshot.current[slot]
-            is_down = slot in snapshot.down
-            dropped = dropped or _dropped_by(vnf, packet, traffic.reply, is_down=is_down)
+            if dropped:
+                continue
+            [record] = records({slot: visits[slot]})
+            denials = [] if slot in snapshot.down else _denials(vnf, opening)
+            if slot in snapshot.down and vnf.on_failure == "drop":
+                dropped = f"{vnf.name} is not running"
+            elif denials and opening.within(denials):
+                dropped = f"{vnf.name} denies it"
+            elif denials:
+                deny = [each.model_dump(mode="json", exclude_none=True) for each in denials]
+                found["filters"].append({**record, "deny": deny})
+            if dropped:
+                found["dropped_at"], reached = record, len(visits)
         found |= {"chain": traffic.chain.name, "reply": traffic.reply}
     switches = [first]
     for stop in (*visits.values(), last):
         switches += fabric.path(switches[-1], stop)[1:]
+    legs = list(pairwise([first, *visits.values(), last]))[:reached]
     walk = [start, *switches, end]
     return {
         **found,
         "via": start if start != src else end if end != dst else None,
         "switches": switches,
+        "legs": [{"source": a, "target": b, "links": _equal_paths(fabric, a, b)} for a, b in legs],
         "vnfs": records(visits),
         "cost": sum(graph[a][b]["weight"] for a, b in pairwise(walk) if a != b),
         "dropped": dropped,
@@ -104,10 +121,39 @@ def _ends(snapshot: Snapshot, src: str, dst: str, via: str | None) -> tuple[str,
     return src, gateway(dst, src) if via or dst not in snapshot.graph else dst
 
 
-def _dropped_by(vnf: Vnf, packet: Match, reply: bool, *, is_down: bool) -> str | None:
-    if is_down:
-        return f"{vnf.name} is not running" if vnf.on_failure == "drop" else None
-    opening = packet.reversed() if reply else packet
-    if any(denial.covers(opening) for denial in getattr(vnf, "deny", ())):
-        return f"{vnf.name} denies it"
-    return None
+def _equal_paths(fabric: Fabric, source: str, target: str) -> list[tuple[str, str]]:
+    """Every link that is on some shortest path, in the direction of travel."""
+    behind, ahead = (fabric.distance[fabric.index[each]] for each in (source, target))
+    names, longest = fabric.switches, behind[fabric.index[target]] * (1 + 1e-12)
+    return [
+        (names[a], names[b])
+        for (low, high), bundle in fabric.bundles.items()
+        if high < len(names)
+        for a, b in ((low, high), (high, low))
+        if behind[a] + bundle.weight + ahead[b] <= longest
+    ]
+
+
+def _within(packet: Match, match: Match) -> Match:
+    """A flow of a chain has the chain's protocol and ports."""
+    kind = match.model_copy(update={"src": None, "dst": None})
+    return packet.intersect(kind, packet.family or 4) or packet
+
+
+def _as_seen(chain: Chain, opening: Match) -> list[Match]:
+    """The packet that opens the connection, as it reaches each VNF."""
+    seen, service, dst = [], chain.service, opening.dst
+    if service and _address(dst) in service.backends:
+        opening = opening.model_copy(update={"dst": service.address})
+    for vnf in chain.vnfs:
+        seen.append(opening)
+        if vnf.type == "balancer":
+            opening = opening.model_copy(update={"dst": dst})
+        elif vnf.type == "nat" and chain.source_address:
+            opening = opening.model_copy(update={"src": chain.source_address})
+    return seen
+
+
+def _denials(vnf: Vnf, opening: Match) -> list[Match]:
+    family = opening.family or 4
+    return [each for each in getattr(vnf, "deny", ()) if each.intersect(opening, family)]
