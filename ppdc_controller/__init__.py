@@ -15,8 +15,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from ppdc_controller.formats.topology import read_topology
-    from ppdc_controller.formats.traffic import read_flows
+    from ppdc_controller.formats.topology.read import read_topology
+    from ppdc_controller.formats.traffic.read import read_flows
     from ppdc_controller.model.demand import Flow
     from ppdc_controller.model.errors import InputError, InputWarning
     from ppdc_controller.planner.plan import Plan
@@ -30,8 +30,8 @@ else:
         "InputWarning": "model.errors",
         "Plan": "planner.plan",
         "plan": "study.planning",
-        "read_flows": "formats.traffic",
-        "read_topology": "formats.topology",
+        "read_flows": "formats.traffic.read",
+        "read_topology": "formats.topology.read",
         "simulate": "study.compare",
     }
 

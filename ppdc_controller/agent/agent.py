@@ -17,8 +17,8 @@ from ppdc_controller.agent.config import AgentConfig
 from ppdc_controller.agent.peer import Peer
 from ppdc_controller.agent.record import RECORD, Record
 from ppdc_controller.agent.running import RunningVnf, digest
-from ppdc_controller.agent.state import conntrack, conntrack_half, counters, objects, program
-from ppdc_controller.agent.state.transfer import PairFilter, StateTransfer, TransferHalf
+from ppdc_controller.agent.transfer import conntrack, conntrack_half, counters, objects, program
+from ppdc_controller.agent.transfer.transfer import PairFilter, StateTransfer, TransferHalf
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.driver import Pairs

@@ -19,7 +19,7 @@ class Lost(NamedTuple):
     links: frozenset[tuple[str, str]] = frozenset()
 
 
-class Layout:
+class Drawing:
     """What is down keeps its place, and the rest holds still when it is dismissed."""
 
     def __init__(self) -> None:

@@ -11,7 +11,7 @@ from ppdc_controller.api.vnf_metrics import vnf_metrics
 from ppdc_controller.control import alarms
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.decide.decision import Decision
-from ppdc_controller.control.observe.drops import CURES
+from ppdc_controller.control.hosts.drops import CURES
 
 _COUNTS = {
     "ready": "1 while the rules are live.",

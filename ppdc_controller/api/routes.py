@@ -6,7 +6,7 @@ from functools import partial
 from werkzeug.exceptions import Conflict
 
 from ppdc_controller.api import schemas, views, vnfs
-from ppdc_controller.api.layout import Layout
+from ppdc_controller.api.layout import Drawing
 from ppdc_controller.api.operations import Json, Operations
 from ppdc_controller.control import alarms, events, green
 from ppdc_controller.control.controller import Controller
@@ -28,7 +28,7 @@ def routes(controller: Controller) -> Operations:
 
 
 def _observing(api: Operations, controller: Controller) -> None:
-    snapshot, layout = controller.placer.snapshot, Layout()
+    snapshot, layout = controller.placer.snapshot, Drawing()
 
     @api.add("GET", "/status", schemas.Status)
     def get_status() -> Json:

@@ -5,7 +5,7 @@ from itertools import islice
 from typing import Any
 
 from ppdc_controller.api import vnfs
-from ppdc_controller.api.layout import Layout, Lost
+from ppdc_controller.api.layout import Drawing, Lost
 from ppdc_controller.control import alarms, events, green
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.decide.snapshot import Snapshot
@@ -123,7 +123,7 @@ def _pair(a: str, b: str) -> tuple[str, str]:
     return min(a, b), max(a, b)
 
 
-def overview(controller: Controller, layout: Layout, also: Ends) -> dict[str, Any]:
+def overview(controller: Controller, layout: Drawing, also: Ends) -> dict[str, Any]:
     network, telemetry, history = (
         controller.network,
         controller.telemetry,

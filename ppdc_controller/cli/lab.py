@@ -46,7 +46,7 @@ def lab(
     import networkx as nx
 
     from ppdc_controller.api.client import Client
-    from ppdc_controller.formats.topology import read_topology
+    from ppdc_controller.formats.topology.read import read_topology
     from ppdc_controller.lab.agent import AgentProcess
     from ppdc_controller.lab.blueprint import changes, with_hosts
     from ppdc_controller.lab.controller import attach, parse_address

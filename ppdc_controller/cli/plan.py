@@ -53,7 +53,7 @@ def plan(
 ) -> None:
     """Place or migrate a chain, given a topology and flows. Needs no network and no root."""
     from ppdc_controller.cli.plan_table import render
-    from ppdc_controller.formats.topology import read_topology
+    from ppdc_controller.formats.topology.read import read_topology
     from ppdc_controller.study import planning, progress
 
     graph = read_topology(topology)

@@ -22,7 +22,7 @@ def replay(
 ) -> None:
     """Play a workload through Mininet, and compare the links' bytes with the model. Needs root."""
     from ppdc_controller.cli.tables import columns
-    from ppdc_controller.formats.topology import read_topology
+    from ppdc_controller.formats.topology.read import read_topology
     from ppdc_controller.lab.replay import replay as play
     from ppdc_controller.lab.system import exit_on_signals
 

@@ -48,7 +48,7 @@ def simulate(
 ) -> None:
     """Compare policies on traffic that changes over time. Needs no network and no root."""
     from ppdc_controller.cli.tables import columns
-    from ppdc_controller.formats.topology import read_topology
+    from ppdc_controller.formats.topology.read import read_topology
     from ppdc_controller.study import compare, progress
 
     with progress.shown():

@@ -1,4 +1,4 @@
-"""The live loop: `observe` the network, `decide` where VNFs go, `act`, and keep the `state`.
+"""The live loop: watch `links`, `hosts` and `traffic`, `decide`, `act`, and keep the `state`.
 
 Start at `controller`, which builds the parts, then read `phase` and `scheduler`.
 """

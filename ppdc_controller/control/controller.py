@@ -13,14 +13,11 @@ from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.decide.decision import Decision
 from ppdc_controller.control.decide.placer import Placer
+from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.hosts.edge import Edge
+from ppdc_controller.control.hosts.error_relay import ErrorRelay
 from ppdc_controller.control.leadership import Leadership
-from ppdc_controller.control.observe.counters import Counters
-from ppdc_controller.control.observe.edge import Edge
-from ppdc_controller.control.observe.error_relay import ErrorRelay
-from ppdc_controller.control.observe.link_monitor import LinkMonitor
-from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.rates import Rates
-from ppdc_controller.control.observe.ratios import Ratios
+from ppdc_controller.control.links.link_monitor import LinkMonitor
 from ppdc_controller.control.phase import LifeCycle, Phase
 from ppdc_controller.control.scheduler import Scheduler
 from ppdc_controller.control.sessions import Sessions
@@ -31,6 +28,9 @@ from ppdc_controller.control.state.saved import Saved
 from ppdc_controller.control.state.state_file import StateFile
 from ppdc_controller.control.telemetry import Telemetry
 from ppdc_controller.control.throttle import PacketInLimiter
+from ppdc_controller.control.traffic.counters import Counters
+from ppdc_controller.control.traffic.rates import Rates
+from ppdc_controller.control.traffic.ratios import Ratios
 from ppdc_controller.formats.config import load_config
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, UnavailableError

@@ -16,8 +16,8 @@ from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.cluster.election import Election
 from ppdc_controller.control.cluster.store import EtcdStore
 from ppdc_controller.control.controller import Controller
+from ppdc_controller.control.fabric.switch import PacketIn, Switch, SwitchError
 from ppdc_controller.control.leadership import Leadership
-from ppdc_controller.control.observe.switch import PacketIn, Switch, SwitchError
 from ppdc_controller.model.errors import InputError, UnavailableError
 
 log = logging.getLogger("ppdc")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ppdc_controller.control import events, green
-from ppdc_controller.control.observe.switch import Role, Switch
+from ppdc_controller.control.fabric.switch import Role, Switch
 
 _GENERATIONS = 2**64  # a switch compares them on a circle of this size
 

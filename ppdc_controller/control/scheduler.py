@@ -11,9 +11,9 @@ from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.decide.placer import Placer
 from ppdc_controller.control.decide.watchdog import PlannerError
-from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.outages import Outages
-from ppdc_controller.control.observe.report import log_fabric
+from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.fabric.report import log_fabric
+from ppdc_controller.control.links.outages import Outages
 from ppdc_controller.control.phase import LifeCycle, Phase, PhaseEvent
 from ppdc_controller.control.state.last_seen import LastSeen
 from ppdc_controller.control.state.recorder import Recorder

@@ -11,16 +11,17 @@ from dataclasses import dataclass
 from ppdc_controller.control import green
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.alarms import RECURRING, AlarmKind
-from ppdc_controller.control.observe import frames, ratios
-from ppdc_controller.control.observe.counters import Counters
-from ppdc_controller.control.observe.edge import Edge
-from ppdc_controller.control.observe.error_relay import ErrorRelay
-from ppdc_controller.control.observe.link_monitor import LinkMonitor
-from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.switch import PacketIn, Switch, SwitchError
+from ppdc_controller.control.fabric import frames
+from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.fabric.switch import PacketIn, Switch, SwitchError
+from ppdc_controller.control.hosts.edge import Edge
+from ppdc_controller.control.hosts.error_relay import ErrorRelay
+from ppdc_controller.control.links.link_monitor import LinkMonitor
 from ppdc_controller.control.state.last_seen import LastSeen
 from ppdc_controller.control.telemetry import Telemetry
 from ppdc_controller.control.throttle import PacketInLimiter
+from ppdc_controller.control.traffic import ratios
+from ppdc_controller.control.traffic.counters import Counters
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.pipeline import CONTROLLER_PORT, ETH_IPV6, Stage, Table
 from ppdc_controller.steering.wiring import Port

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from ppdc_controller.control import green
 from ppdc_controller.control.decide.snapshot import Snapshot
-from ppdc_controller.control.observe.switch import Switch
+from ppdc_controller.control.fabric.switch import Switch
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.planner.solve import evaluate
 
 _SAMPLES = 300
 
 
-class Sample(NamedTuple):
+class CostSample(NamedTuple):
     time: float
     cost: float
     chain_rates: dict[str, float]
@@ -22,7 +22,7 @@ class Sample(NamedTuple):
 
 class Telemetry:
     def __init__(self) -> None:
-        self.samples: deque[Sample] = deque(maxlen=_SAMPLES)
+        self.samples: deque[CostSample] = deque(maxlen=_SAMPLES)
         self.drops: Counter[str] = Counter()
         self._drops_seen: dict[int, dict[str, int]] = {}
 
@@ -44,8 +44,10 @@ def communication_cost(snapshot: Snapshot) -> float:
     return 0.0
 
 
-def _sample(snapshot: Snapshot) -> Sample:
+def _sample(snapshot: Snapshot) -> CostSample:
     rates = dict.fromkeys((chain.name for chain in snapshot.config.chains), 0.0)
     for flow in snapshot.flows():
         rates[flow.chain] += flow.rate
-    return Sample(time.time(), communication_cost(snapshot) if any(rates.values()) else 0.0, rates)
+    return CostSample(
+        time.time(), communication_cost(snapshot) if any(rates.values()) else 0.0, rates
+    )

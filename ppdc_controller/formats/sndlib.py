@@ -29,7 +29,7 @@ _RECORDS = {
 
 
 @dataclass
-class Network:
+class SndlibFile:
     graph: nx.MultiGraph = field(default_factory=nx.MultiDiGraph)  # some list both ways
     demands: dict[str, dict[str, float]] = field(default_factory=dict)
     meta: dict[str, str] = field(default_factory=dict)
@@ -77,14 +77,14 @@ def is_sndlib(text: str) -> bool:
     return xml_root(text) == "network" or _NATIVE.search(text, 0, 100_000) is not None
 
 
-def parse_sndlib(text: str, path: str | Path) -> Network:
+def parse_sndlib(text: str, path: str | Path) -> SndlibFile:
     network = _xml(text, path) if xml_root(text) else _native(text, path)
     if repeated := [name for name, count in network.demand_ids.items() if name and count > 1]:
         warn(f"{path}: demands that share an id are all counted: {some(repeated)}")
     return network
 
 
-def _xml(text: str, path: str | Path) -> Network:
+def _xml(text: str, path: str | Path) -> SndlibFile:
     try:
         root = ElementTree.fromstring(declaration_first(text))
     except ElementTree.ParseError as error:
@@ -99,7 +99,7 @@ def _xml(text: str, path: str | Path) -> Network:
             raise InputError(f"it has no {tag}")
         return value
 
-    network = Network(meta={e.tag: (e.text or "").strip() for e in root.iterfind("meta/*")})
+    network = SndlibFile(meta={e.tag: (e.text or "").strip() for e in root.iterfind("meta/*")})
     if root.find("networkStructure/nodes[@coordinatesType='pixel']") is not None:
         network.graph.graph["geographic"] = False
     try:
@@ -121,8 +121,8 @@ def _xml(text: str, path: str | Path) -> Network:
     return network
 
 
-def _native(text: str, path: str | Path) -> Network:
-    network, section, opened, depth = Network(), "", 0, 0
+def _native(text: str, path: str | Path) -> SndlibFile:
+    network, section, opened, depth = SndlibFile(), "", 0, 0
     for number, raw in enumerate(text.split("\n"), 1):
         line = " ".join(raw.partition("#")[0].replace("(", " ( ").replace(")", " ) ").split())
         try:
@@ -156,7 +156,7 @@ def _opened(line: str) -> str:
     return "" if found[2] else found[1].upper()
 
 
-def _record(network: Network, section: str, line: str) -> None:
+def _record(network: SndlibFile, section: str, line: str) -> None:
     pattern, form = _RECORDS[section]
     if not (found := re.fullmatch(pattern, line)):
         raise InputError(f"a line of {section} must be `{form}`, not {line[:60]!r}")

@@ -29,7 +29,7 @@ from ppdc_controller.study.workloads import Workload
 MAX_PEAK = 1e7  # bytes a second; one thread sends and receives every frame
 
 
-class Step(NamedTuple):
+class ReplayStep(NamedTuple):
     switches: list[str]
     sent: int  # packets
     lost: int
@@ -39,7 +39,7 @@ class Step(NamedTuple):
 
 def replay(
     graph: nx.Graph, workload: str, vnfs: int, mu: float, seed: int, seconds: float, peak: float
-) -> list[Step]:
+) -> list[ReplayStep]:
     """After each step the controller plans from the rates that it has measured itself.
 
     The prediction is Eq. 1 in hops, for the workload's rates and the placement then in force.
@@ -82,7 +82,9 @@ def replay(
                 sockets, traffic.src[flows].tolist(), traffic.dst[flows].tolist(), seconds
             )
             counted = link_bytes(lab) - before
-            steps.append(Step(switches, len(flows), len(flows) - arrived, cost * seconds, counted))
+            steps.append(
+                ReplayStep(switches, len(flows), len(flows) - arrived, cost * seconds, counted)
+            )
         return steps
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from ppdc_controller.control import events, green
 from ppdc_controller.control.alarms import RECURRING, AlarmKind
-from ppdc_controller.control.observe.switch import (
+from ppdc_controller.control.fabric.switch import (
     Entry,
     FlowKey,
     PortCounters,
@@ -70,7 +70,7 @@ class _Request:
 
 
 class Connection:
-    """Implements control.observe.switch.Switch on a Ryu datapath."""
+    """Implements control.fabric.switch.Switch on a Ryu datapath."""
 
     def __init__(self, datapath: Any, on_close: Callable[["Connection"], None]) -> None:
         self.dpid: int = datapath.id

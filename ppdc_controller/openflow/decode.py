@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any
 
-from ppdc_controller.control.observe.switch import Entry, FlowKey, PacketIn
+from ppdc_controller.control.fabric.switch import Entry, FlowKey, PacketIn
 from ppdc_controller.openflow import encode
 from ppdc_controller.openflow.framework import ofproto, parser
 from ppdc_controller.openflow.screen import screen

@@ -11,15 +11,15 @@ from ppdc_controller.model.errors import InfeasibleError, InputError
 from ppdc_controller.model.fabric import Indices
 from ppdc_controller.model.placement import Assignment, Placement
 from ppdc_controller.model.rack_pairs import RackPairs, Replicas
+from ppdc_controller.planner.algorithms.exact.bound import lower_bound
+from ppdc_controller.planner.algorithms.joint.placer import ReplicaPlacer
+from ppdc_controller.planner.algorithms.joint.search import joint
+from ppdc_controller.planner.algorithms.joint.tighten import tighten
+from ppdc_controller.planner.algorithms.limits.search import Fitted, fit
+from ppdc_controller.planner.algorithms.limits.usage import Usage
+from ppdc_controller.planner.algorithms.paper.algo1_primal_dual import require_one_flow
 from ppdc_controller.planner.arrays import TOLERANCE, Answer, ChainArrays
-from ppdc_controller.planner.exact.bound import lower_bound
 from ppdc_controller.planner.infeasible import conflict
-from ppdc_controller.planner.joint.placer import ReplicaPlacer
-from ppdc_controller.planner.joint.search import joint
-from ppdc_controller.planner.joint.tighten import tighten
-from ppdc_controller.planner.limits.search import Fitted, fit
-from ppdc_controller.planner.limits.usage import Usage
-from ppdc_controller.planner.paper.algo1_primal_dual import require_one_flow
 from ppdc_controller.planner.plan import Frontier, Move, Plan
 from ppdc_controller.planner.pricing import locate, price
 from ppdc_controller.planner.problem import Problem, require_fit
@@ -27,7 +27,7 @@ from ppdc_controller.planner.reduce import Reduction, reduce, spread
 
 # Given the arrays and a deadline, each returns its switches, or an Answer if it has more to say.
 ALGORITHMS: dict[str, Callable[[ChainArrays, float], Indices | Answer]] = {
-    name: pkgutil.resolve_name(f"ppdc_controller.planner.{function}")
+    name: pkgutil.resolve_name(f"ppdc_controller.planner.algorithms.{function}")
     for name, function in algorithms.ALGORITHMS.items()
 }
 

@@ -39,7 +39,7 @@ _ADDED_IN = {
 }
 
 
-class Phase(NamedTuple):
+class UpdatePhase(NamedTuple):
     name: str
     changes: dict[int, list[Change]]
 
@@ -54,7 +54,7 @@ class Phase(NamedTuple):
 
 
 class Update(NamedTuple):
-    phases: list[Phase]
+    phases: list[UpdatePhase]
     stale: dict[int, list[Key | int]]  # to remove after the drain
 
 
@@ -97,7 +97,7 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
                 stale[switch].append(key)
         stale[switch].extend(sorted(have.groups - groups.keys()))
     return Update(
-        [Phase(_ORDER[at[0]], dict(phases[at])) for at in sorted(phases)],
+        [UpdatePhase(_ORDER[at[0]], dict(phases[at])) for at in sorted(phases)],
         {switch: items for switch, items in stale.items() if items},
     )
 
@@ -107,7 +107,7 @@ def _is_usual_entry(key: Key) -> bool:
     return key.table == Table.ENTER and key.priority == Priority.LOW
 
 
-def removal(stale: Mapping[int, list[Key | int]]) -> list[Phase]:
+def removal(stale: Mapping[int, list[Key | int]]) -> list[UpdatePhase]:
     """Rules go before groups: deleting a group takes the rules that use it along."""
     phases = []
     for kind in (Key, int):
@@ -116,7 +116,7 @@ def removal(stale: Mapping[int, list[Key | int]]) -> list[Phase]:
             if chosen := [item for item in items if isinstance(item, kind)]:
                 changes[switch] = list(chosen)
         if changes:
-            phases.append(Phase("remove", changes))
+            phases.append(UpdatePhase("remove", changes))
     return phases
 
 

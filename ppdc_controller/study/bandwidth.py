@@ -7,8 +7,8 @@ from typing import Any
 import networkx as nx
 from pydantic import TypeAdapter, ValidationError
 
-from ppdc_controller.formats.flows import FlowTable
 from ppdc_controller.formats.names import some
+from ppdc_controller.formats.traffic.flows import FlowTable
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, warn
 from ppdc_controller.model.fabric import is_host

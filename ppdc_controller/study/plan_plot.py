@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
-from ppdc_controller.api.layout import Layout, Lost
+from ppdc_controller.api.layout import Drawing, Lost
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.planner.limits.usage import usage
+from ppdc_controller.planner.algorithms.limits.usage import usage
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import Problem
 
@@ -144,7 +144,7 @@ def _places(
     """Each switch's place, and how long a unit upward is beside one across."""
     known = {name: coordinates[name] for name in switches if name in coordinates}
     if len(set(known.values())) < 2:
-        rows = Layout().of(nx.Graph(network), frozenset(), Lost())["switches"]
+        rows = Drawing().of(nx.Graph(network), frozenset(), Lost())["switches"]
         return {row["name"]: (row["x"], -row["y"]) for row in rows}, "auto"
     # A switch without coordinates goes between its neighbours, or else to the middle.
     for layer in nx.bfs_layers(switches, list(known)):

@@ -10,13 +10,13 @@ from typing import Any
 import networkx as nx
 from pydantic import ValidationError
 
-from ppdc_controller.formats.arcs import RETURN_ARC, with_return_arcs
 from ppdc_controller.formats.config import explain, load_config
-from ppdc_controller.formats.coordinates import positions
-from ppdc_controller.formats.demands import demand_table
-from ppdc_controller.formats.flows import FlowTable, tabulate
 from ppdc_controller.formats.names import Names, kind_of, label_of, name_of
-from ppdc_controller.formats.traffic import read_table
+from ppdc_controller.formats.topology.arcs import RETURN_ARC, with_return_arcs
+from ppdc_controller.formats.topology.coordinates import positions
+from ppdc_controller.formats.traffic.demands import demand_table
+from ppdc_controller.formats.traffic.flows import FlowTable, tabulate
+from ppdc_controller.formats.traffic.read import read_table
 from ppdc_controller.model.chain import DEFAULT_CHAIN, MAX_VNFS, waypoints
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand

@@ -10,8 +10,8 @@ from ppdc_controller.model.chain import MAX_REPLICAS, Chain
 from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.planner.online.planner import OnlinePlanner
 from ppdc_controller.planner.plan import Plan
+from ppdc_controller.planner.policies.planner import OnlinePlanner
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate, solve
 from ppdc_controller.study import progress

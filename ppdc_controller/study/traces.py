@@ -8,12 +8,12 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppdc_controller.formats.coflow import is_coflow, parse_coflows
-from ppdc_controller.formats.demands import read_folder
-from ppdc_controller.formats.flows import require_size
 from ppdc_controller.formats.names import Names
 from ppdc_controller.formats.text import read_text
-from ppdc_controller.formats.traffic import parse_traffic
+from ppdc_controller.formats.traffic.coflow import is_coflow, parse_coflows
+from ppdc_controller.formats.traffic.demands import read_folder
+from ppdc_controller.formats.traffic.flows import require_size
+from ppdc_controller.formats.traffic.read import parse_traffic
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.study.bandwidth import check_unit

@@ -5,8 +5,8 @@ from typing import Any
 
 import networkx as nx
 
-from ppdc_controller.formats.coordinates import kilometres, positions
 from ppdc_controller.formats.names import some
+from ppdc_controller.formats.topology.coordinates import kilometres, positions
 from ppdc_controller.model.errors import InputError, warn
 
 

@@ -6,8 +6,8 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppdc_controller.formats.flows import require_size
 from ppdc_controller.formats.names import some
+from ppdc_controller.formats.traffic.flows import require_size
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError, warn
 from ppdc_controller.model.fabric import Fabric, Floats, Indices, is_host

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from ppdc_controller.lab.openvswitch import open_vswitch
-from tests.agent.rig import AgentProcess, Rig, leftovers
+from tests.support.agent_rig import AgentProcess, Rig, leftovers
 from tests.support.network import require_private_network
 
 RELAY = [sys.executable, str(Path(__file__).with_name("relay.py"))]

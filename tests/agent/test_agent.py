@@ -15,7 +15,7 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.vnf.driver import DriverError
 from ppdc_controller.vnf.timeouts import stretched
-from tests.agent.rig import AGENT, DPID, AgentProcess, leftovers, talks
+from tests.support.agent_rig import AGENT, DPID, AgentProcess, leftovers, talks
 
 FIREWALL = Vnf(name="fw", type="firewall")
 START = {"op": "start", "id": "x", "dpid": f"{DPID:016x}", "vnf": FIREWALL.function}

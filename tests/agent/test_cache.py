@@ -11,8 +11,8 @@ from ppdc_controller.agent.programs import nginx
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import UnavailableError
-from tests.agent.caches import browse, drained, move, serve, steer
-from tests.agent.rig import A6, B2, B6, A, B, talks
+from tests.support.agent_rig import A6, B2, B6, A, B, talks
+from tests.support.caches import browse, drained, move, serve, steer
 from tests.support.web import content
 
 

@@ -14,8 +14,8 @@ import pytest
 
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.vnf.timeouts import stretched
-from tests.agent.caches import steer
-from tests.agent.rig import A, B
+from tests.support.agent_rig import A, B
+from tests.support.caches import steer
 from tests.support.misses import misses
 
 FRESH = "Cache-Control: max-age=600"

@@ -3,7 +3,7 @@ import socket
 import pytest
 
 from ppdc_controller.lab.system import wait_until
-from tests.agent.rig import B2, A, B, retransmissions, talks, transfer
+from tests.support.agent_rig import B2, A, B, retransmissions, talks, transfer
 
 DENY = [
     {"protocol": "tcp", "dst_port": 23},

@@ -11,7 +11,7 @@ from ppdc_controller.agent import system
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.chain import Vnf
-from tests.agent.rig import A6, B6, B62, A, B, retransmissions, talks
+from tests.support.agent_rig import A6, B6, B62, A, B, retransmissions, talks
 
 DENY = [
     {"protocol": "tcp", "dst_port": 23},

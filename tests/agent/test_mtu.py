@@ -8,10 +8,10 @@ import pytest
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
-from tests.agent.caches import browse, serve
-from tests.agent.caches import steer as steer_cache
-from tests.agent.middleboxes import BALANCER, NAT, SERVICE, call, listen, steer
-from tests.agent.rig import B2, A, B, transfer
+from tests.support.agent_rig import B2, A, B, transfer
+from tests.support.caches import browse, serve
+from tests.support.caches import steer as steer_cache
+from tests.support.translators import BALANCER, NAT, SERVICE, call, listen, steer
 
 JUMBO = 9000
 FULL = JUMBO - 28  # bytes of UDP

@@ -11,7 +11,8 @@ import pytest
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.vnf_types.base import PROBE_TYPE
-from tests.agent.middleboxes import (
+from tests.support.agent_rig import A6, B2, B6, MACS, A, B, retransmissions, talks, transfer
+from tests.support.translators import (
     BALANCER,
     NAT,
     PUBLIC,
@@ -22,7 +23,6 @@ from tests.agent.middleboxes import (
     steer,
     udp_pair,
 )
-from tests.agent.rig import A6, B2, B6, MACS, A, B, retransmissions, talks, transfer
 
 BOTH = pytest.mark.parametrize(("vnf", "to"), [(NAT, B), (BALANCER, SERVICE)], ids=["nat", "lb"])
 

@@ -12,13 +12,13 @@ from types import SimpleNamespace
 
 import pytest
 
-from ppdc_controller.agent.state.connections import Connections
 from ppdc_controller.agent.system import namespace_of, run
+from ppdc_controller.agent.transfer.connections import ConntrackTable
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.vnf_types.base import FABRIC_MAC
 from ppdc_controller.vnf.timeouts import stretched
-from tests.agent.middleboxes import BALANCER, NAT, SERVICE, call, listen, steer
-from tests.agent.rig import B2, A, B, retransmissions, talks
+from tests.support.agent_rig import B2, A, B, retransmissions, talks
+from tests.support.translators import BALANCER, NAT, SERVICE, call, listen, steer
 
 ELSEWHERE = "10.9.0.102"
 TO_B = BALANCER | {"backends": [B]}
@@ -328,7 +328,7 @@ def test_a_connection_that_opens_while_news_is_under_way_stays(rig, agent, stack
         sandbox = SimpleNamespace(entered=partial(namespace_of, agent.entry(name)["pid"]))
         record = SimpleNamespace(vnf=SimpleNamespace(behaviour=None))
         vnf = SimpleNamespace(sandbox=sandbox, record=record, outside=())
-        return Connections(vnf, SimpleNamespace(covers=lambda *_: True), print, stack).listen()
+        return ConntrackTable(vnf, SimpleNamespace(covers=lambda *_: True), print, stack).listen()
 
     old, new = (agent.run(name, type="firewall") for name in ("old", "new"))
     source, target = watch("old"), watch("new")

@@ -11,7 +11,7 @@ import subprocess
 import pytest
 
 from ppdc_controller.agent.netlink import request, split
-from ppdc_controller.agent.state.entries import WRITES
+from ppdc_controller.agent.transfer.entries import WRITES
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError
@@ -22,9 +22,6 @@ from ppdc_controller.vnf.lease import Lease
 from ppdc_controller.vnf.transport import host_and_port, tls_context
 from tests.agent import test_true_state
 from tests.agent.conftest import PROGRAMS
-from tests.agent.middleboxes import NAT
-from tests.agent.pair import Pair, free_address
-from tests.agent.rig import AGENT, DPID, AgentProcess, B, leftovers, talks
 from tests.agent.test_cache import test_three_in_series_each_finish_their_own  # noqa: F401
 from tests.agent.test_firewall import (  # noqa: F401
     test_a_carry_admits_no_unknown_connection,
@@ -45,6 +42,9 @@ from tests.agent.test_types import (  # noqa: F401
     test_monitor_copy_is_returned_by_an_undo_and_outlives_its_source,
     test_monitor_counts_every_packet_once,
 )
+from tests.support.agent_pair import Pair, free_address
+from tests.support.agent_rig import AGENT, DPID, AgentProcess, B, leftovers, talks
+from tests.support.translators import NAT
 
 FIREWALL = Vnf(name="fw", type="firewall")
 

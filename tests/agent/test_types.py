@@ -8,7 +8,7 @@ import pytest
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.vnf.driver import DriverError
-from tests.agent.rig import B2, A, B, talks
+from tests.support.agent_rig import B2, A, B, talks
 
 
 def counted(agent, instance):

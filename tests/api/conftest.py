@@ -1,6 +1,6 @@
 import pytest
 
-from tests.simulated.rig import running
+from tests.support.simulated_rig import running
 
 
 @pytest.fixture(scope="module")

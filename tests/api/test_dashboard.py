@@ -9,10 +9,10 @@ from playwright.sync_api import expect
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import fat_tree
-from tests.simulated.rig import Rig
 from tests.simulated.test_outages import cut
 from tests.support.browser import browsing, chromium, drawn
 from tests.support.simulated import Simulation
+from tests.support.simulated_rig import Rig
 
 PHONE = {"viewport": {"width": 390, "height": 844}, "has_touch": True, "is_mobile": True}
 HOME = ["s1", "s5", "s7"]

@@ -7,10 +7,10 @@ from playwright.sync_api import expect
 
 from ppdc_controller.api.client import Client
 from ppdc_controller.lab.system import wait_until
-from tests.simulated.rig import Rig
 from tests.support.browser import browsing
 from tests.support.etcd import EtcdCluster
 from tests.support.simulated import Simulation
+from tests.support.simulated_rig import Rig
 
 MARKUP = "<img src=x>"
 

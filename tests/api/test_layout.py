@@ -7,7 +7,7 @@ import random
 import networkx as nx
 import pytest
 
-from ppdc_controller.api.layout import Layout, Lost
+from ppdc_controller.api.layout import Drawing, Lost
 from ppdc_controller.model.topologies import fat_tree, leaf_spine
 
 
@@ -31,19 +31,19 @@ def test_the_order_of_discovery_does_not_matter(graph):
     other = nx.Graph()
     other.add_nodes_from(rng.sample(nodes, len(nodes)))
     other.add_edges_from(link[::-1] for link in rng.sample(links, len(links)))
-    assert places(Layout(), other) == places(Layout(), graph)
+    assert places(Drawing(), other) == places(Drawing(), graph)
 
 
 @GRAPHS
 def test_a_page_opened_after_any_switch_failed_draws_the_same(graph):
-    whole = places(Layout(), graph)
+    whole = places(Drawing(), graph)
     for name in whole:
         links = frozenset(link for link in graph.edges(name) if link[1] in whole)
         rest = graph.subgraph(set(graph) - {name} - (set(graph[name]) - set(whole))).copy()
-        assert places(Layout(), rest, Lost(frozenset([name]), links)) == whole
+        assert places(Drawing(), rest, Lost(frozenset([name]), links)) == whole
 
 
 def test_switches_with_no_link_do_not_squeeze_the_rest():
     graph = named(nx.disjoint_union(nx.grid_2d_graph(4, 5), nx.empty_graph(6)))
-    pairs = itertools.combinations(places(Layout(), graph).values(), 2)
+    pairs = itertools.combinations(places(Drawing(), graph).values(), 2)
     assert min(itertools.starmap(math.dist, pairs)) > 0.06

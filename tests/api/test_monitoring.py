@@ -7,8 +7,8 @@ from pathlib import Path
 
 from ppdc_controller.lab.controller import MANAGER
 from ppdc_controller.lab.system import wait_until
-from tests.simulated.rig import running
 from tests.support.browser import require_program
+from tests.support.simulated_rig import running
 
 
 def test_metrics_pass_promtool_and_the_log_is_json(tmp_path):

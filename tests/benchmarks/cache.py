@@ -9,9 +9,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from ppdc_controller.lab.openvswitch import open_vswitch
-from tests.agent.caches import browse, serve, steer
-from tests.agent.rig import A, AgentProcess, B, Rig
 from tests.benchmarks.report import Report
+from tests.support.agent_rig import A, AgentProcess, B, Rig
+from tests.support.caches import browse, serve, steer
 from tests.support.misses import misses
 from tests.support.network import require_private_network
 

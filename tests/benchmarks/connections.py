@@ -14,9 +14,9 @@ from ppdc_controller.lab.controller import introduce
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
-from tests.agent.rig import talks
 from tests.agent.test_true_state import acknowledged
 from tests.benchmarks.report import Report
+from tests.support.agent_rig import talks
 from tests.support.churn import Churn
 from tests.support.middleboxes import DENIED, SERVICE, shop
 from tests.support.network import Controller, require_private_network

@@ -15,9 +15,9 @@ from ppdc_controller.lab.controller import MANAGER, ControllerProcess, introduce
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
-from tests.agent import rig
 from tests.benchmarks.baseline import unpack
 from tests.benchmarks.report import Report
+from tests.support import agent_rig as rig
 from tests.support.network import MANUAL, require_private_network, wipe
 from tests.support.vnfs import firewall
 

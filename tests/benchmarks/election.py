@@ -13,7 +13,7 @@ from itertools import pairwise
 
 from ppdc_controller.control.cluster.election import HOLD
 from tests.benchmarks.report import Report
-from tests.cluster.candidates import until
+from tests.support.candidates import until
 from tests.support.etcd import EtcdCluster
 from tests.support.network import require_private_network
 
@@ -22,7 +22,7 @@ import eventlet; eventlet.monkey_patch()
 import json, sys, time
 from ppdc_controller.control.cluster.store import EtcdStore
 from ppdc_controller.model.config import ClusterConfig
-from tests.cluster.candidates import candidate, large_state, running, until, winner
+from tests.support.candidates import candidate, large_state, running, until, winner
 config = ClusterConfig.model_validate_json(sys.argv[1])
 """
 _CANDIDATE = """

@@ -12,7 +12,7 @@ import numpy as np
 from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.cost import aggregate
 from ppdc_controller.model.topologies import fat_tree
-from ppdc_controller.planner.exact.search import exact
+from ppdc_controller.planner.algorithms.exact.search import exact
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.reduce import reduce
 from ppdc_controller.planner.solve import solve

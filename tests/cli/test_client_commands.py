@@ -9,8 +9,8 @@ import pytest
 
 from ppdc_controller.lab.controller import free_ports
 from ppdc_controller.lab.system import wait_until
-from tests.simulated.rig import running
 from tests.support.network import PPDC
+from tests.support.simulated_rig import running
 
 
 def ppdc(*arguments, status=0, **environment):

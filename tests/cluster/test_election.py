@@ -18,7 +18,7 @@ from ppdc_controller.control.state.saved import Saved
 from ppdc_controller.model.config import ClusterConfig
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.certificates import issue
-from tests.cluster.candidates import candidate, running, until, winner
+from tests.support.candidates import candidate, running, until, winner
 from tests.support.etcd import EtcdCluster, free_ports
 
 

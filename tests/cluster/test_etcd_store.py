@@ -14,8 +14,8 @@ from ppdc_controller.control.cluster.store import EtcdStore
 from ppdc_controller.control.state.saved import Saved
 from ppdc_controller.control.state.state_file import StateFile
 from ppdc_controller.model.errors import InputError, UnavailableError
-from tests.cluster.candidates import candidate, large_state, running, winner
 from tests.control.test_store import execute
+from tests.support.candidates import candidate, large_state, running, winner
 
 
 def parts(election, **options):

@@ -6,7 +6,7 @@ from ppdc_controller.control.cluster import election as election_module
 from ppdc_controller.control.cluster.etcd import delete, get_under, put
 from ppdc_controller.control.cluster.store import EtcdStore
 from ppdc_controller.control.state.saved import Saved
-from tests.cluster.candidates import candidate, winner
+from tests.support.candidates import candidate, winner
 
 
 def snapshot(election):

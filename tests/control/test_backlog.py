@@ -7,12 +7,12 @@ from unittest.mock import Mock
 import pytest
 
 from ppdc_controller.control import green
-from ppdc_controller.control.observe.counters import Counters
-from ppdc_controller.control.observe.hosts import Hosts
-from ppdc_controller.control.observe.link_monitor import LinkMonitor
-from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.rates import Rates
-from ppdc_controller.control.observe.switch import PortState
+from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.fabric.switch import PortState
+from ppdc_controller.control.hosts.hosts import Hosts
+from ppdc_controller.control.links.link_monitor import LinkMonitor
+from ppdc_controller.control.traffic.counters import Counters
+from ppdc_controller.control.traffic.rates import Rates
 from ppdc_controller.model.config import Config
 from ppdc_controller.steering.wiring import Host, Port
 

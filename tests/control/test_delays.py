@@ -4,10 +4,10 @@ import random
 
 import pytest
 
-from ppdc_controller.control.observe.delays import Delays
-from ppdc_controller.control.observe.loads import Loads
-from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.transits import Transits
+from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.links.delays import Delays
+from ppdc_controller.control.links.transits import Transits
+from ppdc_controller.control.traffic.loads import Loads
 from ppdc_controller.model.config import Config
 from ppdc_controller.steering.wiring import Port
 

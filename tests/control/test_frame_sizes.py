@@ -6,9 +6,10 @@ from types import SimpleNamespace
 import pytest
 
 from ppdc_controller.control import alarms, green
-from ppdc_controller.control.observe import frames, link_sizes
-from ppdc_controller.control.observe.frame_sizes import FrameSizes
-from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.fabric import frames
+from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.links import link_sizes
+from ppdc_controller.control.links.frame_sizes import FrameSizes
 from ppdc_controller.model.config import Config
 from ppdc_controller.steering.wiring import Host, Port
 

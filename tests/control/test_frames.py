@@ -1,7 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ppdc_controller.control.observe import frames, neighbours
+from ppdc_controller.control.fabric import frames
+from ppdc_controller.control.hosts import neighbours
 from ppdc_controller.steering.wiring import Port
 
 SECRET = b"secret"

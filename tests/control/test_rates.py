@@ -1,6 +1,6 @@
 import pytest
 
-from ppdc_controller.control.observe.rates import WINDOW, Rates
+from ppdc_controller.control.traffic.rates import WINDOW, Rates
 
 FLOW = 1, "10.0.0.1", "10.0.0.2"
 

@@ -6,13 +6,13 @@ import pytest
 
 from ppdc_controller.control.decide.flows import counted_flows
 from ppdc_controller.control.decide.traffic import Traffic
-from ppdc_controller.control.observe.downlinks import Downlink
-from ppdc_controller.control.observe.rates import Active
-from ppdc_controller.control.observe.ratios import Measured, Ratios
-from ppdc_controller.control.observe.switch import PortCounters
+from ppdc_controller.control.fabric.switch import PortCounters
 from ppdc_controller.control.state.running_config import RunningConfig
 from ppdc_controller.control.state.saved import Saved
 from ppdc_controller.control.state.state_file import StateFile
+from ppdc_controller.control.traffic.downlinks import Downlink
+from ppdc_controller.control.traffic.rates import Active
+from ppdc_controller.control.traffic.ratios import Measured, Ratios
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Flow

@@ -16,9 +16,9 @@ from ppdc_controller.lab.controller import MANAGER, free_ports, wait_ready
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.topologies import leaf_spine
-from tests.simulated.rig import Rig
 from tests.support.network import MANUAL
 from tests.support.simulated import Simulation
+from tests.support.simulated_rig import Rig
 
 FORMAT_1 = Path(__file__).with_name("state_format_1.sql").read_text()
 

@@ -1,7 +1,7 @@
 """A cache moves on the kernel datapath, between hosts whose offloads are on."""
 
-from tests.agent.caches import browse, drained, move, serve, steer
-from tests.agent.rig import A6, B6, A
+from tests.support.agent_rig import A6, B6, A
+from tests.support.caches import browse, drained, move, serve, steer
 from tests.support.web import content
 
 

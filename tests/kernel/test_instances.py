@@ -3,9 +3,9 @@
 import pytest
 
 from ppdc_controller.agent.system import run
-from tests.agent.middleboxes import BALANCER, NAT, SERVICE, call, listen, steer
-from tests.agent.rig import A6, B2, B6, A, B, retransmissions, talks, transfer
 from tests.agent.test_mtu import FULL, is_jumbo, jumbo
+from tests.support.agent_rig import A6, B2, B6, A, B, retransmissions, talks, transfer
+from tests.support.translators import BALANCER, NAT, SERVICE, call, listen, steer
 
 
 def test_the_hosts_offload_to_the_kernel_datapath(rig):

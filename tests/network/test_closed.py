@@ -15,8 +15,8 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.topologies import leaf_spine
-from tests.simulated.rig import Rig
 from tests.support.network import MANUAL, wipe
+from tests.support.simulated_rig import Rig
 from tests.support.wire import check_paths, cost, follows, probe
 
 

@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from ppdc_controller.control.observe import frames
+from ppdc_controller.control.fabric import frames
 from ppdc_controller.lab.controller import introduce
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.traffic import LABEL, Stream

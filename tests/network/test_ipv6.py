@@ -15,7 +15,7 @@ from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import LABEL, Stream
 from ppdc_controller.model.topologies import leaf_spine
-from tests.agent.rig import add_extension_headers
+from tests.support.agent_rig import add_extension_headers
 from tests.support.network import MANUAL, PPDC, Controller, ofctl
 from tests.support.vnfs import firewall, flows
 from tests.support.wire import Wire, follows

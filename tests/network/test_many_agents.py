@@ -14,8 +14,8 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.topologies import leaf_spine
 from ppdc_controller.vnf.certificates import issue
-from tests.agent.pair import free_address
-from tests.agent.rig import AgentProcess
+from tests.support.agent_pair import free_address
+from tests.support.agent_rig import AgentProcess
 from tests.support.network import MANUAL
 from tests.support.vnfs import firewall, flows, trickle
 from tests.support.wire import check_paths

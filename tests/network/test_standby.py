@@ -18,7 +18,7 @@ from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.topologies import linear
-from tests.cluster.candidates import candidate
+from tests.support.candidates import candidate
 from tests.support.etcd import EtcdCluster
 from tests.support.network import MANUAL, PPDC, ping_all, steering
 

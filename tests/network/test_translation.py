@@ -13,7 +13,7 @@ from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import Lab
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
-from tests.agent.rig import retransmissions, talks
+from tests.support.agent_rig import retransmissions, talks
 from tests.support.churn import Churn
 from tests.support.middleboxes import PUBLIC, SERVICE, balancer, nat, shop
 from tests.support.network import MANUAL, Controller, steering

@@ -13,7 +13,7 @@ from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree
-from ppdc_controller.planner.paper.algo2_dp_stroll import SPARE_EDGES, strolls
+from ppdc_controller.planner.algorithms.paper.algo2_dp_stroll import SPARE_EDGES, strolls
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import ALGORITHMS, solve
 from tests.support.oracle import Oracle, switches_of

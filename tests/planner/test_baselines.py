@@ -6,7 +6,7 @@ from statistics import mean
 import pytest
 from hypothesis import given
 
-from ppdc_controller.planner.paper.baselines import greedy, steering
+from ppdc_controller.planner.algorithms.paper.baselines import greedy, steering
 from ppdc_controller.planner.reduce import reduce
 from ppdc_controller.planner.solve import solve
 from tests.planner.test_algorithms import problem_of, random_flows, random_graph, seeded, seeds

@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 
 from ppdc_controller.model.demand import Flow
 from ppdc_controller.model.topologies import fat_tree
+from ppdc_controller.planner.algorithms.exact import search
+from ppdc_controller.planner.algorithms.exact.beam import beam
+from ppdc_controller.planner.algorithms.exact.bound import tails
+from ppdc_controller.planner.algorithms.exact.depth_first import DepthFirst
+from ppdc_controller.planner.algorithms.exact.places import shortlist
+from ppdc_controller.planner.algorithms.exact.prices import tune
 from ppdc_controller.planner.arrays import NOWHERE, ChainArrays
-from ppdc_controller.planner.exact import search
-from ppdc_controller.planner.exact.beam import beam
-from ppdc_controller.planner.exact.bound import tails
-from ppdc_controller.planner.exact.depth_first import DepthFirst
-from ppdc_controller.planner.exact.places import shortlist
-from ppdc_controller.planner.exact.prices import tune
 from ppdc_controller.planner.solve import solve
 from tests.planner.test_algorithms import problem_of, random_flows, random_graph
 from tests.support.milp import layered_optimum
@@ -186,8 +186,8 @@ def test_the_turns_equal_brute_force_and_hold_their_bound_when_cut_short(seed, m
     with (
         mock.patch.object(search, "_FIRST_VISITS", 0),
         mock.patch.object(search, "_TURNS", ((2, 1), (5, 8), (5, 4096))),
-        mock.patch("ppdc_controller.planner.exact.places._MOST_PLACES", most),
-        mock.patch("ppdc_controller.planner.exact.beam._BATCH", 64),
+        mock.patch("ppdc_controller.planner.algorithms.exact.places._MOST_PLACES", most),
+        mock.patch("ppdc_controller.planner.algorithms.exact.beam._BATCH", 64),
         mock.patch.object(DepthFirst, "run", only_at_the_end),
     ):
         for steps in (3, 10, 15, 25, math.inf):

@@ -1,8 +1,8 @@
 import pytest
 
 from ppdc_controller.model.placement import Slot
-from ppdc_controller.planner.online.gain import verdict
 from ppdc_controller.planner.plan import Move, Plan
+from ppdc_controller.planner.policies.gain import verdict
 
 
 @pytest.mark.parametrize(

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from ppdc_controller.model.pairs import Pairs
-from ppdc_controller.planner.joint import parts
-from ppdc_controller.planner.joint.bound import ascend
-from ppdc_controller.planner.joint.placer import ReplicaPlacer
-from ppdc_controller.planner.joint.search import joint
-from ppdc_controller.planner.joint.walks import Walks
+from ppdc_controller.planner.algorithms.joint import parts
+from ppdc_controller.planner.algorithms.joint.bound import ascend
+from ppdc_controller.planner.algorithms.joint.placer import ReplicaPlacer
+from ppdc_controller.planner.algorithms.joint.search import joint
+from ppdc_controller.planner.algorithms.joint.walks import Walks
 from ppdc_controller.planner.reduce import reduce
 from ppdc_controller.planner.solve import solve
 from tests.planner.test_algorithms import random_graph

@@ -11,7 +11,7 @@ from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric, is_host
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.model.topologies import from_spec
-from ppdc_controller.planner.limits.usage import usage
+from ppdc_controller.planner.algorithms.limits.usage import usage
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate, solve
 from tests.support.loads import Judge, small_instance

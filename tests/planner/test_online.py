@@ -9,7 +9,7 @@ import pytest
 
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
-from ppdc_controller.planner.online import history, planner
+from ppdc_controller.planner.policies import history, planner
 from tests.support.periodic import GRAPH, MBIT, Periodic, in_pod
 
 RATE = 10 * MBIT

@@ -11,8 +11,8 @@ from hypothesis import given
 from ppdc_controller.model.demand import Flow
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.topologies import fat_tree, linear
-from ppdc_controller.planner.paper.algo1_moats import grow, prune
-from ppdc_controller.planner.paper.algo1_primal_dual import MAX_SWITCHES, walk
+from ppdc_controller.planner.algorithms.paper.algo1_moats import grow, prune
+from ppdc_controller.planner.algorithms.paper.algo1_primal_dual import MAX_SWITCHES, walk
 from ppdc_controller.planner.solve import solve
 from tests.planner.test_algorithms import problem_of, random_graph, seeded, seeds
 from tests.support.oracle import Oracle, switches_of

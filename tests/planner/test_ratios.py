@@ -14,8 +14,8 @@ from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.measured import MeasuredChain
 from ppdc_controller.model.placement import Slot
-from ppdc_controller.planner.limits.usage import usage
-from ppdc_controller.planner.online.planner import OnlinePlanner
+from ppdc_controller.planner.algorithms.limits.usage import usage
+from ppdc_controller.planner.policies.planner import OnlinePlanner
 from ppdc_controller.planner.solve import evaluate, solve
 from tests.planner.test_joint_bound import bounds
 from tests.planner.test_limits import posed

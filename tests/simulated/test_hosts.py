@@ -5,8 +5,8 @@ import pytest
 from ppdc_controller.control.act.reconciler import SETTLE
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.steering.pipeline import Table
-from tests.simulated.rig import running
 from tests.support.network import MANUAL
+from tests.support.simulated_rig import running
 
 
 @pytest.mark.parametrize("at", ["h1", "h6"], ids=["same port", "another switch"])

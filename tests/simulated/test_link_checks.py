@@ -8,8 +8,8 @@ import pytest
 
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
-from tests.simulated.rig import running
 from tests.support.simulated import BARRIER, ERROR, MULTIPART, PROBE, Switch
+from tests.support.simulated_rig import running
 
 PORT_STATISTICS = 4
 

@@ -5,9 +5,9 @@ import time
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
-from tests.simulated.rig import Rig, running, tables
 from tests.support.network import MANUAL
 from tests.support.simulated import Simulation
+from tests.support.simulated_rig import Rig, running, tables
 
 
 def hold_up(network, switch, method, seconds):

@@ -7,13 +7,13 @@ import struct
 
 import pytest
 
-from ppdc_controller.control.observe import frames
+from ppdc_controller.control.fabric import frames
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.steering.wiring import Port
-from tests.simulated.rig import running, tables
 from tests.support.network import MANUAL
 from tests.support.simulated import BARRIER, ERROR, MULTIPART, PACKET_IN, Switch
+from tests.support.simulated_rig import running, tables
 
 PORT_STATUS = 12
 

@@ -5,9 +5,9 @@ import pytest
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
-from tests.simulated.rig import Rig, running
 from tests.support.network import MANUAL
 from tests.support.simulated import Simulation, Switch
+from tests.support.simulated_rig import Rig, running
 
 NOWHERE = Switch("nowhere", 0), 1
 

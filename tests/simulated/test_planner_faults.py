@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.simulated.rig import running, tables
+from tests.support.simulated_rig import running, tables
 
 # The planner raises while the file `throw` exists, and stalls while `stall` does.
 LAUNCHER = """

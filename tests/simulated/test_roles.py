@@ -14,11 +14,11 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import leaf_spine
 from ppdc_controller.vnf.certificates import issue
-from tests.cluster.candidates import candidate
-from tests.simulated.rig import Rig, running, tables
+from tests.support.candidates import candidate
 from tests.support.etcd import EtcdCluster
 from tests.support.network import MANUAL
 from tests.support.simulated import EQUAL, MASTER, NO_CHANGE, SLAVE, Simulation
+from tests.support.simulated_rig import Rig, running, tables
 
 CHAIN = {"match": {"protocol": "udp"}, "vnfs": ["w"]}
 

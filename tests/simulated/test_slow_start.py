@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.simulated.rig import running, tables
+from tests.support.simulated_rig import running, tables
 
 PREPARED = """
 import eventlet

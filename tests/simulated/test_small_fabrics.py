@@ -10,8 +10,8 @@ from ppdc_controller import InputError, plan
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import fat_tree, linear
-from tests.simulated.rig import Rig
 from tests.support.simulated import Simulation
+from tests.support.simulated_rig import Rig
 
 THREE = {"chains": [{"vnfs": ["f1", "f2", "f3"]}]}
 

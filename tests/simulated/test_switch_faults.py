@@ -12,8 +12,8 @@ import pytest
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.steering.pipeline import Table
-from tests.simulated.rig import running, tables
 from tests.support.simulated import BARRIER, ERROR, FLOW_MOD, MARKER, Switch
+from tests.support.simulated_rig import running, tables
 
 JSON = {"Content-Type": "application/json"}
 

@@ -8,7 +8,7 @@ from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.steering.pipeline import Table
-from tests.simulated.rig import running
+from tests.support.simulated_rig import running
 
 OUTSIDE = "198.51.100.7"
 

@@ -5,11 +5,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from ppdc_controller.control.observe import error_relay, frames
-from ppdc_controller.control.observe.counters import Counters
-from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.quotes import quoted
-from ppdc_controller.control.observe.rates import Rates
+from ppdc_controller.control.fabric import frames
+from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.hosts import error_relay
+from ppdc_controller.control.hosts.quotes import quoted
+from ppdc_controller.control.traffic.counters import Counters
+from ppdc_controller.control.traffic.rates import Rates
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.steering.endpoints import Endpoints

@@ -12,7 +12,7 @@ import eventlet
 
 from ppdc_controller.control import alarms, controller, green
 from ppdc_controller.control.act.markers import Markers
-from ppdc_controller.control.observe.switch import PortState, SwitchError
+from ppdc_controller.control.fabric.switch import PortState, SwitchError
 from ppdc_controller.control.state import encoding
 from ppdc_controller.control.state.saved import Saved
 from ppdc_controller.model.chain import Chain

@@ -6,7 +6,7 @@ from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree
-from ppdc_controller.planner.online.planner import OnlinePlanner
+from ppdc_controller.planner.policies.planner import OnlinePlanner
 from ppdc_controller.planner.problem import configured
 from ppdc_controller.planner.solve import solve
 

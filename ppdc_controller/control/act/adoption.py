@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 
 from ppdc_controller.control import events
 from ppdc_controller.control.act.reconciler import Reconciler
-from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.model.chain import Chain, Vnf
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering.deployment import Deployment, Instance

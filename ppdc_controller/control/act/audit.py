@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from ppdc_controller.control.alarms import RECURRING, AlarmKind
-from ppdc_controller.control.observe.switch import Entry, Switch
+from ppdc_controller.control.fabric.switch import Entry, Switch
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.pipeline import Stage
 from ppdc_controller.steering.rules import Cookie, Group, Key, Rule, Tables, stage_of

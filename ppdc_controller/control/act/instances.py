@@ -12,7 +12,7 @@ from ppdc_controller.control.act.deaths import Death, Deaths, reported_cause
 from ppdc_controller.control.act.finishing import Finishers
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.alarms import AlarmKind
-from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering.deployment import Instance

@@ -13,9 +13,9 @@ from typing import Any
 
 from ppdc_controller.control import green
 from ppdc_controller.control.alarms import RECURRING, AlarmKind
-from ppdc_controller.control.observe import frames
-from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.switch import Switch, SwitchError
+from ppdc_controller.control.fabric import frames
+from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.fabric.switch import Switch, SwitchError
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.in_flight import Queue
 from ppdc_controller.steering.wiring import Port

@@ -9,10 +9,10 @@ from ppdc_controller.control.act.audit import Audit, Findings
 from ppdc_controller.control.act.follower import Follower
 from ppdc_controller.control.act.markers import Markers
 from ppdc_controller.control.alarms import RECURRING, AlarmKind
-from ppdc_controller.control.observe.edge import Edge
-from ppdc_controller.control.observe.error_relay import ErrorRelay
-from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.switch import Switch, SwitchError
+from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.fabric.switch import Switch, SwitchError
+from ppdc_controller.control.hosts.edge import Edge
+from ppdc_controller.control.hosts.error_relay import ErrorRelay
 from ppdc_controller.control.state.recorder import NotStoredError, Recorder
 from ppdc_controller.control.state.saved import SavedDeployment
 from ppdc_controller.model.errors import InfeasibleError, UnavailableError
@@ -23,7 +23,14 @@ from ppdc_controller.steering.in_flight import Queue, all_links, queues_to_flush
 from ppdc_controller.steering.pipeline import Table
 from ppdc_controller.steering.rules import Installed, Key, Rule, Tables
 from ppdc_controller.steering.tags import Tags
-from ppdc_controller.steering.update import Change, Phase, Update, plan_update, record, removal
+from ppdc_controller.steering.update import (
+    Change,
+    Update,
+    UpdatePhase,
+    plan_update,
+    record,
+    removal,
+)
 from ppdc_controller.steering.wiring import Link, Wiring
 
 SETTLE = 0.05  # a barrier does not wait for Open vSwitch to refresh its cached flows
@@ -300,7 +307,7 @@ class Reconciler:
 
 
 def _run(
-    phase: Phase, switches: Mapping[int, Switch], installed: Mapping[int, Installed]
+    phase: UpdatePhase, switches: Mapping[int, Switch], installed: Mapping[int, Installed]
 ) -> dict[int, str]:
     """Applies a phase on all switches at once; gives what went wrong on each."""
     running = {}

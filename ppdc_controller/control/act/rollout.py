@@ -19,7 +19,7 @@ from ppdc_controller.control.act.adoption import new_instance
 from ppdc_controller.control.act.finishing import carried_over
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
-from ppdc_controller.control.observe.network import Network
+from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.control.state.recorder import NotStoredError
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import UnavailableError

@@ -10,8 +10,8 @@ from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InfeasibleError, InputError, UnavailableError
 from ppdc_controller.model.placement import Placement
-from ppdc_controller.planner.online.planner import OnlinePlanner
 from ppdc_controller.planner.plan import Plan
+from ppdc_controller.planner.policies.planner import OnlinePlanner
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.solve import evaluate, solve
 

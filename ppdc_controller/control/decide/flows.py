@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from ppdc_controller.control.observe.rates import Active
+from ppdc_controller.control.traffic.rates import Active
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.demand import Flow
 

@@ -16,17 +16,17 @@ from ppdc_controller.control.decide.choice import Choice, choose, manual, salvag
 from ppdc_controller.control.decide.decision import Action, Decision, is_routine, with_newest
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.decide.watchdog import Watchdog
-from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.rates import Rates
-from ppdc_controller.control.observe.ratios import Ratios
+from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.control.phase import LifeCycle
 from ppdc_controller.control.state.recorder import NotStoredError, Recorder
 from ppdc_controller.control.state.running_config import RunningConfig, require_runnable
 from ppdc_controller.control.state.saved import SavedIntent
+from ppdc_controller.control.traffic.rates import Rates
+from ppdc_controller.control.traffic.ratios import Ratios
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.placement import Assignment, Placement
-from ppdc_controller.planner.online.planner import OnlinePlanner
+from ppdc_controller.planner.policies.planner import OnlinePlanner
 from ppdc_controller.steering.deployment import Deployment
 
 log = logging.getLogger("ppdc")

@@ -14,9 +14,9 @@ from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.decide.flows import counted_flows
 from ppdc_controller.control.decide.servers import Servers
 from ppdc_controller.control.decide.traffic import Traffic
-from ppdc_controller.control.observe.network import Network
-from ppdc_controller.control.observe.rates import Active
-from ppdc_controller.control.observe.ratios import Ratios
+from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.traffic.rates import Active
+from ppdc_controller.control.traffic.ratios import Ratios
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand, Flow

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 from ppdc_controller.control.decide.snapshot import Snapshot
-from ppdc_controller.control.observe.drops import CURES
+from ppdc_controller.control.hosts.drops import CURES
 from ppdc_controller.model.chain import Chain, Vnf, traffic_classes
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.fabric import Fabric

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate
 from typing import Literal, NamedTuple
 
-from ppdc_controller.control.observe.downlinks import Downlink
-from ppdc_controller.control.observe.ratios import Key, Measured
+from ppdc_controller.control.traffic.downlinks import Downlink
+from ppdc_controller.control.traffic.ratios import Key, Measured
 from ppdc_controller.model.chain import Chain, Vnf
 from ppdc_controller.model.demand import Flow
 from ppdc_controller.model.measured import MeasuredChain

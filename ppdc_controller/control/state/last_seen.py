@@ -4,8 +4,8 @@ import math
 import time
 from dataclasses import replace
 
-from ppdc_controller.control.observe.network import Cable, Network
-from ppdc_controller.control.observe.switch import Switch
+from ppdc_controller.control.fabric.network import Cable, Network
+from ppdc_controller.control.fabric.switch import Switch
 from ppdc_controller.control.phase import LifeCycle
 from ppdc_controller.control.state.saved import SavedHosts, SavedNetwork, SavedWiring
 from ppdc_controller.steering.deployment import Deployment

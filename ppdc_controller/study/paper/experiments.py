@@ -11,7 +11,7 @@ import numpy as np
 from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree
-from ppdc_controller.planner.paper.baselines import greedy, steering
+from ppdc_controller.planner.algorithms.paper.baselines import greedy, steering
 from ppdc_controller.planner.problem import Problem
 from ppdc_controller.planner.reduce import reduce
 from ppdc_controller.planner.solve import solve
@@ -54,7 +54,7 @@ class Sample(NamedTuple):
 
 
 @dataclass
-class Outcome:
+class ExperimentResult:
     """`unproved` counts the searches of `exact` that stopped at the time limit."""
 
     samples: list[Sample] = field(default_factory=list)
@@ -69,29 +69,35 @@ class Outcome:
         return plan.total_cost
 
 
-def tasks(scale: Scale) -> list[Callable[[], Outcome]]:
+def tasks(scale: Scale) -> list[Callable[[], ExperimentResult]]:
     """The slowest come first, so that the workers finish together."""
     days = [partial(migration, start=start) for start in STARTS]
-    experiments: list[Callable[[Scale, int], Outcome]] = [*days, placement, frontier, stroll, rates]
+    experiments: list[Callable[[Scale, int], ExperimentResult]] = [
+        *days,
+        placement,
+        frontier,
+        stroll,
+        rates,
+    ]
     return [partial(each, scale, run) for each in experiments for run in range(scale.runs)]
 
 
-def frontier(scale: Scale, run: int) -> Outcome:
+def frontier(scale: Scale, run: int) -> ExperimentResult:
     """Fig. 6(b): mPareto's stops on the way from a random placement."""
     rng, fabric, chain = np.random.default_rng([6, run]), _fabric(scale.large_k), waypoints(VNFS)
     demand = workloads.draw_flows(fabric, scale.flows[-1], rng)
     start = rng.choice(fabric.switches, VNFS, replace=False).tolist()
     mu = {(chain.name, vnf.name): 200.0 for vnf in chain.vnfs}
     problem = Problem(fabric, (chain,), demand, dict(zip(chain.slots(), start, strict=True)), mu)
-    found = Outcome()
+    found = ExperimentResult()
     for stop in solve(problem, "mpareto").frontiers:
         found.add("6b", "a", stop.migration_cost, {f"run {run + 1}": stop.communication_cost})
     return found
 
 
-def stroll(scale: Scale, run: int) -> Outcome:
+def stroll(scale: Scale, run: int) -> ExperimentResult:
     """Fig. 7: one flow."""
-    fabric, found = _fabric(scale.small_k), Outcome()
+    fabric, found = _fabric(scale.small_k), ExperimentResult()
     demand = workloads.draw_flows(fabric, 1, np.random.default_rng([7, run]))
     for n in scale.lengths:
         problem = Problem(fabric, (waypoints(n),), demand)
@@ -106,9 +112,9 @@ def stroll(scale: Scale, run: int) -> Outcome:
     return found
 
 
-def rates(scale: Scale, run: int) -> Outcome:
+def rates(scale: Scale, run: int) -> ExperimentResult:
     """Fig. 8: the traffic that Fig. 11 runs on."""
-    found = Outcome()
+    found = ExperimentResult()
     for panel, floor in (("a", False), ("b", True)):
         for hour, row in enumerate(_day(scale, run, scale.flows[-1], floor).rates):
             east, west = np.array_split(row, [len(row) // 2])
@@ -116,13 +122,13 @@ def rates(scale: Scale, run: int) -> Outcome:
     return found
 
 
-def placement(scale: Scale, run: int) -> Outcome:
+def placement(scale: Scale, run: int) -> ExperimentResult:
     """Fig. 9, and Fig. 10 for both readings of its delays."""
     narrow = workloads.with_delays(_graph(scale.small_k), np.random.default_rng([10, run]))
     wide = narrow.copy()
     for *_, link in wide.edges(data=True):
         link["weight"] = 1.5 + (link["weight"] - 1.5) * math.sqrt(6)  # variance 1/12 becomes 1/2
-    found = Outcome()
+    found = ExperimentResult()
     for figure, (by_flows, by_length), fabric in (
         ("9", "ab", _fabric(scale.small_k)),
         ("10", "ab", Fabric(narrow)),
@@ -138,10 +144,10 @@ def placement(scale: Scale, run: int) -> Outcome:
     return found
 
 
-def migration(scale: Scale, run: int, start: str) -> Outcome:
+def migration(scale: Scale, run: int, start: str) -> ExperimentResult:
     """Fig. 11: a day in which every method starts from the same placement."""
     cost, moves, by_flows, by_length = STARTS[start]
-    found, most, day_of = Outcome(), scale.flows[-1], cache(partial(_day, scale, run))
+    found, most, day_of = ExperimentResult(), scale.flows[-1], cache(partial(_day, scale, run))
 
     @cache
     def day(algorithm: str | None, flows: int, n: int, mu: float, floor: bool) -> Result:
@@ -180,7 +186,7 @@ def migration(scale: Scale, run: int, start: str) -> Outcome:
     return found
 
 
-def _placers(problem: Problem, found: Outcome) -> dict[str, float]:
+def _placers(problem: Problem, found: ExperimentResult) -> dict[str, float]:
     costs = {"Optimal": found.optimum(problem), "DP": solve(problem, "dp").total_cost}
     arrays = reduce(problem, problem.chains[0]).regions[0]
     for reading, neighbours in (("alone", False), ("neighbour-aware", True)):

@@ -1,0 +1,296 @@
+"""Everything known about the network, and snapshots of it to plan and compile from."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+
+import networkx as nx
+
+from ppdc_controller.control.fabric.gateways import Gateways
+from ppdc_controller.control.fabric.links import Links
+from ppdc_controller.control.fabric.switch import Switch
+from ppdc_controller.model.config import Config
+from ppdc_controller.model.vnf_types.base import FABRIC_MAC
+from ppdc_controller.steering.endpoints import Endpoints
+from ppdc_controller.steering.wiring import Host, Interface, Link, Port, Wiring
+
+_MOST_FORMER, _MOST_MISSING = 4096, 64
+_NOWHERE = Port(-1, 0)
+
+Cable = tuple[Port, Port]
+"""A link by its two ends, the lesser first."""
+
+
+class Network:
+    def __init__(self, on_change: Callable[[], None], config: Config) -> None:
+        self.switches: dict[int, Switch] = {}
+        self.links = Links()
+        self.delays: dict[Cable, float] = {}  # milliseconds; kept while a link is down
+        self.hosts: dict[str, Host] = {}
+        self._residents: dict[int, dict[int, dict[str, Host]]] = {}  # by switch and port
+        self._by_mac: dict[str, dict[str, Host]] = {}
+        self.former: dict[str, tuple[Host, float]] = {}  # each address's last holder, and when
+        self.silent: set[Host] = set()  # known, but they have stopped answering
+        self._missing: dict[str, None] = {}  # IP and MAC addresses that caches may still hold
+        self.vnf_addresses: dict[str, Host] = {}  # the fabric answers for these itself
+        self.gateways = Gateways(self.touch)
+        self.vnf_ports: set[Port] = set()
+        self._former_names: dict[int, str] = {}  # of disconnected switches, for messages
+        self.version = 0  # of switches and links; hosts come and go without it
+        self.changed_at = time.monotonic()
+        self._on_change = on_change
+        self._wiring: Wiring | None = None
+        self._graph: nx.Graph | None = None
+        self._names: dict[int, str] | None = None
+        self.configure(config)
+
+    def touch(self) -> None:
+        self._graph = None
+        self._on_change()
+
+    def configure(self, config: Config) -> None:
+        self.options = config.fabric
+        self._weights = {
+            x.between[::way]: x.weight for x in config.links for way in (1, -1) if x.weight
+        }
+        self._bandwidths = {
+            x.between[::way]: x.bandwidth for x in config.links for way in (1, -1) if x.bandwidth
+        }
+        self.has_bandwidths = bool(self._bandwidths or self.options.bandwidth)
+        self.times_links = self.options.weights == "delay"
+        addresses = {ip for chain in config.chains for ip in chain.addresses}
+        for ip in self.vnf_addresses.keys() - addresses:
+            # A host that takes the address is then announced, which corrects the caches.
+            self.former[ip] = self.vnf_addresses[ip], time.monotonic()
+            self.gateways.forget_address(ip)
+        self.vnf_addresses = {ip: Host(ip, FABRIC_MAC, _NOWHERE) for ip in addresses}
+        self._resolves = any(chain.addresses or chain.ends_connections for chain in config.chains)
+        for host in [host for host in self.hosts.values() if not self.carries(host.ip)]:
+            self.remove_host(host)
+        self._wiring = self._graph = None
+
+    def rewired(self) -> None:
+        """Call after any change to the switches or links."""
+        self.version += 1
+        self.changed_at = time.monotonic()
+        self._wiring = None
+        self.touch()
+
+    def set_delays(self, delays: Mapping[Cable, float]) -> None:
+        self.delays.update(delays)
+        self.rewired()
+
+    def carries(self, ip: str) -> bool:
+        """Whether a host may have this address."""
+        return (self.options.ipv6 or ":" not in ip) and ip not in self.vnf_addresses
+
+    def owner(self, ip: str) -> Host | None:
+        return self.hosts.get(ip) or self.vnf_addresses.get(ip)
+
+    def expect_rewiring(self) -> None:
+        """A link is about to be confirmed, so the fabric does not count as known yet."""
+        self.changed_at = time.monotonic()
+
+    def add_switch(self, switch: Switch) -> None:
+        self.switches[switch.dpid], self._names = switch, None
+        self.rewired()
+
+    def remove_switch(self, dpid: int) -> None:
+        self._former_names[dpid] = self.name(dpid)
+        del self.switches[dpid]
+        self._names = None
+        self.rewired()
+
+    def add_host(self, host: Host) -> None:
+        if earlier := self.hosts.get(host.ip):
+            self.remove_host(earlier)
+        for address in host.ip, host.mac:
+            self._missing.pop(address, None)
+        self.hosts[host.ip] = self._by_mac.setdefault(host.mac, {})[host.ip] = host
+        self._residents.setdefault(host.port.switch, {}).setdefault(host.port.number, {})[
+            host.ip
+        ] = host
+        self.touch()
+
+    def remove_host(self, host: Host) -> None:
+        del self.hosts[host.ip]
+        ports = self._residents[host.port.switch]
+        del ports[host.port.number][host.ip]
+        if not ports[host.port.number]:
+            del ports[host.port.number]
+        del self._by_mac[host.mac][host.ip]
+        self.gateways.forget_address(host.ip)
+        if not self._by_mac[host.mac]:
+            del self._by_mac[host.mac]
+        self.former.pop(host.ip, None)
+        self.former[host.ip] = host, time.monotonic()
+        if len(self.former) > _MOST_FORMER:
+            del self.former[next(iter(self.former))]
+        self.silent.discard(host)
+        if "." in host.ip:
+            self.note_missing(host.ip)
+        self.touch()
+
+    def set_silent(self, host: Host, *, silent: bool) -> None:
+        if silent != (host in self.silent) and self.hosts.get(host.ip) == host:
+            self.silent ^= {host}
+            self.touch()
+
+    def note_missing(self, address: str) -> None:
+        """Hosts may have an ARP entry with this IPv4 or MAC address, which nobody has."""
+        if address not in self._missing:
+            self._missing[address] = None
+            if len(self._missing) > _MOST_MISSING:
+                del self._missing[next(iter(self._missing))]
+            self.touch()
+
+    def clear_ports(self, ports: Collection[Port]) -> None:
+        for host in [host for port in ports for host in self.hosts_on(port)]:
+            self.remove_host(host)
+        self.gateways.forget(lambda interface: interface.port in ports)
+
+    def interface(self, mac: str) -> Interface | None:
+        """Of several with this MAC address, the one that was known first."""
+        first = next(iter(self._by_mac.get(mac, {}).values()), None)
+        return self.gateways.by_mac.get(mac) or (first.interface if first else None)
+
+    def hosts_with(self, mac: str) -> list[Host]:
+        return list(self._by_mac.get(mac, {}).values())
+
+    def former_mac(self, host: Host) -> str | None:
+        """Only from the same port, since one elsewhere could be a router on the way."""
+        before = self.former[host.ip][0] if host.ip in self.former else host
+        return before.mac if before.port == host.port and not self.interface(before.mac) else None
+
+    def endpoints(self) -> Endpoints:
+        changed = (self.hosts[ip] for ip in self.former if ip in self.hosts)
+        missing = (each for each in self._missing if not (self.owner(each) or self.interface(each)))
+        return replace(
+            self.gateways.endpoints(),
+            unconfirmed={*missing, *(host.ip for host in self.silent if "." in host.ip)},
+            hosts=dict(self.hosts),
+            former_macs={host.ip: mac for host in changed if (mac := self.former_mac(host))},
+            vnf_addresses=frozenset(self.vnf_addresses),
+            resolves=self._resolves,
+            ipv6=self.options.ipv6,
+            dhcp=bool(self.options.dhcp_servers),
+        )
+
+    def routers(self) -> dict[str, str]:
+        """By MAC address, the node that stands for each: its first address, or else its switch."""
+        return {
+            mac: next((h.ip for h in self.hosts_on(port) if h.mac == mac), self.name(port.switch))
+            for mac, port in self.gateways.by_mac.values()
+        }
+
+    def has_hosts(self, dpid: int) -> bool:
+        return bool(self._residents.get(dpid))
+
+    def hosts_on(self, port: Port) -> list[Host]:
+        """Oldest first."""
+        return list(self._residents.get(port.switch, {}).get(port.number, {}).values())
+
+    def wiring(self) -> Wiring:
+        if self._wiring is None:
+            names = self.names()
+            delays = self.delays if self.times_links else {}
+            untimed = max(delays.values(), default=1.0)  # so that a new link draws no traffic yet
+            links = (
+                Link(a, b, self._weight(names[a.switch], names[b.switch], measured))
+                for a, b in self.links.pairs()
+                for measured in [delays.get((a, b), untimed)]
+            )
+            self._wiring = Wiring(self.switches, links, self.links.bridged)
+        return self._wiring
+
+    def names(self) -> dict[int, str]:
+        """Each switch's bridge name where that is unique, else its dpid in hex."""
+        if self._names is None:
+            uses = Counter(switch.bridge for switch in self.switches.values())
+            uses.update(["", *map(_hex, self.switches)])
+            self._names = {
+                dpid: switch.bridge if uses[switch.bridge] == 1 and switch.bridge else _hex(dpid)
+                for dpid, switch in sorted(self.switches.items())
+            }
+        return self._names
+
+    def name(self, dpid: int) -> str:
+        return self.names().get(dpid) or self._former_names.get(dpid) or _hex(dpid)
+
+    def where(self, port: Port) -> str:
+        return f"{self.name(port.switch)} port {port.number}"
+
+    def is_up(self, port: Port) -> bool:
+        switch = self.switches.get(port.switch)
+        state = switch.ports.get(port.number) if switch else None
+        return state is not None and state.up
+
+    def served(self) -> frozenset[int]:
+        """The switches that VNFs may go on: of a partitioned fabric, the part with most hosts."""
+        parts = self.wiring().parts
+        if len(parts) < 2:
+            return parts[0] if parts else frozenset()
+        hosts = Counter(host.port.switch for host in self.hosts.values())
+        return max(parts, key=lambda part: (sum(hosts[dpid] for dpid in part), len(part)))
+
+    def cut_off(self) -> list[str]:
+        """The switches outside the served part."""
+        is_whole = len(self.wiring().parts) < 2
+        return [] if is_whole else sorted(map(self.name, self.switches.keys() - self.served()))
+
+    def may_have_host(self, port: Port) -> bool:
+        return port not in self.links and port not in self.vnf_ports
+
+    def host_ports(self, dpid: int) -> list[int]:
+        """The ports that a host could be on."""
+        return [
+            number
+            for number, state in self.switches[dpid].ports.items()
+            if state.up and self.may_have_host(Port(dpid, number))
+        ]
+
+    def graph(self) -> nx.Graph:
+        """Switches by name and hosts by IP address. Shared, so never change it.
+
+        An edge has `bandwidth`, that of one cable, if it is known, and `cables` if above one.
+        """
+        if self._graph is not None:
+            return self._graph
+        names = self.names()
+        graph = self._graph = nx.Graph()
+        for dpid, name in names.items():
+            graph.add_node(name, kind="switch", dpid=_hex(dpid))
+        for a, b, weight in sorted(self.wiring().links, key=lambda link: link.weight):
+            ends = names[a.switch], names[b.switch]
+            if not graph.has_edge(*ends):
+                graph.add_edge(*ends, weight=weight)
+            elif weight == graph.edges[ends]["weight"]:  # a slower cable carries nothing
+                graph.edges[ends]["cables"] = graph.edges[ends].get("cables", 1) + 1
+            if bandwidth := self.bandwidth(*ends):
+                graph.edges[ends]["bandwidth"] = bandwidth
+        for host in self.hosts.values():
+            graph.add_node(host.ip, kind="host", mac=host.mac, port=host.port.number)
+            switch = names[host.port.switch]
+            graph.add_edge(host.ip, switch, weight=self._weight(host.ip, switch))
+            if bandwidth := self._bandwidths.get((host.ip, switch)):
+                graph.edges[host.ip, switch]["bandwidth"] = bandwidth
+        return graph
+
+    def bandwidth(self, a: str, b: str) -> float | None:
+        """Bytes a second, each way, of one cable between two switches."""
+        return self._bandwidths.get((a, b), self.options.bandwidth)
+
+    def bandwidth_at(self, port: Port) -> float | None:
+        peer = self.links.peer(port)
+        return self.bandwidth(self.name(port.switch), self.name(peer.switch)) if peer else None
+
+    def edge_switches(self) -> set[str]:
+        return {name for dpid, name in self.names().items() if self.host_ports(dpid)}
+
+    def _weight(self, a: str, b: str, otherwise: float = 1.0) -> float:
+        return self._weights.get((a, b), otherwise)
+
+
+def _hex(dpid: int) -> str:
+    return f"{dpid:016x}"

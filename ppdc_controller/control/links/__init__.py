@@ -1,0 +1,1 @@
+"""Finds links, and watches their health, delay and MTU. Start at `link_monitor`."""

@@ -1,0 +1,1 @@
+"""Reads the switches' counters: flows' rates, ports' loads and VNFs' ratios."""

@@ -1,0 +1,1 @@
+"""Files of flows, matrices and traces. Start at `read`."""

@@ -1,0 +1,73 @@
+"""What one byte on a trip adds to the utilisation of each link that has a bandwidth."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ppdc_controller.model.fabric import Floats, Indices
+from ppdc_controller.model.routes import Routes
+from ppdc_controller.planner.algorithms.limits.effort import Effort
+
+_WHOLE = 2_000_000  # entries up to which every trip is worked out at once
+_KEPT = 8_000_000  # entries of each cache
+_WALK = 100  # entries that finding one share is worth
+
+
+class PathTables:
+    """Rows are trips between racks, and the `width` columns are the limited arcs."""
+
+    def __init__(self, routes: Routes, effort: Effort) -> None:
+        self._routes, self._effort = routes, effort
+        capacity = routes.capacity[: routes.routed]
+        arcs = np.flatnonzero(np.isfinite(capacity))
+        self.width, size = len(arcs), len(routes.racks)
+        entries = 1 / capacity[arcs], (arcs, np.arange(len(arcs)))
+        self._scale = csr_array(entries, shape=(routes.routed, len(arcs)))
+        self.exits = np.bincount(routes.tail, capacity, size)  # the bandwidth out of each rack
+        self._tails = routes.tail[arcs]
+        self._trips: dict[int, Floats] = {}
+        self._fans: dict[tuple[bytes, int, bool], csr_array] = {}
+        self._fan_entries = 0
+        self._whole: Floats | None = None
+        if 0 < size * size * self.width <= _WHOLE:
+            every = self._walk(np.arange(size)[:, None], np.arange(size))
+            self._whole = every.toarray().reshape(size, size, self.width)
+
+    def around(self, use: Floats) -> Floats:
+        """For each rack, the highest of these utilisations on the arcs out of it."""
+        highest = np.zeros(len(self.exits))
+        np.maximum.at(highest, self._tails, use)
+        return highest
+
+    def between(self, sources: Indices, targets: Indices) -> Floats:
+        if self._whole is not None:
+            return self._whole[sources, targets]
+        size = len(self.exits)
+        codes = (sources * size + targets).tolist()
+        if len(self._trips) * self.width > _KEPT:
+            self._trips.clear()
+        if missing := sorted(set(codes) - self._trips.keys()):
+            rows = self._walk(*np.divmod(missing, size)).toarray()
+            self._trips.update(zip(missing, rows, strict=True))
+        return np.array([self._trips[code] for code in codes])
+
+    def fan(self, racks: Indices, switch: int, inward: bool) -> Any:
+        """The trips from `racks` to `switch`, or back; sparse on a large fabric."""
+        if self._whole is not None:
+            return self._whole[racks, switch] if inward else self._whole[switch, racks]
+        key = racks.tobytes(), switch, inward
+        if key not in self._fans:
+            if self._fan_entries > _KEPT:
+                self._fans, self._fan_entries = {}, 0
+            self._fans[key] = self._walk(racks, switch) if inward else self._walk(switch, racks)
+            self._fan_entries += self._fans[key].nnz
+        self._effort.spend(self._fans[key].nnz / 2)
+        return self._fans[key]
+
+    def _walk(self, sources: Indices | int, targets: Indices | int) -> csr_array:
+        if not self.width:
+            return csr_array((np.broadcast(sources, targets).size, 0))
+        shares = self._routes.shares(sources, targets)
+        self._effort.spend(_WALK * (shares.nnz + 1000))
+        return shares @ self._scale
