@@ -152,8 +152,9 @@ class Sessions:
         self._renew_reports(switch)
         self._repeat(switch, self._renew_reports, lambda: 2 * self._discovery.interval)
         self._repeat(switch, self._counters.poll, self._counters.interval)
-        self._repeat(switch, self._poll_ratios, lambda: ratios.INTERVAL)
-        self._repeat(switch, self._links.loads.poll, lambda: 2 * self._links.pause(switch))
+        self._repeat(
+            switch, self._poll_ports, lambda: min(ratios.INTERVAL, 2 * self._links.pause(switch))
+        )
         self._repeat(switch, self._poll_drops, lambda: 5 * self._discovery.interval)
         self._attempt(switch, self._poll_drops)  # drops count from this reading on
 
@@ -162,9 +163,21 @@ class Sessions:
             2.0, (self._reconciler.rule_count + len(self._counters.rates)) / _AUDITED_A_SECOND
         )
 
-    def _poll_ratios(self, switch: Switch) -> None:
-        edge = self._network.has_hosts(switch.dpid)
-        self._ratios.poll(switch, self._reconciler.deployment, self._reconciler.dead, edge=edge)
+    def _poll_ports(self, switch: Switch) -> None:
+        """One reading serves the links' loads, the VNFs' ratios and the hosts' downlinks."""
+        dpid, loads, downlinks = switch.dpid, self._links.loads, self._ratios.downlinks
+        self._ratios.follow(self._reconciler.deployment)
+        for_loads = loads.is_due(dpid, 2 * self._links.pause(switch))
+        for_hosts = self._ratios.needs_downlinks and self._network.has_hosts(dpid)
+        if not for_hosts:
+            downlinks.forget(dpid)
+        if for_loads or for_hosts or self._ratios.watches(dpid):
+            ports, now = switch.read_ports(), time.monotonic()
+            self._ratios.record(dpid, ports, self._reconciler.dead, now)
+            if for_loads:
+                loads.record(dpid, ports, now)
+            if for_hosts:
+                downlinks.record(dpid, ports, now)
 
     def _poll_drops(self, switch: Switch) -> None:
         self._telemetry.poll_drops(switch, ipv6=self._network.options.ipv6)

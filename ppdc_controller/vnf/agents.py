@@ -37,7 +37,7 @@ class Agents:
         self.agents = tuple(self._clients)
         self._only = self.agents[0] if len(self.agents) == 1 else None
         self._serves: dict[str, frozenset[int] | None] = {}  # as each last said; None is all
-        self._lost: dict[str, DriverError] = {}
+        self.lost: dict[str, DriverError] = {}
         self._homes: dict[str, str] = {}  # each instance's agent
         self._caches: dict[str, tuple[str, int]] = {}  # each one's name and block of ports
 
@@ -45,9 +45,9 @@ class Agents:
         try:
             listed = self._clients[agent].listing()
         except DriverError as error:
-            self._lost[agent] = error
+            self.lost[agent] = error
             raise
-        self._lost.pop(agent, None)
+        self.lost.pop(agent, None)
         dpids = listed.switches
         self._serves[agent] = None if dpids is None else frozenset(int(d, 16) for d in dpids)
         for each in listed.instances:
@@ -66,7 +66,7 @@ class Agents:
         return self._only or self._homes.get(instance)
 
     def switches(self) -> frozenset[int] | None:
-        answers = [dpids for agent, dpids in self._serves.items() if agent not in self._lost]
+        answers = [dpids for agent, dpids in self._serves.items() if agent not in self.lost]
         if not answers or None in answers:
             return None
         return frozenset().union(*filter(None, answers))
@@ -105,7 +105,7 @@ class Agents:
 
     def _client(self, agent: str) -> AgentClient:
         """Waiting for an agent that is known to be silent would hold up the others' repairs."""
-        if not self._only and isinstance(self._lost.get(agent), DriverTimeoutError):
+        if not self._only and isinstance(self.lost.get(agent), DriverTimeoutError):
             raise DriverUnreachableError(f"the agent at {agent} does not answer")
         return self._clients[agent]
 
@@ -118,7 +118,7 @@ class Agents:
         """One that answers comes first, then one that names the switch."""
         known = [(agent, self._serves[agent]) for agent in self.agents if agent in self._serves]
         if able := [agent for agent, dpids in known if dpids is None or dpid in dpids]:
-            return min(able, key=lambda agent: (agent in self._lost, self._serves[agent] is None))
+            return min(able, key=lambda agent: (agent in self.lost, self._serves[agent] is None))
         raise DriverUnreachableError(f"no agent that answers serves the switch {dpid:016x}")
 
     def _caller(self, source: str, target: str) -> tuple[AgentClient, dict[str, str]]:

@@ -1,6 +1,6 @@
 """What the controller needs from whatever runs its VNFs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from ppdc_controller.model.chain import Vnf
@@ -36,6 +36,10 @@ class Driver(Protocol):
 
     @property
     def agents(self) -> Sequence[str]: ...
+
+    @property
+    def lost(self) -> Mapping[str, DriverError]:
+        """The agents whose last `instances` failed."""
 
     def start(self, instance: str, dpid: int, vnf: Vnf) -> Ports:
         """Creates an instance on this switch's server. A failure leaves nothing behind."""

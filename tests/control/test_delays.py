@@ -1,6 +1,7 @@
 """Weights from noisy probes, in simulated time."""
 
 import random
+from types import SimpleNamespace
 
 import pytest
 
@@ -37,7 +38,8 @@ class Ring:
                 self.delays.note_round_trip(dpid, (2 * channel + self.noise()) / 1e3)
                 for port in Port(dpid, 1), Port(dpid, 2):
                     self.sent[port] = self.sent.get(port, 0) + self.rates.get(port, 100)
-                self.loads.record(dpid, {n: self.sent[Port(dpid, n)] for n in (1, 2)}, self.now)
+                ports = {n: SimpleNamespace(tx_bytes=self.sent[Port(dpid, n)]) for n in (1, 2)}
+                self.loads.record(dpid, ports, self.now)
             for ms, (a, b) in zip(self.ms, self.ends, strict=True):
                 for near, far in (a, b), (b, a):
                     taken = ms + self.channels[a.switch] + self.channels[b.switch] + self.noise()

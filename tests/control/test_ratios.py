@@ -73,13 +73,10 @@ def test_ratios_outlast_idle_spells_deaths_and_moves_but_not_a_new_function():
 
 
 def test_a_switch_with_only_waypoints_and_configured_vnfs_is_never_asked():
-    class Unasked:
-        dpid = 1
-
     both = Chain(vnfs=["w", {"name": "f", "type": "firewall", "traffic_ratio": 1}], symmetric=True)
     instances = dict(zip(both.slots(), [Instance(1), Instance(1, "a", (7, 8))], strict=True))
-    (ratios := Ratios()).poll(Unasked(), Deployment((both,), instances), set(), edge=True)
-    assert not ratios.measured(0)
+    (ratios := Ratios()).follow(Deployment((both,), instances))
+    assert not (ratios.watches(1) or ratios.needs_downlinks or ratios.measured(0))
 
 
 def test_replies_that_no_server_sent_are_in_the_demand():

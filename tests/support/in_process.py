@@ -87,7 +87,7 @@ class Switch:
 
 
 class Agent:
-    agents = ("agent",)
+    agents, lost = ("agent",), {}
 
     def __init__(self, world):
         self.world, self.running, self.sizes = world, {}, {}  # by id: (dpid, ports, VNF)

@@ -35,11 +35,14 @@ _AVOIDED = AlarmKind("switch_avoided", "see the log of that switch's agent")
 _NOT_STOPPED = AlarmKind("vnf_not_stopped", "it is tried again; see the log of its agent")
 
 
+def _naming(agent: str, error: DriverError) -> str:
+    return str(error) if agent in str(error) else f"{agent}: {error}"
+
+
 class InstanceManager:
     def __init__(self, driver: Driver | None, network: Network, reconciler: Reconciler) -> None:
         self._driver = driver
-        self._lost: dict[str, str] = {}  # why, for each agent that cannot be asked
-        self._silent: set[str] = set()  # those that are being called in the background
+        self._silent: dict[str, green.Thread] = {}  # the agents that the last survey left out
         self.state_bytes: dict[str, int] = {}
         self.deaths = Deaths(network.name)
         self.finishers = Finishers()
@@ -54,6 +57,12 @@ class InstanceManager:
         if self._driver is None:
             raise DriverUnreachableError("no agent is configured")
         return self._driver
+
+    @property
+    def _lost(self) -> dict[str, str]:
+        """Why, for each agent that cannot be asked."""
+        lost = self._driver.lost if self._driver else {}
+        return {agent: _naming(agent, error) for agent, error in lost.items()}
 
     @property
     def trouble(self) -> str | None:
@@ -78,12 +87,11 @@ class InstanceManager:
             except DriverError as error:
                 self._lose(agent, error)
                 if isinstance(error, DriverTimeoutError) and len(self.driver.agents) > 1:
-                    self._silent.add(agent)
-                    green.spawn(self._await, agent)
+                    self._silent[agent] = green.spawn(self._await, agent)
             else:
-                self._lost.pop(agent, None)
                 _AGENT_LOST.clear(agent, f"the agent answers again at {agent}")
 
+        self._silent = {agent: wait for agent, wait in self._silent.items() if not wait.dead}
         if self._driver:
             green.each(ask, [a for a in self._driver.agents if a not in self._silent], at_once=64)
         return running
@@ -91,7 +99,7 @@ class InstanceManager:
     def counters(self) -> tuple[dict[str, InstanceCounters], dict[str, str]]:
         """Read now, by instance; and why, for each agent that gives none."""
         found: dict[str, InstanceCounters] = {}
-        errors = dict(self._lost)
+        errors = self._lost
 
         def ask(agent: str) -> None:
             try:
@@ -112,30 +120,26 @@ class InstanceManager:
         return self._driver.agent_of(instance.id) if self._driver and instance.id else None
 
     def _lose(self, agent: str, error: DriverError) -> None:
-        why = self._lost[agent] = str(error) if agent in str(error) else f"{agent}: {error}"
-        _AGENT_LOST.set(agent, f"VNF instances cannot be checked or moved: {why}")
+        _AGENT_LOST.set(agent, f"VNF instances cannot be checked or moved: {_naming(agent, error)}")
 
     def _await(self, agent: str) -> None:
         """Waits out a silent agent's timeouts, which would slow the checks of the others."""
-        try:
-            while True:
-                try:
-                    self.driver.instances(agent)
+        while True:
+            try:
+                self.driver.instances(agent)
+                return
+            except DriverError as error:
+                self._lose(agent, error)
+                if not isinstance(error, DriverTimeoutError):
                     return
-                except DriverError as error:
-                    self._lose(agent, error)
-                    if not isinstance(error, DriverTimeoutError):
-                        return
-                green.sleep(0.1)
-        finally:
-            self._silent.discard(agent)
+            green.sleep(0.1)
 
     def _is_failing(self, instance: str, running: Mapping[str, InstanceStatus]) -> bool:
-        """Of a lost agent's instances only the ports tell."""
+        """While an agent is unreachable, its instances' health is judged by their ports."""
         if instance in running:
             return not running[instance].healthy
-        agent = self.driver.agent_of(instance)
-        return agent not in self._lost if agent else not self._lost
+        agent, unheard = self.driver.agent_of(instance), {*self.driver.lost, *self._silent}
+        return agent not in unheard if agent else not unheard
 
     @contextlib.contextmanager
     def moving(self) -> Iterator[None]:

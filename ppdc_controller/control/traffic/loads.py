@@ -1,9 +1,11 @@
 """The bytes a second that leave each port, from the switches' counters."""
 
+import math
 import time
+from collections.abc import Mapping
 
 from ppdc_controller.control.fabric.network import Network
-from ppdc_controller.control.fabric.switch import Switch
+from ppdc_controller.control.fabric.switch import PortCounters, Switch
 from ppdc_controller.steering.wiring import Port
 
 _WATCHED_SECONDS = 10.0
@@ -24,22 +26,24 @@ class Loads:
         """Unless a bandwidth or delays need them, ports are polled only while somebody asks."""
         self._watched_until = time.monotonic() + _WATCHED_SECONDS
 
-    def poll(self, switch: Switch) -> None:
-        network = self._network
-        if network.has_bandwidths or network.times_links or time.monotonic() < self._watched_until:
-            self.read(switch)
-        elif time.monotonic() - self._sent.get(switch.dpid, (0.0,))[0] > _WATCHED_SECONDS:
-            self.forget(switch.dpid)
+    def is_due(self, dpid: int, interval: float) -> bool:
+        network, now = self._network, time.monotonic()
+        age = now - self._sent[dpid][0] if dpid in self._sent else math.inf
+        if network.has_bandwidths or network.times_links or now < self._watched_until:
+            return age >= interval
+        if age > _WATCHED_SECONDS:
+            self.forget(dpid)
+        return False
 
     def forget(self, dpid: int) -> None:
         self._rates.pop(dpid, None)
         self._sent.pop(dpid, None)
 
     def read(self, switch: Switch) -> None:
-        sent = {port: counters.tx_bytes for port, counters in switch.read_ports().items()}
-        self.record(switch.dpid, sent, time.monotonic())
+        self.record(switch.dpid, switch.read_ports(), time.monotonic())
 
-    def record(self, dpid: int, sent: dict[int, int], now: float) -> None:
+    def record(self, dpid: int, ports: Mapping[int, PortCounters], now: float) -> None:
+        sent = {number: counters.tx_bytes for number, counters in ports.items()}
         if dpid in self._sent:
             then, before = self._sent[dpid]
             if now - then < _SHORTEST:

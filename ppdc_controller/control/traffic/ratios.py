@@ -1,12 +1,11 @@
 """Each running VNF's bytes out per byte in, from the counters of its switch's ports."""
 
 import math
-import time
 from collections import defaultdict, deque
 from collections.abc import Mapping, Set
 from typing import NamedTuple
 
-from ppdc_controller.control.fabric.switch import PortCounters, Switch
+from ppdc_controller.control.fabric.switch import PortCounters
 from ppdc_controller.control.traffic.downlinks import Downlinks
 from ppdc_controller.control.traffic.rates import WINDOW
 from ppdc_controller.model.chain import Vnf
@@ -75,16 +74,12 @@ class Ratios:
         self._watched: dict[int, dict[Instance, list[Key]]] = {}
         self._readings: dict[Instance, tuple[float, list[int]]] = {}
 
-    def poll(self, switch: Switch, deployment: Deployment, dead: Set[str], *, edge: bool) -> None:
-        self.follow(deployment)
-        edge &= any(key[2] and (each.ratio or 0) > 1 for key, each in self._meters.items())
-        if not edge:
-            self.downlinks.forget(switch.dpid)
-        if edge or switch.dpid in self._watched:
-            ports, now = switch.read_ports(), time.monotonic()
-            self.record(switch.dpid, ports, dead, now)
-            if edge:
-                self.downlinks.record(switch.dpid, ports, now)
+    def watches(self, dpid: int) -> bool:
+        return dpid in self._watched
+
+    @property
+    def needs_downlinks(self) -> bool:
+        return any(key[2] and (each.ratio or 0) > 1 for key, each in self._meters.items())
 
     def follow(self, deployment: Deployment) -> None:
         """A VNF whose function has changed is measured afresh."""
