@@ -12,12 +12,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ppdc_controller.agent import logs, readings, switch
+from ppdc_controller.agent import readings, switch
 from ppdc_controller.agent.config import AgentConfig
-from ppdc_controller.agent.peer import Peer
-from ppdc_controller.agent.record import RECORD, Record
-from ppdc_controller.agent.running import RunningVnf, digest
+from ppdc_controller.agent.runtime import logs
+from ppdc_controller.agent.runtime.record import RECORD, Record
+from ppdc_controller.agent.runtime.running import RunningVnf, digest
 from ppdc_controller.agent.transfer import conntrack, conntrack_half, counters, objects, program
+from ppdc_controller.agent.transfer.peer import Peer
 from ppdc_controller.agent.transfer.transfer import PairFilter, StateTransfer, TransferHalf
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError

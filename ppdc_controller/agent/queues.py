@@ -8,7 +8,7 @@ import os
 import socket
 from contextlib import suppress
 
-from ppdc_controller.agent.pidfd import copy_descriptor, open_process
+from ppdc_controller.agent.runtime.pidfd import copy_descriptor, open_process
 
 OWN_VSWITCHD = "PPDC_VSWITCHD_PID"
 """The lab sets this variable for its own daemon. Anybody else's is left alone."""

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from ppdc_controller.agent.agent import Agent
 from ppdc_controller.agent.fence import Fence
-from ppdc_controller.agent.peer import require_same_user
+from ppdc_controller.agent.transfer.peer import require_same_user
 from ppdc_controller.formats.config import explain
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.schema import Strict

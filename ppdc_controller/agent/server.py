@@ -21,7 +21,7 @@ from ppdc_controller.agent.agent import Agent
 from ppdc_controller.agent.config import AgentConfig
 from ppdc_controller.agent.fence import Fence
 from ppdc_controller.agent.requests import MAX_REQUEST, respond
-from ppdc_controller.agent.running import digest
+from ppdc_controller.agent.runtime.running import digest
 from ppdc_controller.agent.system import how_to_install
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.timeouts import stretched

@@ -12,7 +12,7 @@ import threading
 from contextlib import ExitStack, suppress
 
 from ppdc_controller.agent.netlink import Netlink, attribute, fields, request
-from ppdc_controller.agent.sandbox import Sandbox
+from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.model.vnf_types.balancer import STRANDED_GROUP
 
 log = logging.getLogger("ppdc")

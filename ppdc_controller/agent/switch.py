@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from ppdc_controller.agent import mtu
 from ppdc_controller.agent.queues import deepen_port_queues
+from ppdc_controller.agent.runtime import mtu
 from ppdc_controller.agent.system import run
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.driver import Ports

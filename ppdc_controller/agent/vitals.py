@@ -6,8 +6,8 @@ from typing import Any
 
 from ppdc_controller.agent import readings
 from ppdc_controller.agent.netlink import Netlink
-from ppdc_controller.agent.sandbox import Sandbox
-from ppdc_controller.model.vnf_types.base import VnfType
+from ppdc_controller.agent.runtime.sandbox import Sandbox
+from ppdc_controller.model.vnf_type import VnfType
 from ppdc_controller.vnf.protocol import InstanceCounters
 
 

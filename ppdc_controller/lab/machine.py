@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from ppdc_controller.agent.record import Record
-from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.agent.runtime.record import Record
+from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.agent.system import how_to_install, run
 from ppdc_controller.lab.openvswitch import datapath, is_running, require_no_stray_datapath
 from ppdc_controller.lab.system import interfaces

@@ -12,8 +12,8 @@ from ppdc_controller.model.match import Match
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.model.schema import Bandwidth, Bytes, Name, Strict, SwitchName, require_unique
 from ppdc_controller.model.translation import check_translations, matches
+from ppdc_controller.model.vnf_type import Service, VnfType
 from ppdc_controller.model.vnf_types import TYPES
-from ppdc_controller.model.vnf_types.base import Service, VnfType
 
 DEFAULT_CHAIN = "default"
 MAX_VNFS = 64

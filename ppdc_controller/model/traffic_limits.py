@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.match import Match, families
+from ppdc_controller.model.vnf_type import VnfType
 from ppdc_controller.model.vnf_types.balancer import Balancer
-from ppdc_controller.model.vnf_types.base import VnfType
 from ppdc_controller.model.vnf_types.cache import Cache
 from ppdc_controller.model.vnf_types.nat import Nat
 

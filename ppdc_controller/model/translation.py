@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from ppdc_controller.model.match import Match
-from ppdc_controller.model.vnf_types.base import Service, VnfType
+from ppdc_controller.model.vnf_type import Service, VnfType
 
 
 def matches(match: Match, source: str | None, service: Service | None) -> list[tuple[bool, Match]]:

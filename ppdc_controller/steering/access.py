@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from ppdc_controller.model.vnf_types.base import FABRIC_MAC
+from ppdc_controller.model.vnf_type import FABRIC_MAC
 from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.fixed import BROADCAST, REPORT, intercept, punt
 from ppdc_controller.steering.pipeline import (

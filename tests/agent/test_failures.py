@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from ppdc_controller.agent.sandbox import Sandbox
+from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.machine import examine
 from ppdc_controller.lab.system import interfaces
@@ -60,7 +60,7 @@ def test_doctor_notices_a_firewall_that_starts_but_passes_nothing(tmp_path, monk
     """)
     nft.chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    monkeypatch.setattr("ppdc_controller.agent.running._PROBE_SECONDS", 0.2)
+    monkeypatch.setattr("ppdc_controller.agent.runtime.running._PROBE_SECONDS", 0.2)
     _, result, detail = verdict()
     assert result == "FAIL" and "no packet came through" in detail
 

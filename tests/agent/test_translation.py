@@ -10,7 +10,7 @@ import pytest
 
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import wait_until
-from ppdc_controller.model.vnf_types.base import PROBE_TYPE
+from ppdc_controller.model.vnf_type import PROBE_TYPE
 from tests.support.agent_rig import A6, B2, B6, MACS, A, B, retransmissions, talks, transfer
 from tests.support.translators import (
     BALANCER,

@@ -15,7 +15,7 @@ import pytest
 from ppdc_controller.agent.system import namespace_of, run
 from ppdc_controller.agent.transfer.connections import ConntrackTable
 from ppdc_controller.lab.system import wait_until
-from ppdc_controller.model.vnf_types.base import FABRIC_MAC
+from ppdc_controller.model.vnf_type import FABRIC_MAC
 from ppdc_controller.vnf.timeouts import stretched
 from tests.support.agent_rig import B2, A, B, retransmissions, talks
 from tests.support.translators import BALANCER, NAT, SERVICE, call, listen, steer

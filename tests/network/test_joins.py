@@ -9,7 +9,7 @@ from contextlib import ExitStack
 import networkx as nx
 import pytest
 
-from ppdc_controller.agent.sandbox import Sandbox
+from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.agent.system import batch, run
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import wait_ready

@@ -10,7 +10,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from ppdc_controller.agent.sandbox import Sandbox
+from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.agent.system import batch, run, sysctl
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import end, wait_until

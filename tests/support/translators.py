@@ -4,7 +4,7 @@ import select
 import socket
 
 from ppdc_controller.agent.system import batch, run
-from ppdc_controller.model.vnf_types.base import FABRIC_MAC
+from ppdc_controller.model.vnf_type import FABRIC_MAC
 from ppdc_controller.vnf.timeouts import stretched
 from tests.support.agent_rig import B2, MACS, A, B
 

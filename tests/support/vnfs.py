@@ -8,7 +8,7 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-from ppdc_controller.agent.sandbox import Sandbox
+from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import interfaces, wait_until
 from ppdc_controller.lab.traffic import Stream

@@ -8,11 +8,11 @@ from collections.abc import Mapping, Sequence
 from typing import IO
 
 from ppdc_controller.agent.config import Program
-from ppdc_controller.agent.programs.base import Runner
-from ppdc_controller.agent.sandbox import Sandbox
+from ppdc_controller.agent.runtime.process import Runner
+from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.agent.system import last_words
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.model.vnf_types.base import INSIDE
+from ppdc_controller.model.vnf_type import INSIDE
 from ppdc_controller.vnf.timeouts import stretched
 
 _HOOK_SECONDS = 4  # two hooks together must fit in the controller's `agent_timeout`

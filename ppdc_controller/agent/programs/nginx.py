@@ -13,13 +13,13 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ppdc_controller.agent.programs.base import Runner
 from ppdc_controller.agent.programs.nginx_config import configuration, file_system_size
 from ppdc_controller.agent.programs.proxy.server import ACCEPT, FINISH, SETTINGS
-from ppdc_controller.agent.sandbox import Sandbox
+from ppdc_controller.agent.runtime.process import Runner
+from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.agent.system import exists, how_to_install, last_words, replace_file, run
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.model.vnf_types.base import INSIDE
+from ppdc_controller.model.vnf_type import INSIDE
 from ppdc_controller.model.vnf_types.cache import FINISHING_GROUP, IPV6, Cache
 from ppdc_controller.vnf.timeouts import stretched
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import filterfalse
 
 from ppdc_controller.agent.netlink import Message, Netlink
-from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.agent.transfer.entries import (
     GET,
     Timeouts,

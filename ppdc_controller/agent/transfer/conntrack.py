@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.agent.transfer.connections import ConntrackTable, send_again
 from ppdc_controller.agent.transfer.mirror_thread import MirrorThread
 from ppdc_controller.agent.transfer.transfer import StateTransfer

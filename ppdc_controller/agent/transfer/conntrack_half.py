@@ -12,10 +12,10 @@ from contextlib import ExitStack
 from functools import partial
 
 from ppdc_controller.agent.netlink import split
-from ppdc_controller.agent.peer import Kind
 from ppdc_controller.agent.transfer.connections import ConntrackTable, send_again
 from ppdc_controller.agent.transfer.entries import WRITES
 from ppdc_controller.agent.transfer.mirror_thread import MirrorThread
+from ppdc_controller.agent.transfer.peer import Kind
 from ppdc_controller.agent.transfer.transfer import TransferHalf
 from ppdc_controller.agent.transfer.translations import announce_mirror, introduce_client
 from ppdc_controller.vnf.timeouts import stretched

@@ -13,7 +13,7 @@ from ipaddress import ip_address
 from typing import Any
 
 from ppdc_controller.agent.netlink import Netlink, attribute, attributes, fields
-from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.agent.system import replace_file
 from ppdc_controller.agent.transfer.transfer import PairFilter, StateTransfer, TransferHalf
 from ppdc_controller.model.match import ICMPV6, PROTOCOLS

@@ -16,7 +16,7 @@ from typing import IO
 
 from ppdc_controller.agent.programs.nginx import Nginx
 from ppdc_controller.agent.programs.proxy.generations import export_generations, import_generations
-from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.agent.transfer.transfer import StateTransfer, TransferHalf
 from ppdc_controller.vnf.timeouts import stretched
 

@@ -6,7 +6,7 @@ import tempfile
 from typing import IO
 
 from ppdc_controller.agent.programs.command import UserProgram
-from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.agent.transfer.transfer import PairFilter, StateTransfer, TransferHalf
 
 

@@ -8,8 +8,8 @@ import errno
 import socket
 
 from ppdc_controller.agent.netlink import ACK, Netlink, attribute, fields, request
-from ppdc_controller.agent.running import RunningVnf
-from ppdc_controller.agent.sandbox import FIRST_INDEX
+from ppdc_controller.agent.runtime.running import RunningVnf
+from ppdc_controller.agent.runtime.sandbox import FIRST_INDEX
 from ppdc_controller.agent.transfer.transfer import PairFilter
 from ppdc_controller.model.vnf_types.tracking import RETRY_GROUPS
 

@@ -2,8 +2,8 @@
 
 from ipaddress import ip_address
 
-from ppdc_controller.agent.peer import Peer
-from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.agent.runtime.running import RunningVnf
+from ppdc_controller.agent.transfer.peer import Peer
 from ppdc_controller.vnf.driver import Pairs
 
 

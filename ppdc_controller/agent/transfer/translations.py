@@ -7,7 +7,7 @@ from contextlib import ExitStack, suppress
 from functools import cache, lru_cache
 
 from ppdc_controller.agent.netlink import Netlink, attribute, attributes, fields
-from ppdc_controller.agent.running import RunningVnf
+from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.model.vnf_types.routed import NOTICE_TYPE, Notice, Routed
 
 _ADDRESSES, _PROTOCOL = 1, 2

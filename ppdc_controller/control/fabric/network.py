@@ -11,7 +11,7 @@ from ppdc_controller.control.fabric.gateways import Gateways
 from ppdc_controller.control.fabric.links import Links
 from ppdc_controller.control.fabric.switch import Switch
 from ppdc_controller.model.config import Config
-from ppdc_controller.model.vnf_types.base import FABRIC_MAC
+from ppdc_controller.model.vnf_type import FABRIC_MAC
 from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.wiring import Host, Interface, Link, Port, Wiring
 

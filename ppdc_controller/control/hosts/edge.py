@@ -11,7 +11,7 @@ from ppdc_controller.control.hosts.held import Held
 from ppdc_controller.control.hosts.hosts import Hosts
 from ppdc_controller.control.hosts.prober import Prober
 from ppdc_controller.control.throttle import PacketInLimiter
-from ppdc_controller.model.vnf_types.base import FABRIC_MAC
+from ppdc_controller.model.vnf_type import FABRIC_MAC
 from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.wiring import Host, Interface, Port
 

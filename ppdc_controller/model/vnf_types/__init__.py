@@ -1,8 +1,8 @@
 """The types of VNF, one file each. Start with `base`, then `limiter`, the shortest."""
 
+from ppdc_controller.model.vnf_type import VnfType
 from ppdc_controller.model.vnf_types import (
     balancer,
-    base,
     cache,
     command,
     firewall,
@@ -11,8 +11,8 @@ from ppdc_controller.model.vnf_types import (
     nat,
 )
 
-TYPES: dict[str, type[base.VnfType]] = {
-    "waypoint": base.VnfType,
+TYPES: dict[str, type[VnfType]] = {
+    "waypoint": VnfType,
     "firewall": firewall.Firewall,
     "monitor": monitor.Monitor,
     "limiter": limiter.Limiter,

@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from ppdc_controller.model.schema import Seconds, require_unique
-from ppdc_controller.model.vnf_types.base import FABRIC_MAC, INSIDE, Service, System
+from ppdc_controller.model.vnf_type import FABRIC_MAC, INSIDE, Service, System
 from ppdc_controller.model.vnf_types.routed import (
     MIRRORED,
     Address,

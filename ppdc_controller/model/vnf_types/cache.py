@@ -11,7 +11,7 @@ from typing import Annotated
 from pydantic import Field
 
 from ppdc_controller.model.schema import Bytes, Seconds
-from ppdc_controller.model.vnf_types.base import INSIDE, PROBE_TYPE, System, VnfType
+from ppdc_controller.model.vnf_type import INSIDE, PROBE_TYPE, System, VnfType
 
 FINISHING_GROUP = 1
 """The `ingress` interface's group while no connection is accepted. The ruleset stays the same."""

@@ -1,7 +1,7 @@
 """The user's own program on the two ports, as the agent's configuration defines it."""
 
 from ppdc_controller.model.schema import Name, Seconds
-from ppdc_controller.model.vnf_types.base import INSIDE, System, VnfType
+from ppdc_controller.model.vnf_type import INSIDE, System, VnfType
 
 
 class Command(VnfType):

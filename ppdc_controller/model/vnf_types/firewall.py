@@ -6,7 +6,7 @@ from pydantic import Field
 
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.match import Match, families
-from ppdc_controller.model.vnf_types.base import INSIDE, PROBE_TYPE, System, VnfType
+from ppdc_controller.model.vnf_type import INSIDE, PROBE_TYPE, System, VnfType
 from ppdc_controller.model.vnf_types.tracking import (
     REPEAT_CHAIN,
     REPEAT_REOPENING,

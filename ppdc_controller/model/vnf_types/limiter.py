@@ -1,7 +1,7 @@
 """Shapes traffic with a token bucket on each port."""
 
 from ppdc_controller.model.schema import Rate
-from ppdc_controller.model.vnf_types.base import INSIDE, System, VnfType
+from ppdc_controller.model.vnf_type import INSIDE, System, VnfType
 
 
 class Limiter(VnfType):

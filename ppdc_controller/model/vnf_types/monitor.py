@@ -1,6 +1,6 @@
 """Counts packets and bytes for each flow, in nftables sets that the agent reads."""
 
-from ppdc_controller.model.vnf_types.base import System, VnfType
+from ppdc_controller.model.vnf_type import System, VnfType
 
 
 class Monitor(VnfType):

@@ -1,7 +1,7 @@
 """Gives every client one source address."""
 
 from ppdc_controller.model.match import PortRange, port_range
-from ppdc_controller.model.vnf_types.base import System
+from ppdc_controller.model.vnf_type import System
 from ppdc_controller.model.vnf_types.routed import (
     AS_SOURCE,
     AS_TARGET,

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator
 
-from ppdc_controller.model.vnf_types.base import FABRIC_MAC, INSIDE, PROBE_TYPE, System, VnfType
+from ppdc_controller.model.vnf_type import FABRIC_MAC, INSIDE, PROBE_TYPE, System, VnfType
 
 NOTICE_TYPE = 0x88B6  # the other EtherType for local experiments, which no switch sends here
 # Conditions for an instance whose state is being mirrored. Only a packet can tell one table

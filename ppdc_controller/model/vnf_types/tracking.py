@@ -1,6 +1,6 @@
 """What the types whose state is `conntrack` have in common."""
 
-from ppdc_controller.model.vnf_types.base import System
+from ppdc_controller.model.vnf_type import System
 from ppdc_controller.model.vnf_types.routed import AS_TARGET, dynamic
 
 # Packets that are refused for want of state are logged, so that a state transfer can send them

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ppdc_controller.agent.pidfd import kill_process, open_process
+from ppdc_controller.agent.runtime.pidfd import kill_process, open_process
 from ppdc_controller.agent.system import batch, disable_offloads, first_cause, namespace_of, sysctl
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.model.vnf_types.base import INSIDE
+from ppdc_controller.model.vnf_type import INSIDE
 from ppdc_controller.vnf.timeouts import stretched
 
 # With a PID namespace, every process in it is killed when `unshare` or the program ends.

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ppdc_controller.agent.record import Record
-from ppdc_controller.agent.sandbox import Sandbox
+from ppdc_controller.agent.runtime.record import Record
+from ppdc_controller.agent.runtime.sandbox import Sandbox
 
 
 class Runner:

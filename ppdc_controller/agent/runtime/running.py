@@ -12,18 +12,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ppdc_controller.agent import logs, mtu, readings, switch, system
+from ppdc_controller.agent import readings, switch, system
 from ppdc_controller.agent.netlink import Netlink
-from ppdc_controller.agent.programs.base import Runner
 from ppdc_controller.agent.programs.command import UserProgram
 from ppdc_controller.agent.programs.nginx import Nginx
-from ppdc_controller.agent.record import RECORD, Record
-from ppdc_controller.agent.sandbox import Sandbox, start_time
+from ppdc_controller.agent.runtime import logs, mtu
+from ppdc_controller.agent.runtime.process import Runner
+from ppdc_controller.agent.runtime.record import RECORD, Record
+from ppdc_controller.agent.runtime.sandbox import Sandbox, start_time
 from ppdc_controller.agent.stranded import free_stranded_flows
 from ppdc_controller.agent.system import batch, last_words, replace_file
 from ppdc_controller.agent.vitals import Vitals
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.model.vnf_types.base import INSIDE, PROBE_TYPE
+from ppdc_controller.model.vnf_type import INSIDE, PROBE_TYPE
 from ppdc_controller.vnf.driver import Ports
 from ppdc_controller.vnf.protocol import InstanceCounters
 from ppdc_controller.vnf.timeouts import stretched
