@@ -1,10 +1,10 @@
 """Names the pin, or the few VNFs, that leave a problem with no placement."""
 
 from ppdc_controller.model.placement import Slot
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 
 
-def conflict(problem: Problem) -> str | None:
+def conflict(problem: PlacementProblem) -> str | None:
     """None where neither pins nor the VNFs' own `switches` are to blame."""
     room = dict(zip(problem.fabric.switches, problem.capacities().tolist(), strict=True))
     allowed: dict[Slot, list[str]] = {}
@@ -36,7 +36,9 @@ def conflict(problem: Problem) -> str | None:
     )
 
 
-def _barred(problem: Problem, pin: str, room: int, switches: tuple[str, ...] | None) -> str | None:
+def _barred(
+    problem: PlacementProblem, pin: str, room: int, switches: tuple[str, ...] | None
+) -> str | None:
     if pin in problem.exclude:
         return "which is in switches.exclude"
     if not room:

@@ -10,11 +10,11 @@ from ppdc_controller.model.pairs import Pairs, serve
 from ppdc_controller.model.placement import Placement, Slot
 from ppdc_controller.model.rack_pairs import Replicas
 from ppdc_controller.planner.plan import Frontier
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.reduce import Reduction
 
 
-def locate(problem: Problem, placement: Placement) -> list[Replicas]:
+def locate(problem: PlacementProblem, placement: Placement) -> list[Replicas]:
     """For each chain its replicas. Raises InputError unless they are whole and allowed."""
     vnfs = {(chain.name, vnf.name): (chain, vnf) for chain in problem.chains for vnf in chain.vnfs}
     numbers: dict[str, set[int]] = {}

@@ -16,7 +16,7 @@ from ppdc_controller.model.placement import Assignment, Placement, Slot
 
 
 @dataclass(frozen=True)
-class Problem:
+class PlacementProblem:
     """Place `chains` on `fabric` for `demand`: the paper's TOP, or TOM given `current`.
 
     A slot missing from `current` is placed at no migration cost. `mu` is each VNF's migration
@@ -92,7 +92,7 @@ def configured(
     current: Placement,
     mu: float | None = None,
     state_bytes: Mapping[Slot, float] | None = None,
-) -> Problem:
+) -> PlacementProblem:
     """The problem that a configuration poses; `mu` overrides every VNF's own."""
     coefficients: dict[tuple[str, str] | Slot, float] = {}
     for chain in config.chains:
@@ -102,7 +102,7 @@ def configured(
                 if mu is None and state_bytes and slot in state_bytes:
                     coefficients[slot] = config.planner.mu_of(vnf, state_bytes[slot])
     exclude = frozenset(config.switches.exclude)
-    return Problem(
+    return PlacementProblem(
         fabric,
         config.chains,
         demand,

@@ -13,7 +13,7 @@ from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InfeasibleError, InputError
 from ppdc_controller.model.fabric import Fabric, Floats, Indices
 from ppdc_controller.planner.arrays import NOWHERE, ChainArrays
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 
 
 class ReplicaArrays(NamedTuple):
@@ -34,7 +34,7 @@ class Reduction(NamedTuple):
     regions: list[ChainArrays]  # replica 0, in each component that all flows reach and has room
 
 
-def reduce(problem: Problem, chain: Chain) -> Reduction:
+def reduce(problem: PlacementProblem, chain: Chain) -> Reduction:
     """There are several regions only with no flows or with multi-homed hosts.
 
     The one to prefer on a tie comes first: that with most of the VNFs now, then the largest.
@@ -92,7 +92,7 @@ def reduce(problem: Problem, chain: Chain) -> Reduction:
     return Reduction(chain, problem.demand, load, existing, new, pinned, regions)
 
 
-def spread(problem: Problem, reductions: Sequence[Reduction]) -> None:
+def spread(problem: PlacementProblem, reductions: Sequence[Reduction]) -> None:
     """Moves to the front of each chain's regions one where the other chains leave it room."""
     component = problem.fabric.component
     room = np.bincount(component, problem.capacities())
@@ -116,7 +116,9 @@ def positions(switches: Indices, wanted: ArrayLike) -> Indices:
     return np.where(switches[found] == wanted, found, NOWHERE)
 
 
-def _replica(problem: Problem, chain: Chain, number: int, existing: list[int]) -> ReplicaArrays:
+def _replica(
+    problem: PlacementProblem, chain: Chain, number: int, existing: list[int]
+) -> ReplicaArrays:
     """A new copy of a VNF costs what the cheapest move of an existing one would."""
     fabric, current, slots = problem.fabric, problem.current, chain.slots(number)
     migration, barred = np.zeros((2, len(slots), len(fabric.switches)))
@@ -140,7 +142,9 @@ def _route(fabric: Fabric, switches: Indices, origins: list[int], vnf: int, targ
     return positions(switches, [fabric.index[name] for name in path])
 
 
-def _require_headroom(problem: Problem, load: Load, migration: Floats, reached: np.ndarray) -> None:
+def _require_headroom(
+    problem: PlacementProblem, load: Load, migration: Floats, reached: np.ndarray
+) -> None:
     """Add up a ceiling on every placement's cost, so that an overflow shows here."""
     distance = problem.fabric.distance
     diameter = distance.max(initial=0.0, where=np.isfinite(distance))
@@ -150,7 +154,7 @@ def _require_headroom(problem: Problem, load: Load, migration: Floats, reached: 
     )
 
 
-def _remedy(problem: Problem, vnfs: int, reached: np.ndarray) -> str:
+def _remedy(problem: PlacementProblem, vnfs: int, reached: np.ndarray) -> str:
     fabric = problem.fabric
     excluded = np.array([name in problem.exclude for name in fabric.switches], dtype=bool)
     usable = int(np.bincount(fabric.component, reached & ~excluded, minlength=1).max())

@@ -22,7 +22,7 @@ from ppdc_controller.planner.arrays import TOLERANCE, Answer, ChainArrays
 from ppdc_controller.planner.infeasible import conflict
 from ppdc_controller.planner.plan import Frontier, Move, Plan
 from ppdc_controller.planner.pricing import locate, price
-from ppdc_controller.planner.problem import Problem, require_fit
+from ppdc_controller.planner.problem import PlacementProblem, require_fit
 from ppdc_controller.planner.reduce import Reduction, reduce, spread
 
 # Given the arrays and a deadline, each returns its switches, or an Answer if it has more to say.
@@ -37,7 +37,7 @@ _SEARCH_PART = 0.6  # without limits, by which a joint search leaves the rest to
 
 
 def solve(
-    problem: Problem,
+    problem: PlacementProblem,
     algorithm: str = "exact",
     time_limit: float | None = None,
     *,
@@ -63,7 +63,9 @@ def solve(
         raise InfeasibleError(conflict(problem) or str(error)) from None
 
 
-def _solve(problem: Problem, algorithm: str, time_limit: float | None, tight_bound: bool) -> Plan:
+def _solve(
+    problem: PlacementProblem, algorithm: str, time_limit: float | None, tight_bound: bool
+) -> Plan:
     reductions = [reduce(problem, chain) for chain in problem.chains]
     spread(problem, reductions)
     alone = [chain.replicas for chain in problem.chains] == [1]
@@ -100,7 +102,7 @@ def _solve(problem: Problem, algorithm: str, time_limit: float | None, tight_bou
 
 
 def evaluate(
-    problem: Problem,
+    problem: PlacementProblem,
     placement: Placement,
     algorithm: str = "manual",
     assignment: Assignment | None = None,
@@ -140,7 +142,11 @@ def _one_chain(
 
 
 def _plan(
-    problem: Problem, algorithm: str, priced: Sequence[Frontier], bound: float, seconds: float
+    problem: PlacementProblem,
+    algorithm: str,
+    priced: Sequence[Frontier],
+    bound: float,
+    seconds: float,
 ) -> Plan:
     current = problem.current
     (placement, migration, communication), *frontiers = priced
@@ -163,7 +169,7 @@ def _plan(
 
 
 def _loaded(
-    problem: Problem,
+    problem: PlacementProblem,
     plan: Plan,
     pairs: Sequence[RackPairs],
     fitted: Fitted,

@@ -20,7 +20,7 @@ from ppdc_controller.api.layout import Drawing, Lost
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.planner.algorithms.limits.usage import usage
 from ppdc_controller.planner.plan import Plan
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 
 _Places = Mapping[str, tuple[float, float]]
 
@@ -49,7 +49,7 @@ def save(drawing: Figure, path: Path) -> None:
 
 
 def draw(
-    network: nx.Graph, coordinates: _Places, geographic: bool, problem: Problem, plan: Plan
+    network: nx.Graph, coordinates: _Places, geographic: bool, problem: PlacementProblem, plan: Plan
 ) -> Figure:
     """`network` is the graph of the problem's fabric."""
     drawing = Figure((11, 7), dpi=130, layout="constrained")

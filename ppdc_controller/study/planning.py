@@ -24,7 +24,7 @@ from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Assignment, Placement, Slot
 from ppdc_controller.planner.plan import Move, Plan
-from ppdc_controller.planner.problem import Problem, configured
+from ppdc_controller.planner.problem import PlacementProblem, configured
 from ppdc_controller.planner.solve import solve
 from ppdc_controller.study import progress
 from ppdc_controller.study.bandwidth import check_unit, set_bandwidth
@@ -261,7 +261,7 @@ def _current(current: Any, names: Names, settings: Config) -> Placement:
     return {slot: names.find(switch, "the current placement") for slot, switch in pairs}
 
 
-def _with_mu(problem: Problem, mu: Any) -> Problem:
+def _with_mu(problem: PlacementProblem, mu: Any) -> PlacementProblem:
     count = len(problem.mu)
     values = as_list(mu, "mu") if isinstance(mu, Iterable) else [mu] * count
     if len(values) != count:

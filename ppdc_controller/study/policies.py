@@ -12,14 +12,14 @@ from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.policies.planner import OnlinePlanner
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import evaluate, solve
 from ppdc_controller.study import progress
 from ppdc_controller.study.simulation import Result
 from ppdc_controller.study.workloads import Workload
 
-Search = Callable[[Problem], Plan]
-Rule = Callable[[Problem, int], tuple[Plan | None, int]]
+Search = Callable[[PlacementProblem], Plan]
+Rule = Callable[[PlacementProblem, int], tuple[Plan | None, int]]
 """From the rates that a policy sees and the step, to any new plan and its unproved searches."""
 
 _DEFAULTS = PlannerConfig()
@@ -54,12 +54,12 @@ class Stay:
         if self.replicas > 1:
             chain = chain.model_copy(update={"replicas": self.replicas})
         coefficients = {(chain.name, vnf.name): mu for vnf in chain.vnfs}
-        base = Problem(
+        base = PlacementProblem(
             workload.fabric, (chain,), workload.demand(0), mu=coefficients, capacity=self.capacity
         )
         searches: list[Plan] = []
 
-        def search(problem: Problem) -> Plan:
+        def search(problem: PlacementProblem) -> Plan:
             searches.append(solve(problem, self.algorithm, self.time_limit, tight_bound=False))
             return searches[-1]
 
@@ -94,7 +94,7 @@ class Stay:
     def _rule(self) -> Rule:
         return lambda seen, _: (None, 0)
 
-    def _first(self, workload: Workload, base: Problem, search: Search) -> Plan:
+    def _first(self, workload: Workload, base: PlacementProblem, search: Search) -> Plan:
         fabric, (chain,) = workload.fabric, base.chains
         if self.start == "first":
             return search(replace(base, demand=workload.first_traffic()))
@@ -152,7 +152,7 @@ class Live(Stay):
             memory=self.memory,
         )
 
-        def rule(seen: Problem, step: int) -> tuple[Plan | None, int]:
+        def rule(seen: PlacementProblem, step: int) -> tuple[Plan | None, int]:
             if not (self.memory or seen.demand.rate.any()):
                 return None, 0
             advice = planner.review(seen, step, config)
@@ -178,7 +178,7 @@ class Own(Live):
     choose: Callable[[Demand, list[str]], Sequence[str]]
 
     def _rule(self) -> Rule:
-        def rule(seen: Problem, _: int) -> tuple[Plan | None, int]:
+        def rule(seen: PlacementProblem, _: int) -> tuple[Plan | None, int]:
             switches = self.choose(seen.demand, list(seen.current.values()))
             if len(switches) != len(seen.current):
                 raise InputError(f"it gave {len(switches)} switches for {len(seen.current)} VNFs")

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InputError, UnavailableError, warn
 from ppdc_controller.model.fabric import Fabric, Floats, Indices, non_negative
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import solve
 from ppdc_controller.study import progress
 from ppdc_controller.study.simulation import Result
@@ -154,7 +154,7 @@ class VmMigration:
         names = self.switches
         if names is None:
             first = workload.first_traffic()
-            placement = solve(Problem(workload.fabric, (chain,), first)).placement
+            placement = solve(PlacementProblem(workload.fabric, (chain,), first)).placement
             names = [placement[slot] for slot in chain.slots()]
         if len(names) != len(chain.vnfs):
             raise InputError(f"{len(chain.vnfs)} VNFs need as many switches, not {len(names)}")

@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.demand import Demand
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import solve
 from tests.benchmarks.report import Report, timed
 from tests.planner.test_joint import excesses
@@ -122,7 +122,7 @@ def savings(report):
         for seed in range(10):
             rng = np.random.default_rng(seed)
             fabric = fabric_of(8, False, rng)
-            one = Problem(fabric, (waypoints(3),), paper_demand(fabric, 8, 1000, rng))
+            one = PlacementProblem(fabric, (waypoints(3),), paper_demand(fabric, 8, 1000, rng))
             chain = waypoints(3).model_copy(update={"replicas": replicas})
             many = solve(replace(one, chains=(chain,), capacity=capacity))
             saved.append(1 - many.total_cost / solve(one).total_cost)
@@ -142,7 +142,7 @@ def speed(report):
         names = tuple(f"c{i}" for i in range(10))
         chains = [waypoints(5).model_copy(update={"name": name, "replicas": 4}) for name in names]
         of = rng.integers(10, size=len(flows))
-        problem = Problem(
+        problem = PlacementProblem(
             fabric, tuple(chains), Demand(fabric, flows.src, flows.dst, flows.rate, of, names)
         )
         alone = whole = 0
@@ -150,7 +150,7 @@ def speed(report):
             own = Demand(
                 fabric, *(column[of == i] for column in (flows.src, flows.dst, flows.rate))
             )
-            single = Problem(fabric, (waypoints(5),), own)
+            single = PlacementProblem(fabric, (waypoints(5),), own)
             alone += min(solve(single).seconds for _ in range(3))
             whole += timed(lambda single=single: solve(single), 3)[1]
         plan, seconds = timed(lambda problem=problem: solve(problem), 3)

@@ -9,7 +9,7 @@ from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.routes import routes_of
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import solve
 from tests.benchmarks.report import Report, timed
 from tests.planner.test_limits import fat_tree
@@ -53,7 +53,7 @@ def speed(report):
     def plan(fabric, chain):
         routes_of.cache_clear()
         demand = Demand(fabric, flows.src, flows.dst, flows.rate)
-        return solve(Problem(fabric, (chain,), demand), time_limit=seconds_allowed)
+        return solve(PlacementProblem(fabric, (chain,), demand), time_limit=seconds_allowed)
 
     for replicas, part in ((1, 0.2), (1, 0.01), (4, 0.05), (4, 0.01), (16, 0.01)):
         chain = waypoints(3).model_copy(update={"replicas": replicas})
@@ -61,7 +61,9 @@ def speed(report):
         cheapest, without = timed(lambda c=chain: plan(free, c), 3)
         found, seconds = timed(lambda f=fabric, c=chain: plan(f, c))
         demand = Demand(fabric, flows.src, flows.dst, flows.rate)
-        before = solve(Problem(fabric, (chain,), demand, max_utilization=1e9)).max_utilization
+        before = solve(
+            PlacementProblem(fabric, (chain,), demand, max_utilization=1e9)
+        ).max_utilization
         report.row(
             f"k=16, 100,000 flows, {replicas} replicas, links of {part:.0%} of the traffic",
             f"{seconds:.2f} s, {seconds / without:.0f} times the plan without limits; utilisation "

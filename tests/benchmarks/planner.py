@@ -13,7 +13,7 @@ from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.cost import aggregate
 from ppdc_controller.model.topologies import fat_tree
 from ppdc_controller.planner.algorithms.exact.search import exact
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.reduce import reduce
 from ppdc_controller.planner.solve import solve
 from tests.benchmarks.baseline import first_exact
@@ -31,7 +31,9 @@ def problems(k, lengths, counts, weighted, seed=0, time_limit=None):
     fabric = fabric_of(k, weighted, rng)
     for n, count, hot in itertools.product(lengths, counts, (False, True)):
         chain = waypoints(n)
-        top = Problem(fabric, (chain,), paper_demand(fabric, k, count, rng, 0 if hot else None))
+        top = PlacementProblem(
+            fabric, (chain,), paper_demand(fabric, k, count, rng, 0 if hot else None)
+        )
         yield top
         demand = paper_demand(fabric, k, count, rng, 1 if hot else None)
         optimal = solve(top, "exact", time_limit).placement
@@ -39,7 +41,7 @@ def problems(k, lengths, counts, weighted, seed=0, time_limit=None):
             anywhere = rng.choice(fabric.switches, n, replace=False).tolist()
             for start in (optimal, dict(zip(chain.slots(), anywhere, strict=True))):
                 coefficients = {(chain.name, vnf.name): mu for vnf in chain.vnfs}
-                yield Problem(fabric, (chain,), demand, start, coefficients)
+                yield PlacementProblem(fabric, (chain,), demand, start, coefficients)
 
 
 def arrays(problem):
@@ -141,7 +143,7 @@ def more_flows(report, weighted, label):
 
     def seconds(demand):
         summing = timed(lambda: aggregate(demand, waypoints(13)))[1]
-        return summing, solve(Problem(fabric, (waypoints(13),), demand)).seconds
+        return summing, solve(PlacementProblem(fabric, (waypoints(13),), demand)).seconds
 
     best = np.min([[seconds(few), seconds(many)] for _ in range(15)], axis=0)
     summing, solving = best[1] / best[0]

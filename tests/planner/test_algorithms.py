@@ -14,7 +14,7 @@ from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree
 from ppdc_controller.planner.algorithms.paper.algo2_dp_stroll import SPARE_EDGES, strolls
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import ALGORITHMS, solve
 from tests.support.oracle import Oracle, switches_of
 
@@ -45,7 +45,7 @@ def random_flows(rng, graph, count):
 
 def problem_of(graph, flows, current, mu, exclude=()):
     fabric, chain = Fabric(graph), waypoints(len(current))
-    return Problem(
+    return PlacementProblem(
         fabric,
         (chain,),
         Demand.of(fabric, flows),

@@ -13,7 +13,7 @@ from ppdc_controller.model.errors import InfeasibleError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.model.topologies import linear
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import solve
 
 FABRIC = Fabric(linear(5))
@@ -22,7 +22,7 @@ FABRIC = Fabric(linear(5))
 def problem(limits, replicas=1, **more):
     vnfs = [{"name": name, "switches": switches} for name, switches in limits.items()]
     chain = Chain.model_validate({"name": "c", "vnfs": vnfs, "replicas": replicas})
-    return Problem(FABRIC, (chain,), Demand.of(FABRIC, []), **more)
+    return PlacementProblem(FABRIC, (chain,), Demand.of(FABRIC, []), **more)
 
 
 def fits(limits, capacity):

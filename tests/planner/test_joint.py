@@ -17,7 +17,7 @@ from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import InfeasibleError, InputError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree, linear
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import evaluate, solve
 from tests.planner.test_algorithms import random_graph
 from tests.support.oracle import Oracle
@@ -63,7 +63,7 @@ class Case:
     def problem(self):
         fabric = Fabric(self.graph)
         demand = Demand.of(fabric, self.flows)
-        problem = Problem(fabric, tuple(self.chains), demand, self.current, self.mu)
+        problem = PlacementProblem(fabric, tuple(self.chains), demand, self.current, self.mu)
         return replace(problem, capacity=self.capacity, pinned=self.pinned)
 
     def trip(self, chain, tour, client, server, reply):
@@ -190,7 +190,7 @@ def test_joint_plans_are_feasible_and_near_the_optimum():
 def test_replicas_save_on_the_papers_workload(replicas, capacity, saving):
     rng = np.random.default_rng(0)
     fabric = fabric_of(8, False, rng)
-    one = Problem(fabric, (waypoints(3),), paper_demand(fabric, 8, 1000, rng))
+    one = PlacementProblem(fabric, (waypoints(3),), paper_demand(fabric, 8, 1000, rng))
     chain = waypoints(3).model_copy(update={"replicas": replicas})
     many = solve(replace(one, chains=(chain,), capacity=capacity))
     assert many.total_cost <= (1 - saving) * solve(one).total_cost
@@ -199,12 +199,12 @@ def test_replicas_save_on_the_papers_workload(replicas, capacity, saving):
 def test_a_copy_is_made_only_if_it_pays_and_then_stays():
     fabric, chain = Fabric(linear(5)), Chain(vnfs=["f"], replicas=3)
     demand = Demand.of(fabric, [Flow("h1", "h1", 100), Flow("h2", "h2", 10)])
-    start = Problem(fabric, (chain,), demand, {chain.slots()[0]: "s1"})
+    start = PlacementProblem(fabric, (chain,), demand, {chain.slots()[0]: "s1"})
     # A copy on s5 saves 10 x 8 and costs 4 mu.
     assert list(solve(replace(start, mu={("default", "f"): 21})).placement.values()) == ["s1"]
     copied = solve(replace(start, mu={("default", "f"): 19}))
     assert (list(copied.placement.values()), copied.migration_cost) == (["s1", "s5"], 76)
-    idle = Problem(fabric, (chain,), Demand.of(fabric, []), copied.placement)
+    idle = PlacementProblem(fabric, (chain,), Demand.of(fabric, []), copied.placement)
     assert solve(idle).placement == copied.placement
 
 
@@ -212,7 +212,7 @@ def test_a_pinned_chain_stays_and_the_others_work_round_it():
     fabric = Fabric(fat_tree(4))
     a, b = Chain(name="a", vnfs=["f"], replicas=2), Chain(name="b", vnfs=["f"])
     demand = Demand.of(fabric, [Flow("h15", "h16", 1, "a"), Flow("h1", "h2", 9, "b")])
-    problem = Problem(fabric, (a, b), demand, {a.slots()[0]: "s7"}, pinned=frozenset("a"))
+    problem = PlacementProblem(fabric, (a, b), demand, {a.slots()[0]: "s7"}, pinned=frozenset("a"))
     assert list(solve(problem).placement.values()) == ["s7", "s5"]
     assert list(solve(replace(problem, pinned=frozenset())).placement.values()) == ["s20", "s7"]
     with pytest.raises(InputError, match="capacity is 1"):

@@ -12,7 +12,7 @@ from ppdc_controller.model.fabric import Fabric, is_host
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.model.topologies import from_spec
 from ppdc_controller.planner.algorithms.limits.usage import usage
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import evaluate, solve
 from tests.support.loads import Judge, small_instance
 
@@ -27,7 +27,7 @@ def fat_tree(k, bandwidth=None):
 
 def posed(graph, flows, chain, **more):
     fabric = Fabric(graph)
-    return Judge(graph, flows, Problem(fabric, (chain,), Demand.of(fabric, flows), **more))
+    return Judge(graph, flows, PlacementProblem(fabric, (chain,), Demand.of(fabric, flows), **more))
 
 
 def sixteen_pairs(rate, replicas=1, bandwidth=3):

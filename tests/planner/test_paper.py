@@ -8,7 +8,7 @@ from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree, linear
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import ALGORITHMS, evaluate, solve
 
 CHAIN = waypoints(2)
@@ -18,7 +18,9 @@ START = dict(zip(CHAIN.slots(), ["s1", "s2"], strict=True))
 def example_1(left, right, current):
     fabric = Fabric(linear(5))
     demand = Demand.of(fabric, [Flow("h1", "h1", left), Flow("h2", "h2", right)])
-    return Problem(fabric, (CHAIN,), demand, current, {("default", "f1"): 1, ("default", "f2"): 1})
+    return PlacementProblem(
+        fabric, (CHAIN,), demand, current, {("default", "f1"): 1, ("default", "f2"): 1}
+    )
 
 
 @pytest.mark.parametrize("algorithm", [a for a in ALGORITHMS if a != "primal-dual"])
@@ -61,5 +63,7 @@ def test_example_1_as_json():
 
 def test_example_3_passes_seven_switches_in_eight_hops():
     fabric = Fabric(fat_tree(4))
-    plan = solve(Problem(fabric, (waypoints(7),), Demand.of(fabric, [Flow("h4", "h5", 1)])), "dp")
+    plan = solve(
+        PlacementProblem(fabric, (waypoints(7),), Demand.of(fabric, [Flow("h4", "h5", 1)])), "dp"
+    )
     assert (plan.total_cost, len(set(plan.placement.values())), plan.optimal) == (8, 7, True)

@@ -10,7 +10,7 @@ from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import InfeasibleError, InputError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree, linear
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import ALGORITHMS, evaluate, solve
 
 
@@ -20,7 +20,9 @@ def on(*switches):
 
 def problem(graph, flows=(), n=2, **options):
     fabric = Fabric(graph)
-    return Problem(fabric, (waypoints(n),), Demand.of(fabric, [Flow(*f) for f in flows]), **options)
+    return PlacementProblem(
+        fabric, (waypoints(n),), Demand.of(fabric, [Flow(*f) for f in flows]), **options
+    )
 
 
 def split():

@@ -8,7 +8,7 @@ import pytest
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import evaluate
 from ppdc_controller.steering.deployment import Deployment
 from ppdc_controller.steering.handover import handovers
@@ -58,7 +58,7 @@ def test_at_rest_a_packet_takes_its_cheapest_replica_at_the_planners_cost():
                 cost += flows[-1].rate * judge.cost(chain, number, reply, src, dst)
             assert traffic.lengths(traffic.departure(packet)) == {length - 2}  # two host links
         fabric = Fabric(site.graph())
-        problem = Problem(fabric, judge.chains, Demand.of(fabric, flows), capacity=99)
+        problem = PlacementProblem(fabric, judge.chains, Demand.of(fabric, flows), capacity=99)
         placement = {slot: str(each.switch) for slot, each in judge.instances.items()}
         assert evaluate(problem, placement).communication_cost == pytest.approx(cost)
 

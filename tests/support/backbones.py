@@ -9,7 +9,7 @@ import topohub
 from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import solve
 from tests.support.workloads import fabric_of, paper_demand
 
@@ -50,7 +50,7 @@ def replica_problem(name, weighted, chains, n, replicas, capacity=1, moving=Fals
 
     def problem(rates):
         demand = Demand(flows.fabric, flows.src, flows.dst, rates, of, names)
-        return Problem(flows.fabric, made, demand, capacity=capacity)
+        return PlacementProblem(flows.fabric, made, demand, capacity=capacity)
 
     if not moving:
         return problem(flows.rate)

@@ -12,7 +12,7 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Slot
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 
 
 class Judge:
@@ -215,7 +215,7 @@ def small_instance(seed):
     slots = [s for c in chains for n in range(rng.randint(1, c.replicas)) for s in c.slots(n)]
     current = dict(zip(slots, rng.sample(names, len(slots)), strict=True))
     fabric = Fabric(graph)
-    problem = Problem(
+    problem = PlacementProblem(
         fabric,
         tuple(chains),
         Demand.of(fabric, flows),

@@ -10,7 +10,7 @@ import topohub
 from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.fabric import Fabric
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 
 
 def published(*groups):
@@ -64,9 +64,12 @@ def problems(networks, n):
                 ends = [[fabric.index[flow[end]] for flow in flows] for end in (0, 1)]
                 columns = *ends, [flow[2] for flow in flows]
             demand = Demand(fabric, *columns)
-            yield f"{name} {metric} TOP", Problem(fabric, (chain,), demand)
+            yield f"{name} {metric} TOP", PlacementProblem(fabric, (chain,), demand)
             for share in (0.01, 0.1):
                 anywhere = rng.choice(fabric.switches, n, replace=False).tolist()
                 start = dict(zip(chain.slots(), anywhere, strict=True))
                 mu = {(chain.name, vnf.name): share * demand.rate.sum() for vnf in chain.vnfs}
-                yield f"{name} {metric} TOM {share}", Problem(fabric, (chain,), demand, start, mu)
+                yield (
+                    f"{name} {metric} TOM {share}",
+                    PlacementProblem(fabric, (chain,), demand, start, mu),
+                )

@@ -12,7 +12,7 @@ from ppdc_controller.model.errors import InfeasibleError, InputError, Unavailabl
 from ppdc_controller.model.placement import Placement
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.policies.planner import OnlinePlanner
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import evaluate, solve
 
 _HURRY = 0.5  # seconds to plan in while traffic is being dropped
@@ -92,7 +92,7 @@ def manual(snapshot: Snapshot, placement: Placement) -> Choice:
 
 
 def _choose(
-    snapshot: Snapshot, problem: Problem, algorithm: str, online: OnlinePlanner | None
+    snapshot: Snapshot, problem: PlacementProblem, algorithm: str, online: OnlinePlanner | None
 ) -> Choice:
     staying = _staying(problem, algorithm)
     if staying is None:
@@ -130,14 +130,14 @@ def _choose(
     return Choice(action, advice.reason, advice.plan, advice.staying)
 
 
-def _staying(problem: Problem, algorithm: str) -> Plan | None:
+def _staying(problem: PlacementProblem, algorithm: str) -> Plan | None:
     try:
         return evaluate(problem, problem.current, algorithm)
     except InputError:
         return None
 
 
-def _place(snapshot: Snapshot, problem: Problem, algorithm: str) -> Choice:
+def _place(snapshot: Snapshot, problem: PlacementProblem, algorithm: str) -> Choice:
     """Algo. 1 takes exactly one flow and none of the paper's knows pins, but this must succeed."""
     algorithm = "exact" if algorithm == "primal-dual" or problem.pinned else algorithm
     limit = snapshot.config.planner.time_limit

@@ -23,7 +23,7 @@ from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Assignment, Placement, Slot
-from ppdc_controller.planner.problem import Problem, configured, least_capacity
+from ppdc_controller.planner.problem import PlacementProblem, configured, least_capacity
 from ppdc_controller.steering.classify import class_id
 from ppdc_controller.steering.deployment import Deployment
 
@@ -113,7 +113,7 @@ class Snapshot:
             raise UnavailableError("no switch has connected")
         return _fabric(self.graph, min(self._served))
 
-    def problem(self, mu: float | None = None) -> Problem:
+    def problem(self, mu: float | None = None) -> PlacementProblem:
         fabric = self.fabric()
         demand = self.demand(fabric)
         problem = configured(self.config, fabric, demand, self.current, mu, self._state_bytes)

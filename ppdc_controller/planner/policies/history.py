@@ -6,7 +6,7 @@ import numpy as np
 
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.fabric import Fabric, Floats, Indices
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 
 MAX_PAIRS = 200_000
 _NEGLIGIBLE = 1e-9  # of the traffic
@@ -38,7 +38,7 @@ class History:
         rates = np.zeros((len(memories), 0))
         return cls(fabric, (), memories, rates.sum(axis=1), np.zeros(0, np.intp), rates, rates[0])
 
-    def after(self, problem: Problem, elapsed: float, seconds: float) -> "History":
+    def after(self, problem: PlacementProblem, elapsed: float, seconds: float) -> "History":
         """The history `elapsed` seconds later, with the problem's rates for `seconds` of them."""
         old, demand = self._carried_to(problem), problem.demand
         faded = self.spans * np.exp(-elapsed / self.memories)
@@ -82,7 +82,7 @@ class History:
         groups = len(self.fabric.uplinks)
         return max(1, len(self.chains)), 2, groups, groups
 
-    def _carried_to(self, problem: Problem) -> "History":
+    def _carried_to(self, problem: PlacementProblem) -> "History":
         """In the problem's terms, less the traffic of chains and switches that are gone."""
         names = tuple(chain.name for chain in problem.chains)
         other = replace(self, fabric=problem.fabric, chains=names)

@@ -9,7 +9,7 @@ from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.placement import Placement
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.policies.gain import Advice
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import evaluate, solve
 
 _HEADROOM = 0.9  # of max_utilization: a plan at the very limit would be undone by noise
@@ -19,7 +19,7 @@ _FULL, _WANTED = (0.85, 1.5), 4.0
 # raises what the next move must gain, and the placement comes to rest.
 _GAINS, _RECENT = (0.1, 0.25, 0.4), 600.0
 
-ForCost = Callable[[Problem, float, PlannerConfig], Advice]
+ForCost = Callable[[PlacementProblem, float, PlannerConfig], Advice]
 
 
 class OverloadGuard:
@@ -28,7 +28,7 @@ class OverloadGuard:
         self._spare_since = math.inf
 
     def review(
-        self, problem: Problem, now: float, config: PlannerConfig, for_cost: ForCost
+        self, problem: PlacementProblem, now: float, config: PlannerConfig, for_cost: ForCost
     ) -> Advice:
         """`for_cost` is asked once no move is needed for room, and may not overload anything."""
         staying = evaluate(problem, problem.current, config.algorithm)
@@ -57,7 +57,12 @@ class OverloadGuard:
         return advice._replace(plan=plan if advice.move else staying, staying=staying)
 
     def _relieve(
-        self, problem: Problem, cautious: Problem, staying: Plan, config: PlannerConfig, gain: float
+        self,
+        problem: PlacementProblem,
+        cautious: PlacementProblem,
+        staying: Plan,
+        config: PlannerConfig,
+        gain: float,
     ) -> Advice | None:
         if _FULL[0] <= _peak(staying) <= _FULL[1]:
             cautious = replace(cautious, max_utilization=cautious.max_utilization / _WANTED)
@@ -79,7 +84,7 @@ class OverloadGuard:
         return Advice(True, reason, plan, staying)
 
 
-def _evened_peak(problem: Problem, plan: Plan) -> float:
+def _evened_peak(problem: PlacementProblem, plan: Plan) -> float:
     """With the rates drawn toward each other, since the last move has shaped them."""
     demand = problem.demand
     columns = demand.src, demand.dst, demand.rate**0.5, demand.chain, demand.chains, demand.reply
@@ -87,7 +92,7 @@ def _evened_peak(problem: Problem, plan: Plan) -> float:
 
 
 def _with_fewer_replicas(
-    problem: Problem, cautious: Problem, staying: Plan, config: PlannerConfig
+    problem: PlacementProblem, cautious: PlacementProblem, staying: Plan, config: PlannerConfig
 ) -> Plan | None:
     """A plan that fits, and costs no more, with fewer."""
     plan = solve(cautious, config.algorithm, config.time_limit, tight_bound=False)
@@ -96,7 +101,7 @@ def _with_fewer_replicas(
     return _repriced(problem, plan) if is_leaner and is_no_dearer else None
 
 
-def _repriced(problem: Problem, plan: Plan) -> Plan:
+def _repriced(problem: PlacementProblem, plan: Plan) -> Plan:
     found = evaluate(problem, plan.placement, plan.algorithm, plan.assignment)
     return replace(found, seconds=plan.seconds)
 

@@ -21,7 +21,7 @@ from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.policies.gain import Advice, verdict
 from ppdc_controller.planner.policies.history import History
 from ppdc_controller.planner.policies.overload import OverloadGuard
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import evaluate, solve
 
 _STILL, _LATEST, _REMEMBERING = 0, 1, 2  # trials: never moves, the paper's rule, the first other
@@ -47,7 +47,7 @@ class _State(NamedTuple):
     trials: list[_Trial]
     leader: int
     doubt: float  # how much more than the margin a trial must lead by
-    expected: Problem  # the last problem, as its advice would leave it
+    expected: PlacementProblem  # the last problem, as its advice would leave it
 
 
 class OnlinePlanner:
@@ -57,7 +57,7 @@ class OnlinePlanner:
         self._state: _State | None = None
         self._guard = OverloadGuard()
 
-    def review(self, problem: Problem, now: float, config: PlannerConfig) -> Advice:
+    def review(self, problem: PlacementProblem, now: float, config: PlannerConfig) -> Advice:
         """Whether to leave `problem.current`, which must be complete and allowed.
 
         The problem has the rates since the last review, and `now` is in seconds on a steady clock.
@@ -67,7 +67,7 @@ class OnlinePlanner:
             return self._guard.review(problem, now, config, self._for_cost)
         return self._for_cost(problem, now, config)
 
-    def _for_cost(self, problem: Problem, now: float, config: PlannerConfig) -> Advice:
+    def _for_cost(self, problem: PlacementProblem, now: float, config: PlannerConfig) -> Advice:
         if not config.memory:
             self._state = None
             return _for_present_rates(problem, config)
@@ -80,7 +80,7 @@ class OnlinePlanner:
         return advice
 
 
-def _for_present_rates(problem: Problem, config: PlannerConfig) -> Advice:
+def _for_present_rates(problem: PlacementProblem, config: PlannerConfig) -> Advice:
     staying = evaluate(problem, problem.current, config.algorithm)
     plan = solve(problem, config.algorithm, config.time_limit, tight_bound=False)
     move, reason = verdict(staying.communication_cost, plan, config.min_gain)
@@ -90,7 +90,7 @@ def _for_present_rates(problem: Problem, config: PlannerConfig) -> Advice:
 
 class _Review:
     def __init__(
-        self, problem: Problem, now: float, config: PlannerConfig, state: _State | None
+        self, problem: PlacementProblem, now: float, config: PlannerConfig, state: _State | None
     ) -> None:
         self._deadline = time.perf_counter() + config.time_limit
         self._problem, self._now, self._config = problem, now, config
@@ -220,7 +220,7 @@ class _Review:
         )
         return Advice(bool(plan), reason, chosen, staying, sum(map(_unproved, self._searches)))
 
-    def _seen_by(self, number: int) -> Problem:
+    def _seen_by(self, number: int) -> PlacementProblem:
         """Mean rates, and μ for a move that has as long to pay as the trial remembers."""
         if number == _LATEST:
             return self._problem
@@ -248,7 +248,7 @@ def _row(number: int) -> int:
     return -1 if number == _STILL else number - _REMEMBERING
 
 
-def _disturbed(expected: Problem, problem: Problem) -> bool:
+def _disturbed(expected: PlacementProblem, problem: PlacementProblem) -> bool:
     before, now = (
         (each.current, each.pinned, [chain.configured for chain in each.chains])
         for each in (expected, problem)
@@ -256,12 +256,12 @@ def _disturbed(expected: Problem, problem: Problem) -> bool:
     return before != now
 
 
-def _at(problem: Problem, plan: Plan) -> Problem:
+def _at(problem: PlacementProblem, plan: Plan) -> PlacementProblem:
     """The problem once the plan has been carried out."""
     return replace(problem, current=plan.placement, assignment=plan.assignment)
 
 
-def _priced(problem: Problem, plan: Plan) -> Plan:
+def _priced(problem: PlacementProblem, plan: Plan) -> Plan:
     """The same plan, for this problem's rates and from its placement."""
     return evaluate(problem, plan.placement, plan.algorithm, plan.assignment)
 

@@ -12,7 +12,7 @@ from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree
 from ppdc_controller.planner.algorithms.paper.baselines import greedy, steering
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.reduce import reduce
 from ppdc_controller.planner.solve import solve
 from ppdc_controller.study import workloads
@@ -63,7 +63,7 @@ class ExperimentResult:
     def add(self, figure: str, panel: str, x: float, values: dict[str, float]) -> None:
         self.samples += [Sample(figure, panel, name, x, float(v)) for name, v in values.items()]
 
-    def optimum(self, problem: Problem) -> float:
+    def optimum(self, problem: PlacementProblem) -> float:
         plan = solve(problem, "exact", TIME_LIMIT)
         self.unproved += not plan.optimal
         return plan.total_cost
@@ -88,7 +88,9 @@ def frontier(scale: Scale, run: int) -> ExperimentResult:
     demand = workloads.draw_flows(fabric, scale.flows[-1], rng)
     start = rng.choice(fabric.switches, VNFS, replace=False).tolist()
     mu = {(chain.name, vnf.name): 200.0 for vnf in chain.vnfs}
-    problem = Problem(fabric, (chain,), demand, dict(zip(chain.slots(), start, strict=True)), mu)
+    problem = PlacementProblem(
+        fabric, (chain,), demand, dict(zip(chain.slots(), start, strict=True)), mu
+    )
     found = ExperimentResult()
     for stop in solve(problem, "mpareto").frontiers:
         found.add("6b", "a", stop.migration_cost, {f"run {run + 1}": stop.communication_cost})
@@ -100,7 +102,7 @@ def stroll(scale: Scale, run: int) -> ExperimentResult:
     fabric, found = _fabric(scale.small_k), ExperimentResult()
     demand = workloads.draw_flows(fabric, 1, np.random.default_rng([7, run]))
     for n in scale.lengths:
-        problem = Problem(fabric, (waypoints(n),), demand)
+        problem = PlacementProblem(fabric, (waypoints(n),), demand)
         best = found.optimum(problem)
         costs = {
             "Optimal": best,
@@ -136,10 +138,10 @@ def placement(scale: Scale, run: int) -> ExperimentResult:
     ):
         for flows in scale.flows:
             demand = workloads.draw_flows(fabric, flows, np.random.default_rng([9, run]))
-            problem = Problem(fabric, (waypoints(VNFS),), demand)
+            problem = PlacementProblem(fabric, (waypoints(VNFS),), demand)
             found.add(figure, by_flows, flows, _placers(problem, found))
         for n in scale.lengths:
-            problem = Problem(fabric, (waypoints(n),), demand)
+            problem = PlacementProblem(fabric, (waypoints(n),), demand)
             found.add(figure, by_length, n, _placers(problem, found))
     return found
 
@@ -186,7 +188,7 @@ def migration(scale: Scale, run: int, start: str) -> ExperimentResult:
     return found
 
 
-def _placers(problem: Problem, found: ExperimentResult) -> dict[str, float]:
+def _placers(problem: PlacementProblem, found: ExperimentResult) -> dict[str, float]:
     costs = {"Optimal": found.optimum(problem), "DP": solve(problem, "dp").total_cost}
     arrays = reduce(problem, problem.chains[0]).regions[0]
     for reading, neighbours in (("alone", False), ("neighbour-aware", True)):

@@ -24,7 +24,7 @@ from ppdc_controller.planner.algorithms.limits.tables import PathTables
 from ppdc_controller.planner.algorithms.limits.tidy import tidy, without
 from ppdc_controller.planner.arrays import TOLERANCE
 from ppdc_controller.planner.pricing import locate
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.reduce import Reduction
 
 _EFFORT = 0.3  # for one replica
@@ -45,7 +45,7 @@ class Fitted(NamedTuple):
 
 
 def fit(
-    problem: Problem,
+    problem: PlacementProblem,
     reductions: Sequence[Reduction],
     pairs: Sequence[RackPairs],
     unlimited: Sequence[Replicas],

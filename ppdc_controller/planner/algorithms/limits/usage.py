@@ -11,7 +11,7 @@ from ppdc_controller.model.placement import Assignment, Placement
 from ppdc_controller.model.rack_pairs import RackPairs, Replicas
 from ppdc_controller.model.routes import routes_of
 from ppdc_controller.planner.pricing import locate
-from ppdc_controller.planner.problem import Problem
+from ppdc_controller.planner.problem import PlacementProblem
 
 ROUNDING = 1e-9
 """Utilisations that differ by less than this fraction are equal."""
@@ -28,7 +28,7 @@ class Usage:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: PlacementProblem,
         pairs: Sequence[RackPairs],
         located: Sequence[Replicas],
         choices: Sequence[Indices],
@@ -79,7 +79,9 @@ class Usage:
                 yield f"{pairs.chain.name}/" * several + f"{vnf.name} on {switches[switch]}"
 
 
-def usage(problem: Problem, placement: Placement, assignment: Assignment | None = None) -> Usage:
+def usage(
+    problem: PlacementProblem, placement: Placement, assignment: Assignment | None = None
+) -> Usage:
     """The load of `placement`, with or without limits. `assignment` defaults to the problem's."""
     located = locate(problem, placement)
     given = problem.assignment if assignment is None else assignment
