@@ -1,15 +1,17 @@
 """Concurrency. Green threads switch only while they wait, so shared state needs no locks."""
 
+import contextlib
 import gc
 import logging
 import signal
+import socket
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias, TypeVar, cast
 
 import eventlet
-from eventlet import tpool
+from eventlet import greenio, patcher, tpool
 from eventlet.green import threading
 
 from ppdc_controller.control.alarms import RECURRING, AlarmKind
@@ -26,6 +28,7 @@ T = TypeVar("T")
 Event, Lock = threading.Event, threading.Lock
 Thread: TypeAlias = eventlet.greenthread.GreenThread
 sleep = eventlet.sleep
+blocking_os, blocking_socket = patcher.original("os"), patcher.original("socket")
 
 tpool.QUIET = True
 _turn = Lock()
@@ -54,6 +57,39 @@ def _name(work: Callable[..., Any]) -> str:
 def off_loop(work: Callable[..., T], *args: Any) -> T:
     """Runs pure, slow work in a native thread, so that switches and clients are still answered."""
     return cast(T, tpool.execute(work, *args))
+
+
+@contextlib.contextmanager
+def deadline(seconds: float) -> Iterator[None]:
+    """Raises TimeoutError in whatever is waiting when the time is up."""
+    with eventlet.Timeout(seconds, TimeoutError()):
+        yield
+
+
+def socket_to_child() -> tuple[socket.socket, socket.socket]:
+    """A connected pair: a green end, and a blocking one for another process."""
+    ours, theirs = blocking_socket.socketpair()
+    return greenio.GreenSocket(ours), theirs
+
+
+def is_readable(link: socket.socket) -> bool:
+    select = patcher.original("select")
+    poll = select.poll()
+    poll.register(link, select.POLLIN)
+    return bool(poll.poll(0))
+
+
+def leave_loop() -> None:
+    """For a forked child: makes the standard library block again.
+
+    A green `sleep` there would run the parent's green threads, on the parent's own epoll.
+    """
+    for name in "os", "time", "select", "selectors", "socket", "ssl", "subprocess":
+        if (green := sys.modules.get(f"eventlet.green.{name}")) and name in sys.modules:
+            blocking = vars(patcher.original(name))
+            changed = {*green.__patched__, *getattr(green, "__deleted__", ())} & blocking.keys()
+            vars(sys.modules[name]).update({each: blocking[each] for each in changed})
+    eventlet.hubs.use_hub()  # a new one, for modules that have kept a green function
 
 
 def tune_interpreter() -> None:
