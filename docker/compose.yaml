@@ -1,4 +1,4 @@
-# See docs/installing.md.
+# See docs/deploying.md.
 name: ppdc
 
 x-etcd: &etcd

@@ -1,4 +1,4 @@
-"""The requests and answers between a controller and an agent, as docs/vnfs.md describes them."""
+"""What a controller and an agent exchange; see docs/reference/agent-protocol.md."""
 
 import random
 from collections.abc import Callable, Sequence

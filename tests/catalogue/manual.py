@@ -13,7 +13,8 @@ ROOT = Path(__file__).parents[2]
 def limits():
     """The names of cases, by the type of VNF or the other place where they differ."""
     found = defaultdict(set)
-    rows = re.findall(r"^\| (.+?) \| (.+?) \|", (ROOT / "docs/limits.md").read_text(), re.M)
+    section = (ROOT / "docs/reference/limits.md").read_text().split("\n## ")[1]
+    rows = re.findall(r"^\| (.+?) \| (.+?) \|", section, re.M)
     for places, traffic in rows[2:]:
         for place in places.split(", "):
             found[place.strip("`")].update(traffic.split("; "))
@@ -23,7 +24,7 @@ def limits():
 def examples():
     """The chains of each YAML block and of each PUT with curl, by page and number."""
     found = {}
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))):
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))):
         text = page.read_text()
         blocks = map(yaml.safe_load, re.findall(r"^```yaml\n(.*?)^```", text, re.M | re.S))
         shown = [block["chains"] for block in blocks if "chains" in block]

@@ -70,7 +70,7 @@ def test_the_types_in_one_chain_add_no_difference_with_jumbo_frames(testbed, req
 
 def test_the_examples_are_found():
     pages = {name.rpartition("-")[0] for name in EXAMPLES}
-    assert pages >= {"configuration", "middleboxes", "rest", "tutorial", "vnfs"}
+    assert pages >= {"chains", "getting-started"}
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

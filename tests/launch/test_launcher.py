@@ -178,7 +178,7 @@ def test_the_manual_explains_ryus_other_commands(command):
     program = Path(manager_command("ryu")[0]).with_name(program)
     done = subprocess.run([program, *arguments, "--help"], capture_output=True, text=True)
     assert done.returncode, "it starts now, so the manual is out of date"
-    paragraphs = (ROOT / "docs/installing.md").read_text().split("\n\n")
+    paragraphs = (ROOT / "docs/reference/platforms.md").read_text().split("\n\n")
     (advice,) = (text for text in paragraphs if f"`{command}`" in text)
     assert "`ryu-manager`" in advice
     assert any(name in advice and name in done.stderr for name in ("ALREADY_HANDLED", "distutils"))

@@ -10,7 +10,7 @@ from ppdc_controller.api.client import Client
 from ppdc_controller.lab.controller import free_ports
 from tests.support.browser import require_program
 
-MANUAL = Path(__file__).parents[2] / "docs/rest.md"
+MANUAL = Path(__file__).parents[2] / "docs/deploying.md"
 CERTIFICATE = (
     "openssl req -x509 -newkey ed25519 -nodes -subj /CN=test -keyout key.pem -out cert.pem "
     "-addext subjectAltName=IP:127.0.0.1"

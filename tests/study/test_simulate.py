@@ -113,7 +113,7 @@ def test_a_function_sees_only_what_its_label_says(swap, present, rates):
 
 
 def test_the_documented_example(capsys):
-    page = (Path(__file__).parents[2] / "docs/simulation.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/python.md").read_text()
     scope = {}
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], scope)
     assert "follow_the_elephant, which sees the past" in capsys.readouterr().out
