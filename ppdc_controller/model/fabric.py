@@ -1,6 +1,7 @@
 """The switches, the distances between them, and where hosts attach."""
 
 import math
+import weakref
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -16,6 +17,10 @@ Indices = NDArray[np.intp]
 Uplinks = tuple[tuple[int, float], ...]
 
 MAX_SWITCHES = 10_000  # the distance matrix then takes 800 MB
+
+# By the switches' count and links. A host that comes or goes makes a new fabric with the old ones.
+_distances: weakref.WeakValueDictionary[tuple[int, bytes, bytes], Floats]
+_distances = weakref.WeakValueDictionary()
 
 
 def require_switch_count(count: int) -> None:
@@ -87,7 +92,10 @@ class Fabric:
         ends = np.array(list(links), dtype=np.int32).reshape(-1, 2)
         lengths = np.array(list(links.values()), dtype=float)
         self._links = csr_array((lengths, (ends[:, 0], ends[:, 1])), shape=(size, size))
-        self.distance: Floats = csgraph.dijkstra(self._links, directed=False)
+        key = size, ends.tobytes(), lengths.tobytes()
+        if (distance := _distances.get(key)) is None:
+            distance = _distances[key] = csgraph.dijkstra(self._links, directed=False)
+        self.distance: Floats = distance
         self.component: Indices = csgraph.connected_components(self._links, directed=False)[1]
         for array in (self.group, self.distance, self.component):
             array.setflags(write=False)

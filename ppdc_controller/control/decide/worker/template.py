@@ -22,26 +22,24 @@ from typing import NoReturn
 from ppdc_controller.control import green
 from ppdc_controller.control.decide.worker import serve
 
-_running: tuple[int, socket.socket] | None = None  # its process id, and where it takes orders
+_running: list[tuple[int, socket.socket]] = []  # one at most: its id, and where it takes orders
 
 
 def start() -> socket.socket:
     """Does nothing if it runs. The earlier this is called, the less memory the template keeps."""
-    global _running
-    if _running is None:
+    if not _running:
         ours, theirs = green.blocking_socket.socketpair()
         with theirs:
             if not (pid := os.fork()):
                 _run_child(lambda: _Template(theirs).run())
-        _running = pid, ours
-    return _running[1]
+        _running.append((pid, ours))
+    return _running[0][1]
 
 
 def stop() -> None:
     """Ends the workers too. Call it before an exec, or the template would stay as a zombie."""
-    global _running
     if _running:
-        (pid, orders), _running = _running, None
+        pid, orders = _running.pop()
         orders.close()
         with contextlib.suppress(ChildProcessError):
             green.blocking_os.waitpid(pid, 0)
