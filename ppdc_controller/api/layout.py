@@ -20,7 +20,7 @@ class Lost(NamedTuple):
 
 
 class Drawing:
-    """What is down keeps its place, and the rest holds still when it is dismissed."""
+    """The dashboard's layout. A lost switch keeps its place, and dismissing it moves no other."""
 
     def __init__(self) -> None:
         self._last: tuple[Any, dict[str, Any]] = None, {}

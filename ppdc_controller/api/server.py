@@ -39,7 +39,7 @@ class _Json(DefaultJSONProvider):
 def _guarded(app: Flask, access: Access) -> Flask:
     """With the checks on every request, and errors as JSON."""
     app.json = _Json(app)
-    # Flask cuts a chunked body short in silence; the extra byte gives that away.
+    # Flask silently truncates a chunked body. Allowing one more byte lets us detect that.
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY + 1
 
     @app.before_request

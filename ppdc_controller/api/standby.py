@@ -43,7 +43,7 @@ def add_routes(app: Flask, member: Member) -> None:
 
     @app.get("/metrics")
     def metrics() -> Response:
-        """Its own, or a scraper would count the leader's twice."""
+        """The standby's own metrics. With a redirect, a scraper would count the leader's twice."""
         return Response(generate_latest(_Standby()), content_type="text/plain; version=0.0.4")
 
     @app.get("/")

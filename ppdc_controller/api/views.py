@@ -99,7 +99,7 @@ def links(controller: Controller) -> list[dict[str, Any]]:
 def _both_ways(
     directions: list[dict[str, Any]], lost: Counter[tuple[str, str]]
 ) -> list[dict[str, Any]]:
-    """One entry for two switches: the sum of the rates, and the worst of the rest."""
+    """One entry for each pair of switches: rates are added, and other fields take the worst."""
     between: dict[tuple[str, str], list[dict[str, Any]]] = {ends: [] for ends in lost}
     for each in directions:
         between.setdefault(_pair(each["source"], each["target"]), []).append(each)

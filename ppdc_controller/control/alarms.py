@@ -19,7 +19,7 @@ log = logging.getLogger("ppdc")
 RECURRING = 30.0
 """How long an alarm lasts whose fault has no end that could be seen, such as a bad packet."""
 
-_MOST_RECURRING = 20  # of a kind, since hosts can make up addresses to be warned about
+_MOST_RECURRING = 20  # alarms of one kind; a host could raise any number with made-up addresses
 _MOST_LISTED = 20  # of a kind, in `warnings`
 _MOST_WORDINGS = 5  # of one alarm, in the log
 
@@ -80,7 +80,7 @@ class AlarmKind:
     def clear(self, place: str, message: str | None = None) -> None:
         if (alarm := self._present.pop(place, None)) is None:
             return
-        # The fault's own words are left out, so that a search of the log finds only its start.
+        # The message is not repeated, so that searching the log for it finds only the start.
         message = message or f"{_title(alarm)} has ended"
         events.add(self.name, "ended", alarm.place, message)
         if alarm.logged:

@@ -21,7 +21,7 @@ class Leadership(NamedTuple):
     store: EtcdStore
 
     def save(self, saved: Saved) -> None:
-        """Never gives up, since the caller goes on to change rules or to confirm a request."""
+        """Retries until it is stored, since the caller then changes rules or confirms a request."""
         while True:
             green.wait_for(self.holds)
             try:

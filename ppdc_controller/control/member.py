@@ -91,7 +91,7 @@ class Member:
             _NO_ETCD.clear("etcd")
 
     def _check_standby(self) -> None:
-        """Shows that it could not take over before it has to, and when it could again."""
+        """Raises an alarm in advance if this standby could not take over, and clears it later."""
         if self.controller or self.election.generation is not None:
             return
         alarms.expire()
@@ -146,7 +146,8 @@ class Member:
                 if store.empty
                 else "etcd holds an older state than the last leader's, so later chains and pins"
             )
-            # Only the operator can tell when all is set again.
+            # Only the operator knows when the lost chains and pins are set again, so it can be
+            # dismissed.
             _EMPTIED.set("etcd", f"{what} that were set over REST are gone", dismiss=lambda: None)
         self.controller = controller
         for switch in self.switches:

@@ -9,10 +9,10 @@ _GENERATIONS = 2**64  # a switch compares them on a circle of this size
 
 
 def lead(switch: Switch, generation: int, holds: Callable[[], bool]) -> str | None:
-    """Becomes the master, or else an equal; then it gives the switch's refusal."""
+    """Asks to be master. If the switch refuses, becomes an equal and returns the refusal."""
     refusal = switch.request_role(Role.MASTER, generation)
     while _is_stale(refusal) and (known := switch.read_generation()) is not None:
-        # With the lease held after the reading, that generation is not a later leader's.
+        # If we still hold the lease after reading that generation, no later leader can have set it.
         green.wait_for(lambda: holds() or not switch.connected)
         refusal = switch.request_role(Role.MASTER, (known + 1) % _GENERATIONS)
         if refusal is None:

@@ -194,7 +194,7 @@ class Sessions:
 
     @contextlib.contextmanager
     def _hanging_up_on_bad_answers(self, switch: Switch) -> Iterator[None]:
-        """An answer can be well formed and still not be to the request that was sent."""
+        """Hangs up on an answer that is well formed but does not fit the request."""
         try:
             yield
         except SwitchError:

@@ -147,7 +147,7 @@ class Lab(Resource):
                     batch=True,
                 )
         for ends in self.graph.edges():
-            with uninterrupted():  # A link is either recorded or not made.
+            with uninterrupted():  # so that clean-up knows of every link that was made
                 self._add_link(*ends)
         net.build()
         if self.ovs.datapath == "user":

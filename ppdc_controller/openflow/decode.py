@@ -51,7 +51,7 @@ class OFPPacketIn(parser.OFPPacketIn):  # type: ignore[misc]
 
 
 def install() -> None:
-    """Replies are spared only for the xids in a datapath's `ppdc_raw_xids`."""
+    """Installs the fast parsers. Replies to xids in a datapath's `ppdc_raw_xids` stay unparsed."""
     parse = parser._MSG_PARSERS[ofproto.OFPT_MULTIPART_REPLY]
 
     def multipart(datapath: Any, version: int, kind: int, size: int, xid: int, buf: Any) -> Any:

@@ -27,7 +27,10 @@ def share_switches(flags: Any) -> None:
 
 
 def stop_ours_last() -> None:
-    """While it waited for a slow app, ours would hear no LLDP and take every link for down."""
+    """Stops our app after the others.
+
+    Otherwise it would hear no LLDP while a slow app stops, and take every link for down.
+    """
     apps = framework.load("base.app_manager").AppManager.get_instance().applications
     for name in [n for n, app in apps.items() if app.__module__.startswith("ppdc_controller.")]:
         apps[name] = apps.pop(name)

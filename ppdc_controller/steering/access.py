@@ -125,7 +125,8 @@ def _admit(priority: int, interface: Interface, classifier: int, **more: Any) ->
 def _guard(ip: str) -> Rule:
     """Keeps a gateway from sending from a known host's address.
 
-    It goes without a drain: what it punts for a host that has left would be put back, in a loop.
+    It is removed without a drain. Once its host has left, the controller would put each packet that
+    it punts back into the tables, in a loop.
     """
     return replace(punt(Priority.GUARD, **address_fields("src", ip)), stage=Stage.ENTRY)
 

@@ -59,7 +59,7 @@ class Endpoints:
         return sorted({host.port.switch for host in self.hosts.values()} | self.routing_edges)
 
     def without(self, switches: Set[int]) -> "Endpoints":
-        """Those who may send, less the ones on these switches."""
+        """The hosts, gateways and relays that are not on these switches."""
         return Endpoints(
             {ip: host for ip, host in self.hosts.items() if host.port.switch not in switches},
             {gateway for gateway in self.gateways if gateway.port.switch not in switches},

@@ -48,7 +48,10 @@ class Header(NamedTuple):
 
 @lru_cache(maxsize=16)
 def error_rules(versions: tuple[int, ...], seconds: int) -> tuple[Rule, ...]:
-    """For these versions of IP. The way back in comes first and lasts longer than the way out."""
+    """The rules that send ICMP errors to the controller, and those that take them back.
+
+    The latter are installed first and expire last, so that a relayed error always finds them.
+    """
     back = (
         Rule(Table.ADMIT, priority, fields, goto=goto, hard_timeout=2 * seconds, stage=Stage.LOOSE)
         for priority, fields, goto in (

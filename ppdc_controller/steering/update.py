@@ -103,7 +103,10 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
 
 
 def _is_usual_entry(key: Key) -> bool:
-    """It comes after its exceptions and goes before them, or it would take their pairs."""
+    """Whether this is a chain's default ENTER rule on its switch.
+
+    It is added after its exceptions and removed before them, or it would match their pairs.
+    """
     return key.table == Table.ENTER and key.priority == Priority.LOW
 
 

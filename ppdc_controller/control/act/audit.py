@@ -20,7 +20,7 @@ class Findings(NamedTuple):
     loose: set[Key]
     foreign: list[Entry]
     altered: dict[Rule, Entry]  # each rule of ours, and what stands in its place
-    groups: list[Group]  # of ours, whose buckets are not
+    groups: list[Group]  # our groups whose buckets have been changed
 
 
 class Audit:
@@ -30,7 +30,7 @@ class Audit:
     def inspect(
         self, switch: Switch, installed: Mapping[Key, int] | None, wanted: Tables
     ) -> Findings:
-        """Reads the switch. With nothing known to be `installed`, cookies are believed."""
+        """Reads the switch. If `installed` is None, a rule is trusted by its cookie alone."""
         groups = _altered_groups(switch, wanted.groups) if wanted.groups else []
         entries = switch.read_rules()
         found = Findings({}, set(), [], {}, groups)
@@ -71,7 +71,8 @@ class Audit:
         rejected = switch.apply([*found.altered, *_deletions(found.foreign)])
         changed = list(found.altered.values())
         if changed and not rejected:
-            # What reads the same after we wrote it is only this switch's way to encode our rule.
+            # A rule that reads the same after we rewrote it was not tampered with: this switch just
+            # encodes it differently.
             same = set(switch.read_rules()).intersection(changed)
             self._intact.update((cookie, instructions) for _, cookie, instructions in same)
             changed = [entry for entry in changed if entry not in same]

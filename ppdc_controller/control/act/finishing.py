@@ -34,7 +34,7 @@ def carried_over(
 
 
 def _tell(driver: Driver, instance: str, *, accept: bool) -> bool:
-    """Says whether the instance took it. If not, the next check tells it again."""
+    """Sets whether the instance accepts connections. False on failure; `check` then retries."""
     try:
         driver.accept(instance, accept)
     except DriverError as error:
@@ -76,13 +76,17 @@ class Finishers:
         running: Mapping[str, InstanceStatus],
         closed: Iterable[str],
     ) -> None:
-        """`closed` is from before `running` was asked for, or its counts could still rise."""
+        """Finds idle old instances, and repeats any `accept` that did not get through.
+
+        `closed` must be read before `running` is requested. Otherwise an instance could have
+        accepted a connection after it was counted as idle.
+        """
         self._closed &= running.keys()
         finishing = {old.id for old in deployment.finishing_instances()}
         for id in (alarm.place for alarm in _NOT_TOLD.present()):
             status = running.get(id)
             if not status or not status.healthy or status.accepting != (id in finishing):
-                _NOT_TOLD.clear(id)  # gone, or told after all
+                _NOT_TOLD.clear(id)  # it is gone, or the request did reach it
         self._idle = {id for id in closed if id in running and not running[id].connections}
         for slot, series in deployment.finishing.items():
             if any(old.id in running and old.id not in self._closed for old, _ in series):

@@ -74,7 +74,7 @@ class Follower:
 
 
 def _updated(known: Endpoints, present: Endpoints) -> Endpoints:
-    """The absent come last, and those that left first are forgotten first."""
+    """The present endpoints, plus the absent ones that left most recently, up to a limit."""
     hosts, routers = dict(present.hosts), dict(present.forwarders)
     hosts.update(
         islice((e for e in known.hosts.items() if e[0] not in present.hosts), _MOST_ABSENT)

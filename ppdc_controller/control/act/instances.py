@@ -123,7 +123,7 @@ class InstanceManager:
         _AGENT_LOST.set(agent, f"VNF instances cannot be checked or moved: {_naming(agent, error)}")
 
     def _await(self, agent: str) -> None:
-        """Waits out a silent agent's timeouts, which would slow the checks of the others."""
+        """Polls a silent agent by itself, so that its timeouts do not delay the others' checks."""
         while True:
             try:
                 self.driver.instances(agent)
@@ -240,7 +240,8 @@ class InstanceManager:
         for instance in dead.values():
             self._reconciler.mark_dead(instance.id)
         if any(each.id in running and running[each.id].healthy for each in dead.values()):
-            running = {**running, **self.survey()}  # the ports may have gone since the agent spoke
+            # The ports may have gone down since the agent's last answer.
+            running = {**running, **self.survey()}
         for slot, instance in dead.items():
             if (status := running.get(instance.id)) and not status.healthy:
                 cause = reported_cause(status)
@@ -253,7 +254,7 @@ class InstanceManager:
     def _keep_log(self, death: Death) -> None:
         try:
             death.log = self.log(death.instance)
-        except DriverError as error:  # whoever asks for the log has it tried again
+        except DriverError as error:  # a request for the log tries again
             log.info("the log of the instance %s was not fetched: %s", death.instance, error)
 
     def _review(self) -> None:

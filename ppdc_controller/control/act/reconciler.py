@@ -260,7 +260,7 @@ class Reconciler:
     def _retire(
         self, stale: list[tuple[Switch, Key | int]], wiring: Wiring, edges: set[int]
     ) -> None:
-        """What was stale before keeps its drain, and the rest share a new one."""
+        """Starts one drain for the newly stale rules. Those already draining keep their own."""
         self._stale = {entry: self._stale[entry] for entry in stale if entry in self._stale}
         news = [entry for entry in stale if entry not in self._stale]
         if self._compiled not in (None, self.deployment, *self._former):

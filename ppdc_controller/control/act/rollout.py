@@ -190,7 +190,10 @@ class Rollout:
                 )
 
     def _hold_back(self, slot: Slot) -> None:
-        """A connection that it took before all packets pass it would be lost."""
+        """Stops a new instance from accepting connections until all packets pass it.
+
+        A connection that it accepted earlier would be lost.
+        """
         if (instance := self._instances[slot]).ports:
             self._vnfs.driver.accept(instance.id, False)
 
@@ -198,7 +201,10 @@ class Rollout:
         self._vnfs.finishers.hand_over(self._vnfs.driver, self._new, slot)
 
     def _release(self, slot: Slot, old: Instance) -> None:
-        """Its last state is not worth keeping it in the path for, so a failure is passed over."""
+        """Copies a finishing instance's last state to its successor.
+
+        A failure is ignored: that state is not worth keeping the instance in the path for.
+        """
         where = self._network.name(old.switch)
         log.info("the old %s on %s goes: %s", slot.vnf, where, self._done[old.id])
         heir = self._instances.get(slot)
@@ -216,7 +222,8 @@ class Rollout:
     def _probe(self, slot: Slot) -> None:
         instance = self._instances[slot]
         if instance.ports:
-            self._instances[slot] = instance._replace(ports=None)  # unless it passes
+            # It counts as dead until the probe passes.
+            self._instances[slot] = instance._replace(ports=None)
             self._vnfs.probe(instance)
             self._instances[slot] = instance
 

@@ -34,7 +34,8 @@ HOLD = 1.6
 TAKEOVER = 1.7
 _RENEW_EVERY = 0.2
 _TIMEOUT = 0.5  # short enough to get past two silent members within HOLD
-_LONGEST_GAP = 0.3  # between a standby's reads, that counts in full as the leader's silence
+# Of the time between two reads by a standby, at most this counts as the leader's silence.
+_LONGEST_GAP = 0.3
 _TROUBLE_AFTER = 5.0
 _COMPACT_EVERY = 60.0
 
@@ -56,12 +57,14 @@ class Election:
         self.generation: int | None = None
         self.deposed = False
         self.rollbacks = 0  # the times that it found etcd emptied or restored, as the leader
-        self.state_is_lost = False  # it saw that as a standby, and no leader has lived since
+        # As a standby it saw etcd lose state, and it has seen no leader's heartbeat since.
+        self.state_is_lost = False
         self.index_key = self.etcd.prefix + "state/index"
         self.index_revision = 0  # as the store last wrote it, or a standby last saw it
         self.leader: Leader | None = None
         self.leader_is_alive = False  # whether its heartbeat was ever seen to change
-        self.failure: UnavailableError | None = None  # once it has lasted, or is sure to
+        # Set once etcd's failure has lasted, or is permanent.
+        self.failure: UnavailableError | None = None
         self._url, self._id, self._compacts = url, secrets.token_hex(8), config.compact
         self._leader_key = self.etcd.prefix + "leader"
         self._heartbeat_key = self.etcd.prefix + "heartbeat"
@@ -145,8 +148,11 @@ class Election:
         return record is not None and record[0].generation < self._highest
 
     def _reclaim(self, named: int) -> None:
-        """Only this process still has the state. The next renewal shows whether it has won."""
-        # It may have been replaced unawares, by one that still trusts its last heartbeat.
+        """Claims the lead again after etcd lost data, since only this process has the state.
+
+        The next renewal shows whether the claim won.
+        """
+        # Another leader may have been elected meanwhile, and may act until its lease runs out.
         self._idle_until = _now() + TAKEOVER
         self.index_revision, self.rollbacks = 0, self.rollbacks + 1
         writes = put(self._leader_key, self._claim), put(self._heartbeat_key, b"")
@@ -156,7 +162,8 @@ class Election:
         keys = get(self._leader_key), get(self._heartbeat_key), get(self.index_key, keys_only=True)
         reply = self.etcd.transact(keys, _TIMEOUT)
         named, beat, now = reply.entry(0), reply.entry(1), _now()
-        # While etcd is out of reach or elects its own leader, ours cannot be heard either.
+        # No heartbeat can be written while etcd is unreachable or holds its own election, so that
+        # time does not count as silence.
         seen = named.revision, beat.revision, reply.term
         gap = min(now - self._seen_at, _LONGEST_GAP)
         self._silence = self._silence + gap if seen == self._seen else 0.0

@@ -162,7 +162,8 @@ class EtcdStore:
                 writer = _Index.model_validate_json(entry.value).generation
             except ValidationError:
                 writer = None
-            # What was written before this store read the state has come back from a snapshot.
+            # An index that was written before this store read the state is no conflict: it has come
+            # back from a snapshot.
             if writer is None or (writer != self._election.generation and writer > self._read_in):
                 raise RefusedError("cannot save the state: another has changed it in etcd")
         self._revision = entry.revision

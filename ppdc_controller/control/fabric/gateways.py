@@ -55,7 +55,7 @@ class Gateways:
         self._add(self.relays, sender, sender.interface)
 
     def add_lead(self, entry: Interface, exit: Interface) -> None:
-        """What was given to `entry` has come out of `exit`."""
+        """Notes that a packet sent to the router interface `entry` came back from `exit`."""
         if entry != exit and len(self.leads_to[entry]) < MOST_NEXT_HOPS:
             self.leads_to[entry].add(exit)
 
@@ -65,7 +65,10 @@ class Gateways:
             del self._given[next(iter(self._given))]
 
     def saw(self, interface: Interface, signature: bytes) -> None:
-        """Only the first sighting counts, and none by the destination, which could replay it."""
+        """Links two interfaces of a router when a packet sent to one comes back from the other.
+
+        Only the first sighting counts, and not one from the destination, which could replay it.
+        """
         entry, destination = self._given.pop(signature, (None, None))
         if entry and interface.port != destination:
             self.add_lead(entry, interface)

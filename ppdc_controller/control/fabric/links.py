@@ -21,7 +21,7 @@ class Links:
         return port in self._heard
 
     def hear(self, port: Port, origin: Port, now: float) -> bool:
-        """True if that is news."""
+        """Records which port a probe came from. True if this was not known yet."""
         known = self._heard.get(port)
         news = known is None or known[0] != origin
         if news:

@@ -159,7 +159,10 @@ class Network:
         return list(self._by_mac.get(mac, {}).values())
 
     def former_mac(self, host: Host) -> str | None:
-        """Only from the same port, since one elsewhere could be a router on the way."""
+        """The MAC address that this host's IP address had before, if on the same port.
+
+        An earlier MAC address on another port could be that of a router on the way.
+        """
         before = self.former[host.ip][0] if host.ip in self.former else host
         return before.mac if before.port == host.port and not self.interface(before.mac) else None
 

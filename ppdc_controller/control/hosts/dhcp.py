@@ -75,7 +75,8 @@ class DhcpRelay:
 
     def _send_to_server(self, ip: str, client: Port, frame: bytes) -> None:
         def send() -> bool:
-            # A relay agent uses its clients' address for the server too, by another interface.
+            # A relay agent reaches the server by another interface, but sends from its address on
+            # the clients' subnet.
             places, last = self._hosts.places(ip), self._answered_from.get(ip)
             if places and last and self._network.may_have_host(last.port):
                 places.append(last)

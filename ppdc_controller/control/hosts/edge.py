@@ -125,7 +125,8 @@ class Edge:
             if not (is_check or question.ip in network.options.dhcp_servers):
                 self.drops.drop("unknown_destination", f"a request for {question.target}", port)
 
-        # A host that checks for duplicates gives the address up at any answer, or any probe for it.
+        # A host that is checking for duplicates gives up its new address if it gets any answer, or
+        # sees any probe for that address.
         is_check = not frames.is_host_address(question.ip)
         if not (owner := network.owner(question.target)) or owner in network.silent:
             if owner and owner.port != port and not is_check and "." in owner.ip:

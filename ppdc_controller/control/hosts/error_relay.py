@@ -70,7 +70,7 @@ class ErrorRelay:
         self._send(port, packet, frame, may_wait=False)
 
     def _send(self, port: Port, packet: frames.Ip, frame: bytes, *, may_wait: bool) -> bool:
-        """False if it is worth waiting for a counter."""
+        """Relays the error, or returns False if the flow's counter may yet appear."""
         if self._classes is None:  # an earlier controller's rule, and the chains are not known yet
             return True
         traffic = self._classes.of(

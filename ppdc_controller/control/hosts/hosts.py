@@ -19,11 +19,12 @@ log = logging.getLogger("ppdc")
 
 HOSTS_A_PORT = 256
 _SEARCH_EVERY = 0.5
-_OTHER_ANSWERS = 0.03  # seconds to wait for them after the first
+_OTHER_ANSWERS = 0.03  # seconds to wait for more answers after the first
 _OWNER_PROBES, _SENDER_PROBES = 8, 3
 _CHECK_EVERY, _CHECKS_A_SECOND, _CHECK_SECONDS, _SILENT_EVERY = 4.0, 100, 0.5, 15.0
 _MOST_INQUIRIES = 1024
-_OVERLAP_ROUNDS, _OVERLAP_PAUSE = 10, 0.2  # for which a router's successor may be early
+# How long an old VRRP master may go on answering after the new one has claimed its address.
+_OVERLAP_ROUNDS, _OVERLAP_PAUSE = 10, 0.2
 _MAC_CHECK_EVERY = 1.0
 
 Evidence = Literal["answer", "claim", "packet", "mac"]
@@ -41,14 +42,15 @@ class Hosts:
         self._network, self._limit, self._prober = network, limit, prober
         self._inquiries: set[object] = set()  # what is being asked now
         self._searched: dict[str, tuple[float, str | None]] = {}  # when, and who wants to know
-        self._answers: dict[str, list[Host]] = {}  # to a search, while more may come
+        self._answers: dict[str, list[Host]] = {}  # answers to a search that is still open
         # Interfaces with as good a claim as the holder's. One that uses the address gets it.
         self._ties: dict[str, list[Host]] = {}
-        self._claimed: set[str] = set()  # by their holders, unasked, so their places are no guess
+        # Addresses that their holders announced unasked, so their ports are certain.
+        self._claimed: set[str] = set()
         self._rivals: dict[str, Host] = {}  # who has claimed an address while its holder is asked
         self._due: deque[str] = deque()  # for the periodic check
         self._checked: dict[Host, float] = {}  # when, on the timeout clock; not heard since
-        self._resting: dict[str, float] = {}  # until when the silent ones are left alone
+        self._resting: dict[str, float] = {}  # when each silent address may be probed again
         self._credit, self._ticked = 0.0, time.monotonic()
 
     def claim(self, sender: Host, peer: str | None, *, answered: bool = False) -> None:
@@ -84,7 +86,8 @@ class Hosts:
         self._check_mac(sender.interface)
         if owner := network.hosts.get(sender.ip):
             network.gateways.saw(sender.interface, packet.signature)
-            # What a router forwards, or the host's other interface sends, is no claim.
+            # A packet that a router forwards, or that leaves by the host's other interface, does
+            # not claim the address.
             if owner != sender and not network.gateways.may_relay(sender.interface, owner):
                 self.verify(owner, sender, packet.dst, "packet")
         elif sender.interface in network.gateways.forwarding or not network.carries(sender.ip):
@@ -160,7 +163,10 @@ class Hosts:
                     self._inquire(("silent", host), self._confirm_silence, host)
 
     def _check_some(self, now: float) -> None:
-        """Switches confirm ARP entries unasked, so only this notices a move or a death."""
+        """Probes the hosts that are due.
+
+        Switches confirm ARP entries by themselves, so nothing else notices a silent move or death.
+        """
         hosts = self._network.hosts
         rate = min(len(hosts) / _CHECK_EVERY, _CHECKS_A_SECOND)
         self._credit += rate * min(now - self._ticked, 0.5)
@@ -192,7 +198,7 @@ class Hosts:
             self._inquire(("mac", seen), check)
 
     def _follow_mac(self, seen: Interface) -> None:
-        """Addresses that have this MAC address elsewhere come along, if they are silent there."""
+        """Moves this MAC address's hosts to its new port, if they are silent on their old one."""
         for host in self._network.hosts_with(seen.mac):
             if host.port != seen.port:
                 self.verify(host, Host(host.ip, *seen), evidence="mac")
@@ -225,7 +231,10 @@ class Hosts:
                 self._ties[ip] = answers[1:]
 
     def _narrow(self, answers: list[Host], peers: list[str]) -> list[Host]:
-        """Of the interfaces that answer for one address, one machine's, with its exit first."""
+        """Of the interfaces that answer for an address, keeps those of one machine.
+
+        The interface by which that machine sends comes first.
+        """
         prober = self._prober
         if peers and "." in peers[0] and (asker := self._network.hosts.get(peers[0])):
             asked = {each: green.spawn(prober.owns, each, 1, asker) for each in answers}
@@ -238,7 +247,10 @@ class Hosts:
         return sorted(alike, key=lambda each: each.interface != exit)
 
     def _ask_if_own(self, sender: Host) -> None:
-        """An answer makes it one more address of that host, by way of `claim`."""
+        """Asks whether the sender owns the address that it used. If not, it is a gateway.
+
+        An answer goes to `claim`, which adds the address to that host.
+        """
         network = self._network
         if not self._prober.owns(sender, _SENDER_PROBES) and network.is_up(sender.port):
             network.gateways.add_gateway(sender.interface)
@@ -287,7 +299,7 @@ class Hosts:
             self._report_duplicate(owner, claimant, peers)
 
     def _steps_down(self, owner: Host) -> bool:
-        """A router that is preempted answers until it hears of its successor."""
+        """Whether the owner soon stops answering, as a preempted VRRP master does."""
         for _ in range(_OVERLAP_ROUNDS):
             green.sleep(_OVERLAP_PAUSE)
             if not self._prober.owns(owner, _OWNER_PROBES):
@@ -313,7 +325,7 @@ class Hosts:
             self._network.gateways.forget(lambda each: each.mac == mac and each.port not in ports)
 
     def _report_duplicate(self, owner: Host, claimant: Host, peers: list[str]) -> None:
-        """It is none if the claimant only sends from the address, or is the same machine."""
+        """Raises the alarm, unless the claimant is the same machine or does not answer ARP."""
         if self._prober.exit(claimant, peers) == owner.interface:
             return
         if self._prober.owns(claimant, _SENDER_PROBES):
@@ -350,7 +362,7 @@ class Hosts:
             self._inquire(("announce", host), self._announce_again, host)
 
     def _announce_again(self, host: Host) -> None:
-        """A cache that missed the first would be confirmed by its switch for ever."""
+        """Repeats an announcement, since a switch would keep confirming a stale ARP entry."""
         for _ in range(2):
             green.sleep(1)
             if self._network.hosts.get(host.ip) == host:

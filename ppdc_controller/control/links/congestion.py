@@ -39,7 +39,7 @@ class Congestion:
         self._logged: set[Port] = set()
 
     def starve(self, origin: Port) -> None:
-        """This port's packets arrive, but its LLDP does not."""
+        """Suspects congestion at a port whose packets arrive while its LLDP does not."""
         self._starved.add(origin)
         self._transits.suspects[origin] = None
 

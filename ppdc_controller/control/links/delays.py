@@ -28,7 +28,7 @@ class Delays:
     def __init__(self, network: Network, transits: Transits, loads: Loads) -> None:
         self._network, self._transits, self._loads = network, transits, loads
         self._round_trips: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=WINDOW))
-        self._measured: set[Cable] = set()  # a weight from before a restart is not
+        self._measured: set[Cable] = set()  # in this run; a weight may also be from the saved state
         self._waited: Counter[Cable] = Counter()
         self._streaks: dict[Cable, int] = {}  # reviews in a row above the weight, or below if < 0
 
@@ -106,11 +106,16 @@ class Delays:
         if ms < weight:
             return min(before, 0) - 1
         if all(self._may_queue(port, (ms - weight) / 1e3) for port in cable):
-            return 0  # had only one direction a queue, the estimate would be the other's
+            # Queues in both directions could explain the rise. A queue in one does not affect the
+            # estimate.
+            return 0
         return max(before, 0) + 1
 
     def _weight(self, group: list[Cable], ms: float, noise: float) -> float:
-        """One that is in use and fits, so that equal paths stay equal; that of like links first."""
+        """Reuses a weight that is near enough, so that equal paths stay equal.
+
+        Weights within the group are preferred. If none is near enough, the delay is rounded.
+        """
         held = {x: self._network.delays[x] for x, streak in self._streaks.items() if not streak}
         alike = Counter(held[cable] for cable in group if cable in held)
         for weight in sorted(set(held.values()), key=lambda w: (-alike[w], abs(w - ms))):

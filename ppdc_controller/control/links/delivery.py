@@ -19,7 +19,9 @@ _NO_COUNTERS = AlarmKind("port_counters", "see that switch's log", lasts=RECURRI
 
 _ROUNDS_AN_INTERVAL = 4
 _LOST_ROUNDS = 8
-_EARLY_ROUNDS = 2  # until this many are lost, a packet that was counted may be LLDP on its way here
+# Until this many rounds are lost, a packet that the port counted may be LLDP that has not reached
+# the controller yet.
+_EARLY_ROUNDS = 2
 # Open vSwitch's userspace datapath sends through one socket, so one full queue drops most packets
 # on every port. An idle link then has only probes to deliver, and it takes many.
 _MOST_PROBES, _MOST_PROBES_IN_ALL = 32, 512  # in a round

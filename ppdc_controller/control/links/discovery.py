@@ -45,7 +45,8 @@ class Discovery:
 
     def switch_up(self, switch: Switch) -> None:
         self._network.add_switch(switch)
-        for number in switch.ports:  # most will prove to be cables, so bridges wait for a round
+        # Most links are plain cables, so the probe for bridges waits for the next round.
+        for number in switch.ports:
             self._send(Port(switch.dpid, number))
 
     def switch_down(self, switch: Switch) -> None:
@@ -134,7 +135,7 @@ class Discovery:
         network = self._network
         self.outages.tick(self.interval)
         ports = sum(len(switch.ports) for switch in network.switches.values())
-        # It shrinks slowly, as links were last probed at the old pace.
+        # The interval shrinks slowly, because links were last probed at the longer one.
         self.interval = max(1.0, ports / _PROBES_A_SECOND, self.interval - 0.01)
         if green.clock.now - self._swept >= self.interval / 5:
             self._sweep(green.clock.now)

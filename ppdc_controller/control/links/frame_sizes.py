@@ -36,7 +36,9 @@ class FrameSizes:
         self._network, self._is_congested = network, is_congested
         self.links, self._hosts = LinkSizes(network, transits), HostMtus(network, prober)
         self._carries: dict[Cable, int] = {}  # the largest IP packet that has crossed both ways
-        self._proved: set[Cable] = set()  # that nothing larger does; 0 if no tagged frame does
+        # Cables whose size in `_carries` is a proved limit. A size of 0 means no tagged frame
+        # passes.
+        self._proved: set[Cable] = set()
         self._checked: dict[Cable, float] = {}
 
     def step(self) -> None:

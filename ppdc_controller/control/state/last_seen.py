@@ -16,7 +16,7 @@ _JUST_NOW = 1.0
 
 
 class LastSeen:
-    """What it holds is believed again only where a port still has the same MAC address."""
+    """The last known fabric and hosts, trusted only on ports whose MAC address is unchanged."""
 
     def __init__(self, network: Network, life_cycle: LifeCycle, saved: SavedNetwork) -> None:
         self._network, self._life_cycle = network, life_cycle
@@ -57,7 +57,7 @@ class LastSeen:
         return any(map(self._is_same, self._macs))
 
     def confirm(self, deployment: Deployment) -> Deployment:
-        """Call once the fabric is known. Gives what of the deployment exists in this network."""
+        """Call once the fabric is known. Gives the part of the deployment that still exists."""
         instances = {}
         if self.recognises() or not self.missing():
             for slot, instance in deployment.instances.items():

@@ -30,13 +30,13 @@ class Recorder:
         self.is_failing = False
 
     def record(self, *parts: SavedDeployment | SavedIntent) -> None:
-        """For what is so, stored or not. After a failure it goes with the next write."""
+        """Stores a change that has already happened. If that fails, the next write includes it."""
         with self._lock, contextlib.suppress(NotStoredError):  # the alarm is up
             self._saved = self._with(*parts)
             self._write(self._saved)
 
     def commit(self, *parts: SavedDeployment | SavedIntent) -> None:
-        """For what is to hold only if it is stored. A failure leaves no trace of these parts."""
+        """Stores a change that may take effect only once stored. A failure discards it."""
         with self._lock:
             self._write(self._with(*parts))
 

@@ -23,7 +23,9 @@ class Active(NamedTuple):
 class _Switch:
     def __init__(self) -> None:
         self.readings: dict[FlowKey, int] = {}
-        self.added: dict[FlowKey, float] = {}  # when, until a poll has seen it; aggregates stay
+        # When each counter was added. An entry goes once a poll has seen it, unless it is an
+        # aggregate.
+        self.added: dict[FlowKey, float] = {}
         self.reported: dict[FlowKey, int] = {}  # bytes that passed before the counter was there
         self.intervals: deque[tuple[float, dict[FlowKey, int]]] = deque()  # its end, and the bytes
         self.totals: dict[FlowKey, int] = {}  # over `intervals`
@@ -39,7 +41,8 @@ class _Switch:
             if reading != last:
                 sent[flow] = sent.get(flow, 0) + (reading - last if reading > last else reading)
         if self.start is None:
-            # New flows sent nothing before, so a first burst is not taken for their rate.
+            # New flows count as idle for the rest of the window, so a first burst is not taken for
+            # their rate.
             all_new = readings.keys() <= before.keys()
             self.start = min(self.added.values(), default=now) if all_new else now
             self.shortest = WINDOW * all_new
