@@ -1,28 +1,25 @@
 """The instances of this machine, with a method for each request of the protocol."""
 
-import json
 import logging
 import shutil
 import socket
 import ssl
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from ppdc_controller.agent import readings, switch
 from ppdc_controller.agent.config import AgentConfig
 from ppdc_controller.agent.runtime import logs
 from ppdc_controller.agent.runtime.record import RECORD, Record
-from ppdc_controller.agent.runtime.running import RunningVnf, digest
-from ppdc_controller.agent.transfer import conntrack, conntrack_half, counters, objects, program
+from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.agent.transfer.peer import Peer
-from ppdc_controller.agent.transfer.transfer import PairFilter, StateTransfer, TransferHalf
+from ppdc_controller.agent.transfer.transfers import Transfers, TransferStep
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.vnf.driver import Pairs
+from ppdc_controller.vnf.allotment import allot
 from ppdc_controller.vnf.protocol import (
     Counted,
     Flows,
@@ -31,25 +28,16 @@ from ppdc_controller.vnf.protocol import (
     Served,
     Started,
     Transferred,
-    free_port_block,
 )
 
 log = logging.getLogger("ppdc")
 
 _DEAD_LOGS = 128
-_Key = tuple[str, str, str]  # two instances in either order, and the pairs
-# By a VNF type's `state`: within this agent, and with another.
-_TRANSFERS: dict[str, tuple[type[StateTransfer], type[TransferHalf]]] = {
-    "none": (StateTransfer, TransferHalf),
-    "conntrack": (conntrack.ConntrackMirror, conntrack_half.ConntrackHalf),
-    "counters": (counters.CounterTransfer, counters.CounterHalf),
-    "objects": (objects.ObjectCopy, objects.ObjectHalf),
-    "program": (program.SaveAndRestore, program.ProgramHalf),
-}
 
 
-def _measure(instance: RunningVnf) -> None:
-    _TRANSFERS[instance.record.vnf.behaviour.state][0].measure(instance)
+def _require_same_type(source: str, target: str) -> None:
+    if source != target:
+        raise InputError(f"a {target} cannot take the state of a {source}")
 
 
 class Agent:
@@ -62,12 +50,12 @@ class Agent:
         self._bridges = switch.Bridges()
         self._lock = threading.Lock()  # for the tables only, never held during work
         self._instances: dict[str, RunningVnf] = {}
-        self._transfers: dict[_Key, StateTransfer | TransferHalf] = {}
+        self._transfers = Transfers()
         self._dead_logs: dict[str, str] = {}  # of removed instances, oldest first
         self._closed = False
         for each in folder.iterdir():
             if (each / RECORD).exists():
-                self._instances[each.name] = RunningVnf.adopt(each, _measure)
+                self._instances[each.name] = RunningVnf.adopt(each)
                 log.info("adopted %s", each.name)
             else:
                 shutil.rmtree(each)
@@ -76,7 +64,8 @@ class Agent:
             known = {name for each in self._instances.values() for name in each.outside}
             switch.unplug([name for name in switch.marked(folder.name) if name not in known])
 
-    def start(self, id: str, dpid: str, vnf: Vnf, port_block: int | None) -> Started:
+    def start(self, id: str, dpid: str, vnf: Vnf, **given: int | None) -> Started:
+        """`given` is what the controller has allotted to it. The agent chooses the rest."""
         wanted, programs = vnf.behaviour.program_name(vnf.name), self._config.programs
         if wanted and wanted not in programs:
             known = ", ".join(programs) or "none"
@@ -91,10 +80,12 @@ class Agent:
                     raise UnavailableError("the agent is stopping")
                 if self._instances.setdefault(id, instance) is not instance:
                     raise InputError(f"the instance {id} exists already")
-                if vnf.type == "cache":
-                    record.port_block = self._port_block(vnf) if port_block is None else port_block
+                others = (each.record for each in self._instances.values() if each.record.ports)
+                chosen = allot(vnf, [(each.vnf.name, each.allotment) for each in others])
+                for key, value in chosen.items():
+                    setattr(record, key, value if given.get(key) is None else given[key])
             try:
-                ports = instance.start(_measure)
+                ports = instance.start()
             except Exception:
                 with suppress(UnavailableError):
                     self._remove(instance)
@@ -108,42 +99,42 @@ class Agent:
     def accept(self, id: str, accept: bool) -> None:
         self._find(id).accept(accept)
 
-    def carry(self, source: str, target: str, pairs: Pairs | None) -> Transferred:
-        key = self._key(source, target, pairs)
-        transfer = self._between(source, target, pairs)
-        size = transfer.begin()
-        # Otherwise the next plan would take the new instance for empty until it is first measured.
-        transfer.target.state_bytes = max(transfer.target.state_bytes, size)
-        self._keep(key, transfer)
-        return Transferred(bytes=size)
+    def transfer(self, step: TransferStep) -> Transferred:
+        """Between two instances of this agent."""
+        with self._or_abandon(step):
+            source, target = self._find(step.source), self._find(step.target)
+            if source is target:
+                raise InputError("source and target are the same instance")
+            _require_same_type(source.record.vnf.type, target.record.vnf.type)
+        return Transferred(bytes=self._transfers.run_both(step, source, target))
 
-    def finish(self, source: str, target: str, pairs: Pairs | None) -> Transferred:
-        size = self._end(self._key(source, target, pairs))
-        return Transferred(bytes=size + self._between(source, target, pairs).hand_over())
+    def transfer_with(
+        self, address: str, step: TransferStep, generation: int | None
+    ) -> Transferred:
+        """With an instance of the agent at `address`."""
+        is_source = step.source in self._instances
+        with self._or_abandon(step):
+            own = self._find(step.source if is_source else step.target)
+            request = {
+                "source": step.source,
+                "target": step.target,
+                "pairs": step.pairs,
+                "step": "finish" if step.final else "carry",
+                "generation": generation,
+                "yours": "target" if is_source else "source",
+                "type": own.record.vnf.type,
+            }
+            peer = Peer.connect(address, self._tls, request)
+        return Transferred(bytes=self._transfers.run(step, own, peer))
 
-    def call(self, address: str, join: dict[str, Any]) -> Transferred:
-        """A `carry` or a `finish` with an instance of the agent at `address`."""
-        is_source = join["source"] in self._instances
-        key = self._key(join["source"], join["target"], join["pairs"])
-        try:
-            own = self._find(join["source" if is_source else "target"])
-            join = {**join, "yours": "target" if is_source else "source"}
-            peer = Peer.call(address, self._tls, {**join, "type": own.record.vnf.type})
-        except (InputError, UnavailableError):
-            with suppress(UnavailableError):
-                self._end(key)
-            raise
-        return Transferred(bytes=self._half(own, is_source, peer, join["step"], key, join["pairs"]))
-
-    def join(self, request: Join) -> Callable[[socket.socket], object]:
-        """Checks another agent's call, and gives what to do with its connection."""
-        source, target, pairs = request.source, request.target, request.pairs
+    def answer_peer(self, request: Join) -> Callable[[socket.socket], object]:
+        """Checks another agent's request, and gives what to do with its connection."""
+        step = TransferStep(request.source, request.target, request.pairs, request.step == "finish")
         is_source = request.yours == "source"
-        own, key = self._find(source if is_source else target), self._key(source, target, pairs)
-        if (kind := own.record.vnf.type) != request.type:
-            had, has = (kind, request.type) if is_source else (request.type, kind)
-            raise InputError(f"a {has} cannot take the state of a {had}")
-        return lambda link: self._half(own, is_source, Peer(link), request.step, key, pairs)
+        own = self._find(step.source if is_source else step.target)
+        types = own.record.vnf.type, request.type
+        _require_same_type(*(types if is_source else reversed(types)))
+        return lambda link: self._transfers.run(step, own, Peer(link))
 
     def stop(self, id: str) -> None:
         if instance := self._instances.get(id):
@@ -161,9 +152,7 @@ class Agent:
 
     def stats(self, id: str) -> Flows:
         instance = self._find(id)
-        if instance.record.vnf.behaviour.state != "counters":
-            raise InputError(f"{id} is a {instance.record.vnf.type}; only a monitor has counts")
-        return Flows(flows=counters.flows(instance))
+        return Flows(flows=instance.plane.flows(instance))
 
     def counters(self) -> Counted:
         interfaces = readings.interface_counts()
@@ -190,44 +179,13 @@ class Agent:
         with ThreadPoolExecutor(16) as pool:
             list(pool.map(stop, list(self._instances)))
 
-    def _port_block(self, vnf: Vnf) -> int:
-        records = (each.record for each in self._instances.values() if each.record.ports)
-        caches = [(each.vnf.name, each.port_block) for each in records if each.vnf.type == vnf.type]
-        return free_port_block(vnf.name, caches)
-
-    def _half(
-        self,
-        own: RunningVnf,
-        is_source: bool,
-        peer: Peer,
-        step: str,
-        key: _Key,
-        pairs: Pairs | None,
-    ) -> int:
-        kind = _TRANSFERS[own.record.vnf.behaviour.state][1]
-        half = kind(own, is_source, peer, PairFilter(pairs), digest(str(key)))
-        if step == "finish":
-            with peer.link, peer.reporting():
-                mirrored = self._end(key)
-                peer.tell(mirrored)
-                return mirrored + int(peer.hear()) + half.hand_over()
-        with suppress(UnavailableError):
-            self._end(key)  # first, as its end would tell a NAT that it is no longer mirrored
-        size = half.begin()
-        own.state_bytes = max(own.state_bytes, size)
-        self._keep(key, half)
-        return size
-
-    def _keep(self, key: _Key, transfer: StateTransfer | TransferHalf) -> None:
-        with self._lock:
-            earlier, self._transfers[key] = self._transfers.get(key), transfer
-        if earlier:
-            earlier.close()
-
-    def _end(self, key: _Key) -> int:
-        with self._lock:
-            transfer = self._transfers.pop(key, None)
-        return transfer.close() if transfer else 0
+    @contextmanager
+    def _or_abandon(self, step: TransferStep) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, UnavailableError):
+            self._transfers.abandon(step)
+            raise
 
     def _find(self, name: str) -> RunningVnf:
         if not (instance := self._instances.get(name)):
@@ -235,26 +193,8 @@ class Agent:
         instance.require_healthy()
         return instance
 
-    @staticmethod
-    def _key(source: str, target: str, pairs: Pairs | None) -> _Key:
-        return min(source, target), max(source, target), json.dumps(pairs)
-
-    def _between(self, source: str, target: str, pairs: Pairs | None) -> StateTransfer:
-        old, new = self._find(source), self._find(target)
-        if old is new:
-            raise InputError("source and target are the same instance")
-        if (had := old.record.vnf).type != (has := new.record.vnf).type:
-            raise InputError(f"a {has.type} cannot take the state of a {had.type}")
-        label = digest(str(self._key(source, target, pairs)))
-        return _TRANSFERS[had.behaviour.state][0](old, new, PairFilter(pairs), label)
-
     def _remove(self, instance: RunningVnf) -> None:
-        with self._lock:
-            keys = [key for key in self._transfers if instance.id in key[:2]]
-            ended = [self._transfers.pop(key) for key in keys]
-        for transfer in ended:
-            with suppress(UnavailableError):
-                transfer.close()
+        self._transfers.abandon_all(instance.id)
         # The controller may have found it dead, by its ports or a probe, where this agent has not.
         if instance.folder.exists():
             text = logs.tail(instance.log_file)

@@ -1,22 +1,16 @@
 """What the kernel counts for an instance. Each `Netlink` here was opened in its namespace."""
 
 import socket
-import struct
 from collections import Counter
 from pathlib import Path
 
-from ppdc_controller.agent.netlink import Netlink, attribute, attributes, fields
-from ppdc_controller.model.match import PROTOCOLS
+from ppdc_controller.agent.netlink import Netlink, attributes, fields
 from ppdc_controller.vnf.protocol import Conntrack
 
-_GET_RULES, _GET_ELEMENTS, _GET_GENERATION = 0x0A07, 0x0A0D, 0x0A10
+_GET_RULES, _GET_GENERATION = 0x0A07, 0x0A10
 _GET_CONNTRACK_CPUS, _GET_CONNTRACK = 0x104, 0x105
 _EXPRESSIONS, _COMMENT = 4, 7  # of a rule
 _DROPPED = 10  # of a processor's conntrack statistics
-_DEAD_SET = attribute(1, b"balance\0") + attribute(2, b"dead\0")
-_DEAD_KEY = struct.Struct("!4sB3xH2x")
-_MOST_SERVICES = 8  # of a backend, since a port scan marks every closed port
-_NAMES = {number: name for name, number in PROTOCOLS.items()}
 
 
 def _number(data: bytes) -> int:
@@ -49,21 +43,6 @@ def rule_packets(link: Netlink) -> dict[str, int]:
             if expression[1] == b"counter\0":
                 packets[comment] += _number(fields(expression[2])[2])
     return dict(packets)
-
-
-def dead_backends(link: Netlink) -> dict[str, list[str]]:
-    """The services, such as tcp/80, for which a balancer now leaves each backend out."""
-    keys = [
-        _DEAD_KEY.unpack(fields(fields(element)[1])[1])
-        for message in link.dump(_GET_ELEMENTS, socket.AF_INET, _DEAD_SET)
-        for _, element in attributes(fields(message).get(3, b""))
-    ]
-    found: dict[str, list[str]] = {}
-    for address, protocol, port in sorted(keys):
-        services = found.setdefault(socket.inet_ntoa(address), [])
-        if len(services) < _MOST_SERVICES:
-            services.append(f"{_NAMES.get(protocol, protocol)}/{port}")
-    return found
 
 
 def interface_counts() -> dict[str, tuple[int, int, int, int]]:

@@ -4,13 +4,13 @@ import json
 import logging
 import socket
 from collections.abc import Callable
-from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from ppdc_controller.agent.agent import Agent
 from ppdc_controller.agent.fence import Fence
 from ppdc_controller.agent.transfer.peer import require_same_user
+from ppdc_controller.agent.transfer.transfers import TransferStep
 from ppdc_controller.formats.config import explain
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.schema import Strict
@@ -23,8 +23,8 @@ _OPS: dict[str, tuple[type[Strict], Callable[..., BaseModel | None]]] = {
     "start": (protocol.Start, Agent.start),
     "probe": (protocol.OneInstance, Agent.probe),
     "accept": (protocol.Accept, Agent.accept),
-    "carry": (protocol.Transfer, Agent.carry),
-    "finish": (protocol.Transfer, Agent.finish),
+    "carry": (protocol.Transfer, Agent.transfer),
+    "finish": (protocol.Transfer, Agent.transfer),
     "stop": (protocol.OneInstance, Agent.stop),
     "list": (Strict, Agent.describe),
     "stats": (protocol.OneInstance, Agent.stats),
@@ -42,14 +42,14 @@ def respond(agent: Agent, fence: Fence, link: socket.socket, line: bytes) -> boo
             fence.admit(generation, changes=op not in _READS)
         if isinstance(arguments, protocol.Join):
             require_same_user(link)
-            take_part = agent.join(arguments)
+            take_part = agent.answer_peer(arguments)
             link.sendall(b"{}\n")
             try:
                 take_part(link)
             except (UnavailableError, OSError) as error:  # the caller has been told
                 log.warning("a transfer with another agent failed: %s", error)
             return True
-        answer = _perform(agent, op, dict(arguments), generation).model_dump()
+        answer = _perform(agent, op, arguments, generation).model_dump()
     except (InputError, UnavailableError, OSError) as error:
         log.warning("a request failed: %s", error)
         answer = {"error": str(error)}
@@ -60,10 +60,13 @@ def respond(agent: Agent, fence: Fence, link: socket.socket, line: bytes) -> boo
     return False
 
 
-def _perform(agent: Agent, op: str, arguments: dict[str, Any], generation: int | None) -> BaseModel:
-    if peer := arguments.pop("peer", None):
-        return agent.call(peer, {**arguments, "step": op, "generation": generation})
-    return _OPS[op][1](agent, **arguments) or protocol.Done()
+def _perform(agent: Agent, op: str, request: Strict, generation: int | None) -> BaseModel:
+    if not isinstance(request, protocol.Transfer):
+        return _OPS[op][1](agent, **dict(request)) or protocol.Done()
+    step = TransferStep(request.source, request.target, request.pairs, final=op == "finish")
+    if request.peer:
+        return agent.transfer_with(request.peer, step, generation)
+    return agent.transfer(step)
 
 
 def _parse(line: bytes) -> tuple[str, Strict, int | None]:

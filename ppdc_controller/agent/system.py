@@ -1,4 +1,4 @@
-"""Runs programs, sets up interfaces and enters namespaces. VNF types get it as their `System`."""
+"""Runs programs, sets up interfaces and enters namespaces."""
 
 import ctypes
 import fcntl

@@ -8,7 +8,6 @@ from ppdc_controller.control.controller import Controller
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, NotFoundError, UnavailableError
 from ppdc_controller.model.placement import Slot
-from ppdc_controller.model.vnf_types.firewall import Firewall
 from ppdc_controller.steering.deployment import Deployment, Instance
 from ppdc_controller.vnf.driver import DriverError
 from ppdc_controller.vnf.protocol import InstanceCounters
@@ -80,36 +79,16 @@ def _health(controller: Controller, slot: Slot, instance: Instance, is_down: boo
 
 
 def _counts(vnf: Vnf, read: InstanceCounters) -> Json:
-    behaviour, table = vnf.behaviour, read.conntrack
-    drops = backends = None
-    if isinstance(behaviour, Firewall):
-        drops = [
-            {
-                "rule": rule,
-                "match": match and match.model_dump(mode="json", exclude_none=True),
-                "packets": read.rules[rule],
-            }
-            for rule, match in behaviour.counted_rules().items()
-            if rule in read.rules
-        ]
-    if table and (service := behaviour.service()):
-        backends = [
-            {
-                "address": address,
-                "healthy": address not in read.dead_backends,
-                "dead_services": read.dead_backends.get(address, []),
-                "connections": read.rules.get(address),
-            }
-            for address in service.backends
-        ]
+    table = read.conntrack
     return {
         "counters_error": read.error,
         **{key: getattr(read, key) for key in _TRAFFIC},
         "connections": table.entries if table else read.connections,
         "conntrack_limit": (table.limit or None) if table else None,
         "conntrack_drops": read.conntrack_drops,
-        "drops": drops or None,
-        "backends": backends,
+        "drops": None,
+        "backends": None,
+        **vnf.behaviour.report(dict(read)),
     }
 
 

@@ -11,7 +11,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from statistics import median
 
-from ppdc_controller.agent.programs.nginx import find_nginx
 from ppdc_controller.api.client import Client, route
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
@@ -25,6 +24,7 @@ from ppdc_controller.lab.web import Fetches, Origin
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import fat_tree
 from ppdc_controller.vnf.timeouts import slowness, stretched
+from ppdc_controller.vnf_types.cache.nginx import find_nginx
 
 K = 4
 ORIGIN, ORIGIN_IP = "h16", "10.0.0.16"

@@ -19,7 +19,7 @@ from ppdc_controller.lab.openvswitch import datapath, is_running, require_no_str
 from ppdc_controller.lab.system import interfaces
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.model.vnf_types import TYPES
+from ppdc_controller.vnf_types.registry import TYPES
 
 PACKAGES = {
     "mnexec": "mininet",

@@ -13,7 +13,7 @@ from ppdc_controller.model.placement import Slot
 from ppdc_controller.model.schema import Bandwidth, Bytes, Name, Strict, SwitchName, require_unique
 from ppdc_controller.model.translation import check_translations, matches
 from ppdc_controller.model.vnf_type import Service, VnfType
-from ppdc_controller.model.vnf_types import TYPES
+from ppdc_controller.vnf_types.registry import TYPES
 
 DEFAULT_CHAIN = "default"
 MAX_VNFS = 64

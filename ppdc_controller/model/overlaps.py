@@ -5,7 +5,6 @@ from itertools import islice
 
 from ppdc_controller.model.chain import Chain, TrafficClass, traffic_classes
 from ppdc_controller.model.match import Match, families, port_range
-from ppdc_controller.model.vnf_types.firewall import Firewall
 
 _TCP = Match(protocol="tcp")
 _CLIENT_PORTS = 32768  # and up
@@ -114,5 +113,4 @@ def _is_usual(requests: Match) -> bool:
 
 
 def _denials(chain: Chain) -> list[Match]:
-    types = (vnf.behaviour for vnf in chain.vnfs)
-    return [denial for each in types if isinstance(each, Firewall) for denial in each.deny]
+    return [denial for vnf in chain.vnfs for denial in vnf.behaviour.denials()]

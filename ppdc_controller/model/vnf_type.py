@@ -1,8 +1,9 @@
-"""What a type of VNF declares, and what the agent gives it to build an instance with."""
+"""What a type of VNF declares to the controller. The types themselves are in `vnf_types/`."""
 
-from collections.abc import Sequence
-from typing import ClassVar, Literal, NamedTuple, Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
+from ppdc_controller.model.match import Match
 from ppdc_controller.model.schema import Strict
 
 INSIDE = ("ingress", "egress")  # an instance's two interfaces
@@ -12,30 +13,30 @@ FABRIC_MAC = "02:70:70:64:63:01"
 delivered by its IP address."""
 
 
+Limits = Sequence[tuple[str, Match]]
+"""Names from the manual's table of limits, each with the packets that it concerns."""
+
+
+def packets_to(protocol: str, ports: int | str | None = None) -> Match:
+    return Match.model_validate({"protocol": protocol, "dst_port": ports})
+
+
 class Service(NamedTuple):
     address: str
     backends: tuple[str, ...]
 
 
-class System(Protocol):
-    """Acts as root in one instance's network namespace. `agent/system.py` implements it."""
-
-    def run(self, *command: str, stdin: str = "") -> str: ...
-    def batch(self, tool: str, lines: Sequence[str]) -> None: ...
-    def sysctl(self, name: str, value: int) -> None: ...
-    def disable_offloads(self, interface: str) -> None: ...
-    def exists(self, path: str) -> bool: ...
-
-
 class VnfType(Strict):
-    """A bridge between the two interfaces, for IP only. A subclass's fields are its keys.
+    """A subclass's fields are its type's keys. This base class is the waypoint.
 
     Each key needs a default, and types that share a key must declare it alike.
     """
 
-    state: ClassVar[Literal["none", "conntrack", "counters", "objects", "program"]] = "none"
     trial: ClassVar[dict[str, object] | None] = None  # keys with which `ppdc doctor` starts one
     needs_replies: ClassVar[bool] = False  # so its chain must be symmetric
+    tracks_connections: ClassVar[bool] = False
+    allotted: ClassVar[Mapping[str, range]] = {}
+    """Numbers that should differ between its instances, by their keys in the agent's protocol."""
 
     def check(self) -> None:
         """Raises ValueError if the keys do not make a working VNF."""
@@ -60,29 +61,14 @@ class VnfType(Strict):
         """The keys that differ for one of `count` replicas. Raises ValueError if too many."""
         return {}
 
-    def ruleset(self, system: System) -> str:
-        return ""
+    def denials(self) -> tuple[Match, ...]:
+        """The connections that it is configured to refuse."""
+        return ()
 
-    def prepare(self, system: System) -> None:
-        """Runs after the ruleset is loaded and before packets pass."""
+    def limits(self) -> Limits:
+        """The ordinary traffic that it treats otherwise than a plain switch would."""
+        return ()
 
-    def set_mtu(self, system: System, mtu: int) -> None:
-        """Runs before the interfaces' MTU is raised above 1,500, which may be at any time."""
-
-    def build(self, system: System) -> None:
-        gate = f"""table bridge gate {{ chain forward {{
-            type filter hook forward priority -200; policy drop;
-            ether type ip accept
-            ether type ip6 accept
-            ether type {PROBE_TYPE} meta priority set 1:0 accept
-        }}; }}\n"""
-        lines = ["link add wire type bridge stp_state 0 forward_delay 0 mcast_snooping 0"]
-        for port in INSIDE:
-            # Both directions may enter by one port, which would mislead a learning bridge.
-            lines += [
-                f"link set {port} master wire",
-                f"link set {port} type bridge_slave learning off",
-            ]
-        system.run("nft", "-f", "-", stdin=gate + self.ruleset(system))
-        self.prepare(system)
-        system.batch("ip", [*lines, "link set wire arp off up"])
+    def report(self, counters: Mapping[str, Any]) -> dict[str, Any]:
+        """Its own keys of an instance in /vnfs, from what the agent has counted."""
+        return {}

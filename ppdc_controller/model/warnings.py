@@ -6,7 +6,6 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.match import Match
 from ppdc_controller.model.overlaps import overlaps
-from ppdc_controller.model.vnf_types.firewall import Firewall
 
 _EXTENSION_HEADERS = 0, 43, 44, 51, 60
 
@@ -52,8 +51,8 @@ def _ipv4_alone(chains: Sequence[Chain]) -> Iterator[str]:
 
 def _denials(chain: Chain) -> Iterator[tuple[str, tuple[Match, ...]]]:
     for vnf in chain.vnfs:
-        if isinstance(firewall := vnf.behaviour, Firewall):
-            yield f"firewall {vnf.name} of chain {chain.name}", firewall.deny
+        if denials := vnf.behaviour.denials():
+            yield f"{vnf.type} {vnf.name} of chain {chain.name}", denials
 
 
 def _without_twin(matches: Iterable[Match], others: Iterable[Match]) -> list[Match]:

@@ -48,7 +48,7 @@ def strangers(old: Chain, new: Chain) -> list[str]:
 
 
 def _tracks(vnf: Vnf) -> bool:
-    return vnf.behaviour.state == "conntrack"
+    return vnf.behaviour.tracks_connections
 
 
 def _sees_alike(before: Vnf, old: Chain, vnf: Vnf, new: Chain) -> bool:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.config import Config
+from ppdc_controller.vnf.allotment import ALLOTTED, Allotment, allot
 from ppdc_controller.vnf.client import AgentClient
 from ppdc_controller.vnf.driver import (
     Driver,
@@ -15,7 +16,7 @@ from ppdc_controller.vnf.driver import (
     Ports,
 )
 from ppdc_controller.vnf.lease import Lease
-from ppdc_controller.vnf.protocol import InstanceCounters, InstanceStatus, free_port_block
+from ppdc_controller.vnf.protocol import InstanceCounters, InstanceStatus
 from ppdc_controller.vnf.timeouts import stretched
 from ppdc_controller.vnf.transport import TLS, tls_context
 
@@ -39,7 +40,7 @@ class Agents:
         self._serves: dict[str, frozenset[int] | None] = {}  # as each last said; None is all
         self.lost: dict[str, DriverError] = {}
         self._homes: dict[str, str] = {}  # each instance's agent
-        self._caches: dict[str, tuple[str, int]] = {}  # each one's name and block of ports
+        self._allotments: dict[str, Allotment] = {}  # of the instances that have one
 
     def instances(self, agent: str) -> list[InstanceStatus]:
         try:
@@ -52,8 +53,8 @@ class Agents:
         self._serves[agent] = None if dpids is None else frozenset(int(d, 16) for d in dpids)
         for each in listed.instances:
             self._homes[each.id] = agent
-            if each.port_block is not None:
-                self._caches[each.id] = str(each.name), each.port_block
+            if (numbers := each.model_extra or {}).keys() & ALLOTTED:
+                self._allotments[each.id] = str(each.name), numbers
         return listed.instances
 
     def counters(self, agent: str) -> dict[str, InstanceCounters]:
@@ -75,10 +76,10 @@ class Agents:
         agent, more = self._only or self._serving(dpid), {}
         client = self._client(agent)
         self._homes[instance] = agent
-        if vnf.type == "cache" and not self._only and self._serves[agent] is not None:
-            # An agent knows only its own caches, and those in series may be on others.
-            more["port_block"] = free_port_block(vnf.name, list(self._caches.values()))
-            self._caches[instance] = vnf.name, more["port_block"]
+        if vnf.behaviour.allotted and not self._only and self._serves[agent] is not None:
+            # An agent knows only its own instances, and those in series may be on others.
+            more = allot(vnf, self._allotments.values())
+            self._allotments[instance] = vnf.name, more
         return client.start(instance, dpid, vnf, **more)
 
     def probe(self, instance: str) -> None:
@@ -101,7 +102,7 @@ class Agents:
                 self._client(agent).stop(instance)
         finally:  # if it is still there, its agent lists it again
             self._homes.pop(instance, None)
-            self._caches.pop(instance, None)
+            self._allotments.pop(instance, None)
 
     def _client(self, agent: str) -> AgentClient:
         """Waiting for an agent that is known to be silent would hold up the others' repairs."""

@@ -1,42 +1,40 @@
 """What a controller and an agent exchange; see docs/reference/agent-protocol.md."""
 
-import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from ipaddress import ip_address
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, Field, StrictBool, WrapValidator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    StrictBool,
+    WrapValidator,
+    create_model,
+)
 
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.schema import FileName, Name, Strict
+from ppdc_controller.vnf.allotment import ALLOTTED
 
 VERSION = 1
 LOG_BYTES = 2**15  # the end of an instance's log that can be read
-# Caches in series call origins from one client's address. Each has its own source ports,
-# below those that clients choose, so that no two connections look alike.
-PORT_BLOCKS = range(7)
 _Dpid = Annotated[str, Field(pattern=r"^[0-9a-fA-F]{16}$")]
 _Addresses = tuple[Annotated[str, AfterValidator(lambda text: str(ip_address(text)))], ...]
-
-
-def free_port_block(name: str, caches: Sequence[tuple[str, int]]) -> int:
-    """One that the fewest of these caches have, those of the same name before all."""
-
-    def users(block: int) -> tuple[int, int, float]:
-        names = [other for other, taken in caches if taken == block]
-        return names.count(name), len(names), random.random()
-
-    return min(PORT_BLOCKS, key=users)
 
 
 class OneInstance(Strict):
     id: Name
 
 
-class Start(OneInstance):
-    dpid: _Dpid
-    vnf: Vnf
-    port_block: int | None = Field(default=None, ge=0, lt=len(PORT_BLOCKS), strict=True)
+_ALLOTTED_FIELDS: dict[str, Any] = {
+    key: (int | None, Field(default=None, ge=values.start, lt=values.stop, strict=True))
+    for key, values in ALLOTTED.items()
+}
+Start = create_model(
+    "Start", __base__=OneInstance, dpid=(_Dpid, ...), vnf=(Vnf, ...), **_ALLOTTED_FIELDS
+)
 
 
 class Accept(OneInstance):
@@ -87,6 +85,8 @@ def _or_none(value: Any, validate: Callable[[Any], Any]) -> Any:
 
 
 class InstanceStatus(BaseModel):
+    model_config = ConfigDict(extra="allow")  # for the keys of its allotment
+
     id: str
     healthy: bool
     state_bytes: int = Field(default=0, ge=0, le=2**60)
@@ -96,7 +96,6 @@ class InstanceStatus(BaseModel):
     # For a controller that could not store them. Another agent may mean other things by these keys.
     dpid: Annotated[_Dpid | None, WrapValidator(_or_none)] = None
     ports: Annotated[tuple[int, int] | None, WrapValidator(_or_none)] = None
-    port_block: int | None = None
     fault: Any = None
     exit_status: int | None = None  # negative for a signal
     check_error: str | None = None

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from ppdc_controller.agent.programs import nginx
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.vnf_types.cache import nginx
 from tests.support.agent_rig import A6, B2, B6, A, B, talks
 from tests.support.caches import browse, drained, move, serve, steer
 from tests.support.web import content

@@ -3,11 +3,11 @@
 import socket
 import struct
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
 from ppdc_controller.agent import system
+from ppdc_controller.agent.runtime.plane import plane_of
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.chain import Vnf
@@ -114,12 +114,13 @@ def test_a_limiter_shapes_and_a_program_relays(rig, agent, stack):
     assert 0 < rig.datagrams(stack, 50, B6, size=938, timeout=0.3) < 25
 
 
-def test_a_firewall_works_without_the_kernels_ipv6_and_then_passes_none(rig, agent, stack):
+def test_a_firewall_works_without_the_kernels_ipv6_and_then_passes_none(
+    rig, agent, stack, monkeypatch
+):
     ports = agent.run("fw", type="command", program="deaf")
-    without = SimpleNamespace(**vars(system))
-    without.exists = lambda path: "ipv6" not in path and Path(path).exists()
+    monkeypatch.setattr(system, "exists", lambda path: "ipv6" not in path and Path(path).exists())
     with system.namespace_of(agent.entry("fw")["pid"]):
-        Vnf(name="fw", type="firewall", deny=DENY).behaviour.build(without)
+        plane_of(Vnf(name="fw", type="firewall", deny=DENY)).build()
     rig.steer(ports)
     assert talks(rig.connect(stack))
     assert not rig.datagrams(stack, 1, B, 61, timeout=0.2)

@@ -13,10 +13,10 @@ from types import SimpleNamespace
 import pytest
 
 from ppdc_controller.agent.system import namespace_of, run
-from ppdc_controller.agent.transfer.connections import ConntrackTable
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.vnf_type import FABRIC_MAC
 from ppdc_controller.vnf.timeouts import stretched
+from ppdc_controller.vnf_types.conntrack.connections import ConntrackTable
 from tests.support.agent_rig import B2, A, B, retransmissions, talks
 from tests.support.translators import BALANCER, NAT, SERVICE, call, listen, steer
 
@@ -342,7 +342,7 @@ def test_a_connection_that_opens_while_news_is_under_way_stays(rig, agent, stack
     steer(rig, new)
     connection = start_calling(rig, stack, B, port), stack.enter_context(listener.accept()[0])
     target.take(news[:1])  # the deletion that makes room for the first connection
-    assert talks(connection) and target.has_changes
+    assert talks(connection) and target.changes()
 
 
 def test_of_two_translations_the_one_that_is_answered_stays(rig, agent, stack):

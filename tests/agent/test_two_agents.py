@@ -11,7 +11,6 @@ import subprocess
 import pytest
 
 from ppdc_controller.agent.netlink import request, split
-from ppdc_controller.agent.transfer.entries import WRITES
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError
@@ -20,6 +19,7 @@ from ppdc_controller.vnf.client import AgentClient
 from ppdc_controller.vnf.driver import DriverError
 from ppdc_controller.vnf.lease import Lease
 from ppdc_controller.vnf.transport import host_and_port, tls_context
+from ppdc_controller.vnf_types.conntrack.entries import WRITES
 from tests.agent import test_true_state
 from tests.agent.conftest import PROGRAMS
 from tests.agent.test_cache import test_three_in_series_each_finish_their_own  # noqa: F401

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ppdc_controller.model.vnf_types import TYPES
+from ppdc_controller.vnf_types.registry import TYPES
 from tests.catalogue import manual
 from tests.catalogue.case import CASES
 from tests.catalogue.judge import FABRIC, LIMITS, NO_IPV6, PORTS, Trial

@@ -8,7 +8,7 @@ from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.schema import Strict
-from ppdc_controller.model.vnf_types import TYPES
+from ppdc_controller.vnf_types.registry import TYPES
 
 GOOD = "# café\nchains:\n  - vnfs: [ids, {name: fw, size: 2MB}]\nplanner:\n  period: 500ms\n"
 

@@ -1,6 +1,6 @@
 """What is written down about an instance, so that a later agent finds it again."""
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 
 from ppdc_controller.agent.config import Program
 from ppdc_controller.model.chain import Vnf
@@ -10,6 +10,8 @@ RECORD = "record.json"
 
 
 class Record(BaseModel):
+    model_config = ConfigDict(extra="allow")  # the keys of its allotment
+
     dpid: str
     vnf: Vnf
     program: Program | None = None
@@ -17,5 +19,9 @@ class Record(BaseModel):
     birth: str = ""
     fingerprint: int = 0
     accepting: bool = True
-    port_block: int = 0  # which source ports a cache calls origins from
     ports: Ports | None = None  # set last: without them the instance is half made
+
+    @property
+    def allotment(self) -> dict[str, int]:
+        """An older agent left out a number that was 0."""
+        return {key: getattr(self, key, 0) for key in self.vnf.behaviour.allotted}

@@ -7,22 +7,18 @@ import shutil
 import socket
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ppdc_controller.agent import readings, switch, system
+from ppdc_controller.agent import readings, switch
 from ppdc_controller.agent.netlink import Netlink
-from ppdc_controller.agent.programs.command import UserProgram
-from ppdc_controller.agent.programs.nginx import Nginx
 from ppdc_controller.agent.runtime import logs, mtu
-from ppdc_controller.agent.runtime.process import Runner
+from ppdc_controller.agent.runtime.plane import plane_of
 from ppdc_controller.agent.runtime.record import RECORD, Record
 from ppdc_controller.agent.runtime.sandbox import Sandbox, start_time
-from ppdc_controller.agent.stranded import free_stranded_flows
 from ppdc_controller.agent.system import batch, last_words, replace_file
-from ppdc_controller.agent.vitals import Vitals
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.vnf_type import INSIDE, PROBE_TYPE
 from ppdc_controller.vnf.driver import Ports
@@ -36,14 +32,10 @@ _PROBE_SECONDS = 5.0
 _ALL_FRAMES = 3
 _FAILED_CHECKS = 3  # in a row before they are reported, as one fails whenever an instance dies
 _ENDED = "its process ended"
-_RUNNERS: dict[str, type[Runner]] = {"cache": Nginx, "command": UserProgram}  # by type
 
 
 def digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:11]
-
-
-Measure = Callable[["RunningVnf"], None]
 
 
 class RunningVnf:
@@ -52,9 +44,10 @@ class RunningVnf:
         self._mark = folder.parent.name
         # The switch's ends of the two veth pairs.
         self.outside = [f"vnf{digest(f'{self._mark}/{self.id}')}{end}" for end in "ie"]
-        self.runner = _RUNNERS.get(record.vnf.type, Runner)(folder, record)
+        self.plane = plane_of(record.vnf)
+        self.runner = self.plane.runner(folder, record)
         self.log_file = folder / "log"
-        self._vitals = Vitals(record.vnf.behaviour)
+        self._vitals: dict[str, Any] = {}
         self._check_error: str | None = None
         self.connections = 0
         self.fabric_mtu = self._mtu = mtu.USUAL
@@ -67,7 +60,7 @@ class RunningVnf:
         self._fault: str | None = "it has not finished starting"
 
     @classmethod
-    def adopt(cls, folder: Path, measure: Measure) -> "RunningVnf":
+    def adopt(cls, folder: Path) -> "RunningVnf":
         record = Record.model_validate_json((folder / RECORD).read_bytes())
         instance = cls(folder, record)
         if record.pid and start_time(record.pid) == record.birth:
@@ -75,12 +68,12 @@ class RunningVnf:
                 instance._sandbox = Sandbox(record.pid)
         if record.ports and instance._sandbox:
             instance.connections = int(instance._drains)  # 0 would have it stopped before a count
-            instance._watch(measure)
+            instance._watch()
         elif record.ports:
             instance._fault = _ENDED
         return instance
 
-    def start(self, measure: Measure) -> Ports:
+    def start(self) -> Ports:
         record = self.record
         survey = switch.survey()
         bridge = survey.bridge_of(record.dpid)
@@ -93,7 +86,7 @@ class RunningVnf:
                 self.require_healthy()
             raise
         self._save()
-        self._watch(measure)
+        self._watch()
         return record.ports
 
     def try_out(self) -> None:
@@ -149,17 +142,21 @@ class RunningVnf:
             "state_bytes": self.state_bytes,
             "connections": 0 if fault else self.connections,
             "accepting": record.accepting,
-            **({"port_block": record.port_block} if record.vnf.type == "cache" else {}),
-            **({} if fault else self._vitals.latest),
+            **record.allotment,
+            **({} if fault else self._vitals),
             **({"check_error": self._check_error} if self._check_error else {}),
             **({"exit_status": self.sandbox.exit_status} if has_ended else {}),
         }
 
     def counters(self, interfaces: Mapping[str, Sequence[int]]) -> InstanceCounters:
         try:
-            found = self._vitals.counters(self.sandbox, self.outside, interfaces)
+            found = InstanceCounters(**self.plane.counters(self.sandbox))
         except (OSError, UnavailableError) as error:
             return InstanceCounters(error=str(error))
+        if all(port in interfaces for port in self.outside):
+            # These are the switch's ends, so what they send goes into the instance.
+            totals = map(sum, zip(*(interfaces[port] for port in self.outside), strict=True))
+            found.bytes_out, found.packets_out, found.bytes_in, found.packets_in = totals
         found.connections = self.connections if self._drains else None
         return found
 
@@ -217,7 +214,7 @@ class RunningVnf:
         self._save()
         sandbox.wire(self.outside)
         with sandbox.entered():
-            record.vnf.behaviour.build(system)
+            self.plane.build()
         self._raise_mtu(size)
         if not record.program:  # which is free to change its own ruleset
             with sandbox.entered(), Netlink() as link:
@@ -229,25 +226,25 @@ class RunningVnf:
         if size <= self._mtu:
             return
         with self.sandbox.entered():
-            self.record.vnf.behaviour.set_mtu(system, size)
+            self.plane.set_mtu(size)
             # A bridge follows its ports. What a program has made is its own to change.
             inside = INSIDE if self.record.program else mtu.veths()
             batch("ip", [f"link set {name} mtu {size}" for name in inside])
         batch("ip", [f"link set {name} mtu {size}" for name in self.outside])
         self._mtu = size
 
-    def _check(self, measure: Measure) -> bool:
+    def _check(self) -> bool:
         """False if somebody has changed the ruleset."""
         if not self.record.program:
             with self.sandbox.entered(), Netlink() as link:
                 if readings.ruleset_generation(link) != self.record.fingerprint:
                     return False
-                self._vitals.refresh(link)
+                self._vitals = self._vitals | self.plane.vitals(link)
         logs.trim(self.log_file)
         if self._drains:
             with self._mode_lock:
                 self._count()
-        measure(self)
+        self.plane.transfer.measure(self)
         self._raise_mtu(self.fabric_mtu)
         return True
 
@@ -261,19 +258,18 @@ class RunningVnf:
     def _save(self) -> None:
         replace_file(self.folder / RECORD, self.record.model_dump_json(exclude_defaults=True))
 
-    def _watch(self, measure: Measure) -> None:
+    def _watch(self) -> None:
         self._fault = None
-        if self.record.vnf.behaviour.service():
-            with suppress(UnavailableError):  # it has ended, which the watcher reports
-                free_stranded_flows(self.sandbox, self.outside[0])
-        self._watcher = threading.Thread(target=self._until_dead, args=(measure,), daemon=True)
+        with suppress(UnavailableError):  # it has ended, which the watcher reports
+            self.plane.watch(self)
+        self._watcher = threading.Thread(target=self._until_dead, daemon=True)
         self._watcher.start()
 
-    def _until_dead(self, measure: Measure) -> None:
+    def _until_dead(self) -> None:
         fault, failures = _ENDED, 0
         while True:
             try:
-                if not self._check(measure):
+                if not self._check():
                     fault = "its ruleset was changed"
                     break
                 failures, self._check_error = 0, None

@@ -1,1 +1,4 @@
-"""Measures and transfers state, one file for each kind. Start with `transfer`."""
+"""Transfers state between two instances, whether one agent has both or each has its own.
+
+`transfers` runs a `half` for each instance, and the halves talk through a `peer`.
+"""

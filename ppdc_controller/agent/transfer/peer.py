@@ -1,6 +1,7 @@
-"""A connection between two agents, which carries the messages of one state transfer."""
+"""The connection between the two halves of a state transfer."""
 
 import json
+import math
 import os
 import select
 import socket
@@ -43,10 +44,11 @@ def require_same_user(link: socket.socket) -> None:
 
 
 class Peer:
-    """`post`, `flush` and `arrived` never wait, so two agents that both write cannot deadlock."""
+    """`post`, `flush` and `arrived` never wait, so two halves that both write cannot deadlock."""
 
-    def __init__(self, link: socket.socket) -> None:
-        self.link = link
+    def __init__(self, link: socket.socket, *, is_local: bool = False) -> None:
+        """`is_local` says that this agent runs the other half too."""
+        self.link, self._is_local = link, is_local
         self._in, self._out = bytearray(), bytearray()
         link.setblocking(False)
         if link.family != socket.AF_UNIX:  # a machine that vanishes must end a mirror
@@ -57,7 +59,7 @@ class Peer:
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, silent)
 
     @classmethod
-    def call(cls, address: str, tls: ssl.SSLContext | None, join: dict[str, Any]) -> "Peer":
+    def connect(cls, address: str, tls: ssl.SSLContext | None, join: dict[str, Any]) -> "Peer":
         try:
             link = dial(address, tls, stretched(_DIAL_SECONDS))
             try:
@@ -87,6 +89,10 @@ class Peer:
                 self.post(Kind.ERROR, str(error).encode(errors="replace"))
                 self.flush()
             raise
+
+    def patience(self, seconds: float) -> float:
+        """How long to wait for the other half. One in this agent can be slow, but not lost."""
+        return math.inf if self._is_local else stretched(seconds)
 
     @property
     def is_behind(self) -> bool:
@@ -161,5 +167,5 @@ class Peer:
     def _wait(self, event: int) -> None:
         poll = select.poll()
         poll.register(self.link, event)
-        if not poll.poll(1000 * stretched(_WAIT_SECONDS)):
+        if not poll.poll(None if self._is_local else 1000 * stretched(_WAIT_SECONDS)):
             raise TimeoutError("the other agent fell silent")

@@ -1,1 +1,0 @@
-"""What runs in an instance: nothing (`base`), the user's `command`, or `nginx` and its `proxy`."""

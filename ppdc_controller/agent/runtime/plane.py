@@ -1,0 +1,81 @@
+"""What a type of VNF does in an instance's network namespace, as root."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+from ppdc_controller.agent import system
+from ppdc_controller.agent.netlink import Netlink
+from ppdc_controller.agent.runtime.process import Runner
+from ppdc_controller.agent.runtime.sandbox import Sandbox
+from ppdc_controller.agent.transfer.half import TransferHalf
+from ppdc_controller.model.chain import Vnf
+from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.vnf_type import INSIDE, PROBE_TYPE, VnfType
+
+if TYPE_CHECKING:
+    from ppdc_controller.agent.runtime.running import RunningVnf
+
+Keys = TypeVar("Keys", bound=VnfType)
+
+
+class DataPlane(Generic[Keys]):
+    """A bridge between the two interfaces, for IP only, with no process and no state.
+
+    The methods that build it run inside the instance's namespace.
+    """
+
+    runner: ClassVar[type[Runner]] = Runner
+    transfer: ClassVar[type[TransferHalf]] = TransferHalf
+
+    def __init__(self, keys: Keys) -> None:
+        self.keys = keys
+
+    def ruleset(self) -> str:
+        return ""
+
+    def prepare(self) -> None:
+        """Runs after the ruleset is loaded and before packets pass."""
+
+    def set_mtu(self, mtu: int) -> None:
+        """Runs before the interfaces' MTU is raised above 1,500, which may be at any time."""
+
+    def build(self) -> None:
+        gate = f"""table bridge gate {{ chain forward {{
+            type filter hook forward priority -200; policy drop;
+            ether type ip accept
+            ether type ip6 accept
+            ether type {PROBE_TYPE} meta priority set 1:0 accept
+        }}; }}\n"""
+        lines = ["link add wire type bridge stp_state 0 forward_delay 0 mcast_snooping 0"]
+        for port in INSIDE:
+            # Both directions may enter by one port, which would mislead a learning bridge.
+            lines += [
+                f"link set {port} master wire",
+                f"link set {port} type bridge_slave learning off",
+            ]
+        system.run("nft", "-f", "-", stdin=gate + self.ruleset())
+        self.prepare()
+        system.batch("ip", [*lines, "link set wire arp off up"])
+
+    def watch(self, vnf: "RunningVnf") -> None:
+        """Starts what the agent does for a live instance, also for one that it has adopted."""
+
+    def vitals(self, link: Netlink) -> dict[str, Any]:
+        """The keys of `list` that alarms need. They are read once a second, so keep them cheap."""
+        return {}
+
+    def counters(self, sandbox: Sandbox) -> dict[str, Any]:
+        """Its own keys of `InstanceCounters`, which are read on request."""
+        return {}
+
+    def flows(self, vnf: "RunningVnf") -> list[dict[str, Any]]:
+        """The answer to `stats`."""
+        raise InputError(f"{vnf.id} is a {vnf.record.vnf.type}; only a monitor has counts")
+
+
+def plane_of(vnf: Vnf) -> DataPlane[Any]:
+    kind = DataPlane
+    if vnf.type != "waypoint":
+        module = import_module(f"ppdc_controller.vnf_types.{vnf.type}.plane")
+        kind = getattr(module, f"{vnf.type.title()}Plane")
+    return kind(vnf.behaviour)

@@ -1,0 +1,4 @@
+"""What the firewall, the NAT and the balancer share. It is not a type itself.
+
+`plane`, `rules` and `routed` track connections. `mirror` transfers them, with the other files.
+"""

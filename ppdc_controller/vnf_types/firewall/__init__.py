@@ -1,0 +1,1 @@
+"""A transparent stateful firewall."""

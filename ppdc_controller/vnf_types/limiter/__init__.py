@@ -1,0 +1,1 @@
+"""Shapes traffic with a token bucket on each port."""

@@ -1,0 +1,1 @@
+"""Counts packets and bytes for each flow, in nftables sets that the agent reads."""

@@ -1,0 +1,1 @@
+"""Gives every client one source address."""
