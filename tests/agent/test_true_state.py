@@ -117,7 +117,7 @@ def test_timeouts_are_those_of_the_last_packet(rig, agent, stack, vnf, to):
     assert 60 < seconds_left(agent, "new", stream) <= 121
     assert min(seconds_left(agent, "new", each[0]) for each in (busy, split)) > 400_000
     assert 4900 < seconds_left(agent, "new", idle[0]) <= 5001
-    assert seconds_left(agent, "new", closed[0]) <= 121
+    assert seconds_left(agent, "new", closed[0]) <= 126  # FIN-WAIT, if the two FINs crossed
 
 
 def edit(rig, agent, keys):
