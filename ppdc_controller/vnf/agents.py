@@ -85,9 +85,9 @@ class Agents:
     def probe(self, instance: str) -> None:
         self._client(self._home(instance)).probe(instance)
 
-    def carry(self, source: str, target: str, pairs: Pairs | None = None) -> int:
+    def copy_state(self, source: str, target: str, pairs: Pairs | None = None) -> int:
         client, peer = self._caller(source, target)
-        return client.carry(source, target, pairs, **peer)
+        return client.copy_state(source, target, pairs, **peer)
 
     def finish(self, source: str, target: str, pairs: Pairs | None = None) -> int:
         client, peer = self._caller(source, target)

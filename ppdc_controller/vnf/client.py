@@ -55,7 +55,7 @@ class AgentClient:
     def probe(self, instance: str) -> None:
         self._call(protocol.Done, "probe", id=instance)
 
-    def carry(self, source: str, target: str, pairs: Pairs | None = None, **more: str) -> int:
+    def copy_state(self, source: str, target: str, pairs: Pairs | None = None, **more: str) -> int:
         return self._call(
             protocol.Transferred, "carry", source=source, target=target, pairs=pairs, **more
         ).bytes

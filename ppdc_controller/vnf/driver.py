@@ -47,14 +47,14 @@ class Driver(Protocol):
     def probe(self, instance: str) -> None:
         """Returns once the instance passes packets."""
 
-    def carry(self, source: str, target: str, pairs: Pairs | None = None) -> int:
+    def copy_state(self, source: str, target: str, pairs: Pairs | None = None) -> int:
         """Copies state, of `pairs` alone if given, and gives its size in bytes.
 
         The two are then kept in step, both ways, until `finish` or until either stops.
         """
 
     def finish(self, source: str, target: str, pairs: Pairs | None = None) -> int:
-        """Ends a `carry` in either direction, handing over what only `source` has seen."""
+        """Ends a `copy_state` in either direction, and adds what only `source` has seen."""
 
     def accept(self, instance: str, accept: bool) -> None:
         """Has an instance that ends connections accept new ones, or only finish its own."""

@@ -68,7 +68,7 @@ def test_names_are_data_and_mistakes_change_nothing(agent):
     with pytest.raises(DriverError, match="exists already"):
         agent.run("flush", type="monitor")
     with pytest.raises(DriverError, match="a monitor cannot take the state of a firewall"):
-        agent.carry("flush", "x" * 63)
+        agent.copy_state("flush", "x" * 63)
     with pytest.raises(DriverError, match="only a monitor"):
         agent.stats("flush")
     agent.stop("nobody")
@@ -140,7 +140,7 @@ def test_instances_outlive_a_crash_and_end_with_the_agent(rig, agent, tmp_path, 
     assert {each.id: each.healthy for each in own.instances()} == {"fw": True, "half": False}
     own.stop("half")
     new = own.run("new", type="firewall")
-    own.carry("fw", "new")
+    own.copy_state("fw", "new")
     rig.steer(new)
     assert talks(connection)
     own.process.terminate()

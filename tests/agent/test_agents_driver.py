@@ -66,7 +66,7 @@ def test_an_agent_of_the_first_release_serves_the_rest_and_gets_no_new_key(fakes
     assert [each.get("id") for each in old.served] == [None, "b"]
     assert [(each.get("id"), each["generation"]) for each in new.served] == [(None, 5), ("a", 5)]
     with pytest.raises(DriverError, match="exchanges no state with other agents"):
-        driver.carry("a", "b")
+        driver.copy_state("a", "b")
 
 
 @pytest.mark.parametrize("ends", ["between requests", "during a handshake"])

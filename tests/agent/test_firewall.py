@@ -37,7 +37,9 @@ def test_connections_need_their_state(rig, agent, stack):
     rig.steer(old)
     connections = [rig.connect(stack) for _ in range(50)]
     wait_until(lambda: agent.entry("old")["state_bytes"] >= 50 * 180, "all to be measured")
-    assert agent.carry("old", "new") == pytest.approx(agent.entry("old")["state_bytes"], rel=0.1)
+    assert agent.copy_state("old", "new") == pytest.approx(
+        agent.entry("old")["state_bytes"], rel=0.1
+    )
     agent.finish("old", "new")
     agent.stop("old")
     rig.steer(new)
@@ -50,7 +52,7 @@ def test_the_two_directions_may_use_different_instances(rig, agent, stack):
     old, new = firewalls(agent, "old", "new")
     rig.steer(old)
     connections = [rig.connect(stack)]
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     for there, back in ((old, new), (new, old), (new, new)):
         rig.steer(there, back)
         connections.append(rig.connect(stack))
@@ -64,23 +66,23 @@ def test_the_two_directions_may_use_different_instances(rig, agent, stack):
     assert all(talks(each) for each in connections)
 
 
-def test_a_carry_admits_no_unknown_connection(rig, agent, stack):
+def test_a_copy_admits_no_unknown_connection(rig, agent, stack):
     other, old, _ = firewalls(agent, "other", "old", "new")
     rig.steer(other)
     connection = rig.connect(stack)
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     rig.steer(old)
     assert not talks(connection, timeout=0.3)
     received = agent.inside("old", "grep", "ingress", "/proc/net/dev").split()[2]
     assert int(received) < 20  # a refused packet is tried again once, not for ever
 
 
-def test_each_carry_takes_its_own_pairs(rig, agent, stack):
+def test_each_copy_takes_its_own_pairs(rig, agent, stack):
     old, _, _ = firewalls(agent, "old", "one", "two")
     rig.steer(old)
     to_b, to_b2 = [rig.connect(stack)], [rig.connect(stack, dst=B2)]
-    agent.carry("old", "one", [([B], [A])])
-    agent.carry("old", "two", [([A], [B2])])
+    agent.copy_state("old", "one", [([B], [A])])
+    agent.copy_state("old", "two", [([A], [B2])])
     to_b.append(rig.connect(stack))
     to_b2.append(rig.connect(stack, dst=B2))
     for name, own, other in (("one", to_b, to_b2), ("two", to_b2, to_b)):
@@ -93,7 +95,7 @@ def test_a_new_rule_applies_to_carried_connections(rig, agent, stack):
     rig.steer(agent.run("old", type="firewall"))
     connection = rig.connect(stack, port=23)
     (new,) = firewalls(agent, "new")
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     rig.steer(new)
     assert not talks(connection, timeout=0.3)
 

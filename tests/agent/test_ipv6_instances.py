@@ -79,7 +79,7 @@ def test_connections_follow_their_pairs_and_early_packets_get_a_second_try(rig, 
     rig.steer(old)
     carried, left = (rig.connect(stack, A6, dst) for dst in (B6, B62))
     assert pings(rig, A6, B6)
-    agent.carry("old", "new", [([A, "FD09:0::1"], [B, B6])])
+    agent.copy_state("old", "new", [([A, "FD09:0::1"], [B, B6])])
     rig.steer(old, new)
     opened = [rig.connect(stack, A6, B6) for _ in range(10)]
     assert not any(retransmissions(end) for connection in opened for end in connection)
@@ -95,7 +95,7 @@ def test_a_monitor_counts_flows_and_moves_them(rig, agent, stack):
     assert rig.datagrams(stack, 7, B6, headers=True) == 7
     assert rig.datagrams(stack, 1, B6, 10, size=2000) == rig.datagrams(stack, 1, B62) == 1
     assert rig.datagrams(stack, 1, B62, size=2000, headers=rig.carries_fragmented_headers) == 1
-    for step in (agent.carry, agent.finish):
+    for step in (agent.copy_state, agent.finish):
         step("old", "new", [([A6], [B6])])
     assert {tuple(flow.values()) for flow in agent.stats("new")} == {
         (A6, B6, "icmp", 0, 0, 1, 104),

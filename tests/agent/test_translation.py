@@ -164,7 +164,7 @@ def test_translations_move_and_either_instance_serves_either_direction(rig, agen
     client.send(b"?")
     server = servers[vnf is BALANCER]  # the fourth turn
     seen = server.recvfrom(1)[1]
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     for there, back in ((old, new), (new, old), (new, new)):
         steer(rig, there, back)
         server.sendto(b"!", seen)  # at first, before the client has sent anything by `new`
@@ -186,7 +186,7 @@ def test_translations_move_and_either_instance_serves_either_direction(rig, agen
 def test_a_udp_reply_that_is_ahead_of_its_state_waits_for_it(rig, agent, stack, vnf, to):
     one_backend = {"backends": [B]} if vnf is BALANCER else {}
     old, new = (agent.run(name, **vnf | one_backend) for name in ("old", "new"))
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     steer(rig, old, new)
     client, server = udp_pair(rig, stack, 53)
     agent.process.send_signal(signal.SIGSTOP)
@@ -213,11 +213,11 @@ def test_two_nats_share_out_their_ports_for_as_long_as_a_move_lasts(rig, agent, 
         return {server.recvfrom(1)[1][1] // 1000 for _ in range(40)}
 
     old, new = (agent.run(name, **NAT, ports="2000-3999") for name in ("old", "new"))
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     assert (ports(old), ports(new)) == ({2}, {3})
     agent.finish("old", "new")
     assert ports(old) == ports(new) == {2, 3}
-    agent.carry("new", "old")
+    agent.copy_state("new", "old")
     assert ports(new) == {2}
 
 

@@ -103,7 +103,7 @@ def test_timeouts_are_those_of_the_last_packet(rig, agent, stack, vnf, to):
     drop_from_servers("tcp")
     busy[0].send(b"?")
     assert busy[1].recv(1) and seconds_left(agent, "old", busy[0]) <= 300
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     exchange(stream, servers)
     steer(rig, old)
     wait_until(lambda: acknowledged(busy[0]), "the acknowledgement")
@@ -122,7 +122,7 @@ def test_timeouts_are_those_of_the_last_packet(rig, agent, stack, vnf, to):
 
 def edit(rig, agent, keys):
     new = agent.run("new", **keys)
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     steer(rig, new)
     agent.finish("old", "new")
 
@@ -141,7 +141,7 @@ def test_a_sender_that_is_never_answered_leaves_a_backend_that_was_replaced(rig,
     client.send(b"1")
     assert former.recv(1) == b"1"
     new = agent.run("new", **BALANCER | {"backends": [B2]})
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     client.send(b"2")  # it refreshes the old entry while the two are mirrored
     assert former.recv(1) == b"2"
     steer(rig, new)
@@ -205,7 +205,7 @@ def connected(client):
 def test_a_syn_that_passed_both_instances_opens_one_connection(rig, agent, stack, vnf, to):
     old, new = (agent.run(name, **vnf) for name in ("old", "new"))
     listener = listen(rig, stack, B)
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     steer(rig, old)
     drop_from_servers("tcp")
     with mirror_behind(agent):
@@ -230,7 +230,7 @@ def test_ports_are_used_again_while_the_mirror_is_behind(rig, agent, stack, vnf,
         first.close()
         with pytest.raises(ConnectionResetError):
             server.recv(1)
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     steer(rig, new, old)
     with mirror_behind(agent):
         client = start_calling(rig, stack, to, port)
@@ -274,7 +274,7 @@ def test_an_ack_does_not_take_a_closed_connections_translation(rig, agent, stack
             assert not other.recv(1)
     first[0].close()
     wait_until(lambda: {"CLOSE", "TIME_WAIT"} & set(table_reader(agent, "old")().split()), "an end")
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     with mirror_behind(agent):
         with client_withholds(rig, "tcp flags & syn == 0"):
             client = start_calling(rig, stack, to, port)
@@ -308,7 +308,7 @@ def test_late_news_of_a_failed_handshake_spares_the_next(rig, agent, stack, with
     with client_withholds(rig, "tcp flags & rst == rst"):
         first.close()
     agent.inside("old", "conntrack", "-F")
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     table = table_reader(agent, "old")
     with mirror_behind(agent):
         with client_withholds(rig, withheld):
@@ -348,7 +348,7 @@ def test_a_connection_that_opens_while_news_is_under_way_stays(rig, agent, stack
 def test_of_two_translations_the_one_that_is_answered_stays(rig, agent, stack):
     old, new = (agent.run(name, **NAT) for name in ("old", "new"))
     listener = listen(rig, stack, B)
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     tables = [table_reader(agent, name) for name in ("old", "new")]
     steer(rig, old)
     drop_from_servers("tcp")
@@ -373,7 +373,7 @@ def test_connections_that_closed_long_ago_are_not_copied(rig, agent, stack):
     ):
         line = f"-I -p tcp -s {A} -d {B} --sport 1 --dport {port + 1} --state {state} -t {left}"
         agent.inside("old", "conntrack", *line.split())
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     agent.finish("old", "new")
     table = agent.inside("new", "conntrack", "-L")
     assert [f"sport=1 dport={port} " in table for port in (1, 2, 3)] == [False, True, True]
@@ -383,7 +383,7 @@ def test_a_mirror_that_is_behind_sends_only_the_last_state(rig, agent, stack):
     old, new = (agent.run(name, **NAT) for name in ("old", "new"))
     steer(rig, old)
     listeners = [listen(rig, stack, B)]
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     with mirror_behind(agent):
         connections = [call(rig, stack, listeners, B) for _ in range(10)]
     assert agent.finish("old", "new") < 10 * 400  # all three events take over 500 bytes
@@ -397,6 +397,6 @@ def test_a_large_copy_is_not_sent_back(rig, agent, tmp_path):
     line = f"-I -p udp -s {A} -d {B} --sport 1 --dport {{}} -t 1000 -u SEEN_REPLY\n"
     (tmp_path / "table").write_text("".join(map(line.format, range(1, 20_001))))
     agent.inside("old", "conntrack", "--load-file", str(tmp_path / "table"))
-    assert agent.carry("old", "new") > 20_000 * 100
+    assert agent.copy_state("old", "new") > 20_000 * 100
     assert agent.finish("old", "new") == 0
     assert int(agent.inside("new", "conntrack", "-C")) == 20_000

@@ -24,8 +24,8 @@ from tests.agent import test_true_state
 from tests.agent.conftest import PROGRAMS
 from tests.agent.test_cache import test_three_in_series_each_finish_their_own  # noqa: F401
 from tests.agent.test_firewall import (  # noqa: F401
-    test_a_carry_admits_no_unknown_connection,
-    test_each_carry_takes_its_own_pairs,
+    test_a_copy_admits_no_unknown_connection,
+    test_each_copy_takes_its_own_pairs,
     test_the_two_directions_may_use_different_instances,
 )
 from tests.agent.test_translation import (  # noqa: F401
@@ -88,7 +88,7 @@ def test_a_socket_reaches_either_kind_of_agent(rig, agent, processes, stack):
     assert [len(each.instances()) for each in processes] == [1, 1]
     rig.steer(old)
     connections = [rig.connect(stack) for _ in range(20)]
-    assert agent.carry("old", "new") > 20 * 100
+    assert agent.copy_state("old", "new") > 20 * 100
     agent.finish("old", "new")
     agent.stop("old")
     rig.steer(new)
@@ -113,7 +113,7 @@ def test_a_large_table_arrives_whole(rig, agent, stack):
         return count("old") >= 3000
 
     wait_until(fill, "3,000 connections")
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     assert count("new") >= 3000
 
 
@@ -122,14 +122,14 @@ def test_the_other_agent_s_failures_are_explained(agent):
         agent.run(name, type="command", program="forgetful")
     agent.run("tap", type="monitor")
     with pytest.raises(DriverError, match="save ended with status 3: no"):
-        agent.carry("new", "old")
+        agent.copy_state("new", "old")
     with pytest.raises(DriverError, match="a monitor cannot take the state of a command"):
-        agent.carry("new", "tap")
+        agent.copy_state("new", "tap")
 
 
 def test_a_mirror_that_broke_fails_the_move_and_the_undo_works(rig, agent, processes, stack):
     old, new = (agent.run(name, type="firewall") for name in ("old", "new"))
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     processes[1].process.kill()
     processes[1].process.wait()
     processes[1].launch()
@@ -145,7 +145,7 @@ def test_a_mirror_that_broke_fails_the_move_and_the_undo_works(rig, agent, proce
 def test_a_silent_agent_does_not_hold_the_other_s_instance(agent, processes):
     for name in ("old", "new"):
         agent.run(name, type="firewall")
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     processes[1].process.send_signal(signal.SIGSTOP)
     try:
         os.waitpid(processes[1].process.pid, os.WUNTRACED)

@@ -38,7 +38,7 @@ def test_monitor_counts_every_packet_once(rig, agent, stack, undone, pairs):
     rig.steer(old)
     rig.datagrams(stack, 1)
     rig.datagrams(stack, 20, B2)
-    assert agent.carry("old", "new", pairs) > 0
+    assert agent.copy_state("old", "new", pairs) > 0
     rig.datagrams(stack, 2)
     rig.steer(new)
     rig.datagrams(stack, 4)
@@ -55,10 +55,10 @@ def test_monitor_copy_is_returned_by_an_undo_and_outlives_its_source(rig, agent,
     rig.steer(agent.run("old", type="monitor"))
     agent.run("new", type="monitor")
     rig.datagrams(stack, 5)
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     agent.finish("new", "old")
     assert [counted(agent, "old"), counted(agent, "new")] == [{B: 5}, {}]
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     agent.stop("old")
     assert counted(agent, "new") == {B: 5}
 
@@ -89,7 +89,7 @@ def test_command_runs_saves_and_restores(rig, agent, stack):
     rig.steer(old)
     assert talks(rig.connect(stack))
     rig.datagrams(stack, 1, port=70)
-    assert agent.carry("old", "new") == 3
+    assert agent.copy_state("old", "new") == 3
     rig.datagrams(stack, 1, port=71)
     assert agent.finish("old", "new") == 6
     assert (own_file("new", "copy"), own_file("new", "final")) == ("70\n", "70\n71\n")
@@ -103,7 +103,7 @@ def test_command_failures_are_explained(agent):
     for name in ("old", "new"):
         agent.run(name, type="command", program="forgetful")
     with pytest.raises(DriverError, match="save ended with status 3: no"):
-        agent.carry("old", "new")
+        agent.copy_state("old", "new")
 
 
 def test_command_may_decline_the_probe(agent):
@@ -115,7 +115,7 @@ def test_command_may_decline_the_probe(agent):
 def test_killing_the_pid_kills_the_instance(rig, agent, stack, vnf):
     rig.steer(agent.run("x", **vnf))
     agent.run("y", **vnf)
-    agent.carry("x", "y")  # a carry must not keep the namespace alive
+    agent.copy_state("x", "y")  # a transfer must not keep the namespace alive
     assert rig.datagrams(stack, 1) == 1
     os.kill(agent.entry("x")["pid"], signal.SIGKILL)
     wait_until(lambda: not agent.entry("x")["healthy"], "the death to be seen", 5)

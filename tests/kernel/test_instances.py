@@ -17,7 +17,7 @@ def test_the_hosts_offload_to_the_kernel_datapath(rig):
 def test_mirrored_firewalls_filter_and_share_a_handshake(br_netfilter, rig, agent, stack):
     deny = [{"protocol": "tcp", "dst_port": 23}]
     old, new = (agent.run(name, type="firewall", deny=deny) for name in ("old", "new"))
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     rig.steer(old, new)
     for _ in range(3):
         connection = rig.connect(stack)
@@ -31,7 +31,7 @@ def test_mirrored_firewalls_filter_and_share_a_handshake(br_netfilter, rig, agen
 def test_mirrored_firewalls_filter_ipv6(br_netfilter, rig, agent, stack):
     deny = [{"dst": B6, "protocol": "udp", "dst_port": 23}]
     old, new = (agent.run(name, type="firewall", deny=deny) for name in ("old", "new"))
-    agent.carry("old", "new", [([A6], [B6])])
+    agent.copy_state("old", "new", [([A6], [B6])])
     rig.steer(old, new)
     connection = rig.connect(stack, A6, B6)
     assert [retransmissions(end) for end in connection] == [0, 0]
@@ -65,7 +65,7 @@ def test_a_firewall_moves_after_br_netfilter_was_loaded(rig, agent, stack):
     stack.callback(run, "rmmod", "br_netfilter")
     assert talks(connection) and not rig.datagrams(stack, 1, timeout=0.2)
     new = agent.run("new", type="firewall")
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     rig.steer(new)
     assert talks(connection)
 
@@ -76,7 +76,7 @@ def test_translations_move(rig, agent, stack, vnf, to):
     listeners = [listen(rig, stack, address) for address in (B, B2)]
     steer(rig, old)
     connections = [call(rig, stack, listeners, to)]
-    agent.carry("old", "new")
+    agent.copy_state("old", "new")
     steer(rig, old, new)
     connections.append(call(rig, stack, listeners, to))
     assert [retransmissions(end) for end in connections[1]] == [0, 0]

@@ -9,7 +9,7 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.steering.deployment import Deployment, Instance
 from ppdc_controller.steering.edits import plan_edit, strangers
 from ppdc_controller.steering.endpoints import Endpoints
-from ppdc_controller.steering.handover import handovers
+from ppdc_controller.steering.transfers import state_transfers
 from ppdc_controller.steering.wiring import Host, Link, Port, Wiring
 from tests.steering.judge import Judge
 from tests.steering.scenario import Site
@@ -87,7 +87,7 @@ def test_state_follows_every_pair_when_hosts_move_and_weights_change():
             site.rewire()
             site.deploy(before.chains)
         new = Judge(site)
-        found = handovers(before, site.deployment, site.endpoints(), set(), earlier)
+        found = state_transfers(before, site.deployment, site.endpoints(), set(), earlier)
         for chain, packet in itertools.product(before.chains, site.packets):
             a, b = packet.src, packet.dst
             slots = (chain.slots(judge.replica(chain, *packet[:2])) for judge in (old, new))
@@ -114,4 +114,4 @@ def test_a_standby_router_that_takes_over_an_address_gets_the_outside_connection
         Endpoints({each.ip: each for each in (client, router)}, {active.interface})
         for router in (active, standby)
     )
-    assert handovers(deployment, deployment, now, set(), earlier) == [("i0", "i1", None)]
+    assert state_transfers(deployment, deployment, now, set(), earlier) == [("i0", "i1", None)]

@@ -11,9 +11,9 @@ from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import evaluate
 from ppdc_controller.steering.deployment import Deployment
-from ppdc_controller.steering.handover import handovers
 from ppdc_controller.steering.in_flight import queues_to_flush
 from ppdc_controller.steering.rules import Rule, match
+from ppdc_controller.steering.transfers import state_transfers
 from ppdc_controller.steering.update import plan_update, removal
 from ppdc_controller.steering.wiring import Wiring
 from tests.steering.judge import DROPPED, Judge
@@ -180,7 +180,7 @@ def test_state_follows_every_pair_whose_instance_changes():
         before, old = site.deployment, Judge(site)
         site.edit(site.rng.choice(["move", "replicas", "vnfs"]))
         new = Judge(site)
-        found = handovers(before, site.deployment, site.endpoints(), site.dead)
+        found = state_transfers(before, site.deployment, site.endpoints(), site.dead)
         assert not any(each.source in (each.target, *site.dead) for each in found)
         for was, now in zip(old.chains, new.chains, strict=True):
             for packet, vnf in itertools.product(site.packets, now.vnfs):

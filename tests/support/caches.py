@@ -28,7 +28,7 @@ def browse(rig, stack, address=B, port=80, **options):
 
 def move(rig, agent, ports, new, *old):
     ports[new] = agent.run(new, type="cache")
-    size = agent.carry(old[0], new)
+    size = agent.copy_state(old[0], new)
     agent.accept(new, False)
     steer(rig, *(ports[name] for name in (new, *old)))
     agent.accept(new, True)

@@ -118,14 +118,14 @@ class Agent:
         if instance not in self.running:
             raise DriverError(f"no instance {instance}")
 
-    def carry(self, source, target, pairs=None):
+    def copy_state(self, source, target, pairs=None):
         self.probe(source)
         self.probe(target)
         return 0
 
     def finish(self, source, target, pairs=None):
         self.on_finish()
-        return self.carry(source, target)
+        return self.copy_state(source, target)
 
     def instances(self, agent):
         listed = [

@@ -8,7 +8,7 @@ from ppdc_controller.control import green
 from ppdc_controller.control.state.saved import SavedHosts
 from ppdc_controller.steering.deployment import Deployment
 from ppdc_controller.steering.endpoints import Endpoints
-from ppdc_controller.steering.handover import Handover, handovers
+from ppdc_controller.steering.transfers import StateTransfer, state_transfers
 from ppdc_controller.vnf.driver import Driver, DriverError
 
 log = logging.getLogger("ppdc")
@@ -48,23 +48,23 @@ class Follower:
             return
         if all(now.places.get(name, at) == at for name, at in earlier.places.items()):
             return
-        if wanted := green.off_loop(handovers, deployment, deployment, now, dead, earlier):
+        if wanted := green.off_loop(state_transfers, deployment, deployment, now, dead, earlier):
             done = green.Event()
             green.spawn(self._transfer_all, wanted).link(lambda _: done.set())
             done.wait(_LONGEST_HOLD)
 
-    def _transfer_all(self, wanted: list[Handover]) -> None:
+    def _transfer_all(self, wanted: list[StateTransfer]) -> None:
         with self._turn:
             green.each(self._transfer, wanted)
 
-    def _transfer(self, handover: Handover) -> None:
+    def _transfer(self, transfer: StateTransfer) -> None:
         """The host is cut off meanwhile, so one copy is enough and nothing is mirrored."""
         assert self._driver
         for pause in (*_PAUSES, None):
-            if not {handover.source, handover.target} <= self._running:
+            if not {transfer.source, transfer.target} <= self._running:
                 return
             try:
-                self._driver.finish(*handover)
+                self._driver.finish(*transfer)
                 return
             except DriverError as error:
                 if pause is None:

@@ -26,7 +26,7 @@ from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering.deployment import Deployment, Instance
 from ppdc_controller.steering.edits import plan_edit, strangers
-from ppdc_controller.steering.handover import Handover, handovers
+from ppdc_controller.steering.transfers import StateTransfer, state_transfers
 
 log = logging.getLogger("ppdc")
 
@@ -79,7 +79,7 @@ class Rollout:
         self._new = Deployment(chains, self._instances, network.wiring(), assigned)
         self._network = network
         self._fresh: list[Slot] = []
-        self._carried: list[Handover] = []
+        self._copied: list[StateTransfer] = []
         self._last_seen = reconciler.follower.last_seen
         down = vnfs.down()
         placed = {chain.name: chain for chain in self._old.chains if self._old.replicas(chain)}
@@ -128,7 +128,7 @@ class Rollout:
                 with self._phase("drain"):
                     self._reconciler.drain()
                     self._each("drain", self._fresh, self._require_alive)
-                    self._each("drain", self._carried, self._finish)
+                    self._each("drain", self._copied, self._finish)
                     self._each("drain", self._left_behind(), self._finish)
                     self._each("drain", self._taking_over, self._hand_over)
                 if not self._forced:
@@ -154,9 +154,9 @@ class Rollout:
             with self._phase("probe"):
                 self._each("probe", self._fresh, self._probe)
         self._last_seen, dead = self._reconciler.follower.last_seen, self._reconciler.dead
-        if wanted := green.off_loop(handovers, self._old, self._new, self._last_seen, dead):
+        if wanted := green.off_loop(state_transfers, self._old, self._new, self._last_seen, dead):
             with self._phase("copy"):
-                self._each("copy", wanted, self._carry)
+                self._each("copy", wanted, self._copy_state)
         self._each("copy", self._taking_over, self._hold_back)
         for slot, series in self._old.finishing.items():
             for old in (each.instance for each in series if each.instance.id in self._done):
@@ -170,15 +170,15 @@ class Rollout:
             reconciler.drain()
         reconciler.deploy(deployment, all_or_nothing=all_or_nothing)
 
-    def _left_behind(self) -> list[Handover]:
+    def _left_behind(self) -> list[StateTransfer]:
         """The state of hosts that have come or moved since the copy, wherever it is by now."""
         now, dead = self._reconciler.follower.last_seen, self._reconciler.dead
         if now is self._last_seen:
             return []
-        found: list[Handover] = []
+        found: list[StateTransfer] = []
         for earlier in (now, self._last_seen):
-            wanted = green.off_loop(handovers, self._old, self._new, now, dead, earlier)
-            found += [each for each in wanted if each not in self._carried + found]
+            wanted = green.off_loop(state_transfers, self._old, self._new, now, dead, earlier)
+            found += [each for each in wanted if each not in self._copied + found]
         return found
 
     def _warn_of_strangers(self) -> None:
@@ -227,10 +227,10 @@ class Rollout:
             self._vnfs.probe(instance)
             self._instances[slot] = instance
 
-    def _carry(self, handover: Handover) -> None:
-        size = self._vnfs.driver.carry(*handover)
+    def _copy_state(self, transfer: StateTransfer) -> None:
+        size = self._vnfs.driver.copy_state(*transfer)
         self._outcome.state_bytes += size
-        self._carried.append(handover)
+        self._copied.append(transfer)
 
     def _require_alive(self, slot: Slot) -> None:
         instance = self._instances[slot]
@@ -239,10 +239,10 @@ class Rollout:
         ):
             raise UnavailableError("the new instance died")
 
-    def _finish(self, handover: Handover) -> None:
-        if any(each.id == handover.source for each in self._new.finishing_instances()):
+    def _finish(self, transfer: StateTransfer) -> None:
+        if any(each.id == transfer.source for each in self._new.finishing_instances()):
             return  # its last state follows when it leaves the path
-        size = self._vnfs.driver.finish(*handover)
+        size = self._vnfs.driver.finish(*transfer)
         self._outcome.state_bytes += size
 
     def _undo(self) -> None:
@@ -255,7 +255,7 @@ class Rollout:
             self._turn_to(self._old, all_or_nothing=False)
         if flipped:
             self._reconciler.drain()
-        for source, target, pairs in self._carried:
+        for source, target, pairs in self._copied:
             with _passing_over(f"the instance {source} lacks what {target} saw in an undone move"):
                 self._vnfs.driver.finish(target, source, pairs)
         self._vnfs.discard(self._instances[slot].id for slot in self._fresh)

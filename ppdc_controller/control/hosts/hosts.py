@@ -278,20 +278,20 @@ class Hosts:
             must_answer = evidence == "mac" or (forwards and evidence == "packet")
             if must_answer and not self._prober.owns(claimant, _SENDER_PROBES):
                 claimant = None
-        self._hand_over(owner, claimant)
+        self._reassign(owner, claimant)
 
     def _settle(self, owner: Host, claimant: Host, peers: list[str], evidence: Evidence) -> None:
         """The owner answers, and yet another interface uses its address."""
         network, prober = self._network, self._prober
         if claimant in self._ties.get(owner.ip, ()):
-            self._hand_over(owner, claimant)
+            self._reassign(owner, claimant)
         elif prober.exit(owner, peers) == claimant.interface:
             # The claimant may now relay. Only ARP redirects the replies, as on a plain switch:
             # a socket that is bound to the owner's interface would not get them on another.
             # A virtual router sends by its real interface, which does not answer for the address.
             redirects = evidence == "claim" or owner.ip not in self._claimed
             if redirects and prober.owns(claimant, _SENDER_PROBES):
-                self._hand_over(owner, claimant)
+                self._reassign(owner, claimant)
                 self._ties[owner.ip] = [owner]
         elif evidence == "claim" and self._steps_down(owner):
             self._replace(owner, claimant, evidence)
@@ -306,7 +306,7 @@ class Hosts:
                 return True
         return False
 
-    def _hand_over(self, owner: Host, claimant: Host | None) -> None:
+    def _reassign(self, owner: Host, claimant: Host | None) -> None:
         network = self._network
         if network.hosts.get(owner.ip) == owner:
             network.remove_host(owner)

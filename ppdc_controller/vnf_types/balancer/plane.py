@@ -1,6 +1,5 @@
 """A balancer's rules, which also find out which backends are dead."""
 
-
 import time
 from typing import Any
 

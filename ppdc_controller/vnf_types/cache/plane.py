@@ -6,8 +6,6 @@ address for its own. So the server answers as the origin and calls the origin as
 without any privilege. The last SYN with a connection's addresses and ports decides its owner.
 """
 
-
-
 from ppdc_controller.agent import system
 from ppdc_controller.agent.runtime.plane import DataPlane
 from ppdc_controller.model.vnf_type import INSIDE, PROBE_TYPE

@@ -5,8 +5,6 @@ on arrival, and routes lead into an inner veth pair, at whose far end rules put 
 the frame out. Only rules join that pair to the ports, so a flushed ruleset closes the instance.
 """
 
-
-
 from ppdc_controller.agent import system
 from ppdc_controller.agent.runtime.plane import Keys
 from ppdc_controller.model.vnf_type import FABRIC_MAC, INSIDE, PROBE_TYPE

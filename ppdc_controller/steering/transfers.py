@@ -14,19 +14,19 @@ from ppdc_controller.steering.endpoints import Endpoints
 _Pairs = list[tuple[list[str], list[str]]]
 
 
-class Handover(NamedTuple):
+class StateTransfer(NamedTuple):
     source: str
     target: str
     pairs: _Pairs | None  # None: all of it
 
 
-def handovers(
+def state_transfers(
     old: Deployment,
     new: Deployment,
     endpoints: Endpoints,
     dead: Set[str],
     earlier: Endpoints | None = None,
-) -> list[Handover]:
+) -> list[StateTransfer]:
     """`earlier` has the hosts where they were under `old`, if any has moved."""
     found = []
     for chain in new.chains:
@@ -41,7 +41,7 @@ def handovers(
                 source = old.instances[slot._replace(replica=was, vnf=giver.name)]
                 target = new.instances[slot]
                 if source.ports and target.ports and source.id not in (target.id, *dead):
-                    found.append(Handover(source.id, target.id, pairs))
+                    found.append(StateTransfer(source.id, target.id, pairs))
     return found
 
 
