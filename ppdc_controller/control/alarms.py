@@ -21,7 +21,7 @@ RECURRING = 30.0
 
 _MOST_RECURRING = 20  # alarms of one kind; a host could raise any number with made-up addresses
 _MOST_LISTED = 20  # of a kind, in `warnings`
-_MOST_WORDINGS = 5  # of one alarm, in the log
+_MOST_WORDINGS = 15  # of one alarm in the log, within RECURRING
 
 _ids = itertools.count(1)
 
@@ -36,7 +36,7 @@ class Alarm:
     dismiss: Callable[[], object] | None = None
     id: int = field(default_factory=lambda: next(_ids))
     until: float = math.inf
-    logged: set[str] = field(default_factory=set)
+    logged: dict[str, float] = field(default_factory=dict)  # when each wording was
 
 
 class AlarmKind:
@@ -73,8 +73,8 @@ class AlarmKind:
             events.add(self.name, "began", shown, message)
         alarm.message, alarm.switches, alarm.dismiss = message, tuple(switches), dismiss
         alarm.until = time.monotonic() + self._lasts
-        if not quiet and message not in alarm.logged and len(alarm.logged) < _MOST_WORDINGS:
-            alarm.logged.add(message)
+        if not quiet and message not in alarm.logged and _may_log(alarm):
+            alarm.logged[message] = time.monotonic()
             log.log(self._level, "%s", message, exc_info=error, extra={"alarm": self.name})
 
     def clear(self, place: str, message: str | None = None) -> None:
@@ -105,6 +105,12 @@ class AlarmKind:
 
 
 KINDS: dict[str, AlarmKind] = {}
+
+
+def _may_log(alarm: Alarm) -> bool:
+    since = time.monotonic() - RECURRING
+    alarm.logged = {message: at for message, at in alarm.logged.items() if at > since}
+    return len(alarm.logged) < _MOST_WORDINGS
 
 
 def _title(alarm: Alarm) -> str:

@@ -54,7 +54,7 @@ def test_made_up_addresses_fill_neither_the_list_nor_the_log(caplog):
     for number in range(5000):
         duplicate.set(f"host {number}", "twice")
         duplicate.set("host 0", f"twice, on port {number}")
-    assert len(alarms.present()) < 30 and len(caplog.messages) < 30
+    assert len(alarms.present()) < 30 and len(caplog.messages) < 40
     assert ("began", "s1") in latest(30)
 
 
