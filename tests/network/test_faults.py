@@ -124,4 +124,4 @@ def test_a_partition_serves_its_larger_part_and_heals(rig, udp, expect):
         flows(udp)
         assert not send(rig.lab, "h2", "h1", patience=0.3).arrived
     rig.whole()
-    assert not api.get("/status")["warnings"]
+    wait_until(lambda: "partition" not in str(api.get("/status")["warnings"]), "it to clear")

@@ -22,7 +22,10 @@ from tests.support.wire import check_paths
 
 SERVED = (["s1"], ["s2", "s3"])
 SHORT_SIGHTED = """#!/bin/sh
-case "$*" in *"list bridge") echo "{dpids}";; *) exec {real} "$@";; esac
+case "$*" in
+    *"list bridge"*) {real} "$@" | sed -E 's/"({hidden})"/["set",[]]/g';;
+    *) exec {real} "$@";;
+esac
 """
 
 
@@ -39,9 +42,10 @@ def agents(lab, tmp_path):
         made = []
         for number, switches in enumerate(SERVED):
             (folder := tmp_path / str(number)).mkdir()
-            dpids = "\n".join(f"{lab.graph.nodes[name]['dpid']:016x}" for name in switches)
+            others = set(lab.switches) - set(switches)
+            hidden = "|".join(f"{lab.graph.nodes[name]['dpid']:016x}" for name in others)
             tool = folder / "ovs-vsctl"
-            tool.write_text(SHORT_SIGHTED.format(dpids=dpids, real=shutil.which("ovs-vsctl")))
+            tool.write_text(SHORT_SIGHTED.format(hidden=hidden, real=shutil.which("ovs-vsctl")))
             tool.chmod(0o755)
             address = free_address()
             with pytest.MonkeyPatch.context() as patch:

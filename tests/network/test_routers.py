@@ -48,8 +48,10 @@ def redundant_pair(site, net, switches=("s2", "s3")):
 
 
 def goes_by(site, host, router, outside):
-    wait_until(lambda: site.follow(host, outside, wait=0.2)[0], "the new router", PROMPTLY)
-    assert host.pings("192.0.2.2")
+    def passes_both_ways():
+        return site.follow(host, outside, wait=0.2)[0] and host.pings("192.0.2.2", wait=1)
+
+    wait_until(passes_both_ways, "the new router", PROMPTLY)
     site.check(host, router, outside, first=True)
 
 

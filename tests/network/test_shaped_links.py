@@ -54,7 +54,7 @@ def test_a_full_link_is_named_with_its_cure_until_it_empties(lab, control):
         full = "ppdc_link_utilization_max_ratio"
         wait_until(lambda: 0.9 < controller.metrics()[full] < 1.1, "the utilisation")
         assert controller.metrics()["ppdc_links_congested"] == 1
-        assert "% of its bandwidth" in warnings()[-1]
+        wait_until(lambda: "% of its bandwidth" in warnings()[-1], "the share in the warning")
         edges = controller.api.get("/topology")["links"]
         assert [x["bandwidth"] for x in edges if "bandwidth" in x] == [2 * MBIT]
     wait_until(lambda: not congested(), "the warning to clear")

@@ -90,7 +90,9 @@ def test_connections_survive_ten_migrations_and_a_denied_port_stays_blocked(lab,
 def test_a_denied_flows_trace_has_the_cause_and_still_the_whole_way(lab, controller):
     query = {"src": lab.ip("h1"), "dst": lab.ip("h3"), "protocol": "udp"}
     passed, denied = (controller.api.get("/trace", **query, dst_port=p) for p in (22, DENIED))
-    assert denied == passed | {"dropped": "fw denies it"} and not passed["dropped"]
+    assert (denied["dropped"], passed["dropped"]) == ("fw denies it", None)
+    assert denied["dropped_at"] == passed["vnfs"][0] and denied["legs"] == passed["legs"][:1]
+    assert all(denied[key] == passed[key] for key in ("switches", "vnfs", "cost"))
     with trickle(lab, 22) as udp:
         flows(udp)
 

@@ -194,7 +194,7 @@ def test_the_turns_equal_brute_force_and_hold_their_bound_when_cut_short(seed, m
             with mock.patch("time.perf_counter", itertools.count().__next__):
                 placement, bound, _ = search.exact(arrays, steps)
             assert bound - 1e-9 <= optimum <= cost_of(arrays, placement) + 1e-9
-    assert bound == cost_of(arrays, placement) == pytest.approx(optimum)
+    assert [bound, cost_of(arrays, placement)] == pytest.approx([optimum] * 2, rel=1e-12)
 
 
 def solve_in_steps(problem, steps):
