@@ -8,6 +8,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Plan",
+    "Problem",
     "plan",
     "read_flows",
     "read_topology",
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from ppdc_controller.model.demand import Flow
     from ppdc_controller.model.errors import InputError, InputWarning
     from ppdc_controller.planner.plan import Plan
+    from ppdc_controller.planner.plugins.problem import Problem
     from ppdc_controller.study.compare import simulate
     from ppdc_controller.study.planning import plan
 else:
@@ -29,6 +31,7 @@ else:
         "InputError": "model.errors",
         "InputWarning": "model.errors",
         "Plan": "planner.plan",
+        "Problem": "planner.plugins.problem",
         "plan": "study.planning",
         "read_flows": "formats.traffic.read",
         "read_topology": "formats.topology.read",

@@ -9,7 +9,7 @@ from ppdc_controller.api.vnf_schemas import VnfHealth
 from ppdc_controller.control.decide.decision import Action
 from ppdc_controller.control.events import Transition
 from ppdc_controller.model.chain import Chain
-from ppdc_controller.model.config import Algorithm
+from ppdc_controller.model.config import BuiltInAlgorithm
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.match import Match, Prefix
 from ppdc_controller.model.placement import Placement, Slot
@@ -19,7 +19,7 @@ from ppdc_controller.model.schema import NAME_PATTERN, NAME_RULE, Strict
 class ReplanRequest(Strict):
     dry_run: StrictBool = False
     mu: float | None = Field(default=None, ge=0, le=1e18, strict=True)
-    algorithm: Algorithm | None = None
+    algorithm: BuiltInAlgorithm | None = None
 
 
 class MoveRequest(Strict):
@@ -215,7 +215,8 @@ class Decision(CurrentPlacement):
     action: Action
     reason: str
     cost_before: float
-    algorithm: str
+    algorithm: str = Field(description="A built-in name, or a user's FILE:NAME or MODULE:NAME.")
+    policy: str | None = Field(None, description="The policy that decided, if one was asked.")
     moves: list[Move]
     migration_cost: float
     total_cost: float

@@ -60,7 +60,8 @@ def load_yaml(path: str | Path, model: type[Model]) -> Model:
         # The library lets Python's own errors through, for an impossible date among others.
         raise InputError(f"{path}: not valid YAML: {_short(str(error))}") from None
     try:
-        return model.model_validate({} if data is None else data)
+        context = {"folder": Path(path).absolute().parent}
+        return model.model_validate({} if data is None else data, context=context)
     except ValidationError as error:
         location, message = _first_problem(error, model)
         raise InputError(f"{path}:{_line_of(text, location)}: {message}") from None

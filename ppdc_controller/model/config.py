@@ -6,9 +6,16 @@ from ipaddress import IPv4Address
 from typing import TYPE_CHECKING, Annotated, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
-from ppdc_controller.model.algorithms import ALGORITHMS
+from ppdc_controller.model.algorithms import (
+    ALGORITHMS,
+    DEFAULT_ALGORITHM,
+    DEFAULT_POLICY,
+    POLICIES,
+    beside,
+    require_spec,
+)
 from ppdc_controller.model.chain import Chain, Vnf, check_addresses, waypoints
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.schema import (
@@ -26,14 +33,16 @@ MAX_CHAINS = 128
 DEFAULT_SIZE = 1e6
 """Bytes that a move is charged besides the state, so that a trickle of traffic moves nothing."""
 
+# All that a request may name, since a request must never load code.
 if TYPE_CHECKING:
-    Algorithm = str
+    BuiltInAlgorithm = str
 else:
-    Algorithm = Literal[tuple(ALGORITHMS)]
+    BuiltInAlgorithm = Literal[tuple(ALGORITHMS)]
 
 
 class PlannerConfig(Strict):
-    algorithm: Algorithm = "exact"
+    algorithm: str = DEFAULT_ALGORITHM
+    policy: str = DEFAULT_POLICY
     period: Seconds = 10.0
     horizon: Seconds = 60.0
     time_limit: Seconds = 2.0
@@ -41,6 +50,12 @@ class PlannerConfig(Strict):
     mu: float | None = Field(default=None, ge=0, le=1e18)
     memory: SecondsOrZero = 3600.0
     max_utilization: float = Field(default=0.8, gt=0, le=1)
+
+    @field_validator("algorithm", "policy")
+    @classmethod
+    def _names_code(cls, spec: str, info: ValidationInfo) -> str:
+        require_spec(spec, ALGORITHMS if info.field_name == "algorithm" else POLICIES)
+        return beside(spec, info.context["folder"]) if info.context else spec
 
     def mu_of(self, vnf: Vnf, state_bytes: float = 0) -> float:
         """The rate that a move must save, per unit of distance, to pay within the horizon."""

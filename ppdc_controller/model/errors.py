@@ -11,6 +11,10 @@ class InfeasibleError(InputError):
     """No placement satisfies the constraints."""
 
 
+class PluginError(InputError):
+    """A user's algorithm or policy failed or gave a bad answer; the message has file and line."""
+
+
 class NotFoundError(InputError):
     """The caller named something that does not exist."""
 

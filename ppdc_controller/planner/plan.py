@@ -48,6 +48,7 @@ class Plan:
     bottleneck: str | None = None
     overload: float = 0.0
     assignment: Assignment = field(default_factory=dict)
+    policy: str | None = None  # the one that chose between this plan and staying
 
     def to_json(self) -> dict[str, Any]:
         found = {
@@ -60,7 +61,7 @@ class Plan:
             "assignment": assignment_records(self.assignment),
         }
         del found["overload"]
-        for key in ("frontiers", "assignment"):
+        for key in ("frontiers", "assignment", "policy"):
             if not found[key]:
                 del found[key]
         return found

@@ -1,7 +1,7 @@
 """What the planner is asked."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,20 +69,6 @@ class PlacementProblem:
         """The numbers of the replicas that exist, in whole or part."""
         numbers = {slot.replica for slot in self.current if slot.chain == chain.name}
         return sorted(number for number in numbers if number < chain.replicas)
-
-
-def require_fit(algorithm: str, chains: Sequence[Chain], capacity: int | Mapping[str, int]) -> None:
-    """The paper's algorithms know only the paper's problem."""
-    sizes = capacity.values() if isinstance(capacity, Mapping) else [capacity]
-    features = {
-        "several chains": len(chains) > 1,
-        "replicas": any(chain.replicas > 1 for chain in chains),
-        "a capacity above 1": any(size > 1 for size in sizes),
-        "VNFs limited to some switches": any(v.switches for c in chains for v in c.vnfs),
-    }
-    for feature, used in features.items():
-        if used and algorithm != "exact":
-            raise InputError(f"the algorithm {algorithm} cannot plan for {feature}; use exact")
 
 
 def configured(

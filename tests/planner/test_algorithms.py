@@ -9,13 +9,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ppdc_controller.model.algorithms import ALGORITHMS
 from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree
 from ppdc_controller.planner.algorithms.paper.algo2_dp_stroll import SPARE_EDGES, strolls
 from ppdc_controller.planner.problem import PlacementProblem
-from ppdc_controller.planner.solve import ALGORITHMS, solve
+from ppdc_controller.planner.solve import solve
 from tests.support.oracle import Oracle, switches_of
 
 seeded = settings(max_examples=150, derandomize=True, deadline=None, database=None)

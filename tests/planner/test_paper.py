@@ -4,12 +4,13 @@ import json
 
 import pytest
 
+from ppdc_controller.model.algorithms import ALGORITHMS
 from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree, linear
 from ppdc_controller.planner.problem import PlacementProblem
-from ppdc_controller.planner.solve import ALGORITHMS, evaluate, solve
+from ppdc_controller.planner.solve import evaluate, solve
 
 CHAIN = waypoints(2)
 START = dict(zip(CHAIN.slots(), ["s1", "s2"], strict=True))

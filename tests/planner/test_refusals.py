@@ -5,13 +5,14 @@ import json
 import networkx as nx
 import pytest
 
+from ppdc_controller.model.algorithms import ALGORITHMS
 from ppdc_controller.model.chain import waypoints
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import InfeasibleError, InputError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.topologies import fat_tree, linear
 from ppdc_controller.planner.problem import PlacementProblem
-from ppdc_controller.planner.solve import ALGORITHMS, evaluate, solve
+from ppdc_controller.planner.solve import evaluate, solve
 
 
 def on(*switches):

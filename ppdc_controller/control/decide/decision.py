@@ -56,9 +56,10 @@ class Decision:
             cost += f"; peak {plan.max_utilization:.0%} at {plan.bottleneck}"
         if self.outcome.state_bytes:
             cost += f"; {self.outcome.state_bytes:,} bytes of state carried"
-        return (
-            f"decision {self.id} ({self.trigger}): {self.action} {vnfs}; cost {cost}; {self.reason}"
-        )
+        reason = self.reason
+        if ":" in plan.algorithm and plan.algorithm not in reason:  # a user's code
+            reason += f" (by {plan.algorithm})"
+        return f"decision {self.id} ({self.trigger}): {self.action} {vnfs}; cost {cost}; {reason}"
 
     def _describe(self, slot: Slot, several: bool) -> str:
         name = f"{slot.chain}/{slot.replica}/{slot.vnf}" if several else slot.vnf

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, NotFoundError
-from ppdc_controller.planner.problem import require_fit
+from ppdc_controller.planner.solve import require_fit
 from ppdc_controller.steering.compile import tags_needed
 from ppdc_controller.steering.tags import TAG_COUNT
 
@@ -73,7 +73,7 @@ class RunningConfig(NamedTuple):
 
 def require_runnable(config: Config, edge_switches: int) -> None:
     config.require_agent()
-    require_fit(config.planner.algorithm, config.chains, config.switches.capacity)
+    require_fit(config)
     if (needed := tags_needed(config.chains) + edge_switches) > TAG_COUNT:
         raise InputError(
             f"out of VLAN tags: these chains need {needed} and there are {TAG_COUNT}; each VNF "

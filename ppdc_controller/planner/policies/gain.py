@@ -1,9 +1,12 @@
 """Whether a plan is worth carrying out."""
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.planner.arrays import TOLERANCE
 from ppdc_controller.planner.plan import Plan
+from ppdc_controller.planner.problem import PlacementProblem
 
 
 class Verdict(NamedTuple):
@@ -19,6 +22,13 @@ class Advice(NamedTuple):
     plan: Plan
     staying: Plan
     unproved: int = 0  # searches of `exact` that ended without a proof
+
+
+class Reviewer(ABC):
+    """A policy that prices its own advice, and gives its reasons."""
+
+    @abstractmethod
+    def review(self, problem: PlacementProblem, now: float, config: PlannerConfig) -> Advice: ...
 
 
 def verdict(cost_before: float, plan: Plan, min_gain: float) -> Verdict:

@@ -6,7 +6,6 @@ whether a move would have paid by now. No one length of memory suits all traffic
 real placement follows the cheapest.
 """
 
-import contextlib
 import math
 import time
 from dataclasses import dataclass, replace
@@ -15,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ppdc_controller.model.config import PlannerConfig
-from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.errors import InputError, PluginError
 from ppdc_controller.model.fabric import Floats
 from ppdc_controller.planner.plan import Plan
-from ppdc_controller.planner.policies.gain import Advice, verdict
+from ppdc_controller.planner.policies.gain import Advice, Reviewer, verdict
 from ppdc_controller.planner.policies.history import History
 from ppdc_controller.planner.policies.overload import OverloadGuard
 from ppdc_controller.planner.problem import PlacementProblem
-from ppdc_controller.planner.solve import evaluate, solve
+from ppdc_controller.planner.solve import algorithm_of, evaluate, solve
 
 _STILL, _LATEST, _REMEMBERING = 0, 1, 2  # trials: never moves, the paper's rule, the first other
 _MEMORIES = 5
@@ -50,7 +49,7 @@ class _State(NamedTuple):
     expected: PlacementProblem  # the last problem, as its advice would leave it
 
 
-class OnlinePlanner:
+class OnlinePlanner(Reviewer):
     """A review replaces its state whole, so one that fails or is abandoned corrupts nothing."""
 
     def __init__(self) -> None:
@@ -82,10 +81,12 @@ class OnlinePlanner:
 
 def _for_present_rates(problem: PlacementProblem, config: PlannerConfig) -> Advice:
     staying = evaluate(problem, problem.current, config.algorithm)
+    if not len(problem.demand):
+        return Advice(False, "no traffic", staying, staying)
     plan = solve(problem, config.algorithm, config.time_limit, tight_bound=False)
     move, reason = verdict(staying.communication_cost, plan, config.min_gain)
     staying = _with_proof(staying, plan)
-    return Advice(move, reason, plan if move else staying, staying, _unproved(plan))
+    return Advice(move, reason, plan if move else staying, staying, _unproved([plan], config))
 
 
 class _Review:
@@ -176,8 +177,12 @@ class _Review:
             if number == _LATEST:
                 self._try(number, limit)
             else:  # past traffic may be cut off by now, or have too many flows for primal-dual
-                with contextlib.suppress(InputError):
+                try:
                     self._try(number, limit)
+                except PluginError:
+                    raise
+                except InputError:
+                    continue
 
     def _try(self, number: int, limit: float) -> None:
         config, trial = self._config, self.trials[number]
@@ -218,7 +223,7 @@ class _Review:
             replace(_with_proof(each, self._proof) if self._proof else each, seconds=seconds)
             for each in (self._staying, plan or self._staying)
         )
-        return Advice(bool(plan), reason, chosen, staying, sum(map(_unproved, self._searches)))
+        return Advice(bool(plan), reason, chosen, staying, _unproved(self._searches, self._config))
 
     def _seen_by(self, number: int) -> PlacementProblem:
         """Mean rates, and μ for a move that has as long to pay as the trial remembers."""
@@ -279,5 +284,6 @@ def _with_proof(plan: Plan, search: Plan) -> Plan:
     )
 
 
-def _unproved(search: Plan) -> bool:
-    return search.algorithm == "exact" and not search.optimal
+def _unproved(searches: list[Plan], config: PlannerConfig) -> int:
+    count = sum(not search.optimal for search in searches)
+    return count if count and algorithm_of(config.algorithm).proves else 0
