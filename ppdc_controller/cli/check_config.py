@@ -8,6 +8,7 @@ import typer
 
 from ppdc_controller.cli.options import AsJson
 from ppdc_controller.cli.tables import columns
+from ppdc_controller.model.algorithms import ALGORITHMS, POLICIES
 from ppdc_controller.model.errors import InputError
 
 
@@ -19,10 +20,13 @@ def check_config(
     from ppdc_controller.control.state.running_config import require_runnable
     from ppdc_controller.formats.config import load_config
     from ppdc_controller.model.warnings import config_warnings
+    from ppdc_controller.planner.plugins.loading import require_defined
 
     config = load_config(file)
     try:
         require_runnable(config, 0)
+        require_defined(config.planner.algorithm, "algorithm", ALGORITHMS)
+        require_defined(config.planner.policy, "policy", POLICIES)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     warnings = config_warnings(config)

@@ -1,7 +1,9 @@
 """`ppdc plan`."""
 
+import contextlib
 import csv
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -38,7 +40,10 @@ def plan(
     ] = None,
     algorithm: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help=f"One of {', '.join(ALGORITHMS)} [default: exact]."),
+        typer.Option(
+            metavar="NAME",
+            help=f"{', '.join(ALGORITHMS)}, FILE:NAME or MODULE:NAME [default: exact].",
+        ),
     ] = None,
     time_limit: Annotated[
         float | None,
@@ -60,7 +65,8 @@ def plan(
     switches = None
     if current is not None:
         switches = next(csv.reader([" ".join(current.splitlines())], skipinitialspace=True))
-    with progress.shown():
+    # What users' code prints must not spoil the output.
+    with progress.shown(), contextlib.redirect_stdout(sys.stderr):
         answer = planning.plan(
             graph,
             flows,

@@ -1,6 +1,8 @@
 """`ppdc simulate`."""
 
+import contextlib
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -26,7 +28,8 @@ def simulate(
         list[str] | None,
         typer.Option(
             metavar="P",
-            help="live, present, stay, random, fixed, plan or mcf, with options as in "
+            help="live, history, latest, never, present, stay, random, fixed, plan, mcf, "
+            "FILE:NAME or MODULE:NAME, with options as in "
             "fixed:replicas=8,capacity=3. Repeat to compare [default: live, present, stay, fixed].",
         ),
     ] = None,
@@ -51,7 +54,8 @@ def simulate(
     from ppdc_controller.formats.topology.read import read_topology
     from ppdc_controller.study import compare, progress
 
-    with progress.shown():
+    # What users' code prints must not spoil the output.
+    with progress.shown(), contextlib.redirect_stdout(sys.stderr):
         results = compare.simulate(
             read_topology(topology),
             workload,

@@ -3,6 +3,7 @@
 import csv
 import inspect
 import numbers
+import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -14,13 +15,16 @@ import networkx as nx
 import numpy as np
 
 from ppdc_controller.formats.names import Names
-from ppdc_controller.model.demand import Demand, Flow
-from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.algorithms import POLICIES
+from ppdc_controller.model.demand import Flow
+from ppdc_controller.model.errors import InputError, PluginError
 from ppdc_controller.model.fabric import non_negative
+from ppdc_controller.planner.plugins import failures, loading
+from ppdc_controller.planner.plugins.policy import takes_flows
 from ppdc_controller.study import progress, workloads
 from ppdc_controller.study.planning import as_list, as_number, named_graph, one_chain
-from ppdc_controller.study.policies import Live, Own, Present, Stay
-from ppdc_controller.study.simulation import Policy, Result
+from ppdc_controller.study.policies import Live, Present, Stay
+from ppdc_controller.study.simulation import Result, Simulated
 from ppdc_controller.study.traces import COFLOW_STEP, read_workload
 from ppdc_controller.study.vm_migration import McfBaseline, PlanBaseline
 from ppdc_controller.study.workloads import Workload
@@ -34,8 +38,9 @@ _WORKLOADS: dict[str, Callable[..., Workload]] = {
     "hot-pod": workloads.hot_pod,
     "hot-spot": workloads.hot_spot,
 }
-_POLICIES: dict[str, Callable[..., Policy]] = {
+_POLICIES: dict[str, Callable[..., Simulated]] = {
     "live": Live,
+    **{name: partial(Live, policy=name) for name in POLICIES},
     "present": Present,
     "stay": Stay,
     "random": partial(Stay, start="random"),
@@ -49,12 +54,13 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     **dict.fromkeys(("algorithm", "start"), (str, "a name")),
     "floor": (lambda word: bool(("false", "true").index(word.lower())), "true or false"),
 }
+_WITH_OPTIONS = re.compile(r"(.+?:[\w.]+):(\s*\w+\s*=.*)")  # FILE:NAME:key=value
 
 
 def simulate(
     graph: nx.Graph,
     workload: str | Path,
-    policies: Iterable[str | Callable[..., Any]] = DEFAULT_POLICIES,
+    policies: Iterable[Any] | Mapping[str, Any] = DEFAULT_POLICIES,
     *,
     vnfs: int | Iterable[str] = 3,
     mu: float = MU,
@@ -67,23 +73,26 @@ def simulate(
     """Each policy's result on one workload, by its name. Bad input raises InputError.
 
     `workload` is a name such as "hot-spot:flows=500", or a file. A policy is a name such as
-    "live:algorithm=mpareto", or a function from the previous step's flows and the chain's
-    switches to its next switches. One with the attribute `sees_present = True` gets this step's.
+    "live:algorithm=mpareto", FILE:NAME or MODULE:NAME, a class or an object with `review`, or a
+    function from the previous step's flows and the chain's switches to its next switches.
+    A dict names them. One with the attribute `sees_present = True` gets this step's rates.
     """
     traffic, names = load(graph, workload, seed, delays, step_seconds, weight, bandwidth)
     (chain,) = one_chain(vnfs).chains
     mu = non_negative(as_number(mu, "mu"), "mu")
-    chosen: dict[str, Policy] = {}
-    for given in as_list(policies, "policies"):
-        policy = _own(given, names) if callable(given) else _named(str(given), seed)
-        name = getattr(given, "__name__", type(given).__name__) if callable(given) else given
+    chosen: dict[str, Simulated] = {}
+    loading.forget()
+    for name, given in _listed(policies):
+        policy = _simulated(given, names, seed)
         if chosen.setdefault(name, policy) is not policy:
-            raise InputError(f"two policies are named {name}")
+            raise InputError(f"two policies are named {name}; a dict gives each a name of its own")
     results = {}
     for number, (name, policy) in enumerate(chosen.items(), 1):
         progress.doing(f"{name}, policy {number} of {len(chosen)}")
         try:
             result = policy.run(traffic, chain, mu)
+        except PluginError:
+            raise
         except InputError as error:
             raise InputError(f"policy {name}: {error}") from None
         own = tuple({s: names.nodes[at] for s, at in each.items()} for each in result.placements)
@@ -134,11 +143,11 @@ def save(results: Mapping[str, Result], directory: Path) -> None:
     over_time(labelled, directory / "simulation.png")
 
 
-def _options(spec: str, make: Callable[..., Any]) -> dict[str, Any]:
-    """The keywords in `name:key=value,key=value`."""
+def _options(spec: str, make: Callable[..., Any], text: str | None = None) -> dict[str, Any]:
+    """The keywords in `name:key=value,key=value`, or in `text`."""
     known = [key for key in inspect.signature(make).parameters if key in _OPTIONS]
     options = {}
-    for part in filter(None, spec.partition(":")[2].split(",")):
+    for part in filter(None, (spec.partition(":")[2] if text is None else text).split(",")):
         key, _, value = (word.strip() for word in part.partition("="))
         if key not in known:
             raise InputError(f"{spec}: unknown option {key!r}; use {', '.join(known)}")
@@ -152,20 +161,47 @@ def _options(spec: str, make: Callable[..., Any]) -> dict[str, Any]:
     return options
 
 
-def _named(spec: str, seed: int) -> Policy:
-    make = _POLICIES.get(spec.partition(":")[0])
-    if make is None:
-        raise InputError(f"unknown policy {spec!r}; use one of {', '.join(_POLICIES)}")
-    policy = make(**_options(spec, make))
-    return replace(policy, seed=seed) if isinstance(policy, Stay) else policy
+def _listed(policies: Any) -> list[tuple[str, Any]]:
+    if isinstance(policies, Mapping):
+        return [(str(name), given) for name, given in policies.items()]
+    listed = as_list(policies, "policies")
+    return [
+        (given if isinstance(given, str) else failures.name_of(given), given) for given in listed
+    ]
 
 
-def _own(function: Callable[..., Any], names: Names) -> Policy:
-    def choose(demand: Demand, switches: list[str]) -> list[str]:
-        node = [names.nodes[name] for name in demand.fabric.endpoints]
-        rows = zip(demand.src.tolist(), demand.dst.tolist(), demand.rate.tolist(), strict=True)
-        flows = [Flow(node[src], node[dst], rate) for src, dst, rate in rows]
-        answer = function(flows, [names.nodes[switch] for switch in switches])
-        return [names.find(switch, "its answer") for switch in as_list(answer, "its answer")]
+def _simulated(given: Any, names: Names, seed: int) -> Simulated:
+    if not isinstance(given, str):
+        return _own(given, names)
+    if make := _POLICIES.get(given.partition(":")[0]):
+        policy = make(**_options(given, make))
+        return replace(policy, seed=seed) if isinstance(policy, Stay) else policy
+    if ":" not in given:
+        raise InputError(
+            f"unknown policy {given!r}; use one of {', '.join(_POLICIES)}, FILE:NAME or MODULE:NAME"
+        )
+    spec, options = found.groups() if (found := _WITH_OPTIONS.fullmatch(given)) else (given, "")
+    code = loading.load(spec, "policy", POLICIES)
+    return _own(code, names, **_options(given, Live, options))
 
-    return Own(choose=choose, lag=0 if getattr(function, "sees_present", False) else 1)
+
+def _own(code: Any, names: Names, **options: Any) -> Simulated:
+    lag = 0 if getattr(code, "sees_present", False) else 1
+    return Live(policy=_with_nodes(code, names) if takes_flows(code) else code, lag=lag, **options)
+
+
+def _with_nodes(function: Callable[..., Any], names: Names) -> Callable[..., Any]:
+    """A function of (flows, switches) knows the graph's own nodes, and not their names."""
+    origin, node = failures.Origin.of("policy", function), names.nodes
+
+    def choose(flows: list[Flow], switches: list[str]) -> list[str]:
+        own = [Flow(node[flow.src], node[flow.dst], flow.rate) for flow in flows]
+        answer = function(own, [node[switch] for switch in switches])
+        try:
+            return [names.find(switch, "its answer") for switch in as_list(answer, "its answer")]
+        except InputError as error:
+            raise origin.error(f"gave a bad placement: {error}") from None
+
+    choose.__name__ = failures.name_of(function)
+    vars(choose)["origin"] = origin
+    return choose

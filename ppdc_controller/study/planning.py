@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from pathlib import Path
 from types import EllipsisType
 from typing import Any
@@ -24,6 +24,7 @@ from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Assignment, Placement, Slot
 from ppdc_controller.planner.plan import Move, Plan
+from ppdc_controller.planner.plugins import loading
 from ppdc_controller.planner.problem import PlacementProblem, configured
 from ppdc_controller.planner.solve import solve
 from ppdc_controller.study import progress
@@ -42,7 +43,7 @@ def plan(
     config: str | Path | Mapping[str, Any] | None = None,
     current: Iterable[Hashable] | Plan | None = None,
     mu: float | Iterable[float] | None = None,
-    algorithm: str | None = None,
+    algorithm: str | Callable[..., Any] | None = None,
     time_limit: float | EllipsisType | None = ...,
     weight: str = "weight",
     bandwidth: float | str | None = None,
@@ -54,6 +55,7 @@ def plan(
     demands. Give either `vnfs`, a count or names, or `config`, a configuration file or its content;
     with neither and no `flows`, the chain has 3 VNFs. `current` is the switches in chain order or
     an earlier plan, and `mu` one migration coefficient or one for each VNF.
+    `algorithm` is a built-in name, FILE:NAME, MODULE:NAME or a function of (problem, deadline).
     `mu`, `algorithm` and `time_limit` override the configuration. The limit is 30 s if neither
     sets it; None lifts it. The plan names switches by the graph's own nodes.
 
@@ -95,6 +97,7 @@ def plan(
     if mu is not None:
         problem = _with_mu(problem, mu)
     progress.doing("Searching" + (f" for up to {time_limit:g} s" if time_limit else ""))
+    loading.forget()
     answer = solve(problem, algorithm or settings.planner.algorithm, time_limit)
     if plot is not None:
         progress.doing("Drawing")

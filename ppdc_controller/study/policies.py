@@ -1,19 +1,21 @@
 """Policies that place VNFs, with the controller's own planner and its own test of a move."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ppdc_controller.model.algorithms import DEFAULT_ALGORITHM, DEFAULT_POLICY
 from ppdc_controller.model.chain import MAX_REPLICAS, Chain
 from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.planner.plan import Plan
-from ppdc_controller.planner.policies.planner import OnlinePlanner
+from ppdc_controller.planner.plugins.policy import Policy
 from ppdc_controller.planner.problem import PlacementProblem
-from ppdc_controller.planner.solve import evaluate, solve
+from ppdc_controller.planner.solve import algorithm_of, evaluate, solve
 from ppdc_controller.study import progress
 from ppdc_controller.study.simulation import Result
 from ppdc_controller.study.workloads import Workload
@@ -33,7 +35,7 @@ class Stay:
     """NoMigration. With `start="all"` it is the best fixed placement in hindsight."""
 
     start: str = "first"
-    algorithm: str = "exact"
+    algorithm: str = DEFAULT_ALGORITHM
     replicas: int = 1
     capacity: int = 1
     time_limit: float | None = _DEFAULTS.time_limit
@@ -65,7 +67,7 @@ class Stay:
 
         first, plans, moves = self._first(workload, base, search), [], []
         current, pairs = first.placement, first.assignment
-        unproved = sum(p.algorithm == "exact" and not p.optimal for p in searches)
+        unproved = sum(not p.optimal for p in searches) * algorithm_of(self.algorithm).proves
         rule = self._rule()
         for step in progress.steps(range(len(workload.rates))):
             now = replace(base, demand=workload.demand(step), current=current, assignment=pairs)
@@ -126,6 +128,7 @@ class Live(Stay):
     min_gain: float = _DEFAULTS.min_gain
     memory: float = _DEFAULTS.memory / _DEFAULTS.period
     lag: int = 1
+    policy: Any = DEFAULT_POLICY  # whatever `Policy` takes
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -142,7 +145,7 @@ class Live(Stay):
         return "the past" + also.get(self.start, "")
 
     def _rule(self) -> Rule:
-        planner = OnlinePlanner()
+        planner = Policy(self.policy)
         config = PlannerConfig.model_construct(  # a step is both the period and the horizon
             algorithm=self.algorithm,
             period=1.0,
@@ -169,19 +172,3 @@ class Present(Live):
     min_gain: float = 0.0
     memory: float = 0.0
     lag: int = 0
-
-
-@dataclass(frozen=True, kw_only=True)
-class Own(Live):
-    """A user's algorithm: `choose(demand, switches)` gives the next switches, in chain order."""
-
-    choose: Callable[[Demand, list[str]], Sequence[str]]
-
-    def _rule(self) -> Rule:
-        def rule(seen: PlacementProblem, _: int) -> tuple[Plan | None, int]:
-            switches = self.choose(seen.demand, list(seen.current.values()))
-            if len(switches) != len(seen.current):
-                raise InputError(f"it gave {len(switches)} switches for {len(seen.current)} VNFs")
-            return evaluate(seen, dict(zip(seen.current, switches, strict=True))), 0
-
-        return rule

@@ -42,7 +42,7 @@ class Result:
         }
 
 
-class Policy(Protocol):
+class Simulated(Protocol):
     """A rule for placing and moving VNFs or VMs over time."""
 
     def run(self, workload: Workload, chain: Chain, mu: float) -> Result: ...

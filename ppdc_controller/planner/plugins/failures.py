@@ -31,6 +31,8 @@ class Origin(NamedTuple):
     @classmethod
     def of(cls, kind: str, code: Any, method: str = "__call__") -> "Origin":
         """`method` is what gets called if `code` is a class or an object."""
+        if isinstance(known := getattr(code, "origin", None), cls):  # a wrapper of users' code
+            return known
         while isinstance(code, functools.partial):
             code = code.func
         what = f"{kind} {name_of(code)}"
