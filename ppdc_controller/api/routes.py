@@ -10,7 +10,7 @@ from ppdc_controller.api.layout import Drawing
 from ppdc_controller.api.operations import Json, Operations
 from ppdc_controller.control import alarms, events, green
 from ppdc_controller.control.controller import Controller
-from ppdc_controller.control.decide.choice import choose
+from ppdc_controller.control.decide.choice import Replan
 from ppdc_controller.control.decide.previews import OutOfDateError, Previews, find_slot, move_one
 from ppdc_controller.control.decide.trace import trace
 from ppdc_controller.control.state.running_config import RunningConfig
@@ -106,9 +106,8 @@ def _placing(api: Operations, controller: Controller) -> None:
     def post_replan(body: schemas.ReplanRequest) -> Json:
         """Plan now. Answers once the decision's rules are live."""
         require_fabric()
-        if body.dry_run:
-            return previews.show(partial(choose, mu=body.mu, algorithm=body.algorithm))
-        return placer.replan("rest", mu=body.mu, algorithm=body.algorithm).to_json()
+        replan = Replan(body.mu, body.algorithm)
+        return previews.show(replan) if body.dry_run else placer.request(replan).to_json()
 
     @api.add("POST", "/move", schemas.Decision, schemas.MoveRequest)
     def post_move(body: schemas.MoveRequest) -> Json:

@@ -136,6 +136,7 @@ class Controller:
         )
 
     def start(self) -> None:
+        self.placer.planning.start()
         self._warn_of_config()
         self.links.start()
         green.every(self._reconcile, lambda: self._wake.wait(_TICK))
@@ -162,7 +163,8 @@ class Controller:
             if self._path is None:
                 raise InputError("the controller was started without --ppdc-config")
             file = reread(self._path, self.config)
-            self.amend("reload", lambda running: running.with_file(file))
+            with self.placer.planning.reloading(file.planner):
+                self.amend("reload", lambda running: running.with_file(file))
         except (InputError, UnavailableError) as error:
             log.error("reload refused, and the configuration is unchanged: %s", error)
         else:
@@ -181,7 +183,7 @@ class Controller:
         if down := self.vnfs.down():
             why = self.vnfs.trouble or self.placer.failure or "replacing it"
             return f"{down[0].vnf} is not running: {why}"
-        if phase is Phase.REPAIRING or self.reconciler.is_behind or self.scheduler.lacks_switches():
+        if phase is Phase.REPAIRING or self.reconciler.is_behind or self.placer.lacks_switches():
             return "installing rules"
         return None
 

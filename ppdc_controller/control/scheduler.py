@@ -10,7 +10,8 @@ from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.decide.placer import Placer
-from ppdc_controller.control.decide.watchdog import PlannerError
+from ppdc_controller.control.decide.planning import BusyError
+from ppdc_controller.control.decide.worker.runner import PlannerError
 from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.control.fabric.report import log_fabric
 from ppdc_controller.control.links.outages import Outages
@@ -57,13 +58,6 @@ class Scheduler:
             self._life_cycle.report(PhaseEvent.LAST_SWITCH_LEFT)
             self._first_seen = math.inf
 
-    def lacks_switches(self) -> bool:
-        """Whether some VNF has no switch in the served part of the fabric."""
-        deployment, served = self._reconciler.deployment, self._network.served()
-        return not all(map(deployment.replicas, deployment.chains)) or any(
-            instance.switch not in served for instance in deployment.instances.values()
-        )
-
     def step(self) -> None:
         network, now = self._network, time.monotonic()
         if self._recorder.is_failing and now >= self._store_at:
@@ -75,7 +69,7 @@ class Scheduler:
             self._first_seen = min(now, self._first_seen)
             if self._is_known(now):
                 self._start()
-        elif self.lacks_switches() or (self._vnfs.down() and not self._vnfs.has_no_agent):
+        elif self._placer.needs_repair():
             self._repair(now)
         else:
             self._broken_since, self._retry_at, self._pause = math.inf, 0.0, _FIRST_PAUSE
@@ -120,7 +114,7 @@ class Scheduler:
         self._retry_at = self._reviewed + self._pause
 
     def _repair(self, now: float) -> None:
-        network, lost = self._network, self.lacks_switches()
+        network, lost = self._network, self._placer.lacks_switches()
         self._broken_since = min(now, self._broken_since)
         # While switches leave one after another, as when a lab stops, any new place may go too.
         if self._last_seen.just_left() > 1 and now - self._broken_since < _LONGEST_SHUTDOWN:
@@ -142,7 +136,7 @@ class Scheduler:
         self._reviewed = now
         try:
             self._placer.review()
-        except PlannerError:
+        except (PlannerError, BusyError):
             _NO_REVIEW.clear("")  # the planner has an alarm of its own
         except (InputError, UnavailableError) as error:
             _NO_REVIEW.set("", f"the VNFs stay where they are: {error}")
@@ -152,7 +146,7 @@ class Scheduler:
     def _release_finished(self, now: float) -> None:
         deployment, dead = self._reconciler.deployment, self._reconciler.dead
         is_due = now >= self._release_at and self._vnfs.finishers.done(deployment, dead)
-        if is_due and not (self._vnfs.down() or self.lacks_switches()):
+        if is_due and not (self._vnfs.down() or self._placer.lacks_switches()):
             try:
                 self._placer.release_finished()
             except UnavailableError as error:

@@ -15,6 +15,8 @@ from ppdc_controller.api.server import serve, serve_member
 from ppdc_controller.control import green
 from ppdc_controller.control.cluster.election import Election
 from ppdc_controller.control.controller import Controller, reread
+from ppdc_controller.control.decide.planning import require_loadable
+from ppdc_controller.control.decide.worker import template
 from ppdc_controller.control.leadership import Leadership
 from ppdc_controller.control.member import Member
 from ppdc_controller.control.state.running_config import require_runnable
@@ -27,6 +29,7 @@ log = logging.getLogger("ppdc")
 
 
 def assemble(config: Config, path: Path | None, rest: socket.socket) -> None:
+    template.start()
     if config.cluster and path:
         binding.provide(_member(config, config.cluster, path, rest))
         return
@@ -45,6 +48,7 @@ def _member(
     config: Config, cluster: ClusterConfig, path: Path, rest: socket.socket
 ) -> binding.Binding:
     require_runnable(config, 0)
+    require_loadable(config.planner)
     check = partial(connect, config, path.parent)  # reads the certificates, and calls no agent
     check()
     metrics, access = Metrics(), Access.of(config.api, rest.getsockname()[0], is_shared=True)
@@ -57,6 +61,7 @@ def _member(
 
     def restart() -> None:
         election.resign()
+        template.stop()
         logging.shutdown()
         os.execv(sys.executable, sys.orig_argv)
 
@@ -66,7 +71,9 @@ def _member(
             member.controller.reload()
             return
         try:
-            config = reread(path, config)
+            file = reread(path, config)
+            require_loadable(file.planner)
+            config = file
             log.info("reloaded %s", path)
         except InputError as error:
             log.error("reload refused, and the configuration is unchanged: %s", error)

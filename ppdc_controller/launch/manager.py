@@ -87,7 +87,7 @@ def _prepare_app(manager: Any, flags: Any) -> dict[int, socket.socket]:
 
     assemble(config, path and path.absolute(), rest)
 
-    # The manager would go on to make threads green, but the planner needs native ones.
+    # The manager would go on to make threads green, but slow work needs native ones.
     manager.hub.patch = lambda **_: None
     if framework.IS_RYU:
         stock_apps.move_web_server(manager.wsgi, flags, rest.getsockname()[1] + 1)
@@ -126,7 +126,7 @@ def _stop_on_signals() -> None:
     def on_signal(*_: Any) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: None)
-        # A plan in a native thread cannot be interrupted, so do not wait for it for ever.
+        # Work in a native thread cannot be interrupted, so do not wait for it for ever.
         signal.signal(signal.SIGALRM, lambda *_: os._exit(0))
         signal.alarm(STOP_SECONDS)
         eventlet.patcher.original("os").write(writer, b"!")

@@ -20,6 +20,7 @@ from ppdc_controller.model.chain import Chain, Vnf, check_addresses, waypoints
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.schema import (
     Bandwidth,
+    Bytes,
     FileName,
     Name,
     Seconds,
@@ -50,6 +51,7 @@ class PlannerConfig(Strict):
     mu: float | None = Field(default=None, ge=0, le=1e18)
     memory: SecondsOrZero = 3600.0
     max_utilization: float = Field(default=0.8, gt=0, le=1)
+    memory_limit: Annotated[Bytes, Field(ge=1e8)] = 2e9
 
     @field_validator("algorithm", "policy")
     @classmethod

@@ -6,7 +6,8 @@ from functools import partial
 import pytest
 
 from ppdc_controller.control import alarms
-from ppdc_controller.control.decide import placer
+from ppdc_controller.control.decide import choice, placer
+from ppdc_controller.control.decide.choice import Replan
 from ppdc_controller.control.state.recorder import NotStoredError
 from ppdc_controller.control.state.running_config import RunningConfig
 from ppdc_controller.model.chain import Chain
@@ -111,11 +112,11 @@ def test_a_nat_that_is_deleted_and_put_again_keeps_its_address(monkeypatch, seed
 
 def test_the_reason_for_a_hold_is_true(world):
     world.pin("web", "s2")
-    assert "pinned" in world.placer.replan("rest", dry_run=True).reason
+    assert "pinned" in world.placer.dry_run(Replan())[0].reason
     world.placer.unpin()
-    assert "pinned" not in world.placer.replan("rest").reason
+    assert "pinned" not in world.placer.request(Replan()).reason
     world.delete("web")
-    assert world.placer.replan("rest").reason == "there is no chain to place"
+    assert world.placer.request(Replan()).reason == "there is no chain to place"
 
 
 def test_a_pin_that_conflicts_with_exclude_is_named_and_a_good_reload_follows(world):
@@ -150,9 +151,9 @@ def test_a_chain_that_does_not_fit_is_an_alarm_until_it_is_deleted(monkeypatch):
 
 def test_a_failing_planner_is_an_alarm_until_it_works(world, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(placer, "choose", lambda *_: 1 / 0)
+        patch.setattr(choice, "_choose", lambda *_: 1 / 0)
         with pytest.raises(UnavailableError, match="ZeroDivisionError"):
-            world.placer.replan("rest")
+            world.placer.request(Replan())
         world.now += world.file.planner.period
         world.run(1)
         assert alarm_kinds() == {"planner"}

@@ -12,6 +12,7 @@ import eventlet
 
 from ppdc_controller.control import alarms, controller, green
 from ppdc_controller.control.act.markers import Markers
+from ppdc_controller.control.decide.worker import jobs, runner
 from ppdc_controller.control.fabric.switch import PortState, SwitchError
 from ppdc_controller.control.state import encoding
 from ppdc_controller.control.state.saved import Saved
@@ -151,6 +152,26 @@ class Agent:
         return None
 
 
+class Worker:
+    """Plans in this process, on the test's clock."""
+
+    def __init__(self):
+        self._kept = jobs.Kept()
+
+    def is_alive(self):
+        return True
+
+    def call(self, _, work, *args):
+        def job():
+            jobs.kept = self._kept
+            return work(*args)
+
+        return green.off_loop(job)
+
+    def end(self):
+        pass
+
+
 class InProcess:
     def __init__(self, monkeypatch, chains, seed=0, **config):
         self.now, self.random = 1000.0, random.Random(seed)
@@ -162,6 +183,8 @@ class InProcess:
             monkeypatch.setattr(kind, "_present", {})
         monkeypatch.setattr(green, "sleep", self.pause)
         monkeypatch.setattr(green, "off_loop", lambda work, *args: self.pause() or work(*args))
+        monkeypatch.setattr(runner, "Worker", Worker)
+        monkeypatch.setattr(jobs, "kept", jobs.Kept())
         monkeypatch.setattr(Markers, "drain", self.pause)
         monkeypatch.setattr(Markers, "refresh_caches", self.pause)
         monkeypatch.setattr(controller, "connect", lambda *_: self.agent)

@@ -1,8 +1,9 @@
-"""Whether and where to move, given a snapshot. It runs off the event loop."""
+"""Whether and where to move, given a snapshot. It runs in a worker process."""
 
 import contextlib
 import time
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ppdc_controller.control.decide.decision import Action
@@ -11,11 +12,10 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InfeasibleError, InputError, UnavailableError
 from ppdc_controller.model.placement import Placement
 from ppdc_controller.planner.plan import Plan
-from ppdc_controller.planner.policies.planner import OnlinePlanner
+from ppdc_controller.planner.plugins.algorithm import Feature
+from ppdc_controller.planner.plugins.policy import Policy
 from ppdc_controller.planner.problem import PlacementProblem
-from ppdc_controller.planner.solve import evaluate, solve
-
-_HURRY = 0.5  # seconds to plan in while traffic is being dropped
+from ppdc_controller.planner.solve import evaluate, or_default, solve
 
 
 class Choice(NamedTuple):
@@ -29,24 +29,45 @@ class Choice(NamedTuple):
         return self.staying.communication_cost if self.staying else 0.0
 
 
+Chooser = Callable[[Snapshot, frozenset[str]], Choice]
+"""Is given the pinned chains too. It is sent to a worker, so it must be picklable."""
+
+
+@dataclass(frozen=True)
+class Replan:
+    mu: float | None = None
+    algorithm: str | None = None
+
+    def __call__(self, snapshot: Snapshot, pinned: frozenset[str]) -> Choice:
+        return choose(snapshot, pinned, self.mu, self.algorithm)
+
+
+@dataclass(frozen=True)
+class Pin:
+    placement: Placement
+
+    def __call__(self, snapshot: Snapshot, _: frozenset[str]) -> Choice:
+        return manual(snapshot, self.placement)
+
+
 def choose(
     snapshot: Snapshot,
     pinned: frozenset[str],
     mu: float | None = None,
     algorithm: str | None = None,
     binding: frozenset[str] = frozenset(),
-    online: OnlinePlanner | None = None,
+    policy: Policy | None = None,
 ) -> Choice:
     """The chains in `pinned` stay where they are if they can; those in `binding` must.
 
-    A move is judged by the history that `online` keeps, or without it by the present rates.
+    A move is judged by `policy`, or without one by the present rates.
     """
     pinned |= snapshot.servers.held(snapshot.config.chains)
     problem = replace(snapshot.problem(mu), pinned=pinned)
-    # The paper's algorithms can neither share a switch nor keep a VNF to some switches.
-    shared = snapshot.sharing() > 1 or snapshot.crowded()
+    shared = snapshot.sharing() > 1 or bool(snapshot.crowded())
     limited = any(vnf.switches for chain in problem.chains for vnf in chain.vnfs)
-    algorithm = algorithm or ("exact" if shared or limited else snapshot.config.planner.algorithm)
+    needs = [Feature.SHARING] * shared + [Feature.SWITCHES] * limited
+    algorithm = algorithm or or_default(snapshot.config.planner.algorithm, *needs)
     # If nothing fits, allow the switches where VNFs failed to start, and then move pinned chains.
     attempts = [problem] if pinned else []
     if snapshot.avoided:
@@ -57,8 +78,8 @@ def choose(
         )
     for attempt in attempts:
         with contextlib.suppress(InfeasibleError):
-            return _choose(snapshot, attempt, algorithm, online)
-    return _choose(snapshot, replace(problem, pinned=binding), algorithm, online)
+            return _choose(snapshot, attempt, algorithm, policy)
+    return _choose(snapshot, replace(problem, pinned=binding), algorithm, policy)
 
 
 def salvage(snapshot: Snapshot, pinned: frozenset[str]) -> tuple[Choice | None, dict[str, str]]:
@@ -92,7 +113,7 @@ def manual(snapshot: Snapshot, placement: Placement) -> Choice:
 
 
 def _choose(
-    snapshot: Snapshot, problem: PlacementProblem, algorithm: str, online: OnlinePlanner | None
+    snapshot: Snapshot, problem: PlacementProblem, algorithm: str, policy: Policy | None
 ) -> Choice:
     staying = _staying(problem, algorithm)
     if staying is None:
@@ -121,11 +142,8 @@ def _choose(
     if snapshot.crowded():
         plan = _place(snapshot, replace(problem, capacity=snapshot.sharing()), algorithm).plan
         return Choice("migrate", "the fabric has grown, so the VNFs spread out", plan, staying)
-    planner = snapshot.config.planner
-    changes = {"algorithm": algorithm, "memory": planner.memory if online else 0.0}
-    advice = (online or OnlinePlanner()).review(
-        problem, time.monotonic(), planner.model_copy(update=changes)
-    )
+    planner = snapshot.config.planner.model_copy(update={"algorithm": algorithm})
+    advice = (policy or Policy("latest")).review(problem, time.monotonic(), planner)
     action: Action = "migrate" if advice.move else "hold"
     return Choice(action, advice.reason, advice.plan, advice.staying)
 
@@ -139,10 +157,8 @@ def _staying(problem: PlacementProblem, algorithm: str) -> Plan | None:
 
 def _place(snapshot: Snapshot, problem: PlacementProblem, algorithm: str) -> Choice:
     """Algo. 1 takes exactly one flow and none of the paper's knows pins, but this must succeed."""
-    algorithm = "exact" if algorithm == "primal-dual" or problem.pinned else algorithm
-    limit = snapshot.config.planner.time_limit
-    if snapshot.lost:
-        limit = min(limit, _HURRY)
+    algorithm = or_default(algorithm, Feature.FLOWS, *[Feature.PINS] * bool(problem.pinned))
+    limit = snapshot.time_limit()
     idle = [chain for chain in problem.chains if chain.name not in problem.demand.chains]
     if not idle:
         return Choice(

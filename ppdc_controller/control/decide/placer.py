@@ -3,19 +3,18 @@
 import contextlib
 import logging
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
 
 from ppdc_controller.control import events, green
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
-from ppdc_controller.control.act.rollout import Outcome, Rollout
+from ppdc_controller.control.act.rollout import Outcome
 from ppdc_controller.control.alarms import AlarmKind
-from ppdc_controller.control.decide.choice import Choice, choose, manual, salvage
+from ppdc_controller.control.decide.choice import Choice, Chooser, Pin
 from ppdc_controller.control.decide.decision import Action, Decision, is_routine, with_newest
+from ppdc_controller.control.decide.mover import Mover
+from ppdc_controller.control.decide.planning import Planning
 from ppdc_controller.control.decide.snapshot import Snapshot
-from ppdc_controller.control.decide.watchdog import Watchdog
 from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.control.phase import LifeCycle
 from ppdc_controller.control.state.recorder import NotStoredError, Recorder
@@ -25,14 +24,10 @@ from ppdc_controller.control.traffic.rates import Rates
 from ppdc_controller.control.traffic.ratios import Ratios
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.model.placement import Assignment, Placement
-from ppdc_controller.planner.policies.planner import OnlinePlanner
+from ppdc_controller.model.placement import Placement
 from ppdc_controller.steering.deployment import Deployment
 
 log = logging.getLogger("ppdc")
-
-T = TypeVar("T")
-Chooser = Callable[[Snapshot, frozenset[str]], Choice]  # given the pinned chains too
 
 _UNPLACED = AlarmKind("chain_unplaced", "", level=logging.ERROR)
 
@@ -58,9 +53,10 @@ class Placer:
         self.pinned = frozenset(saved.pins) & {chain.name for chain in self.config.chains}
         self.unplaced: dict[str, str] = {}  # why, for each chain that has no placement
         self.failure: str | None = None  # of the last move
-        self._shared: list[str] = []  # the switches last logged as shared
-        self._lock, self._watchdog = green.Lock(), Watchdog()
-        self._online = OnlinePlanner()
+        self.planning = Planning(self.config.planner, self.needs_repair)
+        self._mover = Mover(network, vnfs, reconciler, recorder)
+        self._lock = green.Lock()
+        self._changes = 0  # under way, or waiting for the lock
         self._network, self._rates, self._reconciler, self._vnfs = network, rates, reconciler, vnfs
         self._ratios, self._recorder, self._on_decision = ratios, recorder, on_decision
 
@@ -79,26 +75,21 @@ class Placer:
         config = config or self.config
         return Snapshot(self._network, rates, self._ratios, deployment, self._vnfs, config)
 
-    def replan(
-        self,
-        trigger: str,
-        *,
-        mu: float | None = None,
-        algorithm: str | None = None,
-        dry_run: bool = False,
-    ) -> Decision:
-        def chooser(snapshot: Snapshot, pinned: frozenset[str]) -> Choice:
-            return choose(snapshot, pinned, mu, algorithm)
+    def lacks_switches(self) -> bool:
+        """Whether some VNF has no switch in the served part of the fabric."""
+        deployment, served = self._reconciler.deployment, self._network.served()
+        return not all(map(deployment.replicas, deployment.chains)) or any(
+            instance.switch not in served for instance in deployment.instances.values()
+        )
 
-        return self.request(chooser, trigger=trigger, dry_run=dry_run)
+    def needs_repair(self) -> bool:
+        return self.lacks_switches() or bool(self._vnfs.down() and not self._vnfs.has_no_agent)
 
     def review(self) -> None:
         """The periodic decision, from the history of the traffic. An idle network gets none."""
         with self._transaction():
             snapshot = self.snapshot()
-            choice = self._plan(
-                choose, snapshot, self.pinned, None, None, frozenset(), self._online
-            )
+            choice = self.planning.review(snapshot, self.pinned, lambda: self._changes > 1)
             if choice.action != "hold" or choice.cost_before:
                 self._carry_out("period", snapshot, choice)
             deployment, wiring = self._reconciler.deployment, self._network.wiring()
@@ -108,14 +99,14 @@ class Placer:
                 and any(slot.replica for slot in deployment.instances)
             ):
                 # The links have changed, so pairs choose their replica again.
-                self._move(snapshot, snapshot.current, snapshot.assignment, forced=False)
+                self._mover.move(snapshot, snapshot.current, snapshot.assignment, forced=False)
 
     def repair(self, trigger: str) -> None:
         """Places and starts whatever needs it. A chain that does not fit drops its traffic."""
         with self._transaction():
             snapshot = self.snapshot()
             try:
-                choice, unplaced = self._plan(salvage, snapshot, self.pinned)
+                choice, unplaced = self.planning.salvage(snapshot, self.pinned)
                 kept = choice.plan.placement if choice else {}
                 self.pinned -= frozenset(unplaced)
             except UnavailableError as error:  # the planner failed, so what is placed stays
@@ -130,36 +121,35 @@ class Placer:
                     is_done = not self._carry_out(trigger, snapshot, choice).outcome.undone
                 kept = choice.staying.placement if choice.staying else kept
             if not is_done:
-                self._move(snapshot, kept, snapshot.assignment, forced=True)
+                self._mover.move(snapshot, kept, snapshot.assignment, forced=True)
             self._set_unplaced(unplaced)
 
     def release_finished(self) -> None:
         """Takes out of the path the old instances whose connections are over."""
         with self._transaction():
             snapshot = self.snapshot()
-            if self._move(snapshot, snapshot.current, snapshot.assignment, forced=False).undone:
+            if self._mover.move(
+                snapshot, snapshot.current, snapshot.assignment, forced=False
+            ).undone:
                 raise UnavailableError("an old instance could not be taken out of the path")
 
     def pin(self, placement: Placement) -> Decision:
         chains = frozenset(slot.chain for slot in placement)
-        return self.request(lambda snapshot, _: manual(snapshot, placement), chains)
+        return self.request(Pin(placement), chains)
 
-    def request(
-        self,
-        chooser: Chooser,
-        pins: frozenset[str] = frozenset(),
-        *,
-        trigger: str = "rest",
-        dry_run: bool = False,
-    ) -> Decision:
+    def dry_run(self, chooser: Chooser) -> tuple[Decision, Choice, Snapshot]:
+        with self._transaction():
+            snapshot = self.snapshot()
+            choice = self.planning.request(chooser, snapshot, self.pinned)
+            return _decision(None, "rest", snapshot, choice, Outcome()), choice, snapshot
+
+    def request(self, chooser: Chooser, pins: frozenset[str] = frozenset()) -> Decision:
         """Carries out an operator's choice, and then pins these chains."""
         with self._transaction():
             snapshot = self.snapshot()
-            choice = self._plan(chooser, snapshot, self.pinned)
-            if dry_run:
-                return _decision(None, trigger, snapshot, choice, Outcome())
+            choice = self.planning.request(chooser, snapshot, self.pinned)
             pinned = self.pinned | pins
-            decision = self._carry_out(trigger, snapshot, choice, self._intent(pinned))
+            decision = self._carry_out("rest", snapshot, choice, self._intent(pinned))
             if not decision.outcome.undone:
                 self.pinned = pinned
             return decision
@@ -193,7 +183,7 @@ class Placer:
                 snapshot = self.snapshot(config)
                 scope = snapshot.narrowed([c for c in config.chains if c.name not in unplaceable])
                 binding = self.pinned & unchanged
-                choice = self._plan(choose, scope, self.pinned | unchanged, None, None, binding)
+                choice = self.planning.place(scope, self.pinned | unchanged, binding)
                 same = config.chains == self.config.chains and choice.action == "hold"
                 action: Action = "hold" if same else "place"
                 choice = choice._replace(action=action, reason="the configuration changed")
@@ -215,10 +205,12 @@ class Placer:
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[None]:
         """One change at a time. A request commits what it asks for; its decision follows here."""
+        self._changes += 1
         with self._lock:
             try:
                 yield
             finally:
+                self._changes -= 1
                 self._recorder.record(self._intent())
 
     def _intent(
@@ -239,43 +231,6 @@ class Placer:
         what = "cannot be placed, so its traffic is dropped"
         _UNPLACED.sync({name: f"chain {name} {what}: {why}" for name, why in unplaced.items()})
 
-    def _plan(self, work: Callable[..., T], *args: Any) -> T:
-        return self._watchdog.run(self.config.planner.time_limit, work, *args)
-
-    def _move(
-        self,
-        snapshot: Snapshot,
-        placement: Placement,
-        assignment: Assignment,
-        request: SavedIntent | None = None,
-        *,
-        forced: bool,
-    ) -> Outcome:
-        """Only a repair, which is forced and serves no request, goes on without being stored."""
-
-        def commit(deployment: Deployment) -> None:
-            if request:
-                self._recorder.commit(request, self._reconciler.to_save(deployment))
-
-        if self._recorder.is_failing and (request or not forced):
-            self._recorder.commit()  # so as to start no instance in vain
-        parts = self._network, self._vnfs, self._reconciler
-        goal = snapshot.dpids(placement), snapshot.assigned(assignment)
-        outcome = Rollout(*parts, snapshot.config.chains, *goal, forced=forced, commit=commit).run()
-        if not outcome.undone:
-            self._log_sharing(snapshot.config, placement)
-        return outcome
-
-    def _log_sharing(self, config: Config, placement: Placement) -> None:
-        counts = Counter(placement.values())
-        shared = [switch for switch, count in counts.items() if count > 1 and config.may_share]
-        if shared and shared != self._shared:
-            log.info(
-                "too few switches for one VNF each, so the default chain's VNFs share %s",
-                " and ".join(shared),
-            )
-        self._shared = shared
-
     def _carry_out(
         self,
         trigger: str,
@@ -289,7 +244,9 @@ class Placer:
         outcome = Outcome()
         if choice.action != "hold":
             plan, forced = choice.plan, forced and choice.action == "place"
-            outcome = self._move(snapshot, plan.placement, plan.assignment, request, forced=forced)
+            outcome = self._mover.move(
+                snapshot, plan.placement, plan.assignment, request, forced=forced
+            )
             self.failure = outcome.failure
             if not outcome.undone:
                 placed = {slot.chain for slot in plan.placement}

@@ -4,9 +4,10 @@ import secrets
 from functools import partial
 from typing import Any, NamedTuple
 
-from ppdc_controller.control.decide.choice import Choice, manual
+from ppdc_controller.control import green
+from ppdc_controller.control.decide.choice import Choice, Chooser, manual
 from ppdc_controller.control.decide.decision import Decision, Record
-from ppdc_controller.control.decide.placer import Chooser, Placer
+from ppdc_controller.control.decide.placer import Placer
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.model.errors import InputError, NotFoundError
 from ppdc_controller.model.placement import Placement, Slot
@@ -16,8 +17,8 @@ _MOST_KEPT = 32
 
 
 class OutOfDateError(InputError):
-    def __init__(self, why: str) -> None:
-        super().__init__(f"the preview is out of date: {why}")
+    def __str__(self) -> str:
+        return f"the preview is out of date: {self.args[0]}"
 
 
 class _Preview(NamedTuple):
@@ -33,16 +34,11 @@ class Previews:
 
     def show(self, chooser: Chooser, pins: frozenset[str] = frozenset()) -> Record:
         """A dry run. Unless it is a hold, `preview` is the name to apply it by."""
-        made: list[_Preview] = []
-
-        def noting(snapshot: Snapshot, pinned: frozenset[str]) -> Choice:
-            made.append(_Preview(chooser(snapshot, pinned), _basis(snapshot, pinned), pins))
-            return made[0].choice
-
-        decision, name = self._placer.request(noting, dry_run=True), None
+        decision, choice, snapshot = self._placer.dry_run(chooser)
+        pinned, name = self._placer.pinned, None
         if decision.action != "hold":
             name = secrets.token_hex(8)  # a count would name another preview after a restart
-            self._kept[name] = made[0]
+            self._kept[name] = _Preview(choice, green.off_loop(_basis, snapshot, pinned), pins)
             if len(self._kept) > _MOST_KEPT:
                 del self._kept[next(iter(self._kept))]
         return {**decision.to_json(), "preview": name}

@@ -27,9 +27,11 @@ from ppdc_controller.planner.problem import PlacementProblem, configured, least_
 from ppdc_controller.steering.classify import class_id
 from ppdc_controller.steering.deployment import Deployment
 
+_HURRY = 0.5  # seconds to plan in while traffic is being dropped
+
 
 class Snapshot:
-    """Copies what it needs when made, so its methods are safe to run off the event loop."""
+    """Copies what it needs when made, so it can be used in another thread or process."""
 
     def __init__(
         self,
@@ -113,9 +115,9 @@ class Snapshot:
             raise UnavailableError("no switch has connected")
         return _fabric(self.graph, min(self._served))
 
-    def problem(self, mu: float | None = None) -> PlacementProblem:
+    def problem(self, mu: float | None = None, *, with_traffic: bool = True) -> PlacementProblem:
         fabric = self.fabric()
-        demand = self.demand(fabric)
+        demand = self.demand(fabric) if with_traffic else Demand.of(fabric, ())
         problem = configured(self.config, fabric, demand, self.current, mu, self._state_bytes)
         chains = Traffic(self.servers.limit(self.config.chains), self._ratios).chains
         problem = replace(problem, chains=chains, assignment=self.assignment)
@@ -125,6 +127,11 @@ class Snapshot:
         if crowded := self.crowded():  # they may stay until they are moved apart
             problem = replace(problem, capacity={"default": self.sharing(), **crowded})
         return problem
+
+    def time_limit(self) -> float:
+        """For placing what has no switch."""
+        limit = self.config.planner.time_limit
+        return min(limit, _HURRY) if self.lost else limit
 
     def displaced(self) -> list[Slot]:
         """The VNFs that are not running, and must leave a switch that has no agent."""
@@ -167,6 +174,19 @@ class Snapshot:
         other.config = self.config.with_chains(chains)
         other.current = {slot: at for slot, at in self.current.items() if slot.chain in names}
         other.down = [slot for slot in self.down if slot.chain in names]
+        return other
+
+    def with_algorithm(self, algorithm: str) -> "Snapshot":
+        other = copy.copy(self)
+        planner = self.config.planner.model_copy(update={"algorithm": algorithm})
+        other.config = self.config.model_copy(update={"planner": planner})
+        return other
+
+    def packed(self) -> "Snapshot":
+        """For a worker, which keeps the graph from job to job and needs no wiring."""
+        other = copy.copy(self)
+        del other.graph
+        other._deployment = Deployment(self._deployment.chains)
         return other
 
     def replica(self, chain: Chain, client: str, server: str) -> int:

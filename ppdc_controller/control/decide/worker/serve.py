@@ -19,7 +19,7 @@ SHOW_STACK = signal.SIGUSR1
 _PR_SET_PDEATHSIG, _PR_SET_NAME = 1, 15
 
 
-def serve(jobs: socket.socket, report: int, template: int) -> None:
+def serve(jobs: socket.socket, stack: int, template: int) -> None:
     """A job is a function and its arguments. What it raises ends the worker."""
     _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() != template:
@@ -27,7 +27,7 @@ def serve(jobs: socket.socket, report: int, template: int) -> None:
     set_name("ppdc-planner")
     with contextlib.suppress(OSError):  # if the machine runs out of memory, this goes first
         Path("/proc/self/oom_score_adj").write_text("1000")
-    _show_stack_at_end(report)
+    _show_stack_at_end(stack)
     own, incoming = os.getpid(), jobs.makefile("rb")
     with contextlib.suppress(ConnectionError):
         while header := incoming.read(LENGTH.size):
@@ -58,17 +58,24 @@ def _prctl(option: int, value: int | bytes) -> None:
         prctl(option, value, 0, 0, 0)
 
 
-def _show_stack_at_end(report: int) -> None:
+def _show_stack_at_end(stack: int) -> None:
     own = os.getpid()
-    faulthandler.enable(report)
+    faulthandler.enable(stack)
     for number in SHOW_STACK, signal.SIGTERM:
         signal.signal(number, signal.SIG_DFL)
-        faulthandler.register(number, report, chain=True)
+        faulthandler.register(number, stack, chain=True)
+
+    def keep_quiet() -> None:
+        faulthandler.disable()
+        for number in SHOW_STACK, signal.SIGTERM:
+            faulthandler.unregister(number)
+
+    os.register_at_fork(after_in_child=keep_quiet)  # a child's stack would be taken for ours
 
     def showing(end: Callable[..., Any], is_fatal: Callable[..., bool]) -> Callable[..., Any]:
         def call(*args: Any) -> Any:
             if os.getpid() == own and is_fatal(*args):
-                faulthandler.dump_traceback(report)
+                faulthandler.dump_traceback(stack)
             return end(*args)
 
         return call

@@ -78,7 +78,8 @@ class _Template:
         _drop_files(keep={2, orders.fileno()})
         serve.set_name("ppdc-template")
         self._orders = orders
-        self._workers: dict[int, tuple[socket.socket, socket.socket]] = {}  # by process id
+        # By process id: its sockets, and the file that gets its stack.
+        self._workers: dict[int, tuple[socket.socket, socket.socket, int]] = {}
         self._woken, self._waker = socket.socketpair()
         self._waker.setblocking(False)
         signal.set_wakeup_fd(self._waker.fileno())
@@ -94,12 +95,12 @@ class _Template:
 
     def _step(self) -> bool:
         poll = select.poll()
-        for each in self._orders, self._woken, *(report for _, report in self._workers.values()):
+        for each in self._orders, self._woken, *(own[1] for own in self._workers.values()):
             poll.register(each, select.POLLIN)
         ready = dict(poll.poll())
         if self._woken.fileno() in ready:
             self._woken.recv(4096)
-        for pid, (_, report) in list(self._workers.items()):
+        for pid, (_, report, _) in list(self._workers.items()):
             if os.waitid(os.P_PID, pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
                 self._end(pid)
             elif report.fileno() in ready:
@@ -119,10 +120,11 @@ class _Template:
             os.setpgid(0, 0)
             signal.set_wakeup_fd(-1)
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-            _drop_files(keep={2, jobs.fileno(), report.fileno()})
-            serve.serve(jobs, report.fileno(), template)
+            _drop_files(keep={2, jobs.fileno(), stack})
+            serve.serve(jobs, stack, template)
 
-        template = os.getpid()
+        # faulthandler writes word by word, so a deep stack would fill a socket and block.
+        template, stack = os.getpid(), os.memfd_create("stack")
         for each in jobs, report:
             each.setblocking(True)
             each.set_inheritable(False)
@@ -131,20 +133,23 @@ class _Template:
         except OSError:  # the controller sees the sockets close, and tries again later
             jobs.close()
             report.close()
+            os.close(stack)
             return
         if not pid:
             _run_child(work)
-        self._workers[pid] = jobs, report
+        self._workers[pid] = jobs, report, stack
 
     def _end(self, pid: int) -> None:
         """With the processes that it started."""
-        jobs, report = self._workers.pop(pid)
+        jobs, report, stack = self._workers.pop(pid)
         for kill in os.kill, os.killpg:
             with contextlib.suppress(OSError):
                 kill(pid, signal.SIGKILL)
         status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+        last_words = os.pread(stack, 2**16, 0) + f"\nexit {status}\n".encode()
+        os.close(stack)
         with contextlib.suppress(OSError):
-            report.send(f"\nexit {status}\n".encode(), socket.MSG_DONTWAIT)
+            report.send(last_words, socket.MSG_DONTWAIT)
         for each in jobs, report:
             with each, contextlib.suppress(OSError):
                 each.shutdown(socket.SHUT_RDWR)  # a child that left the group has copies
