@@ -34,4 +34,4 @@ def first_exact():
         for name in [name for name in sys.modules if name.startswith("ppdc_controller")]:
             del sys.modules[name]
         with mock.patch.object(sys, "path", [f"{folder}/{FIRST_RELEASE}", *sys.path]):
-            return importlib.import_module("ppdc_controller.planner.algorithms.exact").exact
+            return importlib.import_module("ppdc_controller.planner.exact").exact
