@@ -104,7 +104,7 @@ def _placing(api: Operations, controller: Controller) -> None:
 
     @api.add("POST", "/replan", schemas.Decision, schemas.ReplanRequest)
     def post_replan(body: schemas.ReplanRequest) -> Json:
-        """Plan now. Answers once the decision's rules are live."""
+        """Plan now; `algorithm` must be a built-in name. Answers once the rules are live."""
         require_fabric()
         replan = Replan(body.mu, body.algorithm)
         return previews.show(replan) if body.dry_run else placer.request(replan).to_json()
