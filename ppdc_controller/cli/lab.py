@@ -50,7 +50,7 @@ def lab(
     from ppdc_controller.lab.agent import AgentProcess
     from ppdc_controller.lab.blueprint import changes, with_hosts
     from ppdc_controller.lab.controller import attach, parse_address
-    from ppdc_controller.lab.network import Lab
+    from ppdc_controller.lab.network import EmulatedNetwork
     from ppdc_controller.lab.prompt import prompt
     from ppdc_controller.lab.servers import ServerLab
     from ppdc_controller.lab.shaping import advice
@@ -61,12 +61,12 @@ def lab(
     graph = with_hosts(nx.Graph(read_topology(topology)))  # parallel links become one
     exit_on_signals()
     if servers:
-        network: Lab = ServerLab(
+        network: EmulatedNetwork = ServerLab(
             graph, addresses, servers, agent_config, bandwidth=bandwidth, delay=delay
         )
     else:
         agent = AgentProcess(agent_socket, agent_config)
-        network = Lab(graph, addresses, agent=agent, bandwidth=bandwidth, delay=delay)
+        network = EmulatedNetwork(graph, addresses, agent=agent, bandwidth=bandwidth, delay=delay)
     with network:
         notes = *changes(network.graph), *advice(network.shapings, network.size["links"])
         for line in (*network.describe(), *notes):

@@ -8,7 +8,7 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.vnf.timeouts import stretched
 
@@ -28,7 +28,7 @@ class Connections:
 
     def __init__(
         self,
-        lab: Lab,
+        lab: EmulatedNetwork,
         src: str,
         dst: str | Sequence[str],
         count: int = 1,

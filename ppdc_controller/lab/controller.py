@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ppdc_controller.api.client import TOKEN_VARIABLE, Client
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import Resource, spawn, uninterrupted, wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf.timeouts import stretched
@@ -115,14 +115,14 @@ def wait_ready(api: Client, timeout: float = 60, **counts: int) -> None:
         raise UnavailableError(f"{error}{why}" if status else error) from None
 
 
-def introduce(lab: Lab, api: Client, timeout: float = 60) -> None:
+def introduce(lab: EmulatedNetwork, api: Client, timeout: float = 60) -> None:
     """Wait until the controller has found the fabric, then make every host known to it."""
     wait_ready(api, timeout, **lab.size)
     lab.announce()
     wait_ready(api, timeout, hosts=len(lab.hosts))
 
 
-def attach(lab: Lab, api: Client) -> str:
+def attach(lab: EmulatedNetwork, api: Client) -> str:
     """Introduce the lab to a controller that may not be there, and say how that went."""
     try:
         api.get("/status")

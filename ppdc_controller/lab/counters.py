@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 
 _RECEIVED, _SENT = 0, 8  # the byte columns of /proc/net/dev
 
 
-def link_bytes(lab: Lab) -> int:
+def link_bytes(lab: EmulatedNetwork) -> int:
     """Frame bytes so far, summed over both directions of every link, hosts' links included.
 
     A VNF's own ports are not links. Discovery frames count, and on the userspace datapath so does

@@ -17,7 +17,7 @@ from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import ControllerProcess, free_ports, introduce
 from ppdc_controller.lab.counters import link_bytes
 from ppdc_controller.lab.machine import check_machine
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.lab.web import Fetches, Origin
@@ -58,7 +58,7 @@ def run_demo(keep: bool = False) -> None:
         _say(f"Starting `ryu-manager ppdc_controller`, `ppdc agent` and a k={K} fat-tree")
         controller = stack.enter_context(ControllerProcess(directory, config, _ports(keep)))
         agent = AgentProcess(directory / "agent.sock")
-        lab = stack.enter_context(Lab(fat_tree(K), [controller.address], agent=agent))
+        lab = stack.enter_context(EmulatedNetwork(fat_tree(K), [controller.address], agent=agent))
         stack.callback(controller.stop)  # or it would replace the instances as they are removed
         _say(f"  {lab.ovs}")
         introduce(lab, controller.api)
@@ -138,7 +138,7 @@ def _sum_up(stream: Stream, transfer: Connections) -> None:
     )
 
 
-def _keep_shifting(lab: Lab, api: Client, origins: list[Origin], first: int) -> None:
+def _keep_shifting(lab: EmulatedNetwork, api: Client, origins: list[Origin], first: int) -> None:
     _say(f"\nDashboard: {api.url}/")
     _say(f"The clients shift every {SHIFT_SECONDS} s. Press Re-plan, or wait for the planner.")
     _say("Ctrl-C stops everything.")
@@ -152,11 +152,11 @@ def _say(line: str) -> None:
     print(line, flush=True)
 
 
-def _hosts(lab: Lab, pod: int) -> list[str]:
+def _hosts(lab: EmulatedNetwork, pod: int) -> list[str]:
     return [host for host in lab.hosts if lab.graph.nodes[host]["pod"] == pod]
 
 
-def _try_telnet(lab: Lab, src: str) -> None:
+def _try_telnet(lab: EmulatedNetwork, src: str) -> None:
     """Nothing listens, so a SYN that got through would be refused at once."""
     with lab.open_socket(src, socket.SOCK_STREAM) as client:
         client.settimeout(stretched(0.5))
@@ -170,7 +170,7 @@ def _try_telnet(lab: Lab, src: str) -> None:
 
 
 @contextmanager
-def _clients(lab: Lab, origin: Origin, pod: int) -> Iterator[list[Fetches]]:
+def _clients(lab: EmulatedNetwork, origin: Origin, pod: int) -> Iterator[list[Fetches]]:
     """The hosts of a pod's first rack."""
     a, b = _hosts(lab, pod)[:2]
     with Fetches(lab, a, origin, PAUSE) as one:
@@ -187,7 +187,7 @@ def _fetched(clients: list[Fetches]) -> list[float]:
 
 
 def _wait_until_measured(
-    lab: Lab, api: Client, origin: Origin, clients: list[Fetches], trickling: str
+    lab: EmulatedNetwork, api: Client, origin: Origin, clients: list[Fetches], trickling: str
 ) -> None:
     """Until these clients are in the rates, and those before them have left."""
     present = {lab.ip(each.client) for each in clients}
@@ -210,7 +210,9 @@ def _wait_until_hitting(api: Client, clients: list[Fetches]) -> None:
     _say(f"  measured: the cache sends {ratio:.0f} bytes for each that {ORIGIN} sends it")
 
 
-def _follow(lab: Lab, controller: ControllerProcess, origin: Origin, clients: list[Fetches]) -> int:
+def _follow(
+    lab: EmulatedNetwork, controller: ControllerProcess, origin: Origin, clients: list[Fetches]
+) -> int:
     """Gives the number of requests that reached the origin during and after the move."""
     before = _show_fetches("before:", lab, controller.api, origin, clients)
     served = origin.served
@@ -221,7 +223,7 @@ def _follow(lab: Lab, controller: ControllerProcess, origin: Origin, clients: li
 
 
 def _show_fetches(
-    when: str, lab: Lab, api: Client, origin: Origin, clients: list[Fetches]
+    when: str, lab: EmulatedNetwork, api: Client, origin: Origin, clients: list[Fetches]
 ) -> float:
     """Gives the bytes that all links carried, by the kernel's counters, for each fetch."""
     done, carried = [len(each.seconds) for each in clients], link_bytes(lab)

@@ -25,7 +25,7 @@ ETH_P_ARP = 0x0806
 _INERT_FRAME = "0180c200000e02000000000088cc".ljust(120, "0")  # LLDP that says nothing
 
 
-class Lab(Resource):
+class EmulatedNetwork(Resource):
     """A context manager for a running network. Hosts send no IPv4 or ARP until told to.
 
     `bandwidth` and `delay` apply each way to the links between switches that have no attribute of

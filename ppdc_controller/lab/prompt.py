@@ -9,11 +9,11 @@ from mininet.cli import CLI
 from mininet.log import lg, output, setLogLevel
 from mininet.util import quietRun
 
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.model.errors import InputError
 
 
-def prompt(lab: Lab) -> None:
+def prompt(lab: EmulatedNetwork) -> None:
     """Run commands until `exit`, the end of the input, or Ctrl-C at the prompt."""
     setLogLevel("output")
     if sys.stdin.isatty():

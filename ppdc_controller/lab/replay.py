@@ -17,7 +17,7 @@ from ppdc_controller.lab.blueprint import blueprint
 from ppdc_controller.lab.controller import ControllerProcess, free_ports, introduce
 from ppdc_controller.lab.counters import link_bytes
 from ppdc_controller.lab.machine import check_machine
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.traffic import FULL_FRAME, HEADERS, LAST_PACKET_WAIT
 from ppdc_controller.model.cost import aggregate, communication_cost
 from ppdc_controller.model.errors import InputError
@@ -62,7 +62,7 @@ def replay(
     with ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-replay-")))
         controller = stack.enter_context(ControllerProcess(directory, config, free_ports(2)))
-        lab = stack.enter_context(Lab(graph, [controller.address]))
+        lab = stack.enter_context(EmulatedNetwork(graph, [controller.address]))
         introduce(lab, controller.api)
         sockets = {}
         for end in np.union1d(traffic.src, traffic.dst).tolist():

@@ -20,7 +20,7 @@ from ppdc_controller.lab.management import (
     Namespace,
     seen_from_servers,
 )
-from ppdc_controller.lab.network import Address, Lab
+from ppdc_controller.lab.network import Address, EmulatedNetwork
 from ppdc_controller.lab.openvswitch import OpenVSwitch, datapath, folders, start_daemons
 from ppdc_controller.lab.system import environment, spawn, wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
@@ -75,8 +75,8 @@ class Server:
         return bool(run(*self.prefix, "ss", "-Hlnt", f"sport = {AGENT_PORT}"))
 
 
-class ServerLab(Lab):
-    """The switches are dealt out to `count` servers in turn. `options` are those of `Lab`."""
+class ServerLab(EmulatedNetwork):
+    """The switches are dealt out to `count` servers in turn. `options` go to the base class."""
 
     CONTROLLER = "the controller as above"
 

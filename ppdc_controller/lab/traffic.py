@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ppdc_controller.agent.queues import SO_RCVBUFFORCE
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.vnf.timeouts import stretched
 
 HEADERS = 14 + 20 + 8  # Ethernet, IPv4, UDP
@@ -47,7 +47,7 @@ class Stream:
 
     def __init__(
         self,
-        lab: Lab,
+        lab: EmulatedNetwork,
         src: str,
         dst: str,
         rate: float,

@@ -9,7 +9,7 @@ from http.client import HTTPConnection, HTTPException
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.vnf.timeouts import stretched
 
 PORT = 80
@@ -18,7 +18,7 @@ PORT = 80
 class Origin:
     """`served` counts the requests that reached it."""
 
-    def __init__(self, lab: Lab, host: str, size: int) -> None:
+    def __init__(self, lab: EmulatedNetwork, host: str, size: int) -> None:
         self.host, self.ip, self.page, self.served = host, lab.ip(host), os.urandom(size), 0
         origin = self
 
@@ -54,7 +54,7 @@ class Origin:
 class Fetches:
     """Fetches the page every `interval` seconds, on a new connection each time, until stopped."""
 
-    def __init__(self, lab: Lab, client: str, origin: Origin, interval: float) -> None:
+    def __init__(self, lab: EmulatedNetwork, client: str, origin: Origin, interval: float) -> None:
         self.client = client
         self.seconds: list[float] = []  # of each fetch that arrived intact
         self.failures: list[str] = []

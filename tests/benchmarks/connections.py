@@ -11,7 +11,7 @@ from pathlib import Path
 from ppdc_controller.agent.system import namespace_of, run
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.agent.test_true_state import acknowledged
@@ -87,7 +87,7 @@ def main():
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         agent = AgentProcess(folder / "agent.sock")
-        lab = stack.enter_context(Lab(leaf_spine(2, 2, 2), agent=agent))
+        lab = stack.enter_context(EmulatedNetwork(leaf_spine(2, 2, 2), agent=agent))
         proxy = stack.enter_context(Proxy(agent))
         guard = {"match": {"src": lab.ip("h2")}, "symmetric": True, "vnfs": [firewall("g", DENIED)]}
         chains = [

@@ -12,7 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 from ppdc_controller.lab.controller import MANAGER, ControllerProcess, introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.benchmarks.baseline import unpack
@@ -84,7 +84,7 @@ def trial(report, lab, folder, old, *, old_agent, old_controller):
 def main():
     require_private_network()
     report = Report()
-    with tempfile.TemporaryDirectory() as name, Lab(leaf_spine(2, 3, 1)) as lab:
+    with tempfile.TemporaryDirectory() as name, EmulatedNetwork(leaf_spine(2, 3, 1)) as lab:
         folder = Path(name)
         old = unpack(RELEASE, folder)
         before = trial(report, lab, folder / "a", old, old_agent=True, old_controller=False)

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from ppdc_controller.lab.controller import MANAGER, ControllerProcess, introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.model.topologies import fat_tree
 from tests.benchmarks.baseline import first_release
 from tests.benchmarks.report import Report
@@ -95,7 +95,7 @@ def main():
     options = parser.parse_args()
     require_private_network()
     report, found = Report(), {}
-    with Lab(fat_tree(4), bandwidth=BANDWIDTH) as lab:
+    with EmulatedNetwork(fat_tree(4), bandwidth=BANDWIDTH) as lab:
         for name in options.only or CASES:
             with tempfile.TemporaryDirectory() as folder:
                 found[name], early, late = run(lab, Path(folder), name, options.rest)

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from ppdc_controller.lab.controller import wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import fat_tree
@@ -61,7 +61,7 @@ def main():
     report = Report()
     with (
         tempfile.TemporaryDirectory() as folder,
-        Lab(fat_tree(8)) as lab,
+        EmulatedNetwork(fat_tree(8)) as lab,
         Controller(Path(folder), MANUAL) as controller,
     ):
         start(report, lab, controller)

@@ -15,7 +15,7 @@ from pathlib import Path
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import leaf_spine
 from tests.benchmarks.report import Report
@@ -120,7 +120,7 @@ def main():
         programs = {"programs": {"bridge": {"run": ["sh", "-c", BRIDGE]}}}
         (folder / "agent.yaml").write_text(json.dumps(programs))
         agent = AgentProcess(folder / "agent.sock", folder / "agent.yaml")
-        lab = stack.enter_context(Lab(leaf_spine(2, 2, len(SERVERS)), agent=agent))
+        lab = stack.enter_context(EmulatedNetwork(leaf_spine(2, 2, len(SERVERS)), agent=agent))
         config = configuration(
             agent.socket, chains=chains(lab), switches={"capacity": len(SERVERS)}
         )

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from tests.benchmarks.report import Report
 from tests.support.network import Controller, require_private_network
@@ -49,7 +49,7 @@ def moved_to(controller):
 def on_real_switches():
     with (
         tempfile.TemporaryDirectory() as folder,
-        Lab(GRAPH) as lab,
+        EmulatedNetwork(GRAPH) as lab,
         Controller(Path(folder), {}) as controller,
     ):
         introduce(lab, controller.api)

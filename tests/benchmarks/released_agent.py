@@ -7,7 +7,7 @@ from pathlib import Path
 from unittest import mock
 
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.openvswitch import open_vswitch
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.topologies import leaf_spine
@@ -48,7 +48,7 @@ def connect(lab, stack):
 
 
 def under_the_controller(report, source, folder, stack):
-    lab = stack.enter_context(Lab(leaf_spine(2, 2, 2)))
+    lab = stack.enter_context(EmulatedNetwork(leaf_spine(2, 2, 2)))
     agent = released_agent(source, folder / "run/agent.sock")
     stack.callback(agent.close)
     chains = [{"name": "c", "symmetric": True, "vnfs": [firewall("fw", 23)]}]

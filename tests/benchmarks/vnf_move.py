@@ -14,7 +14,7 @@ from pathlib import Path
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import ControllerProcess, introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
@@ -102,7 +102,9 @@ def main():
     report = Report()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        lab = stack.enter_context(Lab(fat_tree(4), agent=AgentProcess(folder / "agent.sock")))
+        lab = stack.enter_context(
+            EmulatedNetwork(fat_tree(4), agent=AgentProcess(folder / "agent.sock"))
+        )
         proxy = stack.enter_context(Proxy(lab.agent))
         config = configuration(proxy.path, firewall("fw", 23))
         # Every core switch is on a shortest path between the two hosts.

@@ -19,7 +19,7 @@ import networkx as nx
 from ppdc_controller.agent.system import batch
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from tests.catalogue import servers, traffic, web  # noqa: F401 (these two fill CASES)
 from tests.catalogue.case import CASES, attempt
 from tests.support.network import MANUAL, Controller, ofctl, wipe
@@ -74,7 +74,9 @@ class Testbed(ExitStack):
         programs = {"programs": {"bridge": {"run": ["sh", "-ec", _BRIDGE]}}}
         (self.folder / "agent.yaml").write_text(json.dumps(programs))
         agent = AgentProcess(self.folder / "agent.sock", self.folder / "agent.yaml")
-        self.lab = self.enter_context(Lab(nx.path_graph(["s5", "s13", "s17", "s9"]), agent=agent))
+        self.lab = self.enter_context(
+            EmulatedNetwork(nx.path_graph(["s5", "s13", "s17", "s9"]), agent=agent)
+        )
         self.machines = {name: Machine(self.lab, self) for name in ADDRESSES}
         self._wire()
         servers.prepare(self.folder)

@@ -9,7 +9,7 @@ from ppdc_controller.agent.system import run
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import linear
@@ -34,7 +34,7 @@ def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("agent")
     (folder / "agent.yaml").write_text(json.dumps({"programs": {"relay": {"run": RELAY}}}))
     agent = AgentProcess(folder / "agent.sock", folder / "agent.yaml")
-    with Lab(linear(2), static_arp=True, agent=agent) as lab:
+    with EmulatedNetwork(linear(2), static_arp=True, agent=agent) as lab:
         assert "s1-eth1" in run("ovs-dpctl", "show")
         assert "tcp-segmentation-offload: on" in lab.net["h1"].cmd("ethtool -k h1-eth0")
         yield lab

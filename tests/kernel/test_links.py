@@ -9,7 +9,7 @@ import pytest
 
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from tests.support.network import MANUAL, Controller
@@ -25,7 +25,7 @@ def lab():
     graph = nx.Graph([("s1", "s3"), ("s3", "s2"), ("h1", "s1"), ("h2", "s2")])
     graph.add_edge("s1", "s2", delay="100ms")
     nx.set_node_attributes(graph, {"h1": "host", "h2": "host"}, "kind")
-    with Lab(graph, static_arp=True, bandwidth="500kbit", delay="20ms") as lab:
+    with EmulatedNetwork(graph, static_arp=True, bandwidth="500kbit", delay="20ms") as lab:
         assert "s1-eth1" in run("ovs-dpctl", "show")
         yield lab
 

@@ -7,7 +7,7 @@ import pytest
 
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.machine import examine
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import interfaces
 from ppdc_controller.model.topologies import linear
 from tests.support.network import PPDC
@@ -43,7 +43,7 @@ def test_the_lab_takes_the_kernel_datapath_before_its_module_is_loaded(stack):
     assert findings()["datapath"].detail == "kernel"
     run("rmmod", "openvswitch", check=False)
     before = interfaces()
-    with Lab(linear(1)) as lab:
+    with EmulatedNetwork(linear(1)) as lab:
         assert "s1-eth1" in run("ovs-dpctl", "show"), lab.ovs
     assert interfaces() == before
 

@@ -5,7 +5,7 @@ import pytest
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.middleboxes import PUBLIC, SERVICE, shop
 from tests.support.network import Controller
@@ -15,7 +15,7 @@ from tests.support.vnfs import configuration
 @pytest.mark.long
 def test_connections_through_firewall_balancer_and_nat_survive_moves(tmp_path):
     agent = AgentProcess(tmp_path / "agent.sock")
-    with Lab(leaf_spine(1, 2, 2), agent=agent) as lab:
+    with EmulatedNetwork(leaf_spine(1, 2, 2), agent=agent) as lab:
         backends = [lab.ip("h2"), lab.ip("h3")]
         config = configuration(agent.socket, chains=[shop(backends)])
         with Controller(tmp_path, config) as controller:

@@ -6,7 +6,7 @@ import pytest
 
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.model.topologies import fat_tree
 from tests.support.network import Controller, require_private_network, wipe
 from tests.support.vnfs import Proxy
@@ -20,7 +20,7 @@ def private_network():
 @pytest.fixture(scope="module")
 def lab():
     """A k=4 fat-tree for a whole module. Define `lab` in a module to use another graph."""
-    with Lab(fat_tree(4)) as lab:
+    with EmulatedNetwork(fat_tree(4)) as lab:
         yield lab
 
 

@@ -6,7 +6,7 @@ import socket
 import pytest
 
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.network import MANUAL, Controller
@@ -17,7 +17,7 @@ DHCP_SERVER = "10.7.0.254"
 
 @pytest.fixture(scope="module")
 def lab():
-    with Lab(leaf_spine(2, 2, 1)) as lab:
+    with EmulatedNetwork(leaf_spine(2, 2, 1)) as lab:
         yield lab
 
 

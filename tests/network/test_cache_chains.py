@@ -2,7 +2,7 @@
 
 import pytest
 
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.middleboxes import PUBLIC, SERVICE, balancer, nat
@@ -15,7 +15,7 @@ CHAINS = [CACHE, nat()], [nat(), CACHE], [CACHE, BALANCER], [BALANCER, CACHE]
 
 @pytest.fixture(scope="module")
 def lab(agent):
-    with Lab(leaf_spine(2, 3, 1), agent=agent) as lab:
+    with EmulatedNetwork(leaf_spine(2, 3, 1), agent=agent) as lab:
         yield lab
 
 

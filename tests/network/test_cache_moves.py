@@ -5,7 +5,7 @@ import time
 import pytest
 
 from ppdc_controller.lab.controller import introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.network import MANUAL, Controller, steering
@@ -23,7 +23,7 @@ def configuration(proxy, **keys):
 
 @pytest.fixture(scope="module")
 def lab(agent):
-    with Lab(leaf_spine(2, 3, 1), agent=agent) as lab:
+    with EmulatedNetwork(leaf_spine(2, 3, 1), agent=agent) as lab:
         yield lab
 
 

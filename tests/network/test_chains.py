@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.errors import InputError
@@ -31,7 +31,7 @@ AT = {"media": ["s5", "s4"], "rack": ["s6", "s6", "s1"], "mirror": ["s4", "s5"]}
 
 @pytest.fixture(scope="module")
 def lab():
-    with Lab(leaf_spine(2, 4, 2)) as lab:
+    with EmulatedNetwork(leaf_spine(2, 4, 2)) as lab:
         yield lab
 
 

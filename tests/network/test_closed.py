@@ -9,7 +9,7 @@ import pytest
 from ppdc_controller.agent.system import run
 from ppdc_controller.api.client import Client
 from ppdc_controller.lab.controller import MANAGER, introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
@@ -22,7 +22,7 @@ from tests.support.wire import check_paths, cost, follows, probe
 
 @pytest.fixture(scope="module")
 def lab():
-    with Lab(leaf_spine(2, 3, 2)) as lab:
+    with EmulatedNetwork(leaf_spine(2, 3, 2)) as lab:
         yield lab
 
 

@@ -10,7 +10,7 @@ import networkx as nx
 
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.openvswitch import open_vswitch
 from ppdc_controller.lab.system import interfaces
 from ppdc_controller.model.chain import Vnf
@@ -106,7 +106,7 @@ def test_ppdc_lab_uses_an_agent_that_answers_and_reports_one_that_cannot_start(t
 
 def test_a_lab_removes_the_instances_of_an_agent_that_crashed(agent):
     before = interfaces()
-    with Lab(linear(1), agent=agent):
+    with EmulatedNetwork(linear(1), agent=agent):
         AgentClient(agent.socket).start("orphan", 1, Vnf(name="fw", type="firewall"))
         agent.process.kill()
     assert interfaces() == before and not list(Path("/run/ppdc").glob("*/orphan"))

@@ -11,7 +11,7 @@ import pytest
 from ppdc_controller.agent.queues import OWN_VSWITCHD
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.controller import wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import linear
@@ -22,7 +22,7 @@ TROUBLE = "is down|disconnected|partitioned|cannot be placed|lost its switch"
 
 @pytest.fixture(scope="module")
 def lab():
-    with Lab(linear(3)) as lab:
+    with EmulatedNetwork(linear(3)) as lab:
         yield lab
 
 

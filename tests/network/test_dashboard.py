@@ -7,7 +7,7 @@ import networkx as nx
 import pytest
 from playwright.sync_api import expect
 
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import fat_tree
@@ -19,7 +19,7 @@ from tests.support.wire import check_paths, probe, send
 
 @pytest.fixture(scope="module")
 def lab(agent):
-    with Lab(fat_tree(4), agent=agent) as lab:
+    with EmulatedNetwork(fat_tree(4), agent=agent) as lab:
         yield lab
 
 

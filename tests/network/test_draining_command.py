@@ -9,7 +9,7 @@ import pytest
 
 from ppdc_controller.agent.system import namespace_of
 from ppdc_controller.lab.agent import AgentProcess
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.network import MANUAL
@@ -29,7 +29,7 @@ def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("agent")
     (folder / "agent.yaml").write_text(json.dumps({"programs": {"responder": RESPONDER}}))
     agent = AgentProcess(folder / "agent.sock", folder / "agent.yaml")
-    with Lab(leaf_spine(1, 2, 1), agent=agent) as lab:
+    with EmulatedNetwork(leaf_spine(1, 2, 1), agent=agent) as lab:
         yield lab
 
 

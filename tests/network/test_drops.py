@@ -3,7 +3,7 @@
 import socket
 
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.network import Controller
@@ -18,7 +18,7 @@ def udp(src, dst, port=9):
 
 def test_each_kind_is_logged_once_and_counted_and_idle_chatter_is_not_logged(tmp_path):
     with (
-        Lab(leaf_spine(2, 2, 1)) as lab,
+        EmulatedNetwork(leaf_spine(2, 2, 1)) as lab,
         Controller(tmp_path) as controller,
         Site(lab, controller) as site,
     ):

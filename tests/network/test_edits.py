@@ -10,7 +10,7 @@ from ppdc_controller.agent.system import namespace_of
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
@@ -32,7 +32,7 @@ def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("agent")
     (folder / "agent.yaml").write_text(json.dumps({"programs": {"responder": RESPONDER}}))
     agent = AgentProcess(folder / "agent.sock", folder / "agent.yaml")
-    with Lab(leaf_spine(1, 2, 2), agent=agent) as lab:
+    with EmulatedNetwork(leaf_spine(1, 2, 2), agent=agent) as lab:
         yield lab
 
 

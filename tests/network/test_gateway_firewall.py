@@ -6,7 +6,7 @@ import pytest
 
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support import faults
@@ -19,7 +19,7 @@ DENIED = 23
 
 @pytest.fixture(scope="module")
 def lab(agent):
-    with Lab(leaf_spine(2, 2, 1), agent=agent) as lab:
+    with EmulatedNetwork(leaf_spine(2, 2, 1), agent=agent) as lab:
         yield lab
 
 

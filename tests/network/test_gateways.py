@@ -8,7 +8,7 @@ from ipaddress import ip_address
 import pytest
 
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import leaf_spine
@@ -18,7 +18,7 @@ from tests.support.site import Site, received, static_arp
 
 @pytest.fixture(scope="module")
 def lab():
-    with Lab(leaf_spine(2, 2, 1)) as lab:
+    with EmulatedNetwork(leaf_spine(2, 2, 1)) as lab:
         yield lab
 
 

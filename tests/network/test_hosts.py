@@ -10,7 +10,7 @@ import pytest
 
 from ppdc_controller.control.fabric import frames
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.traffic import LABEL, Stream
 from ppdc_controller.model.topologies import leaf_spine
 from ppdc_controller.steering.wiring import Port
@@ -22,7 +22,7 @@ IPV4, ARP, LLDP = b"\x08\x00", b"\x08\x06", b"\x88\xcc"
 
 @pytest.fixture(scope="module")
 def lab():
-    with Lab(leaf_spine(2, 3, 2)) as lab:
+    with EmulatedNetwork(leaf_spine(2, 3, 2)) as lab:
         yield lab
 
 

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import pytest
 
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.icmp import error_about, packet
@@ -28,7 +28,7 @@ CLOSED = {"vnfs": [{**FIREWALL, "deny": [{"protocol": "icmp"}]}]}
 
 @pytest.fixture(scope="module")
 def lab(agent):
-    with Lab(leaf_spine(2, 2, 1), agent=agent) as lab:
+    with EmulatedNetwork(leaf_spine(2, 2, 1), agent=agent) as lab:
         yield lab
 
 

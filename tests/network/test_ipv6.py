@@ -11,7 +11,7 @@ import pytest
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import LABEL, Stream
 from ppdc_controller.model.topologies import leaf_spine
@@ -33,7 +33,7 @@ CHAINS = [
 HOME = {"dns": ["s1"], "sip": ["s2"], "main": ["s2", "s1"]}
 
 
-class Ipv6Lab(Lab):
+class Ipv6Lab(EmulatedNetwork):
     """Hosts h1 to h3 have the addresses fd00::1 to fd00::3, and the same in fd01::/64."""
 
     def ip(self, host):

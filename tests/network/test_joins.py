@@ -13,7 +13,7 @@ from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.agent.system import batch, run
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
@@ -49,7 +49,7 @@ def lab(agent):
     graph.add_nodes_from(ENDS, kind="switch")
     graph.add_nodes_from(HOSTS, kind="host")
     graph.add_edges_from(HOSTS.items())
-    with Lab(graph, agent=agent) as lab:
+    with EmulatedNetwork(graph, agent=agent) as lab:
         yield lab
 
 

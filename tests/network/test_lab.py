@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from ppdc_controller.agent.system import run
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
 from ppdc_controller.lab.servers import ServerLab
 from ppdc_controller.lab.system import end, interfaces, wait_until
@@ -102,10 +102,13 @@ def test_a_running_open_vswitch_is_used_and_its_bridges_are_left_alone(tmp_path)
     with nothing_changes(tmp_path), open_vswitch():
         vsctl("add-br", "s3", "--", "set", "bridge", "s3", "datapath_type=netdev")
         with nothing_changes(tmp_path):
-            with Lab(linear(2)) as lab:
+            with EmulatedNetwork(linear(2)) as lab:
                 assert lab.ovs.directory is None
                 assert vsctl("list-br").split() == ["s1", "s2", "s3"]
-            with pytest.raises(UnavailableError, match="named s3 already exist"), Lab(linear(3)):
+            with (
+                pytest.raises(UnavailableError, match="named s3 already exist"),
+                EmulatedNetwork(linear(3)),
+            ):
                 pass
         assert vsctl("list-br").split() == ["s3"]
 
@@ -116,7 +119,7 @@ def test_an_interface_in_the_way_is_refused_and_kept(tmp_path):
         with (
             nothing_changes(tmp_path),
             pytest.raises(UnavailableError, match="named s2-eth1 already exist"),
-            Lab(linear(2)),
+            EmulatedNetwork(linear(2)),
         ):
             pass
     finally:
@@ -124,7 +127,7 @@ def test_an_interface_in_the_way_is_refused_and_kept(tmp_path):
 
 
 def test_streams_and_the_capture_see_faults_made_on_purpose():
-    with Lab(linear(1), static_arp=True) as lab, Wire(lab) as wire:
+    with EmulatedNetwork(linear(1), static_arp=True) as lab, Wire(lab) as wire:
         port = {peer: name for name, _, peer in lab.ports()}
         ofctl("add-flow", "s1", f"in_port={port['h1']},actions={port['h2']},{port['h2']}")
         with Stream(lab, "h1", "h2", 10_000, 100) as twice, Stream(lab, "h2", "h1", 10_000) as lost:

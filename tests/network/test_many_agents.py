@@ -9,7 +9,7 @@ import pytest
 
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.topologies import leaf_spine
@@ -31,7 +31,7 @@ esac
 
 @pytest.fixture(scope="module")
 def lab():
-    with Lab(leaf_spine(2, 3, 1)) as lab:
+    with EmulatedNetwork(leaf_spine(2, 3, 1)) as lab:
         yield lab
 
 

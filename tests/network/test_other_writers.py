@@ -5,7 +5,7 @@ import re
 import pytest
 
 from ppdc_controller.lab.controller import introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from ppdc_controller.steering.pipeline import Meter
@@ -17,7 +17,7 @@ PAIRS = [("h1", "h2"), ("h1", "h3")]
 
 @pytest.fixture(scope="module")
 def lab():
-    with Lab(leaf_spine(2, 2, 2), static_arp=True) as lab:
+    with EmulatedNetwork(leaf_spine(2, 2, 2), static_arp=True) as lab:
         yield lab
 
 

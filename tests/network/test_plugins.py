@@ -3,7 +3,7 @@
 import pytest
 
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.network import Controller
@@ -20,7 +20,7 @@ def world(agent, tmp_path_factory):
     planner = {"policy": file.policy, "period": "200ms", "time_limit": "100ms"}
     config = configuration(agent.socket, firewall("fw", DENIED), planner=planner)
     with (
-        Lab(leaf_spine(2, 2, 1), agent=agent) as lab,
+        EmulatedNetwork(leaf_spine(2, 2, 1), agent=agent) as lab,
         Controller(tmp_path_factory.mktemp("controller"), config) as controller,
     ):
         introduce(lab, controller.api)

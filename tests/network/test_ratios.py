@@ -4,7 +4,7 @@ import pytest
 
 from ppdc_controller.lab.controller import introduce
 from ppdc_controller.lab.counters import link_bytes
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.lab.web import Fetches, Origin
@@ -18,7 +18,7 @@ DENIED = 23
 
 @pytest.fixture(scope="module")
 def lab(agent):
-    with Lab(linear(4), agent=agent) as lab:
+    with EmulatedNetwork(linear(4), agent=agent) as lab:
         yield lab
 
 

@@ -8,7 +8,7 @@ import pytest
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce
 from ppdc_controller.lab.counters import link_bytes
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import FULL_FRAME, Stream
 from ppdc_controller.model.topologies import leaf_spine
@@ -24,7 +24,7 @@ SYMMETRIC = {"match": {"src": "10.0.0.0/30", "dst": "10.0.0.4/30"}, "symmetric":
 
 @pytest.fixture(scope="module")
 def lab(agent):
-    with Lab(leaf_spine(2, 4, 2), agent=agent) as lab:
+    with EmulatedNetwork(leaf_spine(2, 4, 2), agent=agent) as lab:
         yield lab
 
 

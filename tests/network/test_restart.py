@@ -8,7 +8,7 @@ import pytest
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import fat_tree, leaf_spine
@@ -122,7 +122,10 @@ def test_state_from_another_network_does_no_harm(tmp_path):
 
     @contextmanager
     def network(graph):
-        with Lab(graph, agent=AgentProcess(agent)) as lab, Controller(tmp_path, config) as control:
+        with (
+            EmulatedNetwork(graph, agent=AgentProcess(agent)) as lab,
+            Controller(tmp_path, config) as control,
+        ):
             wait_ready(control.api, hosts=0, **lab.size)
             introduce(lab, control.api)
             check_paths(lab, control.switches())
@@ -141,14 +144,14 @@ def test_state_from_another_network_does_no_harm(tmp_path):
 
 def test_a_lab_stops_under_a_live_controller(tmp_path):
     with Controller(tmp_path, MANUAL) as controller:
-        with Lab(fat_tree(4)) as lab:
+        with EmulatedNetwork(fat_tree(4)) as lab:
             introduce(lab, controller.api)
             before = controller.switches()
             seen = len(controller.log)
         wait_until(lambda: not controller.api.get("/status")["switches"], "the switches to go")
         lines = controller.log[seen:].splitlines()
         assert len(lines) <= 3 and not any("decision" in line for line in lines), lines
-        with Lab(fat_tree(4)) as lab:
+        with EmulatedNetwork(fat_tree(4)) as lab:
             introduce(lab, controller.api)
             assert controller.switches() == before
             check_paths(lab, before, [("h1", "h16"), ("h7", "h2")])

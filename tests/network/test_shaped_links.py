@@ -6,7 +6,7 @@ import time
 import pytest
 
 from ppdc_controller.agent.system import run
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
@@ -20,7 +20,7 @@ MBIT = 1e6 / 8
 def lab():
     graph = linear(3)
     graph.edges["s2", "s3"]["bandwidth"] = "2Mbit"
-    with Lab(graph, bandwidth="20Mbit") as lab:
+    with EmulatedNetwork(graph, bandwidth="20Mbit") as lab:
         yield lab
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.freezing import freezing
@@ -14,7 +14,7 @@ from tests.support.vnfs import configuration, firewall, flows, sends, trickle
 
 @pytest.fixture(scope="module")
 def lab(agent):
-    with Lab(leaf_spine(2, 2, 1), static_arp=True, agent=agent) as lab:
+    with EmulatedNetwork(leaf_spine(2, 2, 1), static_arp=True, agent=agent) as lab:
         yield lab
 
 

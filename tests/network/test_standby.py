@@ -13,7 +13,7 @@ import pytest
 from ppdc_controller.api.client import Client
 from ppdc_controller.control.cluster.store import EtcdStore
 from ppdc_controller.lab.controller import ControllerProcess, introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
@@ -57,7 +57,7 @@ def test_a_standby_sends_callers_on_and_a_leader_without_etcd_changes_nothing(
     monkeypatch.setenv("PPDC_TOKEN", TOKEN)
     with ExitStack() as stack:
         etcd = stack.enter_context(EtcdCluster(tmp_path / "etcd"))
-        lab = stack.enter_context(Lab(linear(3)))
+        lab = stack.enter_context(EmulatedNetwork(linear(3)))
         seize("s1", ahead := int(time.time() + 3600) * 1000)
         config = {**MANUAL, "cluster": {"etcd": etcd.urls}, "switches": {"capacity": 2}}
         for name in "ab":

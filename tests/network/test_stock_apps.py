@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from ppdc_controller.lab.controller import introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support import payloads
@@ -44,7 +44,7 @@ class Watcher(framework.App):
 
 @pytest.fixture(scope="module")
 def lab():
-    with Lab(leaf_spine(2, 2, 2)) as lab:
+    with EmulatedNetwork(leaf_spine(2, 2, 2)) as lab:
         yield lab
 
 

@@ -7,7 +7,7 @@ import pytest
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import leaf_spine
@@ -24,7 +24,7 @@ def test_a_full_firewall_gives_pairs_and_their_connections_to_a_replica(tmp_path
     agent = AgentProcess(tmp_path / "agent.sock")
     config = {**MANUAL, "agent": str(agent.socket), "state": "state.db"}
     config["chains"] = [{"vnfs": [vnf], "replicas": 2}]
-    with Lab(leaf_spine(2, 4, 1), agent=agent) as lab, ExitStack() as stack:
+    with EmulatedNetwork(leaf_spine(2, 4, 1), agent=agent) as lab, ExitStack() as stack:
 
         def instances():
             ways = [each[::step] for each in PAIRS for step in (1, -1)]

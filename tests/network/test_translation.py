@@ -10,7 +10,7 @@ import pytest
 
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from tests.support.agent_rig import retransmissions, talks
@@ -28,7 +28,7 @@ _numbers = itertools.count()
 
 @pytest.fixture(scope="module")
 def lab(agent):
-    with Lab(leaf_spine(2, 3, 2), agent=agent) as lab:
+    with EmulatedNetwork(leaf_spine(2, 3, 2), agent=agent) as lab:
         yield lab
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
@@ -23,7 +23,7 @@ HOME, AWAY = ["s1", "s2", "s3"], ["s4", "s2", "s3"]
 
 @pytest.fixture(scope="module")
 def lab(agent):
-    with Lab(leaf_spine(2, 3, 1), agent=agent) as lab:
+    with EmulatedNetwork(leaf_spine(2, 3, 1), agent=agent) as lab:
         yield lab
 
 

@@ -13,7 +13,7 @@ import yaml
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
 from ppdc_controller.vnf.protocol import LOG_BYTES
@@ -35,7 +35,7 @@ def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("agent")
     (folder / "agent.yaml").write_text(yaml.safe_dump({"programs": PROGRAMS}))
     agent = AgentProcess(folder / "agent.sock", folder / "agent.yaml")
-    with Lab(leaf_spine(2, 3, 1), agent=agent) as lab:
+    with EmulatedNetwork(leaf_spine(2, 3, 1), agent=agent) as lab:
         yield lab
 
 

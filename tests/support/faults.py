@@ -10,7 +10,7 @@ from pathlib import Path
 from ppdc_controller.agent.system import run
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import introduce, wait_ready
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.openvswitch import vsctl
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
@@ -160,7 +160,7 @@ class Rig:
     def __init__(self, graph, folder, static_arp=False):
         self.folder = Path(folder)
         agent = AgentProcess(self.folder / "agent.sock")
-        self.lab = Lab(graph, static_arp=static_arp, agent=agent)
+        self.lab = EmulatedNetwork(graph, static_arp=static_arp, agent=agent)
         self._stack = ExitStack()
 
     def __enter__(self):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import ControllerProcess, introduce
-from ppdc_controller.lab.network import Lab
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import leaf_spine
@@ -27,7 +27,7 @@ def main(folder):
         return [each for each in decisions if each["action"] == "migrate"]
 
     with (
-        Lab(leaf_spine(2, 2, 2), agent=agent) as lab,
+        EmulatedNetwork(leaf_spine(2, 2, 2), agent=agent) as lab,
         ControllerProcess(folder, config) as controller,
     ):
         introduce(lab, controller.api)
