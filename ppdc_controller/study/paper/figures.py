@@ -4,11 +4,11 @@ import csv
 from pathlib import Path
 from typing import Any
 
-from matplotlib.ticker import MaxNLocator
-
 from ppdc_controller.study import plots
 from ppdc_controller.study.paper.experiments import VNFS, Scale
 from ppdc_controller.study.paper.runner import Figures, Panel, Point
+
+_Labels = tuple[str, str, str]  # of a panel: its title, x and y
 
 _FLOWS, _LENGTH, _HOUR = "VM pairs, l", "VNFs, n", "Hour"
 _HOPS, _DELAY, _MOVES = "Cost (rate × hops)", "Cost (rate × ms)", "Migrations so far"
@@ -23,25 +23,27 @@ def write(figures: Figures, scale: Scale, out: Path) -> None:
             writer.writerow(["panel", "series", *Point._fields])
             for letter, panel in panels.items():
                 writer.writerows([letter, s, *p] for s, points in panel.items() for p in points)
-        drawing, all_axes = plots.figure((len(layout) + 1) // 2, min(2, len(layout)))
+        _draw(name, panels, layout, out / f"fig{name}.png")
+
+
+def _draw(name: str, panels: dict[str, Panel], layout: dict[str, _Labels], path: Path) -> None:
+    """Where a figure has two variants of a panel, they stand side by side on one scale."""
+    columns = 2 if len(layout) > 2 else 1
+    with plots.figure(path, len(layout) // columns, columns, sharey="row") as all_axes:
         for axes, (letter, (title, xlabel, ylabel)) in zip(all_axes, layout.items(), strict=True):
             (_fronts if name == "6b" else _lines)(axes, panels[letter])
-            part = f"({letter})" if len(layout) > 1 else ""
-            axes.set(title=f"Fig. {name}{part}: {title}", xlabel=xlabel, ylabel=ylabel)
-            if ylabel == _MOVES:  # VMs move by the thousand, VNFs by the few
-                axes.set_yscale("symlog", linthresh=1)
-                axes.set_ylim(-0.2, 2 * axes.get_ylim()[1])
+            axes.set(title=f"({letter}) {title}" if len(layout) > 1 else title, xlabel=xlabel)
+            axes.xaxis.set_major_locator(plots.whole_numbers())
+        for axes, (*_, ylabel) in list(zip(all_axes, layout.values(), strict=True))[::columns]:
+            axes.set_ylabel(ylabel)
+            top = axes.get_ylim()[1]
+            if ylabel == _MOVES:
+                plots.count_axis(axes, top)
             else:
-                axes.set_ylim(bottom=0)
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-            axes.legend(
-                loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, handlelength=3.5
-            ).set_frame_on(False)
-            axes.title.set_fontsize(10)
-        drawing.savefig(out / f"fig{name}.png")
+                axes.set_ylim(0, 1.03 * top)
 
 
-def _layouts(scale: Scale) -> dict[str, dict[str, tuple[str, str, str]]]:
+def _layouts(scale: Scale) -> dict[str, dict[str, _Labels]]:
     """Each figure's panels, row by row, with title and axis labels."""
     small, large = f"k={scale.small_k}", f"k={scale.large_k}"
     n, flows = f"n={VNFS}", f"l={scale.flows[-1]}"
