@@ -1,18 +1,14 @@
 """`simulate`: the Python API, which `ppdc simulate` also calls."""
 
 import csv
-import inspect
-import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
-import numpy as np
 
 from ppdc_controller.formats.names import Names
 from ppdc_controller.model.algorithms import POLICIES
@@ -21,23 +17,19 @@ from ppdc_controller.model.errors import InputError, PluginError
 from ppdc_controller.model.fabric import non_negative
 from ppdc_controller.planner.plugins import failures, loading
 from ppdc_controller.planner.plugins.policy import takes_flows
-from ppdc_controller.study import progress, workloads
+from ppdc_controller.study import progress
+from ppdc_controller.study.experiment.options import options_of
+from ppdc_controller.study.experiment.traffic import require_seed, workload_on
 from ppdc_controller.study.planning import as_list, as_number, named_graph, one_chain
 from ppdc_controller.study.policies import Live, Present, Stay
 from ppdc_controller.study.simulation import Result, Simulated
-from ppdc_controller.study.traces import COFLOW_STEP, read_workload
+from ppdc_controller.study.traces import COFLOW_STEP
 from ppdc_controller.study.vm_migration import McfBaseline, PlanBaseline
 from ppdc_controller.study.workloads import Workload
 
 DEFAULT_POLICIES = ("live", "present", "stay", "fixed")
 MU = 1e4
 
-_WORKLOADS: dict[str, Callable[..., Workload]] = {
-    "paper": workloads.paper,
-    "zones": workloads.zones,
-    "hot-pod": workloads.hot_pod,
-    "hot-spot": workloads.hot_spot,
-}
 _POLICIES: dict[str, Callable[..., Simulated]] = {
     "live": Live,
     **{name: partial(Live, policy=name) for name in POLICIES},
@@ -47,12 +39,6 @@ _POLICIES: dict[str, Callable[..., Simulated]] = {
     "fixed": partial(Stay, start="all"),
     "plan": PlanBaseline,
     "mcf": McfBaseline,
-}
-_OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
-    **dict.fromkeys(("flows", "steps", "dwell", "replicas", "capacity"), (int, "a whole number")),
-    **dict.fromkeys(("time_limit", "min_gain", "memory", "mu"), (float, "a number")),
-    **dict.fromkeys(("algorithm", "start"), (str, "a name")),
-    "floor": (lambda word: bool(("false", "true").index(word.lower())), "true or false"),
 }
 _WITH_OPTIONS = re.compile(r"(.+?:[\w.]+):(\s*\w+\s*=.*)")  # FILE:NAME:key=value
 
@@ -112,21 +98,9 @@ def load(
     names = Names(graph)
     if not isinstance(workload, str | Path):
         raise InputError(f"the workload must be a name or a file, not {type(workload).__name__}")
-    if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise InputError(f"the seed must be a whole number >= 0, not {seed!r}")
     network = named_graph(graph, names, weight, bandwidth)
-    if delays:  # a stream of their own, so that the flows are the same with and without
-        network = workloads.with_delays(network, np.random.default_rng([seed, 1]))
-    if isinstance(workload, str) and (make := _WORKLOADS.get(workload.partition(":")[0])):
-        network = workloads.connected_part(network)
-        return make(network, np.random.default_rng(seed), **_options(workload, make)), names
-    with suppress(OSError):
-        if not Path(workload).exists():
-            raise InputError(
-                f"the workload {workload} is no file, nor one of {', '.join(_WORKLOADS)}"
-            )
-    seconds = as_number(step_seconds, "step_seconds")
-    return read_workload(workload, network, names, seconds, bandwidth), names
+    seed, seconds = require_seed(seed), as_number(step_seconds, "step_seconds")
+    return workload_on(network, names, workload, seed, delays, seconds, bandwidth)[0], names
 
 
 def save(results: Mapping[str, Result], directory: Path) -> None:
@@ -143,24 +117,6 @@ def save(results: Mapping[str, Result], directory: Path) -> None:
     over_time(labelled, directory / "simulation.png")
 
 
-def _options(spec: str, make: Callable[..., Any], text: str | None = None) -> dict[str, Any]:
-    """The keywords in `name:key=value,key=value`, or in `text`."""
-    known = [key for key in inspect.signature(make).parameters if key in _OPTIONS]
-    options = {}
-    for part in filter(None, (spec.partition(":")[2] if text is None else text).split(",")):
-        key, _, value = (word.strip() for word in part.partition("="))
-        if key not in known:
-            raise InputError(f"{spec}: unknown option {key!r}; use {', '.join(known)}")
-        if key in options:
-            raise InputError(f"{spec}: {key} is given twice")
-        convert, kind = _OPTIONS[key]
-        try:
-            options[key] = convert(value)
-        except ValueError:
-            raise InputError(f"{spec}: {key} must be {kind}, not {value!r}") from None
-    return options
-
-
 def _listed(policies: Any) -> list[tuple[str, Any]]:
     if isinstance(policies, Mapping):
         return [(str(name), given) for name, given in policies.items()]
@@ -174,7 +130,7 @@ def _simulated(given: Any, names: Names, seed: int) -> Simulated:
     if not isinstance(given, str):
         return _own(given, names)
     if make := _POLICIES.get(given.partition(":")[0]):
-        policy = make(**_options(given, make))
+        policy = make(**options_of(given, make))
         return replace(policy, seed=seed) if isinstance(policy, Stay) else policy
     if ":" not in given:
         raise InputError(
@@ -182,7 +138,7 @@ def _simulated(given: Any, names: Names, seed: int) -> Simulated:
         )
     spec, options = found.groups() if (found := _WITH_OPTIONS.fullmatch(given)) else (given, "")
     code = loading.load(spec, "policy", POLICIES)
-    return _own(code, names, **_options(given, Live, options))
+    return _own(code, names, **options_of(given, Live, options))
 
 
 def _own(code: Any, names: Names, **options: Any) -> Simulated:

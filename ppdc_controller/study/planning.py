@@ -78,15 +78,15 @@ def plan(
         table = read_table(flows, graph)
     else:
         table = tabulate(as_list(flows, "flows"))
-    settings = one_chain(vnfs, table.chain[:1]) if config is None else _settings(config)
+    settings = one_chain(vnfs, table.chain[:1]) if config is None else read_settings(config)
     if time_limit is ...:
         chosen = "time_limit" in settings.planner.model_fields_set
         time_limit = settings.planner.time_limit if chosen else TIME_LIMIT
     elif time_limit is not None:
         time_limit = as_number(time_limit, "the time limit")
 
-    settings = _resolved(settings, names)
-    network = _network(graph, names, settings, weight, bandwidth)
+    settings = resolved(settings, names)
+    network = configured_graph(graph, names, settings, weight, bandwidth)
     fabric = Fabric(network)
     check_unit(table, bandwidth, settings)
     demand = _demand(table, fabric, names, settings)
@@ -120,7 +120,7 @@ def as_number(value: Any, what: str) -> float:
         raise InputError(f"{what} must be a number, not {value!r}") from None
 
 
-def _settings(config: str | Path | Mapping[str, Any]) -> Config:
+def read_settings(config: str | Path | Mapping[str, Any]) -> Config:
     if isinstance(config, str | Path):
         return load_config(config)
     try:
@@ -136,10 +136,10 @@ def one_chain(vnfs: Any, named: Iterable[str] = ()) -> Config:
             raise InputError(f"the number of VNFs must be from 1 to {MAX_VNFS}, not {vnfs}")
         vnfs = waypoints(int(float(vnfs))).vnfs
     name = next(iter(named), DEFAULT_CHAIN)
-    return _settings({"chains": [{"name": name, "vnfs": as_list(vnfs, "vnfs")}]})
+    return read_settings({"chains": [{"name": name, "vnfs": as_list(vnfs, "vnfs")}]})
 
 
-def _resolved(settings: Config, names: Names) -> Config:
+def resolved(settings: Config, names: Names) -> Config:
     """With every switch under the name that the fabric has for it."""
     data = settings.model_dump()
     switches = data["switches"]
@@ -162,7 +162,7 @@ def _resolved(settings: Config, names: Names) -> Config:
         link["between"] = [found[end] for end in link["between"]]
     if settings.may_share:  # defaults must not come back as if they had been asked for
         del data["chains"], switches["capacity"]
-    return _settings(data)
+    return read_settings(data)
 
 
 def named_graph(
@@ -196,7 +196,7 @@ def named_graph(
     return network
 
 
-def _network(
+def configured_graph(
     graph: nx.Graph, names: Names, settings: Config, weight: str, bandwidth: float | str | None
 ) -> nx.MultiGraph:
     given = settings.fabric.bandwidth if bandwidth is None else bandwidth

@@ -1,6 +1,8 @@
 """What the simulator asks of a policy, and the result of running one."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from ppdc_controller.model.chain import Chain
@@ -15,6 +17,8 @@ class Result:
 
     `unproved` counts the searches of `exact` that were not proved optimal, and `sees` says which
     rates the policy knew. `utilization` is that of the fullest link, or None without limits.
+    `extra` has further columns by name, each with a value for every step. With several seeds the
+    columns are means, there are no `placements`, and `runs` has each seed's own result.
     """
 
     communication: Floats
@@ -24,12 +28,15 @@ class Result:
     unproved: int = 0
     sees: str = "the present"
     utilization: Floats | None = None
+    extra: Mapping[str, Floats] = field(default_factory=dict)
+    runs: Mapping[int, "Result"] = field(default_factory=dict)
 
     @property
     def total(self) -> float:
         return float(self.communication.sum() + self.migration.sum())
 
     def to_json(self) -> dict[str, Any]:
+        runs = [{"seed": seed, **run.to_json()} for seed, run in self.runs.items()]
         return {
             "sees": self.sees,
             "total": self.total,
@@ -39,7 +46,14 @@ class Result:
             "placements": [records(placement) for placement in self.placements],
             "unproved": self.unproved,
             "utilization": None if self.utilization is None else self.utilization.tolist(),
+            **{name: _without_nan(column) for name, column in self.extra.items()},
+            **({"runs": runs} if runs else {}),
         }
+
+
+def _without_nan(column: Floats) -> list[float | None]:
+    """JSON has none."""
+    return [value if math.isfinite(value) else None for value in column.tolist()]
 
 
 class Simulated(Protocol):

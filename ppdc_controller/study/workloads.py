@@ -19,12 +19,17 @@ DAY, ZONE_GAP, TAU_MIN = 12, 3, 0.2
 
 @dataclass(frozen=True, eq=False)
 class Workload:
-    """`src` and `dst` index `fabric.endpoints`, and `rates` is steps x flows."""
+    """`src` and `dst` index `fabric.endpoints`, and `rates` is steps x flows.
+
+    `chain` and `reply` have an entry for each flow, where a file gives them.
+    """
 
     fabric: Fabric
     src: Indices
     dst: Indices
     rates: Floats
+    chain: tuple[str, ...] | None = None
+    reply: np.ndarray | None = None
 
     def demand(self, step: int) -> Demand:
         return Demand(self.fabric, self.src, self.dst, self.rates[step])

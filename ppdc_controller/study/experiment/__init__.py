@@ -1,0 +1,1 @@
+"""What `simulate` and `replay` share. Start at `description`, and then `runner`."""
