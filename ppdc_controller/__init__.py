@@ -7,6 +7,7 @@ __all__ = [
     "Flow",
     "InputError",
     "InputWarning",
+    "Lab",
     "Plan",
     "Problem",
     "plan",
@@ -18,6 +19,7 @@ __all__ = [
 if TYPE_CHECKING:
     from ppdc_controller.formats.topology.read import read_topology
     from ppdc_controller.formats.traffic.read import read_flows
+    from ppdc_controller.lab.lab import Lab
     from ppdc_controller.model.demand import Flow
     from ppdc_controller.model.errors import InputError, InputWarning
     from ppdc_controller.planner.plan import Plan
@@ -30,6 +32,7 @@ else:
         "Flow": "model.demand",
         "InputError": "model.errors",
         "InputWarning": "model.errors",
+        "Lab": "lab.lab",
         "Plan": "planner.plan",
         "Problem": "planner.plugins.problem",
         "plan": "study.planning",

@@ -15,7 +15,7 @@ class Remote(RemoteController):  # type: ignore[misc]
 
 
 class Emulator(Mininet):  # type: ignore[misc]
-    """Never call `stop`, which ends terminals by name and hangs on a busy node. The lab cleans up."""
+    """Never call `stop`, which ends terminals by name and hangs on a busy node."""
 
     def iperf(
         self,

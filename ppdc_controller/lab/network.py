@@ -11,13 +11,13 @@ from mininet.log import setLogLevel
 from ppdc_controller.agent.queues import SO_SNDBUFFORCE, deepen_port_queues
 from ppdc_controller.agent.system import batch, namespace_of, run
 from ppdc_controller.lab.agent import AgentProcess
-from ppdc_controller.lab.blueprint import blueprint, nodes_of
+from ppdc_controller.lab.blueprint import MAX_INTERFACE_NAME, blueprint, nodes_of
 from ppdc_controller.lab.emulator import Emulator, Remote
 from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
 from ppdc_controller.lab.shaping import Shaping, require_qdiscs, shape, shapings
 from ppdc_controller.lab.system import Resource, empty_namespaces, interfaces, uninterrupted
-from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.model.errors import InputError, UnavailableError
 
 Address = tuple[str, int]
 
@@ -90,15 +90,69 @@ class EmulatedNetwork(Resource):
         with namespace_of(self.net[host].pid):
             return socket.socket(family, kind)
 
-    def announce(self) -> None:
-        """Send a gratuitous ARP from every host, so that the controller knows them all."""
-        for name in self.hosts:
+    def announce(self, hosts: Sequence[str] = ()) -> None:
+        """Send a gratuitous ARP from these hosts, or all, so that the controller knows them."""
+        for name in hosts or self.hosts:
             host = self.net[name]
             mac, ip = bytes.fromhex(host.MAC().replace(":", "")), socket.inet_aton(host.IP())
             ethernet = b"\xff" * 6 + mac + struct.pack("!H", ETH_P_ARP)
             request = struct.pack("!HHBBH", 1, 0x0800, 6, 4, 1) + mac + ip + bytes(6) + ip
             with self.open_socket(name, socket.SOCK_RAW, socket.AF_PACKET) as raw:
                 raw.sendto(ethernet + request, (host.defaultIntf().name, ETH_P_ARP))
+
+    def move_host(self, host: str, switch: str) -> None:
+        """Move the far end of a host's cable. The host keeps its addresses, routes and sockets."""
+        for name, kind, known in ((host, "host", self.hosts), (switch, "switch", self.switches)):
+            if name not in known:
+                raise InputError(f"{name} is not a {kind}")
+        near = self.net[host].defaultIntf()
+        port = near.link.intf2 if near.link.intf1 is near else near.link.intf1
+        old, new = port.node, self.net[switch]
+        if old is new:
+            return
+        number = new.newPort()
+        name = f"{self.graph.nodes[switch]['stem']}-eth{number}"
+        if len(name) > MAX_INTERFACE_NAME:
+            name = f"moved-{self.hosts.index(host)}-{self.switches.index(switch)}"
+        with uninterrupted():
+            with self.beside(old.name):
+                vsctl("del-port", old.name, port.name)
+                run("ip", "link", "set", "dev", port.name, "down")
+                run("ip", "link", "set", "dev", port.name, "netns", str(new.pid), "name", name)
+            old.delIntf(port)
+            port.name, port.node = name, new
+            new.addIntf(port, number, moveIntfFn=lambda *_: None)
+            self.graph.remove_edge(host, old.name)
+            self.graph.add_edge(host, switch)
+            self._update_carrier(host, switch)
+            with self.beside(switch):
+                numbered = "set", "Interface", name, f"ofport_request={number}"
+                vsctl("add-port", switch, name, "--", *numbered)
+                deepen_port_queues()
+
+    def set_link(self, one: str, other: str, up: bool) -> None:
+        if not self.graph.has_edge(one, other):
+            raise InputError(f"there is no link between {one} and {other}")
+        self.graph.edges[one, other]["cut"] = not up
+        self._update_carrier(one, other)
+
+    def set_switch(self, switch: str, up: bool) -> None:
+        """While a switch is down, so are its links, and it has no controller."""
+        self.graph.nodes[switch]["cut"] = not up
+        for peer in self.graph[switch]:
+            self._update_carrier(switch, peer)
+        targets = [f"tcp:{address}:{port}" for address, port in self.controllers]
+        with self.beside(switch):
+            vsctl(*(("set-controller", switch, *targets) if up else ("del-controller", switch)))
+
+    def _update_carrier(self, one: str, other: str) -> None:
+        """Only switches' ports go down, since a host's interface would lose its routes."""
+        parts = self.graph.edges[one, other], self.graph.nodes[one], self.graph.nodes[other]
+        state = "down" if any(part.get("cut") for part in parts) else "up"
+        for name, switch, peer in self.ports():
+            if {switch, peer} == {one, other}:
+                with self.beside(switch):
+                    run("ip", "link", "set", "dev", name, state)
 
     def _check_names(self) -> None:
         wanted = set(self.switches) | {

@@ -4,13 +4,15 @@ import logging
 import os
 import signal
 import sys
+import time
+from typing import Any
 
 from mininet.cli import CLI
-from mininet.log import lg, output, setLogLevel
+from mininet.log import error, lg, output, setLogLevel
 from mininet.util import quietRun
 
 from ppdc_controller.lab.network import EmulatedNetwork
-from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.errors import InputError, UnavailableError
 
 
 def prompt(lab: EmulatedNetwork) -> None:
@@ -18,15 +20,35 @@ def prompt(lab: EmulatedNetwork) -> None:
     setLogLevel("output")
     if sys.stdin.isatty():
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        _Interactive(lab.net)
+        _Interactive(lab)
         return
     # Mininet feeds its input to the running command, which would swallow the lines after it.
     silent, unused = os.pipe()
     with open(silent) as keyboard, open(unused, "w"):
-        _Scripted(lab.net, stdin=keyboard)
+        _Scripted(lab, stdin=keyboard)
 
 
-class _Interactive(CLI):  # type: ignore[misc]
+class _Commands(CLI):  # type: ignore[misc]
+    def __init__(self, lab: EmulatedNetwork, **options: Any) -> None:
+        self._lab = lab
+        super().__init__(lab.net, **options)
+
+    def do_move(self, line: str) -> None:
+        """Plug a host into another switch.
+        Usage: move HOST SWITCH"""
+        try:
+            if len(words := line.split()) != 2:
+                raise InputError("usage: move HOST SWITCH")
+            self._lab.move_host(*words)
+        except (InputError, UnavailableError) as problem:
+            error(f"{problem}\n")
+            return
+        for _ in range(5):  # the controller may not have heard of the new port at first
+            time.sleep(0.2)
+            self._lab.announce(words[:1])
+
+
+class _Interactive(_Commands):
     def run(self) -> None:
         self.cmdloop()
 
@@ -45,7 +67,7 @@ class _Interactive(CLI):  # type: ignore[misc]
             quietRun("stty echo sane intr ^C")
 
 
-class _Scripted(CLI):  # type: ignore[misc]
+class _Scripted(_Commands):
     def initReadline(self) -> None:  # noqa: N802
         """Leave the user's history file alone."""
 

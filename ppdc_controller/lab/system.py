@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -58,19 +59,46 @@ def wait_until(condition: Callable[[], T | None], what: str, timeout: float = 30
 def exit_on_signals() -> None:
     """Turn Ctrl-C, SIGTERM and a closed terminal into an exit that runs the clean-up."""
     for number in STOP_SIGNALS:
-        signal.signal(number, lambda number, _: sys.exit(128 + number))
+        signal.signal(number, _exit)
+
+
+def _exit(number: int, _: object) -> None:
+    sys.exit(128 + number)
+
+
+def _signals_here() -> tuple[signal.Signals, ...]:
+    """Only the main thread gets signals, and only it may set their handlers."""
+    return STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
+
+
+@contextmanager
+def stoppable() -> Iterator[None]:
+    """As `exit_on_signals`, within the block, for the signals that have no handler."""
+    unhandled = [number for number in _signals_here() if signal.getsignal(number) == signal.SIG_DFL]
+    for number in unhandled:
+        signal.signal(number, _exit)
+    try:
+        yield
+    finally:
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)
 
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Put off a request to stop until the block has finished."""
     pending: list[int] = []
-    handlers = {n: signal.signal(n, lambda n, _: pending.append(n)) for n in STOP_SIGNALS}
+
+    def put_off(number: int, _: object) -> None:
+        pending.append(number)
+
+    handlers = {number: signal.signal(number, put_off) for number in _signals_here()}
     try:
         yield
     finally:
         for number, handler in handlers.items():
-            signal.signal(number, handler)
+            if signal.getsignal(number) is put_off:  # the block may have ended a `stoppable`
+                signal.signal(number, handler)
         if pending:
             signal.raise_signal(pending[0])
 
