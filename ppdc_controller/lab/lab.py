@@ -22,7 +22,7 @@ from ppdc_controller.lab.system import Resource, stoppable, wait_until
 from ppdc_controller.model.algorithms import beside
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.study.planning import _resolved, _settings
+from ppdc_controller.study.planning import read_settings, resolved
 
 # These lead to a real deployment's servers and files, which a lab must leave alone.
 _DEPLOYMENT_KEYS = {"agent", "agents", "agent_tls", "state", "cluster", "api"}
@@ -53,10 +53,12 @@ class Lab(Resource):
         self._names = LabNames(graph, self._network.graph)
         self.hosts = [self._names.own[host] for host in self._network.hosts]
         self.switches = [self._names.own[switch] for switch in self._network.switches]
-        folder = Path(config).parent if isinstance(config, str | Path) else Path()
+        self._folder = (
+            Path(config).parent if isinstance(config, str | Path) else Path()
+        ).absolute()
         if not isinstance(config, Config):
-            config = _settings({} if config is None else config)
-        self._keys = _portable(_resolved(config, self._names), folder.absolute())
+            config = read_settings({} if config is None else config)
+        self._keys = self._keys_of(config)
         self._agent_config = Path(agent_config) if agent_config else None
         self._commands: list[subprocess.Popen[Any]] = []
         self._running: ControllerProcess | None = None
@@ -157,7 +159,7 @@ class Lab(Resource):
         undo, network = self._undo, self._network
         undo.enter_context(stoppable())
         folder = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="ppdc-lab-")))
-        controller = ControllerProcess(folder, {**self._keys, "agent": "agent.sock"}, free_ports(2))
+        controller = ControllerProcess(folder, self._keys, free_ports(2))
         undo.enter_context(controller)
         network.controllers = [controller.address]
         network.agent = AgentProcess(folder / "agent.sock", self._agent_config)
@@ -167,21 +169,21 @@ class Lab(Resource):
         introduce(network, controller.api)
         self._running = controller
 
+    def _keys_of(self, config: Config) -> dict[str, Any]:
+        """For a controller that runs in a folder of its own, and knows the lab's names."""
+        config = resolved(config, self._names)
+        keys = config.model_dump(mode="json", exclude_unset=True, exclude=_DEPLOYMENT_KEYS)
+        planner = keys.get("planner", {})
+        for key in planner.keys() & {"algorithm", "policy"}:
+            planner[key] = beside(planner[key], self._folder)
+        if keys.get("record"):
+            keys["record"] = str(self._folder / keys["record"])
+        return {**keys, "agent": "agent.sock"}
+
     def _end_commands(self) -> None:
         self._running = None
         for process in self._commands:
             _kill(process)
-
-
-def _portable(config: Config, folder: Path) -> dict[str, Any]:
-    """The keys for a controller that runs in a folder of its own."""
-    keys = config.model_dump(mode="json", exclude_unset=True, exclude=_DEPLOYMENT_KEYS)
-    planner = keys.get("planner", {})
-    for key in planner.keys() & {"algorithm", "policy"}:
-        planner[key] = beside(planner[key], folder)
-    if keys.get("record"):
-        keys["record"] = str(folder / keys["record"])
-    return keys
 
 
 def _kill(process: "subprocess.Popen[Any]") -> None:
