@@ -19,8 +19,8 @@ def plan(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="CSV (src, dst, rate), a matrix, SNDlib demands or the JSON of GET /flows "
-            "[default: the topology's demands].",
+            help="CSV (src, dst, rate), a matrix, SNDlib demands, a pcap or pcapng, or the JSON "
+            "of GET /flows [default: the topology's demands].",
         ),
     ] = None,
     vnfs: Annotated[

@@ -42,6 +42,7 @@ class Names:
     def __init__(self, graph: nx.Graph) -> None:
         if not isinstance(graph, nx.Graph):
             raise InputError("graph must be a NetworkX graph; read_topology makes one from a file")
+        self.graph = graph
         self.nodes: dict[str, Any] = {}
         self._aliases: dict[str, list[str]] = {}
         self._by_key: dict[str, dict[str, list[str]]] = {key: {} for key in _ALIASES}
@@ -55,6 +56,9 @@ class Names:
             for key, owners in self._by_key.items():
                 if data.get(key) is not None:
                     owners.setdefault(name_of(data[key]), []).append(name)
+
+    def __contains__(self, given: Any) -> bool:
+        return (name := name_of(given)) in self.nodes or name in self._aliases
 
     def find_all(self, given: Mapping[Any, str]) -> dict[Any, str]:
         """`find` for names that were written together, each with where it was first written.

@@ -5,6 +5,9 @@ import json
 import os
 import re
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +17,7 @@ MAX_BYTES = 2**30
 MAX_DEPTH = 100  # of JSON; what prints or compares a value recurses as deep
 TITLE_LINES = 100  # that may precede a header
 
-_ARCHIVES = (b"\x1f\x8b", b"PK\x03\x04", b"\xfd7zXZ", b"BZh91AY")
+_ARCHIVES = (b"\x1f\x8b", b"PK\x03\x04", b"\xfd7zXZ", b"BZh91AY", b"\x28\xb5\x2f\xfd")
 _XML_ROOT = re.compile(
     r"(?:\s|<\?[^>]*>|<!--(?:(?!-->).)*-->|<!(?!--)[^>]*>|\]>)*<(?:\w+:)?(\w+)", re.S
 )
@@ -26,13 +29,28 @@ _ENCODINGS = {
 }
 
 
+@contextmanager
+def open_file(path: str | Path) -> Iterator[BufferedReader]:
+    try:
+        with Path(path).open("rb") as file:
+            yield file
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
 def read_text(path: str | Path, legacy: bool = False, limit: int | None = None) -> str:
     """The file's text, without a byte order mark and with every line ending as ``\\n``.
 
     With `legacy`, a file that is not Unicode is read in the encoding that its XML declaration
     names, or else as Windows-1252. That suits files whose only text is names that must match.
     """
-    data = _read_bytes(path, limit or MAX_BYTES)
+    with open_file(path) as file:
+        return text_of(file, path, legacy, limit)
+
+
+def text_of(file: BufferedReader, path: str | Path, legacy: bool, limit: int | None = None) -> str:
+    """`read_text` for a file that is open, since a pipe can be opened only once."""
+    data = _read_bytes(file, path, limit or MAX_BYTES)
     if data.startswith(_ARCHIVES):
         raise InputError(f"{path}: an archive or a workbook; unpack it, or save it as CSV")
     encoding = next((name for name, marks in _ENCODINGS.items() if data.startswith(marks)), "utf-8")
@@ -92,18 +110,14 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _read_bytes(path: str | Path, limit: int) -> bytes:
+def _read_bytes(file: BufferedReader, path: str | Path, limit: int) -> bytes:
     data = bytearray()
-    try:
-        with Path(path).open("rb") as file:
-            size = os.fstat(file.fileno()).st_size  # 0 for a pipe, which is counted as it comes
-            while size <= limit and (block := file.read(2**20)):
-                data += block
-                size = len(data)
-                if b"\0" * 8 in block:  # no text, in any encoding; the caller says so
-                    break
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    size = os.fstat(file.fileno()).st_size  # 0 for a pipe, which is counted as it comes
+    while size <= limit and (block := file.read(2**20)):
+        data += block
+        size = len(data)
+        if b"\0" * 8 in block:  # no text, in any encoding; the caller says so
+            break
     if size > limit:
         raise InputError(f"{path}: the file is over the limit of {limit:,} bytes")
     return bytes(data)

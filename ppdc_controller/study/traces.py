@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppdc_controller.formats.names import Names
-from ppdc_controller.formats.text import read_text
+from ppdc_controller.formats.text import open_file, text_of
+from ppdc_controller.formats.traffic.capture import read_capture
 from ppdc_controller.formats.traffic.coflow import is_coflow, parse_coflows
 from ppdc_controller.formats.traffic.demands import read_folder
 from ppdc_controller.formats.traffic.flows import require_size
+from ppdc_controller.formats.traffic.pcap import is_capture
 from ppdc_controller.formats.traffic.read import parse_traffic
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric
@@ -34,10 +36,14 @@ def read_workload(
     fabric = Fabric(network)
     if os.path.isdir(path):
         table, rates = read_folder(Path(path))
-    elif is_coflow(text := read_text(path, legacy=True)):
-        return _coflows(text, path, fabric, seconds)
     else:
-        table, rates = parse_traffic(text, path, network)
+        with open_file(path) as file:
+            if is_capture(file):
+                table, rates = read_capture(file, path, names.graph, _step(seconds))
+            elif is_coflow(text := text_of(file, path, legacy=True)):
+                return _coflows(text, path, fabric, _step(seconds))
+            else:
+                table, rates = parse_traffic(text, path, names.graph)
     require_size(len(rates), len(table.src), f"{path}: ")
     check_unit(table, bandwidth)
     for row, (chain, reply) in enumerate(zip(table.chain, table.reply, strict=True)):
@@ -47,10 +53,14 @@ def read_workload(
     return _summed(fabric, np.arange(len(rates))[:, None], src, dst, rates)
 
 
-def _coflows(text: str, path: str | Path, fabric: Fabric, seconds: float) -> Workload:
-    """Megabytes a step, between the racks' first hosts. A coflow counts in the step it arrives."""
+def _step(seconds: float) -> float:
     if not 1e-3 <= seconds < math.inf:
         raise InputError(f"a step must last at least 0.001 seconds, not {seconds}")
+    return seconds
+
+
+def _coflows(text: str, path: str | Path, fabric: Fabric, seconds: float) -> Workload:
+    """Megabytes a step, between the racks' first hosts. A coflow counts in the step it arrives."""
     count, coflows = parse_coflows(text, path)
     hosts = np.array([rack[0] for rack in racks_of(fabric)])
     if count > len(hosts):

@@ -12,7 +12,7 @@ from ppdc_controller.model.errors import InputError, warn
 
 def link_weights(graph: nx.Graph, weight: str) -> list[Any]:
     """In the order of `graph.edges`. Coordinates give `km` to the links that lack it."""
-    links = list(graph.edges(data=True))
+    links = [(u, v, _in_any_case(data, weight)) for u, v, data in graph.edges(data=True)]
     missing = [f"{u}-{v}" for u, v, data in links if weight not in data]
     absent = len(missing) == len(links)
     if weight == "km" and missing:
@@ -33,6 +33,14 @@ def link_weights(graph: nx.Graph, weight: str) -> list[Any]:
     if weights and all(isinstance(each, Real) and not each for each in weights):
         warn(f"{weight!r} is 0 on every link, so all placements cost nothing")
     return weights
+
+
+def _in_any_case(data: dict[Any, Any], name: str) -> dict[Any, Any]:
+    """Gephi and spreadsheets write `Weight`. The exact spelling wins."""
+    if name in data:
+        return data
+    alike = [key for key in data if str(key).strip().lower() == str(name).lower()]
+    return {name: data[alike[0]]} if alike else {}
 
 
 def _present(graph: nx.Graph) -> str:

@@ -35,6 +35,7 @@ def test_every_spelling_gives_the_same_flows(tmp_path, text, encoding):
 
 
 @pytest.mark.parametrize("text", ['{"flows": []}', "src,dst,rate\n"])
+@pytest.mark.filterwarnings("ignore:.*it has no flows")
 def test_an_idle_network_has_no_flows(tmp_path, text):
     assert read(tmp_path, text) == []
 

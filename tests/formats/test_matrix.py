@@ -75,7 +75,7 @@ def test_flows_without_a_header_do_not_pass_for_a_matrix_in_silence(file):
         (",A,B\nA,0,-1\nB,1,0\n", ":2: the rate must be"),
         (";A;B\nA;0;1.234\nB;1;0\n", ":2: .* ambiguous"),
         (",A,A\nA,0,1\nB,1,0\n", ":1: two columns are named 'A'"),
-        (",A,B\nA,0,1\nTotal,0,1\n", ":3: unknown node 'Total'"),
+        (",A,B\nA,0,1\nOther,0,1\n", ":3: unknown node 'Other'"),
         ("node,A,B\nA,0,1\nb,0,1\n", ":3: unknown node 'b'"),
         (" \n", "the file is empty"),
         ("0,n/a,2\n1,0,1\n1,1,0\n", ":1: the rate must be"),
@@ -87,3 +87,49 @@ def test_flows_without_a_header_do_not_pass_for_a_matrix_in_silence(file):
 def test_refusal_gives_line_and_cause(file, text, message):
     with pytest.raises(InputError, match=message):
         plan(GRAPH, file(text), vnfs=1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",C,A,B,Total\nC,0,1,2,3\nA,3,0,4,7\nB,0,6,0,6\nTotal,3,7,6,16\n",
+        "src,C,A,B,All\nC,0,1,2,3\nA,3,0,4,7\nB,0,6,0,6\n",
+        ";C;A;B\nSumme;3;7;6\nC;0;1;2\nA;3;0;4\nB;0;6;0\n",
+        "C,A,B,sum\n0,1,2,3\n3,0,4,7\n0,6,0,6\n3,7,6,\n",
+        "src,dst,rate\nC,A,1\nC,B,2\nA,C,3\nA,B,4\nB,A,6\nGrand Total,,16\n",
+        ",0,1,2\n0,0,1,2\n1,3,0,4\n2,0,6,0\n",
+        "0,1,2\n0,1,2\n3,0,4\n0,6,0\n",
+        ",0,1,2,Total\n0,0,1,2,3\n1,3,0,4,7\n2,0,6,0,6\n",
+        '"","V1","V2","V3"\n"1",0,1,2\n"2",3,0,4\n"3",0,6,0\n',
+        ",A,B,C\n0,0,4,3\n1,6,0,0\n2,1,2,0\n",
+        ",0,1,2\nA,0,4,3\nB,6,0,0\nC,1,2,0\n",
+        ",0,1,2,3,4,5,6,7,8\n0,0,1,2,3,0,4,0,6,0\n",
+    ],
+)
+def test_totals_and_mere_positions_are_no_nodes(file, text):
+    assert rates(file(text)) == {"CA": 1, "CB": 2, "AC": 3, "AB": 4, "BA": 6}
+
+
+def test_a_node_may_be_called_total_or_by_a_number(file):
+    text = ",Sum,A\nSum,0,1\nA,0,1\n"
+    assert rates(file(text), nx.path_graph(["A", "Sum"])) == {"SumA": 1, "AA": 1}
+    text = ",0,1\n0,0,5\n1,0,0\n"
+    assert rates(file(text), nx.path_graph([1, 0])) == {"01": 5}
+    with pytest.warns(InputWarning, match="read as positions, though 1 is a node"):
+        assert rates(file(text), nx.path_graph([1, 2])) == {"12": 5}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (",A,B\nA,0,1\nB,2,0\nTotal,2,9\n", "the row 'Total' is left out, but is not the others'"),
+        ("0,1,2,3,4,5,6,7,8\n0,1,2,3,0,4,0,6,0\n", ":1: the line is read as rates"),
+        ("src,dst,rate\n", "it has no flows"),
+        ('{"flows": []}', "it has no flows"),
+        (",A,B\nA,0,0\nB,0,0\n", "every rate is 0"),
+    ],
+)
+def test_a_doubtful_table_gets_a_warning(file, text, message):
+    with pytest.warns(InputWarning) as caught:
+        plan(GRAPH, file(text), vnfs=1)
+    assert message in str(caught[0].message)

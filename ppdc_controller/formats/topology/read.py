@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,17 +12,16 @@ import networkx as nx
 
 from ppdc_controller.formats.names import kind_of, name_of
 from ppdc_controller.formats.sndlib import SndlibFile, is_sndlib, parse_sndlib
-from ppdc_controller.formats.text import declaration_first, parse_json, read_text, xml_root
+from ppdc_controller.formats.text import parse_json, read_text, xml_root
 from ppdc_controller.formats.topology.arcs import with_return_arcs
 from ppdc_controller.formats.topology.coordinates import positions
 from ppdc_controller.formats.topology.edge_list import parse_edge_list
+from ppdc_controller.formats.topology.gml import is_gml, parse_gml
+from ppdc_controller.formats.topology.graphml import parse_graphml
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.topologies import from_spec
 
 _KNOWN = "node-link JSON, GraphML, GML, SNDlib XML, SNDlib native or an edge list"
-_GML_START = re.compile(r"^[^\S\n]*graph\s*\[", re.MULTILINE)
-# NetworkX reads 1e-3 as the number 1 and an attribute e.
-_GML_EXPONENT = re.compile(r'"[^"]*"|#.*|(?<=\s)([+-]?\d+)([eE][+-]?\d+)\b')
 
 
 def read_topology(spec_or_path: str | Path) -> nx.Graph:
@@ -44,9 +42,9 @@ def read_topology(spec_or_path: str | Path) -> nx.Graph:
     elif is_sndlib(text):
         form, parse = "SNDlib", partial(_sndlib, parse_sndlib(text, path))
     elif xml_root(text) == "graphml":
-        form, parse = "GraphML", partial(_graphml, text)
-    elif _GML_START.search(text):
-        form, parse = "GML", partial(_gml, text)
+        form, parse = "GraphML", lambda: _named_by_label(parse_graphml(text))
+    elif is_gml(text):
+        form, parse = "GML", lambda: _named_by_label(parse_gml(text))
     elif (links := parse_edge_list(text, path)) is not None:
         form, parse = "edge list", lambda: links
     else:
@@ -104,24 +102,6 @@ def _node_link(data: dict[str, Any]) -> nx.MultiGraph:
     return graph
 
 
-def _graphml(text: str) -> nx.MultiGraph:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about ports and untyped keys, which do no harm
-        graph = nx.parse_graphml(declaration_first(text), force_multigraph=True)
-    for _, data in graph.nodes(data=True):
-        data.update(graph.graph.get("node_default", {}) | data)
-    for *_, data in graph.edges(data=True):
-        data.update(graph.graph.get("edge_default", {}) | data)
-    return _named_by_label(graph)
-
-
-def _gml(text: str) -> nx.MultiGraph:
-    # Files have parallel edges without saying so, and labels that repeat.
-    text = _GML_START.sub(r"\g<0> multigraph 1 ", text, count=1)
-    text = _GML_EXPONENT.sub(lambda m: f"{m[1]}.0{m[2]}" if m[1] else m[0], text)
-    return _named_by_label(nx.parse_gml(text, label=None))
-
-
 def _named_by_label(graph: nx.MultiGraph) -> nx.MultiGraph:
     """GML numbers its nodes and keeps their names in labels, as does GraphML made from it."""
     labels = {node: name_of(label) for node, label in graph.nodes(data="label", default="")}
@@ -131,9 +111,20 @@ def _named_by_label(graph: nx.MultiGraph) -> nx.MultiGraph:
     return nx.relabel_nodes(graph, labels)
 
 
+def _add_lower_case(attributes: dict[str, Any]) -> None:
+    """`Kind` means `kind`, unless its value shows that the file means something else by it."""
+    for key, value in list(attributes.items()):
+        word = str(key).strip().lower()
+        is_kind = word == "kind" and str(value).strip().lower() in ("host", "switch")
+        if is_kind or word in ("label", "name", "pod"):
+            attributes.setdefault(word, value)
+
+
 def _tidy(parsed: nx.MultiGraph) -> nx.Graph:
     if not parsed:
         raise InputError("the topology has no nodes")
+    for _, data in parsed.nodes(data=True):
+        _add_lower_case(data)
     names = {node: name_of(node) for node in parsed}
     links = [(names[u], names[v], data) for u, v, data in parsed.edges(data=True) if u != v]
     parallel = len({frozenset(link[:2]) for link in links}) < len(links)

@@ -29,6 +29,11 @@ _SYNONYMS = {"source": "src", "destination": "dst", "target": "dst"}
 _CLOCKS = ("step", "time", "timestamp")
 _DATES = ("date", "datetime")
 
+TOTAL = re.compile(
+    r"((grand|row|col|column) )?(total[se]?|sums?|summe|somme|suma|gesamt(ergebnis)?|all|σ):?", re.I
+)
+"""What spreadsheets and pandas call a row or a column of sums."""
+
 
 class FlowTable(NamedTuple):
     """Flows by column; `where` says for a message where a row came from."""
@@ -168,7 +173,7 @@ def parse_csv(text: str, path: str | Path, timed: bool = False) -> tuple[FlowTab
                 row.extend([""] * (width - len(row)))
             src, dst, rate = row[src_at].strip(), row[dst_at].strip(), row[rate_at].strip()
             if not (src and dst and rate):
-                if not "".join(row).strip():
+                if not "".join(row).strip() or TOTAL.fullmatch(src + dst):
                     continue
                 empty = "src" if not src else "dst" if not dst else "rate"
                 raise InputError(f"{path}:{first}: the row has no {empty}")

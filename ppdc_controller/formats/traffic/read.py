@@ -8,7 +8,8 @@ import networkx as nx
 import numpy as np
 
 from ppdc_controller.formats.sndlib import is_sndlib, parse_sndlib
-from ppdc_controller.formats.text import parse_json, read_text
+from ppdc_controller.formats.text import open_file, parse_json, text_of
+from ppdc_controller.formats.traffic.capture import read_capture
 from ppdc_controller.formats.traffic.demands import demand_table, read_folder
 from ppdc_controller.formats.traffic.flows import (
     FlowTable,
@@ -20,20 +21,22 @@ from ppdc_controller.formats.traffic.flows import (
     tabulate,
 )
 from ppdc_controller.formats.traffic.matrix import parse_matrix
+from ppdc_controller.formats.traffic.pcap import is_capture
 from ppdc_controller.formats.traffic.times import parse_steps
 from ppdc_controller.model.demand import Flow
 from ppdc_controller.model.errors import InputError, warn
 
 _KNOWN = (
     "the known formats are a flow table in CSV or JSON, a traffic matrix, SNDlib XML or native, "
-    "topohub's JSON and, to simulate, a coflow trace"
+    "topohub's JSON, pcap, pcapng and, to simulate, a coflow trace"
 )
 
 
 def read_flows(path: str | Path, graph: nx.Graph | None = None) -> list[Flow]:
-    """The flows of a table, a matrix or a file with demands. Bad input raises InputError.
+    """The flows of a table, a matrix, a capture or a file of demands. Bad input raises InputError.
 
-    A matrix without labels needs `graph`, for the order of the nodes.
+    A matrix without labels needs `graph`, for the order of the nodes. With it, a capture's flows
+    are between its hosts; without it, between IP addresses.
     """
     table = read_table(path, graph)
     return list(map(Flow, table.src, table.dst, table.rate, table.chain, table.reply))
@@ -45,7 +48,14 @@ def read_table(path: str | Path, graph: nx.Graph | None = None) -> FlowTable:
     if os.path.isdir(path):
         found = read_folder(Path(path))
     else:
-        found = _parse(read_text(path, legacy=True), path, graph, timed=False)
+        with open_file(path) as file:
+            if is_capture(file):
+                found = read_capture(file, path, graph)
+            else:
+                found = _parse(text_of(file, path, legacy=True), path, graph, timed=False)
+    if not any(found[0].rate):
+        cause = "every rate is 0" if found[0].rate else "it has no flows"
+        warn(f"{path}: {cause}, so there is no traffic to place VNFs for")
     steps = len(found.rates) if isinstance(found, TrafficTable) else len(set(found[1]))
     if steps > 1:
         warn(
