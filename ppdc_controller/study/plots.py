@@ -129,7 +129,8 @@ def _add_legend(drawing: Figure) -> None:
     labels = [textwrap.fill(label, 42) for label in entries]
     for columns in range(min(4, len(labels)), 0, -1):
         legend = drawing.legend(entries.values(), labels, loc="outside upper center", ncols=columns)
-        width, height = legend.get_window_extent().size / drawing.dpi
+        box = legend.get_window_extent()
+        width, height = box.width / drawing.dpi, box.height / drawing.dpi
         if width <= COLUMN - 0.1 or columns == 1:
             drawing.set_figheight(drawing.get_figheight() + height + 0.1)
             return

@@ -1,37 +1,100 @@
-"""A PNG and a CSV for each figure."""
+"""A drawing and a CSV for each figure."""
 
 import csv
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ppdc_controller.study import plots
-from ppdc_controller.study.paper.experiments import VNFS, Scale
+from ppdc_controller.study.paper.experiments import VM_MUS, VNFS, Scale
 from ppdc_controller.study.paper.runner import Figures, Panel, Point
-
-_Labels = tuple[str, str, str]  # of a panel: its title, x and y
 
 _FLOWS, _LENGTH, _HOUR = "VM pairs, l", "VNFs, n", "Hour"
 _HOPS, _DELAY, _MOVES = "Cost (rate × hops)", "Cost (rate × ms)", "Migrations so far"
 _RATE = "Mean rate of a flow"
+_BARS = {"fmt": "none", "elinewidth": 0.5, "capsize": 1, "capthick": 0.5, "zorder": 1.9}
+
+# Series that are one method under two names.
+_SAME = {"Optimal, μ=10⁴": "Optimal", "mPareto, μ=10⁴": "mPareto"}
 
 
-def write(figures: Figures, scale: Scale, out: Path) -> None:
-    for name, layout in _layouts(scale).items():
-        panels = figures[name]
+class _Layout(NamedTuple):
+    """`panels` has each one's title and axis labels, row by row."""
+
+    setting: str
+    panels: dict[str, tuple[str, str, str]]
+
+
+def write(figures: Figures, scale: Scale, out: Path, formats: Sequence[str] = ("png",)) -> None:
+    for name in scale.figures:
         with (out / f"fig{name}.csv").open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             writer.writerow(["panel", "series", *Point._fields])
-            for letter, panel in panels.items():
+            for letter, panel in figures[name].items():
                 writer.writerows([letter, s, *p] for s, points in panel.items() for p in points)
-        _draw(name, panels, layout, out / f"fig{name}.png")
+    for name in scale.figures:  # after the numbers, which took the time
+        for suffix in formats:
+            _draw(name, figures[name], scale, out / f"fig{name}.{suffix}")
 
 
-def _draw(name: str, panels: dict[str, Panel], layout: dict[str, _Labels], path: Path) -> None:
-    """Where a figure has two variants of a panel, they stand side by side on one scale."""
-    columns = 2 if len(layout) > 2 else 1
+def _looks(scale: Scale) -> dict[str, plots.Style]:
+    """Each series' label and style, in every figure. Variants share a marker and a colour."""
+
+    def look(method: int, dashes: int, **more: Any) -> plots.Style:
+        return plots.style(method) | {"linestyle": plots.style(dashes)["linestyle"], **more}
+
+    def small(method: int, dashes: int) -> plots.Style:
+        return look(method, dashes, markerfacecolor=plots.style(method)["color"], markersize=2.2)
+
+    looks = {
+        "Optimal": look(0, 0),
+        "Optimal, μ=10⁵": small(0, 3),
+        "2 × Optimal": look(0, 3, marker=""),
+        "DP": look(1, 1),
+        "DP-Stroll": look(1, 1),
+        "PrimalDual": look(4, 2, markersize=3.4),
+        "Steering, alone": look(2, 2),
+        "Steering, neighbour-aware": small(2, 3),
+        "Greedy, alone": look(3, 4),
+        "Greedy, neighbour-aware": small(3, 1),
+        "mPareto": look(1, 2),
+        "mPareto, μ=10⁵": small(1, 4),
+        "NoMigration": look(5, 1),
+        "East": look(0, 0),
+        "West": look(1, 1),
+    }
+    for method, name in ((2, "PLAN"), (3, "MCF")):
+        plain, filled, wide = (f"{name}, {mu}" for mu in VM_MUS)
+        marker = "<" if name == "PLAN" else ">"
+        looks[plain] = look(method, 3, marker=marker)
+        looks[filled] = small(method, 4) | {"marker": marker}
+        looks[wide] = look(method, 1, marker="3" if name == "PLAN" else "4", markersize=6)
+    looks = {name: each | {"label": name} for name, each in looks.items()}
+    short = [each.name.rpartition(":")[2].strip("_") for each in scale.contenders]
+    for index, (each, name) in enumerate(zip(scale.contenders, short, strict=True)):
+        colour = plots.style(4 + 2 * (index % 2))["color"]
+        looks[each.name] = {
+            "label": name if short.count(name) == 1 and name not in looks else each.name,
+            "color": colour,
+            "marker": "*PXdph"[index % 6],
+            "markersize": 5.5 if index % 6 == 0 else 4,
+            "linestyle": plots.style(index)["linestyle"],
+            "linewidth": 1.4,
+            "zorder": 1.95,  # so that it hides no thinner line
+        }
+    return looks
+
+
+def _draw(name: str, panels: dict[str, Panel], scale: Scale, path: Path) -> None:
+    """Panels that stand side by side have one scale."""
+    setting, layout = _layouts(scale)[name]
+    columns, looks = 2 if len(layout) > 2 else 1, _looks(scale)
     with plots.figure(path, len(layout) // columns, columns, sharey="row") as all_axes:
-        for axes, (letter, (title, xlabel, ylabel)) in zip(all_axes, layout.items(), strict=True):
-            (_fronts if name == "6b" else _lines)(axes, panels[letter])
+        for axes, (letter, (title, xlabel, _)) in zip(all_axes, layout.items(), strict=True):
+            if name == "6b":
+                _fronts(axes, panels[letter])
+            else:
+                _lines(axes, panels[letter], looks, markers=16 // columns**2)
             axes.set(title=f"({letter}) {title}" if len(layout) > 1 else title, xlabel=xlabel)
             axes.xaxis.set_major_locator(plots.whole_numbers())
         for axes, (*_, ylabel) in list(zip(all_axes, layout.values(), strict=True))[::columns]:
@@ -40,59 +103,65 @@ def _draw(name: str, panels: dict[str, Panel], layout: dict[str, _Labels], path:
             if ylabel == _MOVES:
                 plots.count_axis(axes, top)
             else:
-                axes.set_ylim(0, 1.03 * top)
+                axes.set_ylim(-0.03 * top, 1.03 * top)
+        runs = f"{scale.runs} runs" if scale.runs > 1 else "one run"
+        if scale.runs > 1 and name != "6b":
+            runs = f"means of {runs}, with 95% intervals"
+        all_axes[0].figure.supxlabel(f"{setting}; {runs}", fontsize="medium")
 
 
-def _layouts(scale: Scale) -> dict[str, dict[str, _Labels]]:
-    """Each figure's panels, row by row, with title and axis labels."""
+def _layouts(scale: Scale) -> dict[str, _Layout]:
     small, large = f"k={scale.small_k}", f"k={scale.large_k}"
     n, flows = f"n={VNFS}", f"l={scale.flows[-1]}"
     day = {}
-    for row, (sizes, xlabel, ylabel) in enumerate(
+    for row, (xlabel, ylabel) in enumerate(
         [
-            (f"{flows}, {n}", _HOUR, "Cost in the hour (rate × hops)"),
-            (f"{flows}, {n}", _HOUR, _MOVES),
-            (n, _FLOWS, "Cost of the day (rate × hops)"),
-            (flows, _LENGTH, "Cost of the day (rate × hops)"),
+            (f"{_HOUR} ({flows}, {n})", "Cost in the hour"),
+            (f"{_HOUR} ({flows}, {n})", _MOVES),
+            (f"{_FLOWS} ({n})", "Cost of the day"),
+            (f"{_LENGTH} ({flows})", "Cost of the day"),
         ]
     ):
         for letters, start in (("abcd", "random"), ("efgh", "good")):
-            day[letters[row]] = (f"{start} start, {large}, {sizes}", xlabel, ylabel)
+            day[letters[row]] = (f"{start} start", xlabel, ylabel)
+    fronts = ("mPareto's frontiers", "Migration cost (μ × hops)", "Traffic cost (rate × hops)")
     return {
-        "6b": {
-            "a": (
-                f"mPareto's frontiers, {large}, {n}, μ=200",
-                "Migration cost (μ × hops)",
-                "Communication cost (rate × hops)",
-            )
-        },
-        "7": {"a": (f"one flow, {small}", _LENGTH, _HOPS)},
-        "8": {
-            "a": ("Eq. 9 as printed", _HOUR, _RATE),
-            "b": ("Eq. 9 with a floor of 0.2", _HOUR, _RATE),
-        },
-        "9": {"a": (f"{small}, {n}", _FLOWS, _HOPS), "b": (f"{small}, {flows}", _LENGTH, _HOPS)},
-        "10": {
-            "a": (f"delays of 1 to 2 ms, {small}, {n}", _FLOWS, _DELAY),
-            "b": (f"delays of 1 to 2 ms, {small}, {flows}", _LENGTH, _DELAY),
-            "c": (f"delays of variance 0.5, {small}, {n}", _FLOWS, _DELAY),
-            "d": (f"delays of variance 0.5, {small}, {flows}", _LENGTH, _DELAY),
-        },
-        "11": day,
+        "6b": _Layout(f"{large}, {flows}, {n}, μ=200", {"a": fronts}),
+        "7": _Layout(small, {"a": ("One flow", _LENGTH, _HOPS)}),
+        "8": _Layout(
+            flows,
+            {
+                "a": ("Eq. 9 as printed", _HOUR, _RATE),
+                "b": ("Eq. 9 with a floor of 0.2", _HOUR, _RATE),
+            },
+        ),
+        "9": _Layout(small, {"a": (n, _FLOWS, _HOPS), "b": (flows, _LENGTH, _HOPS)}),
+        "10": _Layout(
+            small,
+            {
+                "a": ("delays of 1 to 2 ms", f"{_FLOWS} ({n})", _DELAY),
+                "b": ("delays of 1 to 2 ms", f"{_LENGTH} ({flows})", _DELAY),
+                "c": ("variance of 0.5", f"{_FLOWS} ({n})", _DELAY),
+                "d": ("variance of 0.5", f"{_LENGTH} ({flows})", _DELAY),
+            },
+        ),
+        "11": _Layout(f"Costs in rate × hops; a VNF's μ is 10⁴ unless given\n{large}", day),
     }
 
 
-def _lines(axes: Any, panel: Panel) -> None:
+def _lines(axes: Any, panel: Panel, looks: dict[str, plots.Style], markers: int) -> None:
     for index, (series, points) in enumerate(panel.items()):
         x, mean, interval, _ = zip(*points, strict=True)
-        errors = [each or 0.0 for each in interval]
-        bars = axes.errorbar(x, mean, errors, capsize=2, elinewidth=0.7, **plots.style(index))
-        bars.lines[0].set_label(series)  # the line alone, so that the legend shows its marker
+        look = looks[_SAME.get(series, series)]
+        marked = plots.spaced(len(x), index, len(panel), markers)["markevery"]
+        axes.plot(x, mean, markevery=marked, **look)
+        if interval[0] is not None:  # at the markers alone, or the bars hide the lines
+            axes.errorbar(x, mean, interval, errorevery=marked, ecolor=look["color"], **_BARS)
 
 
 def _fronts(axes: Any, panel: Panel) -> None:
     """Runs have different stops, so they are drawn side by side and not averaged."""
-    faint = {"color": "0.7", "linewidth": 0.7, "marker": ".", "zorder": 1.8}
+    faint = {"color": "0.6", "linewidth": 0.7, "marker": ".", "zorder": 1.8}
     for index, (series, points) in enumerate(panel.items()):
         label = {0: series, 1: "other runs"}.get(index)
         x, cost, *_ = zip(*points, strict=True)
