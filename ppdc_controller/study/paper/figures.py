@@ -44,10 +44,10 @@ def _looks(scale: Scale) -> dict[str, plots.Style]:
         return plots.style(method) | {"linestyle": plots.style(dashes)["linestyle"], **more}
 
     def small(method: int, dashes: int) -> plots.Style:
-        return look(method, dashes, markerfacecolor=plots.style(method)["color"], markersize=2.2)
+        return look(method, dashes, markerfacecolor=plots.style(method)["color"], markersize=2)
 
     looks = {
-        "Optimal": look(0, 0),
+        "Optimal": look(0, 0, markersize=6.2),  # it rings the markers that coincide with it
         "Optimal, μ=10⁵": small(0, 3),
         "2 × Optimal": look(0, 3, marker=""),
         "DP": look(1, 1),
@@ -58,17 +58,16 @@ def _looks(scale: Scale) -> dict[str, plots.Style]:
         "Greedy, alone": look(3, 4),
         "Greedy, neighbour-aware": small(3, 1),
         "mPareto": look(1, 2),
-        "mPareto, μ=10⁵": small(1, 4),
+        "mPareto, μ=10⁵": small(1, 4) | {"markersize": 1.5},
         "NoMigration": look(5, 1),
         "East": look(0, 0),
         "West": look(1, 1),
     }
-    for method, name in ((2, "PLAN"), (3, "MCF")):
-        plain, filled, wide = (f"{name}, {mu}" for mu in VM_MUS)
-        marker = "<" if name == "PLAN" else ">"
+    for method, name, (marker, other) in ((2, "PLAN", "<+"), (3, "MCF", ">d")):
+        plain, filled, cheapest = (f"{name}, {mu}" for mu in VM_MUS)
         looks[plain] = look(method, 3, marker=marker)
         looks[filled] = small(method, 4) | {"marker": marker}
-        looks[wide] = look(method, 1, marker="3" if name == "PLAN" else "4", markersize=6)
+        looks[cheapest] = look(method, 1 if name == "PLAN" else 0, marker=other, markersize=4.5)
     looks = {name: each | {"label": name} for name, each in looks.items()}
     short = [each.name.rpartition(":")[2].strip("_") for each in scale.contenders]
     for index, (each, name) in enumerate(zip(scale.contenders, short, strict=True)):
@@ -76,9 +75,9 @@ def _looks(scale: Scale) -> dict[str, plots.Style]:
         looks[each.name] = {
             "label": name if short.count(name) == 1 and name not in looks else each.name,
             "color": colour,
-            "marker": "*PXdph"[index % 6],
-            "markersize": 5.5 if index % 6 == 0 else 4,
-            "linestyle": plots.style(index)["linestyle"],
+            "marker": "*PXph"[index % 5],
+            "markersize": 5.5 if index % 5 == 0 else 4,
+            "linestyle": plots.style(index + index // 5)["linestyle"],
             "linewidth": 1.4,
             "zorder": 1.95,  # so that it hides no thinner line
         }
@@ -90,13 +89,20 @@ def _draw(name: str, panels: dict[str, Panel], scale: Scale, path: Path) -> None
     setting, layout = _layouts(scale)[name]
     columns, looks = 2 if len(layout) > 2 else 1, _looks(scale)
     with plots.figure(path, len(layout) // columns, columns, sharey="row") as all_axes:
+        shown = {_SAME.get(series, series) for letter in layout for series in panels[letter]}
+        for series in (each for each in looks if each in shown):  # the order of the legend
+            all_axes[0].plot([], [], **looks[series])
         for axes, (letter, (title, xlabel, _)) in zip(all_axes, layout.items(), strict=True):
             if name == "6b":
                 _fronts(axes, panels[letter])
             else:
                 _lines(axes, panels[letter], looks, markers=16 // columns**2)
             axes.set(title=f"({letter}) {title}" if len(layout) > 1 else title, xlabel=xlabel)
-            axes.xaxis.set_major_locator(plots.whole_numbers())
+            measured = sorted({point.x for line in panels[letter].values() for point in line})
+            if name != "6b" and len(measured) <= 5:
+                axes.set_xticks(measured)
+            else:
+                axes.xaxis.set_major_locator(plots.whole_numbers())
         for axes, (*_, ylabel) in list(zip(all_axes, layout.values(), strict=True))[::columns]:
             axes.set_ylabel(ylabel)
             top = axes.get_ylim()[1]
