@@ -44,11 +44,11 @@ def _looks(scale: Scale) -> dict[str, plots.Style]:
         return plots.style(method) | {"linestyle": plots.style(dashes)["linestyle"], **more}
 
     def small(method: int, dashes: int) -> plots.Style:
-        return look(method, dashes, markerfacecolor=plots.style(method)["color"], markersize=2)
+        return look(method, dashes, markerfacecolor=plots.style(method)["color"], markersize=2.6)
 
     looks = {
         "Optimal": look(0, 0, markersize=6.2),  # it rings the markers that coincide with it
-        "Optimal, μ=10⁵": small(0, 3),
+        "Optimal, μ=10⁵": small(0, 3) | {"markersize": 2},
         "2 × Optimal": look(0, 3, marker=""),
         "DP": look(1, 1),
         "DP-Stroll": look(1, 1),
