@@ -20,7 +20,7 @@ from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
-from ppdc_controller.lab.web import Fetches, Origin
+from ppdc_controller.lab.web import Fetches, OriginServer
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import fat_tree
 from ppdc_controller.vnf.timeouts import slowness, stretched
@@ -68,7 +68,9 @@ def run_demo(keep: bool = False) -> None:
         # A firewall is as good anywhere between a client and a far server. Without the cache,
         # each pod therefore has a server of its own, and so a reason to draw the firewall.
         servers = [ORIGIN if cached else _hosts(lab, pod)[-1] for pod in range(K)]
-        started = {host: stack.enter_context(Origin(lab, host, PAGE)) for host in set(servers)}
+        started = {
+            host: stack.enter_context(OriginServer(lab, host, PAGE)) for host in set(servers)
+        }
         origins = [started[host] for host in servers]
         who, vnfs = (ORIGIN, " and a cache") if cached else ("A host in each pod", "")
         _say(f"\n{who} serves a {PAGE // 1000} kB page, behind a stateful firewall{vnfs}")
@@ -138,7 +140,9 @@ def _sum_up(stream: Stream, transfer: Connections) -> None:
     )
 
 
-def _keep_shifting(lab: EmulatedNetwork, api: Client, origins: list[Origin], first: int) -> None:
+def _keep_shifting(
+    lab: EmulatedNetwork, api: Client, origins: list[OriginServer], first: int
+) -> None:
     _say(f"\nDashboard: {api.url}/")
     _say(f"The clients shift every {SHIFT_SECONDS} s. Press Re-plan, or wait for the planner.")
     _say("Ctrl-C stops everything.")
@@ -170,7 +174,7 @@ def _try_telnet(lab: EmulatedNetwork, src: str) -> None:
 
 
 @contextmanager
-def _clients(lab: EmulatedNetwork, origin: Origin, pod: int) -> Iterator[list[Fetches]]:
+def _clients(lab: EmulatedNetwork, origin: OriginServer, pod: int) -> Iterator[list[Fetches]]:
     """The hosts of a pod's first rack."""
     a, b = _hosts(lab, pod)[:2]
     with Fetches(lab, a, origin, PAUSE) as one:
@@ -187,7 +191,7 @@ def _fetched(clients: list[Fetches]) -> list[float]:
 
 
 def _wait_until_measured(
-    lab: EmulatedNetwork, api: Client, origin: Origin, clients: list[Fetches], trickling: str
+    lab: EmulatedNetwork, api: Client, origin: OriginServer, clients: list[Fetches], trickling: str
 ) -> None:
     """Until these clients are in the rates, and those before them have left."""
     present = {lab.ip(each.client) for each in clients}
@@ -211,7 +215,10 @@ def _wait_until_hitting(api: Client, clients: list[Fetches]) -> None:
 
 
 def _follow(
-    lab: EmulatedNetwork, controller: ControllerProcess, origin: Origin, clients: list[Fetches]
+    lab: EmulatedNetwork,
+    controller: ControllerProcess,
+    origin: OriginServer,
+    clients: list[Fetches],
 ) -> int:
     """Gives the number of requests that reached the origin during and after the move."""
     before = _show_fetches("before:", lab, controller.api, origin, clients)
@@ -223,7 +230,7 @@ def _follow(
 
 
 def _show_fetches(
-    when: str, lab: EmulatedNetwork, api: Client, origin: Origin, clients: list[Fetches]
+    when: str, lab: EmulatedNetwork, api: Client, origin: OriginServer, clients: list[Fetches]
 ) -> float:
     """Gives the bytes that all links carried, by the kernel's counters, for each fetch."""
     done, carried = [len(each.seconds) for each in clients], link_bytes(lab)

@@ -15,7 +15,7 @@ from ppdc_controller.vnf.timeouts import stretched
 PORT = 80
 
 
-class Origin:
+class OriginServer:
     """`served` counts the requests that reached it."""
 
     def __init__(self, lab: EmulatedNetwork, host: str, size: int) -> None:
@@ -43,7 +43,7 @@ class Origin:
         self._server.server_activate()
         threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
 
-    def __enter__(self) -> "Origin":
+    def __enter__(self) -> "OriginServer":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -54,7 +54,9 @@ class Origin:
 class Fetches:
     """Fetches the page every `interval` seconds, on a new connection each time, until stopped."""
 
-    def __init__(self, lab: EmulatedNetwork, client: str, origin: Origin, interval: float) -> None:
+    def __init__(
+        self, lab: EmulatedNetwork, client: str, origin: OriginServer, interval: float
+    ) -> None:
         self.client = client
         self.seconds: list[float] = []  # of each fetch that arrived intact
         self.failures: list[str] = []

@@ -7,7 +7,7 @@ from ppdc_controller.lab.counters import link_bytes
 from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
-from ppdc_controller.lab.web import Fetches, Origin
+from ppdc_controller.lab.web import Fetches, OriginServer
 from ppdc_controller.model.topologies import linear
 from tests.support.network import Controller
 from tests.support.site import Site
@@ -80,7 +80,7 @@ def test_a_cache_that_hits_moves_to_its_client_while_the_origin_is_silent(lab, c
     body = {"match": {"protocol": "tcp", "dst_port": 80}, "symmetric": True, "vnfs": vnfs}
     controller.api.request("PUT", "/chains/default", body)
     start_on(controller, "s4")
-    with Origin(lab, "h2", 100_000) as origin, Fetches(lab, "h1", origin, 0.1) as client:
+    with OriginServer(lab, "h2", 100_000) as origin, Fetches(lab, "h1", origin, 0.1) as client:
         wait_until(lambda: ratio(controller, reply=True)[1] > 5, "the hits to be measured")
         assert links_per_fetch() > 3.5
         wait_until(lambda: senders() == {lab.ip("h1")}, "the one miss to leave the rates")
@@ -100,7 +100,7 @@ def test_a_host_that_only_sends_does_not_draw_the_cache(lab, controller):
         controller.api.request("PUT", "/chains/default", body)
         start_on(controller, "s4")
         with (
-            Origin(lab, server.name, 100_000) as origin,
+            OriginServer(lab, server.name, 100_000) as origin,
             Fetches(lab, "h1", origin, 0.1),
             Stream(lab, sender.name, server.name, 1e5),
         ):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from ppdc_controller.agent import system
 from ppdc_controller.agent.netlink import Netlink
-from ppdc_controller.agent.runtime.process import Runner
+from ppdc_controller.agent.runtime.process import Runtime
 from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.agent.transfer.half import TransferHalf
 from ppdc_controller.model.chain import Vnf
@@ -24,7 +24,7 @@ class DataPlane(Generic[Keys]):
     The methods that build it run inside the instance's namespace.
     """
 
-    runner: ClassVar[type[Runner]] = Runner
+    runner: ClassVar[type[Runtime]] = Runtime
     transfer: ClassVar[type[TransferHalf]] = TransferHalf
 
     def __init__(self, keys: Keys) -> None:

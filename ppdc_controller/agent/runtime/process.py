@@ -7,7 +7,7 @@ from ppdc_controller.agent.runtime.record import Record
 from ppdc_controller.agent.runtime.sandbox import Sandbox
 
 
-class Runner:
+class Runtime:
     """This base class serves types that work in the kernel: it only holds their namespaces."""
 
     own_mounts = False

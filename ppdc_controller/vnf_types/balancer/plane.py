@@ -13,11 +13,10 @@ from ppdc_controller.vnf_types.balancer.keys import Balancer
 from ppdc_controller.vnf_types.balancer.stranded import STRANDED_GROUP, free_stranded_flows
 from ppdc_controller.vnf_types.conntrack.routed import RoutedPlane, unchanged
 from ppdc_controller.vnf_types.conntrack.rules import (
-    HELD_SET,
     HOLD_IF_CLOSED,
     MIRRORED,
-    REPEAT_CHAIN,
     REPEAT_REOPENING,
+    SECOND_TRY,
     dynamic,
 )
 
@@ -61,12 +60,7 @@ class BalancerPlane(RoutedPlane[Balancer]):
             set dead {{ type ipv4_addr . inet_proto . inet_service; {dynamic(lifetime)} }}
             set last_try {{ type ipv4_addr . inet_service; {dynamic("3s")} }}
             set delayed {{ typeof {_DATAGRAM}; {dynamic("10s")} }}
-            {HELD_SET}
-            {REPEAT_CHAIN}
-            chain retry {{
-                jump repeat
-                drop
-            }}
+            {SECOND_TRY}
             chain admit {{
                 type filter hook prerouting priority -150;
                 ct state invalid meta l4proto tcp goto retry

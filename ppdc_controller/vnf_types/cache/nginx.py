@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ppdc_controller.agent.runtime.process import Runner
+from ppdc_controller.agent.runtime.process import Runtime
 from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.agent.system import exists, how_to_install, last_words, replace_file, run
 from ppdc_controller.model.errors import UnavailableError
@@ -47,7 +47,7 @@ def find_nginx() -> str:
     return os.path.abspath(path)
 
 
-class Nginx(Runner):
+class Nginx(Runtime):
     own_mounts = True
 
     @property

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import IO
 
 from ppdc_controller.agent.config import Program
-from ppdc_controller.agent.runtime.process import Runner
+from ppdc_controller.agent.runtime.process import Runtime
 from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.agent.system import last_words
 from ppdc_controller.model.errors import UnavailableError
@@ -18,7 +18,7 @@ from ppdc_controller.vnf.timeouts import stretched
 _HOOK_SECONDS = 4  # two hooks together must fit in the controller's `agent_timeout`
 
 
-class UserProgram(Runner):
+class UserProgram(Runtime):
     @property
     def program(self) -> Program:
         assert self.record.program

@@ -35,7 +35,12 @@ REPEAT_REOPENING = "tcp flags & (syn | ack) == syn | ack ct status assured jump 
 # the same ports, and the wrong server would reset it. So it waits once. Rules cannot read TCP's
 # state, but a packet leaves only CLOSE (10 s) and TIME-WAIT (120 s) with these timeouts.
 _SEGMENT = "ip saddr . tcp sport . ip id . tcp checksum"
-HELD_SET = f"set held {{ typeof {_SEGMENT}; {dynamic('10s')} }}"
+SECOND_TRY = f"""set held {{ typeof {_SEGMENT}; {dynamic("10s")} }}
+    {REPEAT_CHAIN}
+    chain retry {{
+        jump repeat
+        drop
+    }}"""
 HOLD_IF_CLOSED = "\n".join(
     f"{AS_TARGET} ct direction original tcp flags & (syn | rst) == 0 ct expiration {left} "
     f"{_SEGMENT} != @held add @held {{ {_SEGMENT} }} goto retry"

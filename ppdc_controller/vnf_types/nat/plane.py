@@ -5,10 +5,9 @@ from ppdc_controller.vnf_types.conntrack.routed import RoutedPlane, digest_of
 from ppdc_controller.vnf_types.conntrack.rules import (
     AS_SOURCE,
     AS_TARGET,
-    HELD_SET,
     HOLD_IF_CLOSED,
-    REPEAT_CHAIN,
     REPEAT_REOPENING,
+    SECOND_TRY,
     Notice,
     dynamic,
 )
@@ -47,12 +46,7 @@ class NatPlane(RoutedPlane[Nat]):
             }}
         }}
         table ip translate {{
-            {HELD_SET}
-            {REPEAT_CHAIN}
-            chain retry {{
-                jump repeat
-                drop
-            }}
+            {SECOND_TRY}
             chain admit {{
                 type filter hook prerouting priority -150; policy drop;
                 ct state invalid goto retry
