@@ -4,6 +4,7 @@ import os
 import random
 import struct
 import warnings
+from pathlib import Path
 
 import pytest
 
@@ -238,3 +239,19 @@ def test_damage_anywhere_is_read_or_refused(saved, data):
             except InputError:
                 outcomes.add("refused")
     assert outcomes == {True, "refused"}
+
+
+def test_tcpdump_s_packets_add_up_as_in_tshark():
+    """Four captures of loopback, joined by mergecap: cooked v1 and v2, Ethernet and raw IP."""
+    seconds, sizes = (
+        2.267013812,
+        {
+            "127.0.0.1": 5000,
+            "::1": 54050,
+            "127.0.0.3": 54010,
+            "127.0.0.4": 54050,
+            "127.0.0.2": 54090,
+        },
+    )
+    found = read_flows(Path(__file__).with_name("loopback.pcapng.gz"))
+    assert {flow.dst: round(flow.rate * seconds) for flow in found} == sizes

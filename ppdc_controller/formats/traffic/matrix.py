@@ -85,10 +85,11 @@ def _labelled(grid: Grid, head: list[str], graph: nx.Graph | None) -> TrafficTab
 
 def _counts(labels: list[str]) -> bool:
     """Whether the labels only count: from 0 as in pandas, or from 1 or V1 as in R."""
-    return bool(labels) and any(
-        all(label == f"{prefix}{i}" for i, label in enumerate(labels, first))
-        for prefix, first in (("", 0), ("", 1), ("V", 1), ("X", 1))
-    )
+    try:
+        numbers = [float(label.removeprefix("V").removeprefix("X")) for label in labels]
+    except ValueError:
+        return False
+    return bool(labels) and any(numbers == list(range(i, i + len(labels))) for i in (0, 1))
 
 
 def _are_rows(labels: list[str]) -> bool:
