@@ -21,6 +21,7 @@ from ppdc_controller.model.errors import InputError
 from ppdc_controller.planner.algorithms.limits.usage import usage
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import PlacementProblem
+from ppdc_controller.study import plots
 
 _Places = Mapping[str, tuple[float, float]]
 
@@ -43,7 +44,7 @@ def require_drawable(path: Path) -> None:
 
 def save(drawing: Figure, path: Path) -> None:
     try:
-        drawing.savefig(path)
+        plots.save(drawing, path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 

@@ -43,6 +43,8 @@ _SETTINGS = {
     "legend.borderpad": 0,
     "savefig.dpi": 300,
     "text.parse_math": False,  # users' names may have a $
+}
+_FILE_SETTINGS: dict[Any, Any] = {
     "pdf.fonttype": 42,  # TrueType: publishers refuse the default, Type 3
     "svg.hashsalt": "ppdc",  # or the ids are random
 }
@@ -100,7 +102,13 @@ def figure(path: Path, rows: int = 1, columns: int = 1, **shared: Any) -> Iterat
                 if axis.get_scale() == "linear" and axis.get_view_interval()[1] >= 1e4:
                     axis.set_major_formatter(EngFormatter(sep=""))
         _add_legend(drawing)
-        drawing.savefig(path, metadata=_UNDATED.get(path.suffix))
+        save(drawing, path)
+
+
+def save(drawing: Figure, path: Path) -> None:
+    """With fonts that publishers accept, and without a date."""
+    with matplotlib.rc_context(_FILE_SETTINGS):
+        drawing.savefig(path, metadata=_UNDATED.get(path.suffix.lower()))
 
 
 def count_axis(axes: Any, most: float) -> None:

@@ -93,3 +93,10 @@ def test_a_long_simulation_shows_its_step_on_a_terminal():
                 seen += os.read(ours, 4096)
     assert b"waits, policy 1 of 1" in seen and b" of 4, " in seen
     assert run.returncode == 0
+
+
+def test_a_pdf_has_no_type_3_font(tmp_path):
+    ppdc_controller.plan(nx.path_graph(2), [(0, 1, 1)], vnfs=1, plot=tmp_path / "p.pdf")
+    pdf = (tmp_path / "p.pdf").read_bytes()
+    assert b"/FontFile2" in pdf
+    assert b"/Type3" not in pdf
