@@ -1,9 +1,8 @@
 """`ppdc simulate`."""
 
 import contextlib
-import json
+import signal
 import sys
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -11,14 +10,17 @@ import typer
 from ppdc_controller.cli.options import (
     AsJson,
     Bandwidth,
-    Mu,
-    Seed,
+    ConfigFile,
+    Events,
+    FirstSeed,
+    Out,
+    Peak,
+    Seeds,
+    StepSeconds,
     Topology,
-    Vnfs,
     Weight,
     Workload,
 )
-from ppdc_controller.model.errors import InputError
 
 
 def simulate(
@@ -33,61 +35,66 @@ def simulate(
             "fixed:replicas=8,capacity=3. Repeat to compare [default: live, present, stay, fixed].",
         ),
     ] = None,
-    vnfs: Vnfs = 3,
-    mu: Mu = 1e4,
-    seed: Seed = 0,
+    config: ConfigFile = None,
+    events: Events = None,
+    step_seconds: StepSeconds = None,
+    peak: Peak = None,
+    vnfs: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="The length of the chain, without --config [default: 3]."),
+    ] = None,
+    mu: Annotated[
+        float | None,
+        typer.Option(
+            metavar="X",
+            help="Cost of moving a VNF one unit, in rate x steps [default: 10000]. "
+            "With --config, it overrides planner.mu.",
+        ),
+    ] = None,
+    seed: FirstSeed = None,
+    seeds: Seeds = None,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", help="Processes for the seeds [default: one a core].")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
+    ] = None,
     delays: Annotated[
         bool, typer.Option("--delays", help="Weigh each link at random from 1 to 2.")
     ] = False,
-    step_seconds: Annotated[
-        float, typer.Option(metavar="S", help="The length of a step of a coflow trace.")
-    ] = 60,
     weight: Weight = "weight",
     bandwidth: Bandwidth = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write simulation.csv and simulation.png.")
-    ] = None,
+    out: Out = None,
     as_json: AsJson = False,
 ) -> None:
     """Compare policies on traffic that changes over time. Needs no network and no root."""
-    from ppdc_controller.cli.tables import columns
+    from ppdc_controller.cli.experiment import conduct
     from ppdc_controller.formats.topology.read import read_topology
     from ppdc_controller.study import compare, progress
+    from ppdc_controller.study.experiment.description import describe
+    from ppdc_controller.study.experiment.engine import simulator
 
-    # What users' code prints must not spoil the output.
     with progress.shown(), contextlib.redirect_stdout(sys.stderr):
-        results = compare.simulate(
+        experiment = describe(
             read_topology(topology),
             workload,
             policy or compare.DEFAULT_POLICIES,
+            config=config,
+            seed=seed,
+            seeds=seeds,
+            events=events,
+            step_seconds=step_seconds,
+            peak=peak,
             vnfs=vnfs,
             mu=mu,
-            seed=seed,
             delays=delays,
-            step_seconds=step_seconds,
             weight=weight,
             bandwidth=bandwidth,
         )
-    if as_json:
-        typer.echo(json.dumps({name: each.to_json() for name, each in results.items()}, indent=2))
-    else:
-        first = next(iter(results.values())).total
-        rows = [["Policy", "Sees", "Communication", "Migration", "Moves", "Total", "Against first"]]
-        for name, each in results.items():
-            sums = (each.communication.sum(), each.migration.sum(), each.moves.sum(), each.total)
-            cells = [f"{x:,.0f}" if x >= 1e4 else f"{x:,.5g}" for x in sums]
-            rows.append(
-                [name, each.sees, *cells, f"{each.total / first - 1:+.2%}" if first else ""]
-            )
-        typer.echo(columns(rows))
-        for name, each in results.items():
-            if each.utilization is not None:
-                typer.echo(f"{name}: peak utilisation {each.utilization.max():,.1%}")
-            if each.unproved:
-                typer.echo(f"{name}: searches not proved optimal: {each.unproved}")
-    if out:
-        try:
-            out.mkdir(parents=True, exist_ok=True)
-            compare.save(results, out)
-        except OSError as error:
-            raise InputError(f"cannot write to {out}: {error.strerror}") from None
+        engine = simulator(experiment)
+    # A batch system stops a job with SIGTERM, and the finished runs are then reported too.
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        conduct(experiment, engine, "simulation", out, as_json, jobs, scheduler)
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,51 +1,51 @@
 """Policies that place VNFs, with the controller's own planner and its own test of a move."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ppdc_controller.model.algorithms import DEFAULT_ALGORITHM, DEFAULT_POLICY
 from ppdc_controller.model.chain import MAX_REPLICAS, Chain
-from ppdc_controller.model.config import PlannerConfig
-from ppdc_controller.model.demand import Demand
+from ppdc_controller.model.config import Config, PlannerConfig
+from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.planner.plan import Plan
+from ppdc_controller.planner.plugins.algorithm import Feature
 from ppdc_controller.planner.plugins.policy import Policy
 from ppdc_controller.planner.problem import PlacementProblem
-from ppdc_controller.planner.solve import algorithm_of, evaluate, solve
-from ppdc_controller.study import progress
+from ppdc_controller.planner.solve import algorithm_of, evaluate, or_default, solve
+from ppdc_controller.study.experiment import clock
+from ppdc_controller.study.experiment.description import by_steps
+from ppdc_controller.study.experiment.scenario import Scenario
 from ppdc_controller.study.simulation import Result
-from ppdc_controller.study.workloads import Workload
+from ppdc_controller.study.workloads import Workload, hosts_of
 
-Search = Callable[[PlacementProblem], Plan]
-Rule = Callable[[PlacementProblem, int], tuple[Plan | None, int]]
-"""From the rates that a policy sees and the step, to any new plan and its unproved searches."""
-
-_DEFAULTS = PlannerConfig()
 _TRICKLE = 1e-9  # a rate that fills no link
+_GUESS = 1e-3  # the controller's, at each edge switch, for a chain with no traffic yet
 STARTS = {"even": "no rates", "random": "no rates", "first": "the first step", "all": "the future"}
 """The loads that the free first placement can be made for, and the rates that each must know."""
 
 
 @dataclass(frozen=True)
 class Stay:
-    """NoMigration. With `start="all"` it is the best fixed placement in hindsight."""
+    """NoMigration. With `start="all"` it is the best fixed placement in hindsight.
+
+    An option that is None is the configuration's.
+    """
 
     start: str = "first"
-    algorithm: str = DEFAULT_ALGORITHM
-    replicas: int = 1
-    capacity: int = 1
-    time_limit: float | None = _DEFAULTS.time_limit
+    algorithm: str | None = None
+    replicas: int | None = None
+    capacity: int | None = None
+    time_limit: float | None = None
     seed: int = 0
-    lag: int = 0  # how many steps old the rates are that its rule gets
 
     def __post_init__(self) -> None:
         if self.start not in STARTS:
             raise InputError(f"start must be one of {', '.join(STARTS)}, not {self.start!r}")
-        if not (1 <= self.replicas <= MAX_REPLICAS and 1 <= self.capacity <= 10**6):
+        sizes = (self.replicas, MAX_REPLICAS), (self.capacity, 10**6)
+        if not all(size is None or 1 <= size <= most for size, most in sizes):
             raise InputError(f"replicas must be 1 to {MAX_REPLICAS}, and capacity 1 to 1,000,000")
 
     @property
@@ -53,88 +53,41 @@ class Stay:
         return STARTS[self.start]
 
     def run(self, workload: Workload, chain: Chain, mu: float) -> Result:
-        if self.replicas > 1:
-            chain = chain.model_copy(update={"replicas": self.replicas})
-        coefficients = {(chain.name, vnf.name): mu for vnf in chain.vnfs}
-        base = PlacementProblem(
-            workload.fabric, (chain,), workload.demand(0), mu=coefficients, capacity=self.capacity
-        )
-        searches: list[Plan] = []
+        return self.play(Scenario(workload, Config(chains=(chain,), planner=by_steps(mu))))
 
-        def search(problem: PlacementProblem) -> Plan:
-            searches.append(solve(problem, self.algorithm, self.time_limit, tight_bound=False))
-            return searches[-1]
+    def play(self, scenario: Scenario) -> Result:
+        scenario = scenario.with_config(self._configured(scenario.config))
+        return replace(clock.play(scenario, _Run(self, scenario)), sees=self.sees)
 
-        first, plans, moves = self._first(workload, base, search), [], []
-        current, pairs = first.placement, first.assignment
-        unproved = sum(not p.optimal for p in searches) * algorithm_of(self.algorithm).proves
-        rule = self._rule()
-        for step in progress.steps(range(len(workload.rates))):
-            now = replace(base, demand=workload.demand(step), current=current, assignment=pairs)
-            chosen = current
-            if step >= self.lag:
-                seen = replace(now, demand=workload.demand(step - self.lag)) if self.lag else now
-                plan, searched = rule(seen, step)
-                unproved += searched
-                if plan:
-                    chosen, pairs = plan.placement, plan.assignment
-            plans.append(evaluate(now, chosen, assignment=pairs))
-            # A new replica is copied there, so it counts as a move.
-            moves.append(sum(current.get(slot) != at for slot, at in chosen.items()))
-            current = plans[-1].placement
-        peaks = [plan.max_utilization or 0.0 for plan in plans]
-        return Result(
-            np.array([plan.communication_cost for plan in plans]),
-            np.array([plan.migration_cost for plan in plans]),
-            np.array(moves, dtype=np.intp),
-            tuple(plan.placement for plan in plans),
-            unproved=unproved,
-            sees=self.sees,
-            utilization=np.array(peaks) if base.limited else None,
-        )
+    def _configured(self, config: Config) -> Config:
+        if self.replicas:
+            chains = (c.model_copy(update={"replicas": self.replicas}) for c in config.chains)
+            config = config.with_chains(chains)
+        if self.capacity:
+            switches = config.switches.model_copy(update={"capacity": self.capacity})
+            config = config.model_copy(update={"switches": switches})
+        given = {k: v for k, v in self._planner_keys(config.planner).items() if v is not None}
+        return config.model_copy(update={"planner": config.planner.model_copy(update=given)})
 
-    def _rule(self) -> Rule:
-        return lambda seen, _: (None, 0)
-
-    def _first(self, workload: Workload, base: PlacementProblem, search: Search) -> Plan:
-        fabric, (chain,) = workload.fabric, base.chains
-        if self.start == "first":
-            return search(replace(base, demand=workload.first_traffic()))
-        if self.start == "all":  # cost is linear in the rates
-            total = workload.rates.sum(axis=0)
-            if base.limited and total.any():  # limits hold for one step, so for the busiest
-                total *= workload.rates.sum(axis=1).max() / total.sum()
-            return search(replace(base, demand=Demand(fabric, workload.src, workload.dst, total)))
-        # As the controller does before it has seen traffic: one replica, for an even load.
-        ends = np.union1d(workload.src, workload.dst)
-        even = Demand(fabric, ends, ends, np.full(len(ends), _TRICKLE if base.limited else 1.0))
-        single = chain.model_copy(update={"replicas": 1})
-        blind = replace(base, chains=(single,), demand=even)
-        if self.start == "even":
-            return search(blind)
-        some = next(iter(solve(blind, time_limit=0).placement.values()))
-        usable = np.flatnonzero(fabric.component == fabric.component[fabric.index[some]])
-        places = np.repeat(usable, min(self.capacity, len(chain.vnfs)))
-        drawn = np.random.default_rng(self.seed).choice(places, len(chain.vnfs), replace=False)
-        switches = (fabric.switches[switch] for switch in drawn)
-        return evaluate(blind, dict(zip(chain.slots(), switches, strict=True)))
+    def _planner_keys(self, planner: PlannerConfig) -> dict[str, Any]:
+        return {"algorithm": self.algorithm, "time_limit": self.time_limit}
 
 
 @dataclass(frozen=True)
 class Live(Stay):
-    """The controller: before each step it reviews the steps so far. `memory` is in steps."""
+    """The controller: every period it reviews the traffic so far. `memory` is in periods."""
 
     start: str = "even"
-    min_gain: float = _DEFAULTS.min_gain
-    memory: float = _DEFAULTS.memory / _DEFAULTS.period
-    lag: int = 1
-    policy: Any = DEFAULT_POLICY  # whatever `Policy` takes
+    min_gain: float | None = None
+    memory: float | None = None
+    lag: int = 1  # 0 if it knows each step's rates in advance
+    policy: Any = None  # whatever `Policy` takes
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 <= self.min_gain < 1:
+        if not 0 <= (self.min_gain or 0) < 1:
             raise InputError(f"min_gain must be at least 0 and under 1, not {self.min_gain}")
-        if not 0 <= self.memory < math.inf:
+        if not 0 <= (self.memory or 0) < math.inf:
             raise InputError(f"memory must be a finite number of steps >= 0, not {self.memory}")
 
     @property
@@ -144,24 +97,9 @@ class Live(Stay):
         also = {"first": " and the first step", "all": " and the future"}
         return "the past" + also.get(self.start, "")
 
-    def _rule(self) -> Rule:
-        planner = Policy(self.policy)
-        config = PlannerConfig.model_construct(  # a step is both the period and the horizon
-            algorithm=self.algorithm,
-            period=1.0,
-            horizon=1.0,
-            time_limit=math.inf if self.time_limit is None else self.time_limit,
-            min_gain=self.min_gain,
-            memory=self.memory,
-        )
-
-        def rule(seen: PlacementProblem, step: int) -> tuple[Plan | None, int]:
-            if not (self.memory or seen.demand.rate.any()):
-                return None, 0
-            advice = planner.review(seen, step, config)
-            return advice.plan, advice.unproved
-
-        return rule
+    def _planner_keys(self, planner: PlannerConfig) -> dict[str, Any]:
+        memory = self.memory and self.memory * planner.period
+        return super()._planner_keys(planner) | {"min_gain": self.min_gain, "memory": memory}
 
 
 @dataclass(frozen=True)
@@ -169,6 +107,94 @@ class Present(Live):
     """The paper's setting: it knows each step's rates in advance, and takes any gain."""
 
     start: str = "first"
-    min_gain: float = 0.0
-    memory: float = 0.0
+    min_gain: float | None = 0.0
+    memory: float | None = 0.0
     lag: int = 0
+    policy: Any = "history"
+
+
+class _Run(clock.Decider):
+    def __init__(self, options: Stay, scenario: Scenario) -> None:
+        self._options, self._scenario = options, scenario
+        config = scenario.config
+        self._planner, self.lag = config.planner, None
+        if any(vnf.switches for chain in config.chains for vnf in chain.vnfs):
+            algorithm = or_default(config.planner.algorithm, Feature.SWITCHES)
+            self._planner = config.planner.model_copy(update={"algorithm": algorithm})
+        if isinstance(options, Live):
+            self.lag = options.lag
+            self._policy = Policy(
+                config.planner.policy if options.policy is None else options.policy
+            )
+
+    def review(self, problem: PlacementProblem, now: float) -> Plan | None:
+        if self._scenario.by_steps and not (self._planner.memory or problem.demand.rate.any()):
+            return None
+        advice = self._policy.review(problem, now, self._planner)
+        self.unproved += advice.unproved
+        return advice.plan
+
+    def place(self, problem: PlacementProblem) -> Plan:
+        """As the controller does: a chain with no traffic gets one replica, for an even load."""
+        pins = [Feature.PINS] * bool(problem.pinned)
+        algorithm = or_default(self._planner.algorithm, Feature.FLOWS, *pins)
+        fabric, seen = problem.fabric, problem.demand
+        busy = {seen.chains[number] for number in np.unique(seen.chain[seen.rate > 0])}
+        idle = [chain for chain in problem.chains if chain.name not in busy]
+        chains = tuple(
+            chain.model_copy(update={"replicas": 1})
+            if chain in idle and not problem.replicas_of(chain)
+            else chain
+            for chain in problem.chains
+        )
+        groups = np.unique(fabric.group[hosts_of(fabric)])
+        edges = sorted({fabric.switches[s] for g in groups for s, _ in fabric.uplinks[g]})
+        flows = [seen.flow(number) for number in np.flatnonzero(seen.rate).tolist()]
+        flows += [Flow(edge, edge, _GUESS, chain.name) for chain in idle for edge in edges]
+        guess = replace(problem, chains=chains, demand=Demand.of(fabric, flows))
+        return self._search(guess, algorithm)
+
+    def first(self, problem: PlacementProblem) -> Plan:
+        start, scenario = self._options.start, self._scenario
+        if not problem.chains:
+            return evaluate(problem, {})
+        rates = scenario.workload.rates
+        if start == "first":
+            known = rates[int(rates.any(axis=1).argmax())]
+        elif start == "all":  # cost is linear in the rates
+            known = rates.sum(axis=0)
+            if problem.limited and known.any():  # limits hold for one step, so for the busiest
+                known *= rates.sum(axis=1).max() / known.sum()
+        else:
+            known = np.zeros(rates.shape[1])
+        problem = replace(problem, demand=scenario.demand(0, known))
+        if start == "random":
+            return self._drawn(_blind(problem))
+        if not scenario.by_steps:
+            return self.place(problem)
+        return self._search(_blind(problem) if start == "even" else problem)
+
+    def _search(self, problem: PlacementProblem, algorithm: str | None = None) -> Plan:
+        algorithm = algorithm or self._planner.algorithm
+        plan = solve(problem, algorithm, self._planner.time_limit, tight_bound=False)
+        self.unproved += (not plan.optimal) * algorithm_of(algorithm).proves
+        return plan
+
+    def _drawn(self, blind: PlacementProblem) -> Plan:
+        fabric, slots = blind.fabric, [slot for chain in blind.chains for slot in chain.slots()]
+        some = next(iter(solve(blind, time_limit=0).placement.values()))
+        usable = np.flatnonzero(fabric.component == fabric.component[fabric.index[some]])
+        places = np.repeat(usable, np.minimum(blind.capacities()[usable], len(slots)))
+        drawn = np.random.default_rng(self._options.seed).choice(places, len(slots), replace=False)
+        switches = (fabric.switches[switch] for switch in drawn)
+        return evaluate(blind, dict(zip(slots, switches, strict=True)))
+
+
+def _blind(problem: PlacementProblem) -> PlacementProblem:
+    """One replica of each chain, and the same load at each end of a flow."""
+    fabric, names = problem.fabric, problem.demand.chains
+    ends = np.union1d(problem.demand.src, problem.demand.dst)
+    chain, ends = np.repeat(np.arange(len(names)), len(ends)), np.tile(ends, len(names))
+    rates = np.full(len(ends), _TRICKLE if problem.limited else 1.0)
+    chains = tuple(each.model_copy(update={"replicas": 1}) for each in problem.chains)
+    return replace(problem, chains=chains, demand=Demand(fabric, ends, ends, rates, chain, names))

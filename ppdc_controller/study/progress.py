@@ -15,7 +15,7 @@ _PATIENCE, _REFRESH = 1.0, 0.2  # seconds; quick work shows nothing
 
 class _Work:
     label = "Reading"
-    steps, done = 0, 0
+    steps, done, unit = 0, 0, "step"
 
 
 _current: ContextVar[_Work | None] = ContextVar("work", default=None)
@@ -44,9 +44,9 @@ def doing(label: str) -> None:
         work.label, work.steps, work.done = label, 0, 0
 
 
-def steps(items: Sequence[T]) -> Iterator[T]:
+def steps(items: Sequence[T], unit: str = "step") -> Iterator[T]:
     work = _current.get() or _Work()
-    work.steps = len(items)
+    work.steps, work.unit = len(items), unit
     for done, item in enumerate(items):
         work.done = done
         yield item
@@ -65,7 +65,7 @@ def _draw(work: _Work, ended: threading.Event) -> None:
     with Live(console=Console(stderr=True), transient=True, auto_refresh=False) as live:
         while not ended.is_set():
             row = Table.grid(padding=(0, 1))
-            count = f"step {work.done + 1:,} of {work.steps:,}, " * bool(work.steps)
+            count = f"{work.unit} {work.done + 1:,} of {work.steps:,}, " * bool(work.steps)
             bar = ProgressBar(work.steps or None, work.done, width=24)
             row.add_row(Text(work.label), bar, f"{count}{time.monotonic() - started:.0f} s")
             live.update(row, refresh=True)

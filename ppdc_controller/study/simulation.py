@@ -1,14 +1,12 @@
-"""What the simulator asks of a policy, and the result of running one."""
+"""The result of running a policy."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
-from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.model.placement import Placement, records
-from ppdc_controller.study.workloads import Workload
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +52,3 @@ class Result:
 def _without_nan(column: Floats) -> list[float | None]:
     """JSON has none."""
     return [value if math.isfinite(value) else None for value in column.tolist()]
-
-
-class Simulated(Protocol):
-    """A rule for placing and moving VNFs or VMs over time."""
-
-    def run(self, workload: Workload, chain: Chain, mu: float) -> Result: ...

@@ -5,14 +5,13 @@ import numbers
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from ppdc_controller.control.traffic.rates import WINDOW
 from ppdc_controller.formats.names import Names
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.config import Config, PlannerConfig
@@ -22,8 +21,7 @@ from ppdc_controller.planner.plugins import failures
 from ppdc_controller.study import planning
 from ppdc_controller.study.experiment.events import Event, read_events
 from ppdc_controller.study.experiment.scenario import Scenario
-from ppdc_controller.study.experiment.timeline import Timeline
-from ppdc_controller.study.experiment.traffic import require_seed, workload_on
+from ppdc_controller.study.experiment.traffic import is_drawn, require_seed, workload_on
 from ppdc_controller.study.planning import as_list, as_number
 from ppdc_controller.study.traces import COFLOW_STEP
 from ppdc_controller.study.workloads import Workload
@@ -53,11 +51,22 @@ class Experiment:
     delays: bool
     weight: str
     bandwidth: float | str | None
-
-    def timeline(self, seed: int) -> Timeline:
-        return self.scenario(seed)
+    is_repeated: bool  # `seeds` was given
+    _latest: dict[int | None, Scenario] = field(default_factory=dict, repr=False, compare=False)
 
     def scenario(self, seed: int) -> Scenario:
+        """The policies share it, and a file is read only once."""
+        key = seed if self.delays or is_drawn(self.workload) else None
+        if key not in self._latest:
+            self._latest.clear()
+            self._latest[key] = self._made(seed)
+        return self._latest[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker gets what was read, since it may not have the file, but draws for itself."""
+        return vars(self) | {"_latest": {k: v for k, v in self._latest.items() if k is None}}
+
+    def _made(self, seed: int) -> Scenario:
         if self.graph is None:
             raise InputError("the workload needs a topology (--topology)")
         names = Names(self.graph)
@@ -72,11 +81,10 @@ class Experiment:
         if self.peak:
             traffic = replace(traffic, rates=traffic.rates * scale)
         if self.config:
-            seconds, window, planner = self.step_seconds, WINDOW, config.planner
+            planner = config.planner
             if self.mu is not None:
                 planner = planner.model_copy(update={"mu": self.mu})
         else:
-            seconds, window = 1.0, 1.0
             planner = by_steps((MU if self.mu is None else self.mu) * float(scale))
             if traffic.reply is not None or len(set(traffic.chain or ())) > 1:
                 raise InputError(
@@ -85,7 +93,8 @@ class Experiment:
                 )
             traffic = replace(traffic, chain=None)
         config = config.model_copy(update={"planner": planner})
-        return Scenario(traffic, config, seconds, window, network, names, self.events)
+        seconds = self.step_seconds if self.config else None
+        return Scenario(traffic, config, seconds, network, names, self.events)
 
 
 def by_steps(mu: float) -> PlannerConfig:
@@ -140,6 +149,7 @@ def describe(
         delays,
         weight,
         bandwidth,
+        seeds is not None,
     )
 
 

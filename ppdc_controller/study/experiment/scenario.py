@@ -1,6 +1,7 @@
 """A workload on a configured network that events change."""
 
 import bisect
+import copy
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
+from ppdc_controller.control.traffic.rates import WINDOW
 from ppdc_controller.formats.names import Names
 from ppdc_controller.model.chain import DEFAULT_CHAIN
 from ppdc_controller.model.config import Config
@@ -18,8 +20,16 @@ from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric, Floats, Indices, is_host
 from ppdc_controller.planner.problem import PlacementProblem, configured
 from ppdc_controller.study.experiment.events import Event
-from ppdc_controller.study.experiment.timeline import Step, Timeline
 from ppdc_controller.study.workloads import Workload
+
+
+class Step(NamedTuple):
+    """`problem` has the true rates, and `unserved` is the rate of the flows that are cut off."""
+
+    start: float
+    seconds: float
+    problem: PlacementProblem
+    unserved: float
 
 
 class _Stage(NamedTuple):
@@ -31,28 +41,32 @@ class _Stage(NamedTuple):
     cut_off: Indices
 
 
-class Scenario(Timeline):
+class Scenario:
     """`network`, `events` and `config` use the planner's names, and `config` has every chain.
 
-    `chain` indexes `config.chains` for each of the workload's flows.
+    `chain` indexes `config.chains` for each of the workload's flows. With no `seconds`, a step is
+    the unit of time and the window over which rates are measured.
     """
-
-    window: float
 
     def __init__(
         self,
         workload: Workload,
         config: Config,
-        seconds: float,
-        window: float,
+        seconds: float | None = None,
         network: nx.MultiGraph | None = None,
         names: Names | None = None,
         events: Sequence[Event] = (),
     ) -> None:
-        self.workload, self.config, self.seconds, self.window = workload, config, seconds, window
+        self.workload, self.config, self.by_steps = workload, config, seconds is None
+        self.seconds, self.window = (1.0, 1.0) if seconds is None else (seconds, WINDOW)
         self.network, self.names = network, names
         self.chain = _chains_of(workload, config)
         self.reply = np.zeros(len(self.chain), bool) if workload.reply is None else workload.reply
+        for number in np.unique(self.chain[self.reply]):
+            if not (chain := config.chains[number]).symmetric:
+                raise InputError(
+                    f"a flow is a reply in chain {chain.name!r}, which is not symmetric"
+                )
         self.events = tuple(map(self._checked, events))
         self._starts = sorted({0, *(event.step for event in self.events)})
         self._states = list(self._unfold())
@@ -60,6 +74,15 @@ class Scenario(Timeline):
 
     def __len__(self) -> int:
         return len(self.workload.rates)
+
+    def with_config(self, config: Config) -> "Scenario":
+        """`config` has the same chains, in the same order."""
+        other = copy.copy(self)
+        other.config, other._latest = config, None
+        return other
+
+    def changes_at(self, number: int) -> bool:
+        return self._starts[bisect.bisect_right(self._starts, number) - 1] == number
 
     def config_at(self, number: int) -> Config:
         """With the chains that are there in this step."""
@@ -69,14 +92,21 @@ class Scenario(Timeline):
         stage, rates = self._stage(number), self.workload.rates[number]
         problem = replace(stage.problem, demand=self.demand(number, rates))
         unserved = float(rates[stage.cut_off].sum())
-        return Step(number * self.seconds, self.seconds, problem, self.config.planner, unserved)
+        return Step(number * self.seconds, self.seconds, problem, unserved)
 
     def measured(self, number: int, now: float) -> Demand:
+        """The rates over the window that ends at `now`, on the fabric of this step."""
         since, seconds = max(0.0, now - self.window), self.seconds
         steps = np.arange(int(since // seconds), min(len(self), math.ceil(now / seconds)))
         overlap = np.minimum(now, (steps + 1) * seconds) - np.maximum(since, steps * seconds)
         shares = np.where(overlap > 1e-9 * self.window, overlap, 0) / self.window
-        return self.demand(number, shares @ self.workload.rates[steps])
+        d = self.demand(number, shares @ self.workload.rates[steps])
+        if self.by_steps:
+            return d
+        on = d.rate > 0  # a controller knows no idle flow
+        return Demand(
+            d.fabric, d.src[on], d.dst[on], d.rate[on], d.chain[on], d.chains, d.reply[on]
+        )
 
     def demand(self, number: int, rates: Floats) -> Demand:
         """A rate for each of the workload's flows, on the fabric of this step."""
