@@ -17,14 +17,18 @@ from ppdc_controller.cli.options import (
     Peak,
     Seeds,
     StepSeconds,
-    Topology,
     Weight,
     Workload,
 )
 
 
 def simulate(
-    topology: Topology,
+    topology: Annotated[
+        str | None,
+        typer.Option(
+            metavar="T", help="As for `ppdc plan`. Not needed where the workload is a recording."
+        ),
+    ] = None,
     workload: Workload = "paper",
     policy: Annotated[
         list[str] | None,
@@ -32,7 +36,8 @@ def simulate(
             metavar="P",
             help="live, history, latest, never, present, stay, random, fixed, plan, mcf, "
             "FILE:NAME or MODULE:NAME, with options as in "
-            "fixed:replicas=8,capacity=3. Repeat to compare [default: live, present, stay, fixed].",
+            "fixed:replicas=8,capacity=3. Repeat to compare [default: live, present, stay, fixed; "
+            "for a recording: recorded, live, never].",
         ),
     ] = None,
     config: ConfigFile = None,
@@ -72,13 +77,12 @@ def simulate(
     from ppdc_controller.formats.topology.read import read_topology
     from ppdc_controller.study import compare, progress
     from ppdc_controller.study.experiment.description import describe
-    from ppdc_controller.study.experiment.engine import simulator
 
     with progress.shown(), contextlib.redirect_stdout(sys.stderr):
         experiment = describe(
-            read_topology(topology),
+            None if topology is None else read_topology(topology),
             workload,
-            policy or compare.DEFAULT_POLICIES,
+            policy or compare.default_policies(workload),
             config=config,
             seed=seed,
             seeds=seeds,
@@ -91,7 +95,7 @@ def simulate(
             weight=weight,
             bandwidth=bandwidth,
         )
-        engine = simulator(experiment)
+        engine = compare.engine_for(experiment)
     # A batch system stops a job with SIGTERM, and the finished runs are then reported too.
     before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

@@ -13,6 +13,7 @@ from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.decide.decision import Decision
 from ppdc_controller.control.decide.placer import Placer
+from ppdc_controller.control.decide.recording import RecordingWriter
 from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.control.hosts.edge import Edge
 from ppdc_controller.control.hosts.error_relay import ErrorRelay
@@ -107,8 +108,18 @@ class Controller:
             network, edge, errors, saved, recorder, follower, 2 * limiter.rate
         )
         vnfs = self.vnfs = InstanceManager(driver, network, reconciler)
+        recording = self._recording = RecordingWriter(folder)
         self.placer = Placer(
-            config, saved, network, rates, ratios, reconciler, vnfs, recorder, on_decision
+            config,
+            saved,
+            network,
+            rates,
+            ratios,
+            reconciler,
+            vnfs,
+            recorder,
+            recording,
+            on_decision,
         )
         network.configure(self.config)  # with the chains that were added over REST
         counters = Counters(network, rates, config.limits.flows)
@@ -137,6 +148,7 @@ class Controller:
 
     def start(self) -> None:
         self.placer.planning.start()
+        self._recording.write(self.config)
         self._warn_of_config()
         self.links.start()
         green.every(self._reconcile, lambda: self._wake.wait(_TICK))

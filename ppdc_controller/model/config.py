@@ -162,6 +162,7 @@ class Config(Strict):
     agent_tls: FileName | None = None  # the folder of the certificates
     agent_timeout: Seconds = 10.0
     state: FileName | None = None
+    record: FileName | None = None
     cluster: ClusterConfig | None = None
     limits: LimitsConfig = LimitsConfig()
     api: ApiConfig = ApiConfig()

@@ -7,9 +7,11 @@ from typing import Any
 import networkx as nx
 
 from ppdc_controller.formats.names import Names
+from ppdc_controller.formats.recording.read import is_recording
 from ppdc_controller.model.errors import InputError
+from ppdc_controller.study import playback
 from ppdc_controller.study.experiment import report, runner
-from ppdc_controller.study.experiment.description import describe
+from ppdc_controller.study.experiment.description import Experiment, describe
 from ppdc_controller.study.experiment.engine import simulator
 from ppdc_controller.study.experiment.traffic import require_seed, workload_on
 from ppdc_controller.study.planning import as_number, named_graph
@@ -46,6 +48,8 @@ def simulate(
     function from the previous step's flows and the chain's switches to its next switches.
     A dict names them. One with the attribute `sees_present = True` gets this step's rates.
 
+    A recording brings its own topology and configuration, so `graph` may then be None.
+
     `config` is the controller's file or its content: rates are then bytes a second, and a step
     lasts `step_seconds`, by default one period. Without it there is one chain of `vnfs` (3), and
     `mu` is 10,000. `events` is a CSV file or (step, event, name[, to]) tuples. `peak` scales the
@@ -58,7 +62,7 @@ def simulate(
     experiment = describe(
         graph,
         workload,
-        DEFAULT_POLICIES if policies is None else policies,
+        default_policies(workload) if policies is None else policies,
         config=config,
         seed=seed,
         seeds=seeds,
@@ -71,7 +75,7 @@ def simulate(
         weight=weight,
         bandwidth=bandwidth,
     )
-    engine = simulator(experiment)
+    engine = engine_for(experiment)
     runs: runner.Runs = {}
     try:
         runner.run(experiment, engine, runs, jobs, scheduler)
@@ -79,6 +83,14 @@ def simulate(
         vars(error)["finished"] = report.by_policy(experiment, runs)
         raise
     return report.by_policy(experiment, runs)
+
+
+def default_policies(workload: str | Path) -> tuple[str, ...]:
+    return playback.DEFAULT_POLICIES if is_recording(workload) else DEFAULT_POLICIES
+
+
+def engine_for(experiment: Experiment) -> runner.Engine:
+    return (playback.player if is_recording(experiment.workload) else simulator)(experiment)
 
 
 def load(

@@ -23,6 +23,7 @@ class Choice(NamedTuple):
     reason: str
     plan: Plan
     staying: Plan | None  # the plan that changes nothing, where that is possible
+    recorded: str = ""  # a review's line for the recording, if there is one
 
     @property
     def cost_before(self) -> float:

@@ -14,6 +14,7 @@ from ppdc_controller.control.decide.choice import Choice, Chooser, Pin
 from ppdc_controller.control.decide.decision import Action, Decision, is_routine, with_newest
 from ppdc_controller.control.decide.mover import Mover
 from ppdc_controller.control.decide.planning import Planning
+from ppdc_controller.control.decide.recording import RecordingWriter
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.control.phase import LifeCycle
@@ -43,6 +44,7 @@ class Placer:
         reconciler: Reconciler,
         vnfs: InstanceManager,
         recorder: Recorder,
+        recording: RecordingWriter,
         on_decision: Callable[[Decision], None],
     ) -> None:
         before = RunningConfig(file.with_chains(saved.file_chains), saved.amendments, saved.order)
@@ -55,7 +57,7 @@ class Placer:
         self.failure: str | None = None  # of the last move
         self.planning = Planning(self.config.planner, self.needs_repair)
         self._mover = Mover(network, vnfs, reconciler, recorder)
-        self._lock = green.Lock()
+        self._recording, self._lock = recording, green.Lock()
         self._changes = 0  # under way, or waiting for the lock
         self._network, self._rates, self._reconciler, self._vnfs = network, rates, reconciler, vnfs
         self._ratios, self._recorder, self._on_decision = ratios, recorder, on_decision
@@ -90,6 +92,7 @@ class Placer:
         with self._transaction():
             snapshot = self.snapshot()
             choice = self.planning.review(snapshot, self.pinned, lambda: self._changes > 1)
+            self._recording.write(snapshot.config, snapshot, choice.recorded)
             if choice.action != "hold" or choice.cost_before:
                 self._carry_out("period", snapshot, choice)
             deployment, wiring = self._reconciler.deployment, self._network.wiring()
@@ -270,6 +273,7 @@ class Placer:
         log.log(level, "%s", decision, extra={"decision": entry})
         if choice.action != "hold" or outcome.failure:
             events.add("decision", "happened", "", str(decision))
+        self._recording.decided(snapshot, entry)
         self._on_decision(decision)
         return decision
 
@@ -277,7 +281,7 @@ class Placer:
 def _decision(
     number: int | None, trigger: str, snapshot: Snapshot, choice: Choice, outcome: Outcome
 ) -> Decision:
-    action, reason, plan, _ = choice
+    action, reason, plan, *_ = choice
     return Decision(
         number,
         time.time(),

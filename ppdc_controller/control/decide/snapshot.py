@@ -85,7 +85,7 @@ class Snapshot:
         # What runs well on an avoided switch may stay there.
         staying = set(self.current.values()) - {self.current[slot] for slot in self.down}
         self.avoided = frozenset(map(network.name, vnfs.avoided())) - staying
-        self._state_bytes = {
+        self.state_bytes = {
             slot: vnfs.state_bytes.get(instance.id, 0)
             for slot, instance in deployment.instances.items()
         }
@@ -115,10 +115,14 @@ class Snapshot:
             raise UnavailableError("no switch has connected")
         return _fabric(self.graph, min(self._served))
 
+    def served_graph(self) -> nx.Graph | None:
+        """What `fabric` is made from."""
+        return _part(self.graph, min(self._served)) if self._served else None
+
     def problem(self, mu: float | None = None, *, with_traffic: bool = True) -> PlacementProblem:
         fabric = self.fabric()
         demand = self.demand(fabric) if with_traffic else Demand.of(fabric, ())
-        problem = configured(self.config, fabric, demand, self.current, mu, self._state_bytes)
+        problem = configured(self.config, fabric, demand, self.current, mu, self.state_bytes)
         chains = Traffic(self.servers.limit(self.config.chains), self._ratios).chains
         problem = replace(problem, chains=chains, assignment=self.assignment)
         if displaced := self.displaced():
@@ -211,8 +215,12 @@ class Snapshot:
 
 @lru_cache(maxsize=1)
 def _fabric(graph: nx.Graph, switch: str) -> Fabric:
+    return Fabric(_part(graph, switch))
+
+
+def _part(graph: nx.Graph, switch: str) -> nx.Graph:
     """The part of the network that this switch is in."""
     reachable = nx.node_connected_component(graph, switch)
     part = graph.copy()
     part.remove_nodes_from(set(graph) - reachable)
-    return Fabric(part)
+    return part

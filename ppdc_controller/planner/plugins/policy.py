@@ -36,10 +36,12 @@ class Policy:
         if not callable(code.review if has_review else code) or isinstance(code, type):
             raise PluginError(f"the policy {self.name} needs a method review(problem, now)")
         self._reviewer = code if isinstance(code, Reviewer) else _Users(code, origin, self.name)
+        self.reviews = 0  # that it has answered
 
     def review(self, problem: PlacementProblem, now: float, config: PlannerConfig) -> Advice:
         """Whether to leave `problem.current`, which must be complete and allowed."""
         advice = self._reviewer.review(problem, now, config)
+        self.reviews += 1
         plan, staying = (replace(each, policy=self.name) for each in (advice.plan, advice.staying))
         return advice._replace(plan=plan, staying=staying)
 

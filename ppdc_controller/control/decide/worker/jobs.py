@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 
 from ppdc_controller.control.decide.choice import Choice, choose
+from ppdc_controller.control.decide.recording import recorded_review
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.decide.worker.serve import limit_memory
 from ppdc_controller.model.config import PlannerConfig
@@ -68,7 +69,10 @@ def on_graph(
 
 
 def review(snapshot: Snapshot, pinned: frozenset[str]) -> Choice:
-    return choose(snapshot, pinned, policy=_policy(snapshot.config.planner.policy))
+    policy = _policy(snapshot.config.planner.policy)
+    if snapshot.config.record:
+        return recorded_review(snapshot, pinned, policy)
+    return choose(snapshot, pinned, policy=policy)
 
 
 def _policy(name: str) -> Policy:
