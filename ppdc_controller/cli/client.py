@@ -31,7 +31,7 @@ def status(url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False)
         rows = [["Leader", leader]] * bool(leader)
         rows += [["Ready", "yes" if found["ready"] else f"no: {found['reason']}"]]
         rows += [[key.title(), str(found[key])] for key in ("switches", "links", "hosts", "flows")]
-        rows += [["Warning", warning] for warning in found["warnings"]]
+        rows += [["Warning", warning] for warning in _warnings(found)]
         if found.get("role") == "standby":
             return columns(rows)
         current = api.get("/placement")
@@ -39,6 +39,24 @@ def status(url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False)
         return "\n\n".join(filter(None, [columns(rows), _placement(current)]))
 
     _show(found, as_json, render)
+
+
+def _warnings(status: Json) -> list[str]:
+    """Many lost switches, as when a network is shut down, share one line."""
+    lost = [alarm for alarm in status.get("alarms", []) if alarm["kind"] == "switch_down"]
+    if len(lost) <= 3:
+        return list(status["warnings"])
+    others = lost[1:]
+    folded = {alarm["message"] for alarm in others}
+    names = sorted((alarm["place"] for alarm in others), key=lambda name: (len(name), name))
+    lines = []
+    for warning in status["warnings"]:
+        if warning not in folded and not warning.endswith("more of the kind switch_down"):
+            lines.append(warning)
+        if warning == lost[0]["message"]:
+            listed = " ".join(names[:20]) + " ..." * (len(names) > 20)
+            lines.append(f"the same for {len(names)} more switches: {listed}")
+    return lines
 
 
 def flows(url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False) -> None:

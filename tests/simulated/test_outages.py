@@ -1,7 +1,11 @@
 """A link or switch that has gone is named until it is back, or is dismissed."""
 
-import pytest
+import re
 
+import pytest
+from typer.testing import CliRunner
+
+from ppdc_controller.cli.main import app
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
@@ -72,11 +76,22 @@ def test_what_went_during_a_restart_is_named_and_can_be_dismissed(pair):
     assert rig.call("DELETE", f"/alarms/{switch['id']}")[0] == 404
 
 
-def test_another_network_ends_the_alarms_of_the_last(tmp_path):
+def named(pattern, text):
+    return set(re.findall(r"s\d", str(re.findall(pattern, text))))
+
+
+def test_a_whole_network_is_missed_until_it_or_another_connects(tmp_path):
+    names = {f"s{n}" for n in range(1, 6)}
     with Rig(tmp_path) as rig:
         with Simulation(leaf_spine(2, 3, 1), rig.address[1]) as network:
             wait_ready(rig.api, **network.size)
         wait_until(lambda: len(alarms(rig)) == 5, "every switch to be missed")
+        shown = CliRunner().invoke(app, ["status", "--url", rig.api.url]).output
+        assert shown.count("Warning") == 2 and named("Warning .*", shown) == names
+        with Simulation(leaf_spine(2, 3, 1), rig.address[1]):
+            returns = r"switch s\d is back|connected again: .*"
+            wait_until(lambda: named(returns, rig.log) == names, "every return in the log")
+        wait_until(lambda: len(alarms(rig)) == 5, "every switch to be missed again")
         other = Simulation(leaf_spine(1, 3, 1), rig.address[1])
         for switch in other.switches.values():
             switch.dpid += 100

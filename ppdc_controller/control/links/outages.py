@@ -96,9 +96,14 @@ class Outages:
 
     def _review(self) -> None:
         network = self._network
-        for dpid in self.switches.keys() & network.switches.keys():
-            name = self.switches.pop(dpid)
+        dpids = sorted(self.switches.keys() & network.switches.keys())
+        back = [self.switches.pop(dpid) for dpid in dpids]
+        # Those that left on a shared line of the log return on one.
+        quiet = {alarm.place for alarm in _SWITCH_DOWN.present() if not alarm.logged}
+        for name in back:
             _SWITCH_DOWN.clear(name, f"switch {name} is back")
+        if others := [name for name in back if name in quiet]:
+            log.info("connected again: %s", _some(others))
         alarmed = {alarm.place for alarm in _LINK_DOWN.present()}
         for cable, place in list(self.cables.items()):
             a, b = cable
