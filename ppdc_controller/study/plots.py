@@ -3,15 +3,13 @@
 import contextlib
 import itertools
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
-
-from ppdc_controller.study.simulation import Result
 
 Style = dict[str, Any]
 
@@ -143,18 +141,3 @@ def _add_legend(drawing: Figure) -> None:
             drawing.set_figheight(drawing.get_figheight() + height + 0.1)
             return
         legend.remove()
-
-
-def over_time(results: Mapping[str, Result], path: Path) -> None:
-    with figure(path, rows=2) as (cost, moves):
-        for index, (name, look) in enumerate(styles(results).items()):
-            result = results[name]
-            line = look | spaced(len(result.moves), index, len(results))
-            cost.plot(result.communication + result.migration, label=name, **line)
-            moves.plot(result.moves.cumsum(), **line)
-        cost.set(xlabel="Step", ylabel="Communication + migration")
-        cost.set_ylim(bottom=0, top=cost.get_ylim()[1] * 1.04)
-        moves.set(xlabel="Step", ylabel="Migrations so far")
-        count_axis(moves, max(int(result.moves.sum()) for result in results.values()))
-        for axes in (cost, moves):
-            axes.xaxis.set_major_locator(whole_numbers())

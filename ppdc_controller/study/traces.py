@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import networkx as nx
@@ -17,7 +18,7 @@ from ppdc_controller.formats.traffic.flows import require_size
 from ppdc_controller.formats.traffic.pcap import is_capture
 from ppdc_controller.formats.traffic.read import parse_traffic
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.model.fabric import Fabric
+from ppdc_controller.model.fabric import Fabric, Indices
 from ppdc_controller.study.bandwidth import check_unit
 from ppdc_controller.study.planning import endpoints_of
 from ppdc_controller.study.workloads import Workload, racks_of
@@ -31,6 +32,7 @@ def read_workload(
     names: Names,
     seconds: float,
     bandwidth: float | str | None = None,
+    one_chain: bool = True,
 ) -> Workload:
     """A file of traffic, or a folder of SNDlib's. `network` is under the planner's names."""
     fabric = Fabric(network)
@@ -46,11 +48,18 @@ def read_workload(
                 table, rates = parse_traffic(text, path, names.graph)
     require_size(len(rates), len(table.src), f"{path}: ")
     check_unit(table, bandwidth)
-    for row, (chain, reply) in enumerate(zip(table.chain, table.reply, strict=True)):
-        if reply or chain != table.chain[0]:
-            raise InputError(f"{table.where(row)}: a simulation has one chain, and no replies")
+    for row, (name, is_reply) in enumerate(zip(table.chain, table.reply, strict=True)):
+        if one_chain and (is_reply or name != table.chain[0]):
+            raise InputError(
+                f"{table.where(row)}: without a configuration (--config), "
+                "a simulation has one chain, and no replies"
+            )
     src, dst = endpoints_of(table, fabric, names)
-    return _summed(fabric, np.arange(len(rates))[:, None], src, dst, rates)
+    chains, chain = np.unique(table.chain, return_inverse=True)
+    kind = 2 * chain + np.array(table.reply)
+    workload, kinds = _summed(fabric, np.arange(len(rates))[:, None], src, dst, rates, kind)
+    reply = kinds % 2 == 1 if any(table.reply) else None
+    return replace(workload, chain=tuple(chains[kinds // 2].tolist()), reply=reply)
 
 
 def _step(seconds: float) -> float:
@@ -80,16 +89,23 @@ def _coflows(text: str, path: str | Path, fabric: Fabric, seconds: float) -> Wor
         )
         for arrival, mappers, reducers, megabytes in coflows
     ]
-    return _summed(fabric, *map(np.concatenate, zip(*parts, strict=True)))
+    workload, _ = _summed(fabric, *map(np.concatenate, zip(*parts, strict=True)))
+    return replace(workload, unit=1e6 / seconds)
 
 
 def _summed(
-    fabric: Fabric, step: ArrayLike, src: ArrayLike, dst: ArrayLike, rate: ArrayLike
-) -> Workload:
-    """One flow a pair. Rows of one pair and step add up, and a pair with no row is idle."""
+    fabric: Fabric,
+    step: ArrayLike,
+    src: ArrayLike,
+    dst: ArrayLike,
+    rate: ArrayLike,
+    kind: ArrayLike = 0,
+) -> tuple[Workload, Indices]:
+    """One flow for each pair and kind, and its kind. Rows of one flow and step add up."""
     size, step = len(fabric.endpoints), np.asarray(step)
-    pairs, flow = np.unique(np.asarray(src) * size + np.asarray(dst), return_inverse=True)
+    codes = (np.asarray(kind) * size + np.asarray(src)) * size + np.asarray(dst)
+    pairs, flow = np.unique(codes, return_inverse=True)
     require_size(int(step.max()) + 1, len(pairs))
     rates = np.zeros((step.max() + 1, len(pairs)))
     np.add.at(rates, (step, flow), rate)
-    return Workload(fabric, pairs // size, pairs % size, rates)
+    return Workload(fabric, pairs // size % size, pairs % size, rates), pairs // size**2

@@ -30,6 +30,7 @@ class Workload:
     rates: Floats
     chain: tuple[str, ...] | None = None
     reply: np.ndarray | None = None
+    unit: float = 1.0  # bytes a second in a rate of 1
 
     def demand(self, step: int) -> Demand:
         return Demand(self.fabric, self.src, self.dst, self.rates[step])

@@ -73,12 +73,21 @@ class Experiment:
         config = planning.resolved(self.config or planning.one_chain(self.vnfs), names)
         network = planning.configured_graph(self.graph, names, config, self.weight, self.bandwidth)
         traffic, network = workload_on(
-            network, names, self.workload, seed, self.delays, self.step_seconds, self.bandwidth
+            network,
+            names,
+            self.workload,
+            seed,
+            self.delays,
+            self.step_seconds,
+            self.bandwidth,
+            not self.config,
         )
         if self.config or self.peak:
             traffic = _on_the_wire(traffic)
         scale = self.peak / traffic.rates.sum(axis=1).max() if self.peak else 1.0
-        if self.peak:
+        if self.config and not self.peak:
+            scale = traffic.unit
+        if scale != 1:
             traffic = replace(traffic, rates=traffic.rates * scale)
         if self.config:
             planner = config.planner
@@ -86,11 +95,6 @@ class Experiment:
                 planner = planner.model_copy(update={"mu": self.mu})
         else:
             planner = by_steps((MU if self.mu is None else self.mu) * float(scale))
-            if traffic.reply is not None or len(set(traffic.chain or ())) > 1:
-                raise InputError(
-                    f"{self.workload}: without a configuration (--config), "
-                    "a simulation has one chain, and no replies"
-                )
             traffic = replace(traffic, chain=None)
         config = config.model_copy(update={"planner": planner})
         seconds = self.step_seconds if self.config else None
@@ -161,7 +165,7 @@ def _on_the_wire(traffic: Workload) -> Workload:
     chain = traffic.chain and tuple(np.array(traffic.chain)[kept].tolist())
     reply = None if traffic.reply is None else traffic.reply[kept]
     columns = traffic.src[kept], traffic.dst[kept], traffic.rates[:, kept]
-    return Workload(traffic.fabric, *columns, chain, reply)
+    return Workload(traffic.fabric, *columns, chain, reply, traffic.unit)
 
 
 def _named(policies: Any) -> dict[str, Any]:

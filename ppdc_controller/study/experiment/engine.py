@@ -1,6 +1,9 @@
 """The simulator as an engine: a policy from its name or its code, and one run of it."""
 
+# ruff: noqa: NPY002 - users' policies may draw from NumPy's global generator
+
 import contextlib
+import os
 import pickle
 import random
 import re
@@ -13,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ppdc_controller.formats.names import Names
-from ppdc_controller.model.algorithms import POLICIES, beside
+from ppdc_controller.model.algorithms import POLICIES
 from ppdc_controller.model.demand import Flow
 from ppdc_controller.model.errors import InputError, PluginError
 from ppdc_controller.planner.plugins import failures, loading
@@ -51,7 +54,12 @@ def simulator(experiment: Experiment) -> Engine:
         if isinstance(policy, VmMigration) and (experiment.config or experiment.events):
             raise InputError(f"policy {name} moves VMs, and takes no configuration or events")
     if len(experiment.seeds) > 1:
-        return partial(_run_a_copy, {name: _packed(name, each) for name, each in policies.items()})
+        objects = (
+            name for name, given in experiment.policies.items() if not isinstance(given, str)
+        )
+        return partial(
+            _run_a_copy, {name: _packed(name, policies[name]) for name in objects}, Path.cwd()
+        )
     return lambda experiment, name, seed: _run(policies[name], experiment, name, seed)
 
 
@@ -64,8 +72,6 @@ def simulated(experiment: Experiment, name: str, seed: int) -> Result:
 def _packed(name: str, policy: Simulated) -> bytes:
     import joblib
 
-    if isinstance(policy, Stay) and policy.algorithm:  # a worker may be in another folder
-        policy = replace(policy, algorithm=beside(policy.algorithm, Path.cwd()))
     try:
         return pickle.dumps(joblib.wrap_non_picklable_objects(policy, keep_wrapper=False))
     except Exception as error:  # users' objects raise what they like
@@ -74,10 +80,22 @@ def _packed(name: str, policy: Simulated) -> bytes:
         ) from None
 
 
-def _run_a_copy(policies: dict[str, bytes], experiment: Experiment, name: str, seed: int) -> Result:
+def _run_a_copy(
+    objects: dict[str, bytes], folder: Path, experiment: Experiment, name: str, seed: int
+) -> Result:
     """So that nothing that a policy learns on one seed is known on the next."""
     loading.forget()
-    return _run(pickle.loads(policies[name]), experiment, name, seed)
+    if folder.is_dir():  # joblib keeps its workers, which may have started elsewhere
+        os.chdir(folder)
+    names = experiment.scenario(seed).names
+    assert names
+    # A file is loaded again, since pickled code loses the file's name that errors give.
+    policy = (
+        pickle.loads(objects[name])
+        if name in objects
+        else _simulated(experiment.policies[name], names)
+    )
+    return _run(policy, experiment, name, seed)
 
 
 def _run(policy: Simulated, experiment: Experiment, name: str, seed: int) -> Result:

@@ -109,5 +109,7 @@ def _draw(results: dict[str, Result], experiment: Experiment, path: Path) -> Non
             axes.set(ylabel=label, ylim=(0, axes.get_ylim()[1] * 1.04))
         plots.count_axis(rows[1], rows[1].dataLim.ymax)
         length = f" of {experiment.step_seconds:g} s" * bool(experiment.config)
+        if (seeds := min(len(result.runs) for result in results.values())) > 1:
+            length += f"\nMeans of {seeds} seeds, with 95% intervals"
         rows[-1].set_xlabel(f"Step{length}")
         rows[-1].xaxis.set_major_locator(plots.whole_numbers())

@@ -43,6 +43,7 @@ def workload_on(
     delays: bool,
     step_seconds: float,
     bandwidth: float | str | None,
+    one_chain: bool = True,
 ) -> tuple[Workload, nx.MultiGraph]:
     """The workload, and the network that its fabric was made from."""
     if delays:  # a stream of their own, so that the flows are the same with and without
@@ -56,4 +57,4 @@ def workload_on(
             raise InputError(
                 f"the workload {workload} is no file, nor one of {', '.join(_WORKLOADS)}"
             )
-    return read_workload(workload, network, names, step_seconds, bandwidth), network
+    return read_workload(workload, network, names, step_seconds, bandwidth, one_chain), network

@@ -1,7 +1,6 @@
 """Runs the experiments in parallel and averages them."""
 
-import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import joblib
@@ -10,7 +9,7 @@ from rich.console import Console
 from rich.progress import track
 from scipy import stats
 
-from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.study.cluster import on_cluster
 from ppdc_controller.study.paper.experiments import Sample, Scale, tasks
 
 
@@ -30,7 +29,7 @@ Figures = dict[str, dict[str, Panel]]
 def measure(scale: Scale, jobs: int = -1, scheduler: str | None = None) -> tuple[Figures, int]:
     """The points by figure, panel and series, and the count of unproved searches."""
     work = tasks(scale)
-    with _cluster(scheduler) if scheduler is not None else contextlib.nullcontext():
+    with on_cluster(scheduler):
         parallel = joblib.Parallel(jobs, return_as="generator", batch_size=1)
         running = parallel(joblib.delayed(task)() for task in work)
         done = list(track(running, "Runs", total=len(work), console=Console(stderr=True)))
@@ -49,21 +48,3 @@ def average(samples: Iterable[Sample]) -> Figures:
         points = figures.setdefault(figure, {}).setdefault(panel, {}).setdefault(series, [])
         points.append(Point(x, float(np.mean(runs)), interval, count))
     return figures
-
-
-@contextlib.contextmanager
-def _cluster(address: str) -> Iterator[None]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise UnavailableError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
-    if not address.strip():
-        raise InputError("the scheduler's address is empty")
-    try:
-        client = Client(address)  # type: ignore[no-untyped-call]
-    except ValueError as error:
-        raise InputError(f"bad scheduler address {address!r}: {error}") from None
-    except OSError as error:
-        raise UnavailableError(f"no Dask scheduler answers at {address}: {error}") from None
-    with client, joblib.parallel_config(backend="dask"):
-        yield
