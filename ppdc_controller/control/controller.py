@@ -48,7 +48,19 @@ _SAMPLE, _FLOWS_A_SECOND = 2.0, 4000
 _FIXED_KEYS = ("agent", "agents", "agent_tls", "agent_timeout", "state", "cluster", "limits", "api")
 
 _CONFIGURATION = AlarmKind("configuration", "")
+_NOT_RELOADED = AlarmKind("reload", "correct the file and send SIGHUP, or restart")
 _PARTITION = AlarmKind("partition", "mend the links or switches between the parts")
+
+
+def report_reload(path: Path | None, error: Exception | None = None) -> None:
+    """Every reload gets its line in the log, even one that fails as the last did."""
+    if error:
+        what = f"reload refused, and the configuration is unchanged: {error}"
+        log.error("%s", what)
+        _NOT_RELOADED.set("", what, quiet=True, dismiss=lambda: None)
+    else:
+        log.info("reloaded %s", path)
+        _NOT_RELOADED.clear("")
 
 
 def reread(path: Path, running: Config) -> Config:
@@ -178,9 +190,9 @@ class Controller:
             with self.placer.planning.reloading(file.planner):
                 self.amend("reload", lambda running: running.with_file(file))
         except (InputError, UnavailableError) as error:
-            log.error("reload refused, and the configuration is unchanged: %s", error)
+            report_reload(self._path, error)
         else:
-            log.info("reloaded %s", self._path)
+            report_reload(self._path)
 
     def why_not_ready(self) -> str | None:
         phase = self.life_cycle.phase

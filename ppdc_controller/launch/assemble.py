@@ -14,7 +14,7 @@ from ppdc_controller.api.metrics import Metrics
 from ppdc_controller.api.server import serve, serve_member
 from ppdc_controller.control import green
 from ppdc_controller.control.cluster.election import Election
-from ppdc_controller.control.controller import Controller, reread
+from ppdc_controller.control.controller import Controller, report_reload, reread
 from ppdc_controller.control.decide.planning import require_loadable
 from ppdc_controller.control.decide.worker import template
 from ppdc_controller.control.leadership import Leadership
@@ -24,8 +24,6 @@ from ppdc_controller.model.config import ClusterConfig, Config
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.openflow import binding
 from ppdc_controller.vnf.agents import connect
-
-log = logging.getLogger("ppdc")
 
 
 def assemble(config: Config, path: Path | None, rest: socket.socket) -> None:
@@ -74,9 +72,9 @@ def _member(
             file = reread(path, config)
             require_loadable(file.planner)
             config = file
-            log.info("reloaded %s", path)
+            report_reload(path)
         except InputError as error:
-            log.error("reload refused, and the configuration is unchanged: %s", error)
+            report_reload(path, error)
 
     def start() -> None:
         member.start()

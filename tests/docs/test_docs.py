@@ -60,3 +60,11 @@ def test_every_key_has_a_meaning():
     rows = [row for found in tables.KEYS.finditer(page) for row in found[3].splitlines()]
     assert rows
     assert not [row for row in rows if row.endswith("| |")]
+
+
+def test_every_kind_of_alarm_is_listed():
+    source = "".join(file.read_text() for file in ROOT.glob("ppdc_controller/**/*.py"))
+    kinds = re.findall(r'AlarmKind\(\s*"(\w+)"', source)
+    page = (tables.REFERENCE / "faults.md").read_text()
+    assert kinds
+    assert not [kind for kind in kinds if f"`{kind}`" not in page]

@@ -48,7 +48,10 @@ def test_a_configured_chain_that_does_not_fit_names_a_cure_that_works(tmp_path):
     with Rig(tmp_path, THREE) as rig, Simulation(linear(2), rig.address[1]):
         rig.says(f"chain default cannot be placed.*{cure}")
         wait_until(lambda: cure in rig.api.get("/status")["reason"], "the cure in the status")
+        rig.reload("chains: [")
+        rig.warns("reload refused")
         assert "reloaded" in rig.reload({**THREE, "switches": {"capacity": 2}})
+        assert "reload" not in str(rig.api.get("/status")["warnings"])
         wait_ready(rig.api)
         assert set(rig.switches()) == {"s1", "s2"}
 
