@@ -353,8 +353,10 @@ class Hosts:
         network.add_host(host)
         self._resting.pop(host.ip, None)
         self._release_mac(host.mac)
-        former = network.former[host.ip][0] if host.ip in network.former else host
-        if former != host:
+        former, left_at = network.former.get(host.ip, (host, 0.0))
+        # A new MAC address on the same port is news only if it displaces the old one. Otherwise it
+        # is most likely a lab that was built again.
+        if former.port != host.port or (former != host and time.monotonic() - left_at < 1):
             was, now = (f"{each.mac} on {network.where(each.port)}" for each in (former, host))
             events.announce("host_moved", host.ip, f"host {host.ip} moved from {was} to {now}")
         if former.mac != host.mac:
