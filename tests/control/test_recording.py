@@ -130,10 +130,7 @@ def asked(problem, now, config):
 
 
 @STRICT
-@pytest.mark.parametrize(
-    "config", [{}, {"planner": {"policy": "latest"}, "fabric": {"bandwidth": 250}}]
-)
-def test_a_disturbed_run_is_repeated(make, monkeypatch, config):
+def test_a_disturbed_run_is_repeated(make, monkeypatch):
     def listen(kind):
         heard, review = [], kind.review
 
@@ -145,7 +142,7 @@ def test_a_disturbed_run_is_repeated(make, monkeypatch, config):
         monkeypatch.setattr(kind, "review", listening)
         return heard
 
-    live, run = listen(recording._Watched), make(**config)
+    live, run = listen(recording._Watched), make()
     disturb(run)
     questions = listen(Policy)
     result = played(run.path)
@@ -174,13 +171,13 @@ def test_a_disturbed_run_is_repeated(make, monkeypatch, config):
 
 def test_replicas_are_repeated(make):
     run = make(replicas=2, planner={"policy": "latest", "time_limit": 60})
-    run.reviews(2, hot=3)
+    run.reviews(1, hot=3)
     assert any(slot.replica for slot in run.after[-1])
     assert list(played(run.path).placements) == run.after
 
 
-def test_an_agent_that_is_away_limits_the_replay_too(make):
-    run = make()
+def test_an_absent_agent_and_full_links_limit_the_replay_too(make):
+    run = make(planner={"policy": "latest"}, fabric={"bandwidth": 250})
     run.agent.switches = lambda: {1, 2, 4}
     run.run(1)
     run.shift()
@@ -247,11 +244,11 @@ def test_a_disk_that_hangs_holds_up_no_decision(make, monkeypatch):
 @pytest.mark.filterwarnings("ignore:.*was cut off")
 def test_a_restart_appends_after_a_crash(make, tail):
     run = make()
-    run.shift()
+    run.reviews(2, hot=3)
     run.path.write_bytes(run.path.read_bytes() + tail)
     assert list(played(run.path).placements) == run.after
     run.restart()
-    run.shift()
+    run.reviews(2, hot=3)
     assert list(played(run.path).placements) == run.after
 
 
