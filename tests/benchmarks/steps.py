@@ -22,7 +22,11 @@ def main():
         config = Path(name) / "ppdc.yaml"
         config.write_text("planner: {period: 10}")
         for case, options in {"by steps": [], "configured": ["--config", str(config)]}.items():
-            short, long = (timed(partial(run, n, *options), r)[1] for n, r in ((100, 3), (1000, 1)))
+            run(10, *options)  # loads the modules
+            # The short runs come on both sides, so that a change in the machine's load hits both.
+            times = [timed(partial(run, n, *options))[1] for n in (*[100] * 3, 1000, *[100] * 3)]
+            long = times.pop(3)
+            short = sum(times) / len(times)
             figure = f"{short:.2f} s and {long:.2f} s, {long / short:.1f} times"
             report.row(f"100 and 1,000 steps, {case}", figure, "12 times", long <= 12 * short)
     report.exit()
