@@ -24,10 +24,11 @@ from ppdc_controller.planner.plugins import loading
 from ppdc_controller.planner.plugins.policy import Policy
 from ppdc_controller.planner.problem import PlacementProblem, configured
 from ppdc_controller.planner.solve import evaluate, solve
-from ppdc_controller.study.experiment.description import Experiment
+from ppdc_controller.study.experiment.description import VNFS, Experiment
 from ppdc_controller.study.experiment.options import options_of
 from ppdc_controller.study.experiment.runner import Engine
 from ppdc_controller.study.simulation import Result
+from ppdc_controller.study.traces import COFLOW_STEP
 
 DEFAULT_POLICIES = ("recorded", "live", "never")
 
@@ -47,7 +48,10 @@ class _Row(NamedTuple):
 
 def player(experiment: Experiment) -> Engine:
     """Refuses what would be ignored."""
+    usual_step = experiment.config.planner.period if experiment.config else COFLOW_STEP
     given = {
+        "vnfs": len(experiment.vnfs) != VNFS,
+        "the length of a step": experiment.step_seconds != usual_step,
         "events": experiment.events,
         "seeds": len(experiment.seeds) > 1,
         "delays": experiment.delays,

@@ -127,8 +127,9 @@ def test_damage_is_refused_with_its_line(write, old, new, words):
 
 
 def test_what_does_not_apply_is_not_ignored():
-    with pytest.raises(ppdc.InputError, match="leave out seeds"):
-        ppdc.simulate(None, FIXTURE, seeds=3)
+    for key in "seeds", "vnfs", "step_seconds":
+        with pytest.raises(ppdc.InputError, match=f"leave out .*{key[:4]}"):
+            ppdc.simulate(None, FIXTURE, **{key: 5})
     with pytest.raises(ppdc.InputError, match="cannot be played with 'mcf'"):
         ppdc.simulate(None, FIXTURE, ["mcf"])
     with pytest.warns(ppdc.InputWarning, match="its own topology"):
