@@ -1,33 +1,118 @@
 """`ppdc replay`."""
 
 import json
-from typing import Annotated
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ppdc_controller.cli.options import AsJson, Mu, Seed, Topology, Vnfs, Workload
+from ppdc_controller.cli import options
+from ppdc_controller.model.errors import InputError
+
+if TYPE_CHECKING:
+    from ppdc_controller.lab.replay.stepwise import ReplayStep
+
+_SECONDS, _PEAK = 6.0, 400_000.0  # where no configuration gives a clock, and rates a unit
 
 
 def replay(
-    topology: Topology = "fattree:4",
-    workload: Workload = "hot-spot:flows=40,steps=6,dwell=3",
-    vnfs: Vnfs = 3,
-    mu: Mu = 1e4,
-    seed: Seed = 0,
-    seconds: Annotated[float, typer.Option(metavar="S", help="How long each step is played.")] = 6,
+    topology: options.Topology = "fattree:4",
+    workload: options.Workload = "hot-spot:flows=40,steps=6,dwell=3",
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="P",
+            help="live, history, latest, never, stay, random, fixed, FILE:NAME or MODULE:NAME, "
+            "with options as in history:min_gain=0.1. Repeat to compare [default: live].",
+        ),
+    ] = None,
+    config: options.ConfigFile = None,
+    events: options.Events = None,
+    vnfs: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="The length of the chain, without --config [default: 3]."),
+    ] = None,
+    mu: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="Cost of moving a VNF one unit, as for `ppdc simulate`."),
+    ] = None,
+    seed: options.FirstSeed = None,
+    seeds: options.Seeds = None,
+    seconds: Annotated[
+        float | None,
+        typer.Option(
+            "--step-seconds",
+            "--seconds",
+            metavar="S",
+            help="How long each step is played [default: the configuration's period, or else 6].",
+        ),
+    ] = None,
     peak: Annotated[
-        float, typer.Option(metavar="B", help="Bytes a second that the busiest step is scaled to.")
-    ] = 400_000,
-    as_json: AsJson = False,
+        float | None,
+        typer.Option(
+            metavar="B",
+            help="Bytes a second that the busiest step is scaled to "
+            "[default: unscaled with --config, or else 400,000].",
+        ),
+    ] = None,
+    delays: Annotated[
+        bool, typer.Option("--delays", help="Weigh each link at random from 1 to 2.")
+    ] = False,
+    weight: options.Weight = "weight",
+    bandwidth: options.Bandwidth = None,
+    agent_config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The agent's configuration.")
+    ] = None,
+    out: options.Out = None,
+    as_json: options.AsJson = False,
 ) -> None:
-    """Play a workload through Mininet, and compare the links' bytes with the model. Needs root."""
-    from ppdc_controller.cli.tables import columns
+    """Compare policies on real packets and real VNFs, in Mininet. Needs root.
+
+    With none of the options of an experiment, such as --policy or --config, it plans between
+    steps, and sets each step's bytes on links beside the model's.
+    """
+    from ppdc_controller.cli.experiment import conduct
     from ppdc_controller.formats.topology.read import read_topology
-    from ppdc_controller.lab.replay import replay as play
+    from ppdc_controller.lab.replay import engine, stepwise
     from ppdc_controller.lab.system import exit_on_signals
+    from ppdc_controller.study.experiment.description import MU, VNFS, describe
 
     exit_on_signals()
-    steps = play(read_topology(topology), workload, vnfs, mu, seed, seconds, peak)
+    graph = read_topology(topology)
+    if not config:
+        seconds = _SECONDS if seconds is None else seconds
+        peak = _PEAK if peak is None else peak
+        asked = policy, events, seeds, delays, weight != "weight", bandwidth, agent_config, out
+        if not any(asked):
+            chain = VNFS if vnfs is None else vnfs, MU if mu is None else mu
+            _show(stepwise.replay(graph, workload, *chain, seed or 0, seconds, peak), as_json)
+            return
+    if seconds is not None and not 0.1 <= seconds <= 3600:
+        raise InputError(f"a step of a replay must last from 0.1 to 3600 seconds, not {seconds}")
+    experiment = describe(
+        graph,
+        workload,
+        policy or ["live"],
+        config=config,
+        seed=seed,
+        seeds=seeds,
+        events=events,
+        step_seconds=seconds,
+        peak=peak,
+        vnfs=vnfs,
+        mu=mu,
+        delays=delays,
+        weight=weight,
+        bandwidth=bandwidth,
+    )
+    engine.check(experiment)
+    conduct(experiment, partial(engine.replayed, agent_config=agent_config), "replay", out, as_json)
+
+
+def _show(steps: "list[ReplayStep]", as_json: bool) -> None:
+    from ppdc_controller.cli.tables import columns
+
     if as_json:
         typer.echo(json.dumps({"steps": [step._asdict() for step in steps]}, indent=2))
         return

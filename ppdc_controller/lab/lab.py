@@ -51,6 +51,7 @@ class Lab(Resource):
         graph = with_hosts(nx.Graph(graph))  # parallel links become one
         self._network = EmulatedNetwork(graph, bandwidth=bandwidth, delay=delay)
         self._names = LabNames(graph, self._network.graph)
+        self._network.addresses = self._names.addresses
         self.hosts = [self._names.own[host] for host in self._network.hosts]
         self.switches = [self._names.own[switch] for switch in self._network.switches]
         self._folder = (
@@ -78,7 +79,7 @@ class Lab(Resource):
         return self._names.of(node)
 
     def ip(self, host: Any) -> str:
-        return self._names.address(self._names.of(host, "host"))
+        return self._names.addresses[self._names.of(host, "host")]
 
     def request(self, method: str, route: str, body: Any = None) -> Any:
         """Call a REST route, such as "/placement", and return the decoded answer."""
@@ -120,7 +121,7 @@ class Lab(Resource):
         """Plug a host into another switch, and return once the controller has found it there."""
         host, switch = self._names.of(host, "host"), self._names.of(switch, "switch")
         self._live.move_host(host, switch)
-        ends = {self._names.address(host), switch}
+        ends = {self._names.addresses[host], switch}
 
         def found() -> bool:
             self._live.announce([host])

@@ -50,6 +50,7 @@ class EmulatedNetwork(Resource):
         fabric = self.graph.subgraph(self.switches)
         self.shapings = shapings(fabric, bandwidth=bandwidth, delay=delay)
         self.agent = agent
+        self.addresses: dict[str, str] = {}  # of all hosts or of none, which Mininet then numbers
         self.controllers = list(dict.fromkeys(controllers))
         self._groups = [self.switches]  # of the switches that share an Open vSwitch
         self._static_arp = static_arp
@@ -189,7 +190,7 @@ class EmulatedNetwork(Resource):
             # No node of the graph can have this name, because it is too long.
             net.addController(f"controller{number}", Remote, ip=address, port=port)
         for host in self.hosts:
-            net.addHost(host)
+            net.addHost(host, **({"ip": self.addresses[host]} if self.addresses else {}))
         for switch in self.switches:
             with self.beside(switch):
                 net.addSwitch(
@@ -204,6 +205,9 @@ class EmulatedNetwork(Resource):
             with uninterrupted():  # so that clean-up knows of every link that was made
                 self._add_link(*ends)
         net.build()
+        if len({ip.partition(".")[0] for ip in self.addresses.values()}) > 1:  # each is in a /8
+            for host in net.hosts:
+                host.cmd("ip route add default dev", host.defaultIntf())
         if self.ovs.datapath == "user":
             # This datapath forwards unfinished checksums as they are, and TCP would hang.
             for host in net.hosts:

@@ -1,4 +1,4 @@
-"""Play a workload through the lab, and set the links' byte counters beside the cost model."""
+"""Checks the cost model: one placement a step, and the links' byte counters beside Eq. 1."""
 
 import select
 import socket
@@ -18,15 +18,14 @@ from ppdc_controller.lab.controller import ControllerProcess, free_ports, introd
 from ppdc_controller.lab.counters import link_bytes
 from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.network import EmulatedNetwork
+from ppdc_controller.lab.replay.script import MAX_PEAK, frame_counts, interleaved
 from ppdc_controller.lab.traffic import FULL_FRAME, HEADERS, LAST_PACKET_WAIT
 from ppdc_controller.model.cost import aggregate, communication_cost
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.model.fabric import Fabric, Floats, Indices
+from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.study.compare import load
 from ppdc_controller.study.planning import one_chain
 from ppdc_controller.study.workloads import Workload
-
-MAX_PEAK = 1e7  # bytes a second; one thread sends and receives every frame
 
 
 class ReplayStep(NamedTuple):
@@ -77,7 +76,7 @@ def replay(
             switches = [each["switch"] for each in controller.api.get("/placement")["placement"]]
             at = [fabric.locate(switch) for switch in switches]
             cost = communication_cost(fabric, aggregate(traffic.demand(step), chain), at)
-            flows, before = _frames(rates * seconds), link_bytes(lab)
+            flows, before = interleaved(frame_counts(rates * seconds)), link_bytes(lab)
             arrived = _play(
                 sockets, traffic.src[flows].tolist(), traffic.dst[flows].tolist(), seconds
             )
@@ -100,14 +99,6 @@ def _scaled(workload: Workload, network: nx.Graph, peak: float) -> tuple[Workloa
     nx.set_edge_attributes(hops, 1, "weight")
     scale = float(peak / rates.sum(axis=1).max())
     return Workload(Fabric(hops), src, dst, rates * scale), scale
-
-
-def _frames(volumes: Floats) -> Indices:
-    """Each frame's flow, interleaved. Rounding carries over, so many tiny flows still add up."""
-    counts = np.diff(np.rint(volumes.cumsum() / FULL_FRAME), prepend=0).astype(np.intp)
-    flows = np.repeat(np.arange(len(counts)), counts)
-    number = np.arange(len(flows)) - (counts.cumsum() - counts)[flows]
-    return flows[np.argsort((number + 0.5) / counts[flows])]
 
 
 def _play(

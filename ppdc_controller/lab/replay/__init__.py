@@ -1,0 +1,1 @@
+"""Experiments on real packets. Start at `engine`."""
