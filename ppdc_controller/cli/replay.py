@@ -73,14 +73,17 @@ def replay(
     steps, and sets each step's bytes on links beside the model's.
     """
     from ppdc_controller.cli.experiment import conduct
+    from ppdc_controller.formats.recording.read import is_recording
     from ppdc_controller.formats.topology.read import read_topology
     from ppdc_controller.lab.replay import engine, stepwise
     from ppdc_controller.lab.system import exit_on_signals
     from ppdc_controller.study.experiment.description import MU, VNFS, describe
 
     exit_on_signals()
-    graph = read_topology(topology)
-    if not config:
+    graph = None if is_recording(workload) else read_topology(topology)
+    if graph is None and seconds is not None:
+        raise InputError("each of a recording's steps lasts one period; leave out --seconds")
+    if graph is not None and not config:
         seconds = _SECONDS if seconds is None else seconds
         peak = _PEAK if peak is None else peak
         asked = policy, events, seeds, delays, weight != "weight", bandwidth, agent_config, out

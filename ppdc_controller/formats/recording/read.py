@@ -34,6 +34,7 @@ class RecordedReview:
     config: Config
     line: lines.ReviewLine
     requested: frozenset[str]  # the chains that an operator has moved since the last review
+    graph: nx.Graph  # that `fabric` was made from
     carried_out: bool | None = None  # None where the recording does not say
 
 
@@ -50,6 +51,7 @@ def is_recording(path: str | Path) -> bool:
 def read_reviews(path: str | Path) -> Iterator[RecordedReview]:
     run = fabric = config = last = None
     requested: set[str] = set()
+    graph = nx.Graph()
     for number, data in _objects(path):
         where, kind, finished = f"{path}:{number}", data["kind"], None
         try:
@@ -58,7 +60,7 @@ def read_reviews(path: str | Path) -> Iterator[RecordedReview]:
             elif run is None:
                 raise InputError("not a recording, or its beginning is lost: it has no start line")
             elif kind == "topology":
-                fabric = _fabric(_checked(lines.TopologyLine, data))
+                fabric = Fabric(graph := _graph(_checked(lines.TopologyLine, data)))
             elif kind == "config":
                 config = _checked(Config, data.get("config"))
             elif kind == "decision":
@@ -72,7 +74,7 @@ def read_reviews(path: str | Path) -> Iterator[RecordedReview]:
                     raise InputError("a review needs a topology line and a config line before it")
                 line = _checked(lines.ReviewLine, data)
                 finished = last
-                last = RecordedReview(where, run, fabric, config, line, frozenset(requested))
+                last = RecordedReview(where, run, fabric, config, line, frozenset(requested), graph)
                 requested.clear()
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
@@ -146,11 +148,11 @@ def _start(data: dict[str, Any]) -> lines.StartLine:
     return _checked(lines.StartLine, data)
 
 
-def _fabric(line: lines.TopologyLine) -> Fabric:
+def _graph(line: lines.TopologyLine) -> nx.Graph:
     graph = nx.Graph()
     graph.add_nodes_from((node.id, node.model_dump(exclude={"id"})) for node in line.nodes)
     for link in line.links:
         if link.source not in graph or link.target not in graph:
             raise InputError(f"the link {link.source}-{link.target} has an end that is no node")
         graph.add_edges_from([(link.source, link.target, link.model_extra)])
-    return Fabric(graph)
+    return graph

@@ -11,8 +11,10 @@ from statistics import median
 
 import numpy as np
 
+from ppdc_controller.formats.recording.read import is_recording
 from ppdc_controller.lab.machine import check_machine
 from ppdc_controller.lab.replay.policies import STAYING, planner_for
+from ppdc_controller.lab.replay.recorded import recorded_scenario
 from ppdc_controller.lab.replay.run import Change, ReplayLab
 from ppdc_controller.lab.replay.script import Script
 from ppdc_controller.model.config import PlannerConfig
@@ -38,18 +40,25 @@ def replayed(
     """Builds a lab for this run alone, so that no run inherits another's state."""
     script = _script(experiment, seed)
     lab = ReplayLab(script, _planner(experiment, name, script), agent_config=agent_config)
-    # A run starts where the simulator's would, so that ties are broken alike.
-    given = experiment.policies[name]
-    stays = given.partition(":")[0] in STAYING
-    start = simulated(replace(experiment, policies={name: given if stays else "never"}), name, seed)
+    first, sees = script.first, "the past"
+    if first is None:  # the simulator's, so that ties are broken alike
+        given = experiment.policies[name]
+        stays = given.partition(":")[0] in STAYING
+        alone = replace(experiment, policies={name: given if stays else "never"})
+        start = simulated(alone, name, seed)
+        first, sees = start.placements[0], start.sees if stays else sees
     _allow_many_sockets()
     with lab:
-        lab.play(start.placements[0])
-    sees = start.sees if stays else "the past"
+        lab.play(first)
     return replace(_priced(script, lab.changes), sees=sees, extra=_measured(lab))
 
 
 def _script(experiment: Experiment, seed: int) -> Script:
+    if is_recording(experiment.workload):
+        if {"fixed", "random"} & {each.partition(":")[0] for each in experiment.policies.values()}:
+            raise InputError("a recording brings its first placement; leave out fixed and random")
+        scenario, first = recorded_scenario(experiment)
+        return Script(scenario, scenario.seconds, first)
     return Script(experiment.scenario(seed), experiment.step_seconds)
 
 

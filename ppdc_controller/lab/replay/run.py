@@ -71,7 +71,7 @@ class ReplayLab(Lab):
                 raise UnavailableError(f"the first placement failed: {failure}")
             self.request("DELETE", "/pins")
         self._seen = max((each["id"] for each in self._decisions()), default=0)
-        self.changes.append(Change(0.0, first, 0, 0.0))
+        self.changes.append(Change(0.0, self._placement(self.request("GET", "/placement")), 0, 0.0))
         asyncio.run(self._play())
         self._note_decisions()
 
@@ -174,6 +174,12 @@ class ReplayLab(Lab):
         if said[1] != "ed":
             raise InputError(f"the controller's {said[0]}")
 
+    def _placement(self, answer: dict[str, Any]) -> Placement:
+        return {
+            Slot(each["chain"], each["replica"], each["vnf"]): self._names.own[each["switch"]]
+            for each in answer["placement"]
+        }
+
     def _decisions(self) -> list[dict[str, Any]]:
         return list(reversed(self.request("GET", "/decisions")["decisions"]))
 
@@ -184,10 +190,7 @@ class ReplayLab(Lab):
                 raise PluginError(event["message"])
         for each in self._decisions():
             if each["id"] > self._seen and each["action"] != "hold" and not each["failure"]:
-                placement = {
-                    Slot(r["chain"], r["replica"], r["vnf"]): self._names.own[r["switch"]]
-                    for r in each["placement"]
-                }
+                placement = self._placement(each)
                 at = each["time"] - self._epoch
                 self.changes.append(
                     Change(at, placement, len(each["moves"]), each["migration_cost"])

@@ -11,6 +11,7 @@ from ppdc_controller.lab.traffic import FULL_FRAME
 from ppdc_controller.model.config import Config, LinkConfig
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Floats, Indices, is_host
+from ppdc_controller.model.placement import Placement
 from ppdc_controller.study.experiment.events import Event
 from ppdc_controller.study.experiment.scenario import Scenario
 
@@ -32,9 +33,10 @@ class Script:
     their links are no part of the experiment's network.
     """
 
-    def __init__(self, scenario: Scenario, seconds: float) -> None:
+    def __init__(self, scenario: Scenario, seconds: float, first: Placement | None = None) -> None:
         assert scenario.network is not None
         self.scenario, self.seconds = scenario, seconds
+        self.first = first  # the placement to start from, where the workload brings one
         self.configs = [scenario.config_at(step) for step in range(len(scenario))]
         self.config = scenario.config
         workload, chains = scenario.workload, scenario.config.chains
