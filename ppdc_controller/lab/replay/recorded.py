@@ -3,7 +3,6 @@
 import networkx as nx
 import numpy as np
 
-from ppdc_controller.control.traffic.rates import WINDOW
 from ppdc_controller.formats.names import Names
 from ppdc_controller.formats.recording.read import read_reviews
 from ppdc_controller.model.algorithms import POLICIES, is_built_in
@@ -67,6 +66,6 @@ def recorded_scenario(experiment: Experiment) -> tuple[Scenario, Placement]:
         fabric, np.array(sources), np.array(targets), table, named, np.array(replies)
     )
     seconds = config.planner.period
-    scenario = Scenario(traffic, config, seconds, WINDOW, network, names, experiment.events)
+    scenario = Scenario(traffic, config, seconds, network, names, experiment.events)
     is_as_recorded = config.chains == first.config.chains
     return scenario, first.line.where()[0] if is_as_recorded else {}

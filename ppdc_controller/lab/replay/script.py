@@ -107,4 +107,5 @@ def interleaved(counts: Indices) -> Indices:
     """Each frame's flow, in an order that spreads every flow evenly."""
     flows = np.repeat(np.arange(len(counts)), counts)
     number = np.arange(len(flows)) - (counts.cumsum() - counts)[flows]
-    return flows[np.argsort((number + 0.5) / counts[flows])]
+    order: Indices = flows[np.argsort((number + 0.5) / counts[flows])]
+    return order
