@@ -13,7 +13,7 @@ MOST_EVENTS = 1000
 Transition = Literal["began", "ended", "happened"]
 
 
-class Event(NamedTuple):
+class HistoryEntry(NamedTuple):
     """An alarm `began` or `ended`; anything else `happened`."""
 
     id: int
@@ -24,12 +24,12 @@ class Event(NamedTuple):
     message: str
 
 
-_history: deque[Event] = deque(maxlen=MOST_EVENTS)
+_history: deque[HistoryEntry] = deque(maxlen=MOST_EVENTS)
 _ids = itertools.count(1)
 
 
 def add(kind: str, transition: Transition, place: str, message: str) -> None:
-    _history.append(Event(next(_ids), time.time(), kind, transition, place, message))
+    _history.append(HistoryEntry(next(_ids), time.time(), kind, transition, place, message))
 
 
 def announce(kind: str, place: str, message: str, level: int = logging.INFO) -> None:
@@ -38,5 +38,5 @@ def announce(kind: str, place: str, message: str, level: int = logging.INFO) -> 
     add(kind, "happened", place, message)
 
 
-def newest_first() -> list[Event]:
+def newest_first() -> list[HistoryEntry]:
     return list(reversed(_history))

@@ -100,7 +100,7 @@ class Script:
 
 def frame_counts(volumes: Floats) -> Indices:
     """Bytes as whole frames. Rounding carries over, so many tiny flows still add up."""
-    return np.diff(np.rint(volumes.cumsum() / FULL_FRAME), prepend=0).astype(np.intp)
+    return np.asarray(np.diff(np.rint(volumes.cumsum() / FULL_FRAME), prepend=0).astype(np.intp))
 
 
 def interleaved(counts: Indices) -> Indices:

@@ -39,7 +39,7 @@ class Part(Protocol):
     def solve(self, pair_prices: Floats, switch_prices: Floats, deadline: float) -> Relaxed: ...
 
 
-class Step(NamedTuple):
+class AscentStep(NamedTuple):
     bound: float  # the best so far
     switch_prices: Floats  # those of the best bound
     paths: list[list[tuple[int, ...]]]  # what each part chose in this step
@@ -47,7 +47,7 @@ class Step(NamedTuple):
 
 def ascend(
     parts: Sequence[Part], capacity: Indices, target: Callable[[], float], deadline: float
-) -> Iterator[Step]:
+) -> Iterator[AscentStep]:
     """Subgradient steps toward `target`, the best plan's cost, until they stall or time is up.
 
     Each starts from the best prices so far, along an average of recent subgradients (the volume
@@ -76,7 +76,7 @@ def ascend(
             centre, bound, length, stalled = prices, value, min(2.0, length * _GROW), 0
         elif (stalled := stalled + 1) >= _PATIENCE:
             length, stalled = length * _SHRINK, 0
-        yield Step(float(bound), centre[pairs:], paths)
+        yield AscentStep(float(bound), centre[pairs:], paths)
         free = np.where((centre <= 0) & (direction < 0), 0.0, direction)
         if not (norm := scale @ free**2) or bound >= target():
             return
