@@ -78,6 +78,8 @@ def guarded(origin: Origin, failed: str = "failed") -> Iterator[None]:
         raise
     except BaseException as error:  # also sys.exit(), which must not end the caller
         frames = list(traceback.walk_tb(error.__traceback__))[::-1]
+        if isinstance(error, RecursionError):  # Dask pickles tracebacks, and this one is too deep
+            error.__traceback__ = None
         if isinstance(error, SyntaxError) and os.path.isfile(error.filename or ""):
             broken = Origin(origin.what, str(error.filename), error.lineno)
             raise broken.error(f"{failed}: {type(error).__name__}: {error.msg}") from error
