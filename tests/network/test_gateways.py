@@ -229,7 +229,8 @@ def test_only_a_hosts_own_router_may_send_from_its_address(site):
     caches_refreshed()
     inbox = target.socket()
     inbox.bind(("", 7))
-    senders = []
+    spoofed = 'ppdc_host_drops_total{reason="spoofed_source"}'
+    before, senders = site.controller.metrics()[spoofed], []
     for machine, victim in (outside, bystander), (posing, host), (copying, host):
         senders.append(machine.socket())
         senders[-1].setsockopt(socket.SOL_IP, socket.IP_TRANSPARENT, 1)
@@ -239,6 +240,7 @@ def test_only_a_hosts_own_router_may_send_from_its_address(site):
             sender.sendto(b"forged", ("10.1.0.3", 7))
         assert host.pings("192.0.2.2")
         time.sleep(0.1)
-    site.controller.says("dropped a packet from 10.1.0.[12] on .*another interface has")
+    wait_until(lambda: site.controller.metrics()[spoofed] > before, "the drops to be counted")
+    site.controller.says("dropped a packet from .*another interface has")  # once, for any test
     assert not received(inbox)
     site.check(host, gateway, outside)

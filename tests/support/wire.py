@@ -1,5 +1,6 @@
 """Capture every switch port at once, and rebuild the walk of each marked packet."""
 
+import ctypes
 import itertools
 import os
 import socket
@@ -16,6 +17,21 @@ from ppdc_controller.lab.traffic import LABEL
 
 ETH_P_ALL = 3
 SOL_PACKET, PACKET_STATISTICS = 263, 6
+SO_ATTACH_FILTER = 26
+# TCP carries no label, and at full speed it would fill the socket faster than it can be read.
+_ALL_BUT_TCP = [  # classic BPF: the operation, the jumps if true and false, and the operand
+    (0x28, 0, 0, 12),  # the EtherType
+    (0x15, 0, 2, 0x0800),
+    (0x30, 0, 0, 23),  # the protocol
+    (0x05, 0, 0, 4),
+    (0x15, 0, 5, 0x8100),
+    (0x28, 0, 0, 16),  # the same two behind a tag
+    (0x15, 0, 3, 0x0800),
+    (0x30, 0, 0, 27),
+    (0x15, 0, 1, socket.IPPROTO_TCP),
+    (0x06, 0, 0, 0),  # drop
+    (0x06, 0, 0, 0xFFFF),  # keep
+]
 FRAGMENT = 1480  # bytes after the IP header
 
 
@@ -29,6 +45,11 @@ class Wire:
         self.vnf_ports = defaultdict(list)  # by (mark, number), as of the last `crossings`
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_ALL))
         self._socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 28)
+        program = ctypes.create_string_buffer(
+            b"".join(struct.pack("HBBI", *step) for step in _ALL_BUT_TCP)
+        )
+        pointer = struct.pack("HP", len(_ALL_BUT_TCP), ctypes.addressof(program))
+        self._socket.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, pointer)
         self._socket.setblocking(False)
         self._missed()  # a burst can fill the default buffer before it is enlarged
 
