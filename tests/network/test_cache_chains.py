@@ -19,7 +19,11 @@ def lab(agent):
         yield lab
 
 
-@pytest.mark.parametrize("vnfs", CHAINS, ids=lambda vnfs: "-".join(vnf["type"] for vnf in vnfs))
+@pytest.mark.parametrize(
+    "vnfs",
+    [CHAINS[0], *(pytest.param(each, marks=pytest.mark.long) for each in CHAINS[1:])],
+    ids=lambda vnfs: "-".join(vnf["type"] for vnf in vnfs),
+)
 def test_a_download_survives_moves_of_both_and_its_object_follows(lab, control, proxy, vnfs):
     service = SERVICE if BALANCER in vnfs else None
     match = {"protocol": "tcp", "dst_port": 80}

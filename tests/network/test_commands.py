@@ -7,6 +7,7 @@ import subprocess
 from pathlib import Path
 
 import networkx as nx
+import pytest
 
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.controller import wait_ready
@@ -133,6 +134,7 @@ def test_the_demo_tells_its_story_and_cleans_up():
     assert interfaces() == before
 
 
+@pytest.mark.long
 def test_without_nginx_the_demo_moves_the_firewall_alone_and_names_the_package():
     folders = [Path(PPDC).parent, "/usr/sbin", *os.environ["PATH"].split(":")]
     found = {os.path.realpath(path) for f in folders if (path := shutil.which("nginx", path=f))}

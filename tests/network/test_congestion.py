@@ -52,6 +52,7 @@ def delivers(stream, seconds):
     wait_until(lambda: len(stream.arrivals) >= due, "packets to cross the link", 30 + 2 * seconds)
 
 
+@pytest.mark.long
 def test_a_long_full_queue_takes_no_link_down(lab, control):
     """As under Mininet's `bw=1`. On the userspace datapath every other port loses packets too."""
     controller = control()
@@ -78,6 +79,7 @@ def test_an_overloaded_link_stays_up_across_a_restart_until_it_really_fails(lab,
     wait_ready(controller.api, **lab.size)
 
 
+@pytest.mark.long
 def test_no_link_goes_down_while_open_vswitch_freezes_again_and_again(lab, control):
     if OWN_VSWITCHD not in os.environ:
         pytest.skip("only a private ovs-vswitchd may be frozen")

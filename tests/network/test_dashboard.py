@@ -32,6 +32,7 @@ def crossed(lab, walks):
     return {frozenset(link) for walk in walks for link in walk if not set(link) & set(lab.hosts)}
 
 
+@pytest.mark.long
 def test_replan_previews_a_move_and_then_makes_it(lab, control):
     controller = control()
     before = controller.switches()

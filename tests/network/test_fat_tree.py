@@ -18,7 +18,6 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from tests.support.network import check_tcp, ping_all, rules
 from tests.support.oracle import Oracle
-from tests.support.osken import FRAMEWORKS
 from tests.support.vnfs import sends
 from tests.support.wire import Wire, check_paths, follows, probe
 
@@ -46,7 +45,7 @@ def in_pod_of(lab, host, switches):
     return {lab.graph.nodes[node].get("pod") for node in switches} == {lab.graph.nodes[host]["pod"]}
 
 
-@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("framework", [pytest.param("ryu", marks=pytest.mark.long), "os-ken"])
 def test_the_periodic_planner_follows_the_load_and_then_holds(lab, control, framework):
     period = 1
     controller = control({"planner": {"period": period}}, framework, announce=False)
@@ -121,6 +120,7 @@ def test_hairpins_and_equal_cost_links(lab, control):
     assert max(legs.values()) < 0.6 * len(walks), legs
 
 
+@pytest.mark.long
 def test_twenty_migrations_lose_nothing_and_leave_nothing(lab, control):
     controller = control()
     home = ["s5", "s1", "s17"]
@@ -189,6 +189,7 @@ def test_weights_and_exclusions_steer_both_the_planner_and_the_packets(lab, cont
     assert preview["algorithm"] == "dp"
 
 
+@pytest.mark.long
 def test_a_flow_outlasts_its_arp_entry_while_the_controller_is_away(lab, control):
     controller = control()
     timers = "base_reachable_time_ms=100", "delay_first_probe_time=0"

@@ -67,6 +67,7 @@ def between_subnets(site, legs=("s4 10.2.0.254/24", "s3 10.3.0.254/24")):
     ]
 
 
+@pytest.mark.long
 def test_connections_survive_five_moves_and_a_killed_controller(site, lab, controller):
     with (
         undisturbed(lab, *through_a_gateway(site, masquerade=True)) as udp,

@@ -95,6 +95,7 @@ def test_observe_links_finds_the_links_and_survives_any_packet(lab, tmp_path, fr
     assert "ours runs on: True" in controller.log
 
 
+@pytest.mark.long
 def test_gui_topology_draws_the_fabric_and_lists_rules(lab, tmp_path):
     with beside(lab, tmp_path, "ryu.app.gui_topology.gui_topology") as controller:
         introduce(lab, controller.api)

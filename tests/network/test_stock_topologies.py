@@ -20,11 +20,11 @@ def ovs():
     ("topology", "switches", "links", "hosts"),
     [
         ("minimal", 1, 0, 2),
-        ("single,3", 1, 0, 3),
-        ("reversed,3", 1, 0, 3),
+        pytest.param("single,3", 1, 0, 3, marks=pytest.mark.long),
+        pytest.param("reversed,3", 1, 0, 3, marks=pytest.mark.long),
         ("linear,2", 2, 1, 2),
         ("tree,2,2", 3, 2, 4),
-        ("torus,3,3", 9, 18, 9),
+        pytest.param("torus,3,3", 9, 18, 9, marks=pytest.mark.long),
     ],
 )
 def test_every_host_reaches_every_other(ovs, tmp_path, topology, switches, links, hosts):

@@ -66,6 +66,7 @@ def test_a_link_and_a_switch_are_named_until_they_are_back(pair):
     ]
 
 
+@pytest.mark.long
 def test_what_went_during_a_restart_is_named_and_can_be_dismissed(pair):
     rig, network = pair
     rig.kill()
