@@ -1,5 +1,6 @@
 """The `ppdc` command. Each sub-command imports what it needs when it runs, to start fast."""
 
+import gc
 import sys
 import warnings
 from typing import Any
@@ -38,6 +39,7 @@ app.add_typer(state, name="state")
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # by default, collections take a third of the imports' time
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:

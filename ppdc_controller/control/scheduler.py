@@ -95,9 +95,10 @@ class Scheduler:
 
     def _start(self) -> None:
         running = self._vnfs.survey()  # also tells which switches have an agent
-        if self._life_cycle.phase is Phase.WAITING:  # the last switch left meanwhile
-            return
         self._log_fabric()
+        # Both take time. A fabric that left meanwhile would be mistaken for another network.
+        if self._first_seen == math.inf:
+            return
         self._tried = self._network.version
         if self._last_seen.recognises():
             self._outages.expect(*self._last_seen.wiring())

@@ -3,6 +3,7 @@
 Installed scripts name this module, so it stays here although it imports from `launch`.
 """
 
+import gc
 import signal
 import sys
 
@@ -13,6 +14,7 @@ from ppdc_controller.openflow import compat
 def main() -> int:
     try:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+        gc.set_threshold(100_000)  # by default, collections take a third of the imports' time
         compat.silence_deprecations()
         import eventlet
 

@@ -4,6 +4,7 @@ import itertools
 
 import pytest
 
+from ppdc_controller.control import scheduler
 from tests.support.in_process import InProcess, alarm_kinds, firewall
 
 PORTS = 80, 25
@@ -16,6 +17,19 @@ def test_nothing_is_placed_until_the_fabric_has_been_quiet(monkeypatch):
         world.network.rewired()
     assert not world.agent.starts
     assert world.settle().serving(80)
+
+
+def test_switches_that_all_leave_during_the_start_keep_their_instances(world, monkeypatch):
+    def leave_once(network, _):
+        monkeypatch.setattr(scheduler, "log_fabric", lambda *_: None)
+        for dpid in list(network.switches):
+            network.remove_switch(dpid)
+
+    running = world.passes(80)
+    monkeypatch.setattr(scheduler, "log_fabric", leave_once)
+    world.restart()
+    assert not world.network.switches
+    assert world.connect().settle().passes(80) == running
 
 
 def test_reviews_come_once_a_period(world, monkeypatch):

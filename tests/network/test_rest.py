@@ -49,9 +49,13 @@ def test_a_chain_that_does_not_fit_drops_traffic_and_says_why(lab, tmp_path):
     wipe(lab)
     config = {"chains": [{"vnfs": [f"f{j}" for j in range(21)]}]}
     with Controller(tmp_path, config) as controller:
-        wait_until(lambda: "cannot be placed" in controller.log, "the refusal")
-        lab.announce()
-        wait_until(lambda: controller.api.get("/status")["hosts"] == 16, "the hosts")
+
+        def knows_everything():
+            lab.announce()  # switches reconnect at their own pace, and lose what comes earlier
+            return controller.api.get("/status").items() >= {"hosts": 16, **lab.size}.items()
+
+        wait_until(lambda: "room for only 20" in controller.log, "the refusal")
+        wait_until(knows_everything, "the fabric and its hosts")
         status = controller.api.get("/status")
         assert not status["ready"]
         assert "21" in status["reason"]
