@@ -10,7 +10,17 @@ from pydantic import BeforeValidator, Field, create_model, model_validator
 
 from ppdc_controller.model.match import Match
 from ppdc_controller.model.placement import Slot
-from ppdc_controller.model.schema import Bandwidth, Bytes, Name, Strict, SwitchName, require_unique
+from ppdc_controller.model.schema import (
+    Bandwidth,
+    Bytes,
+    Cores,
+    Delay,
+    Name,
+    Strict,
+    SwitchName,
+    require_unique,
+    unless_default,
+)
 from ppdc_controller.model.translation import check_translations, matches
 from ppdc_controller.model.vnf_type import Service, VnfType
 from ppdc_controller.vnf_types.registry import TYPES
@@ -18,6 +28,7 @@ from ppdc_controller.vnf_types.registry import TYPES
 DEFAULT_CHAIN = "default"
 MAX_VNFS = 64
 MAX_REPLICAS = 1024
+GBIT = 1e9 / 8  # bytes
 
 _TYPE_KEYS = {key: field for each in TYPES.values() for key, field in each.model_fields.items()}
 
@@ -46,6 +57,9 @@ class Vnf(_Typed):
     switches: tuple[SwitchName, ...] | None = Field(default=None, min_length=1)  # None: any
     on_failure: Literal["drop", "bypass"] = "drop"
     transfer_state: bool = True
+    cpu: Cores = unless_default(0.0)  # of each instance, even an idle one
+    cpu_per_gbit: Cores = unless_default(0.0)  # more for each Gbit/s in, both directions together
+    delay: Delay = unless_default(0.0)
 
     @model_validator(mode="after")
     def _keys_fit_the_type(self) -> "Vnf":
@@ -77,6 +91,10 @@ class Vnf(_Typed):
         """The traffic ratio that is configured for this direction."""
         return (reply and self.reply_ratio) or self.traffic_ratio
 
+    def cores(self, intake: float) -> float:
+        """What an instance needs when it takes in so many bytes a second."""
+        return self.cpu + self.cpu_per_gbit * intake / GBIT
+
     def of_replica(self, number: int, count: int) -> "Vnf":
         keys = self.behaviour.replica_keys(number, count)
         return self.model_copy(update=keys) if keys else self
@@ -106,6 +124,8 @@ class Chain(Strict):
     vnfs: tuple[_VnfOrName, ...] = Field(min_length=1, max_length=MAX_VNFS)
     symmetric: bool = False
     replicas: int = Field(default=1, ge=1, le=MAX_REPLICAS, strict=True)
+    max_delay: Delay | None = unless_default(None)  # one way, for every pair
+    required: bool = unless_default(True, strict=True)
 
     @model_validator(mode="after")
     def _distinct(self) -> "Chain":
@@ -158,6 +178,11 @@ class Chain(Strict):
     @property
     def stateful(self) -> bool:
         return any(vnf.stateful for vnf in self.vnfs)
+
+    @property
+    def vnf_delay(self) -> float:
+        """What the VNFs add to a packet's way, wherever they are."""
+        return sum(vnf.delay for vnf in self.vnfs)
 
     @property
     def directions(self) -> tuple[bool, ...]:

@@ -21,6 +21,8 @@ from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.schema import (
     Bandwidth,
     Bytes,
+    Cores,
+    Delay,
     FileName,
     Name,
     Seconds,
@@ -28,6 +30,7 @@ from ppdc_controller.model.schema import (
     Strict,
     SwitchName,
     require_unique,
+    unless_default,
 )
 
 MAX_CHAINS = 128
@@ -73,6 +76,7 @@ class SwitchesConfig(Strict):
     # By switch name; the key `default` stands for the rest.
     capacity: _Capacity | dict[SwitchName, _Capacity] = 1
     exclude: tuple[SwitchName, ...] = ()
+    cpu: Cores | dict[SwitchName, Cores] | None = unless_default(None)  # None: unlimited
 
 
 class LinkConfig(Strict):
@@ -80,11 +84,12 @@ class LinkConfig(Strict):
     # Forwarding needs every link to bring a packet measurably closer.
     weight: float | None = Field(default=None, ge=1e-3, le=1e6)
     bandwidth: Bandwidth | None = None
+    delay: Delay | None = unless_default(None)
 
     @model_validator(mode="after")
     def _says_something(self) -> "LinkConfig":
-        if self.weight is None and self.bandwidth is None:
-            raise ValueError("a link needs a weight or a bandwidth")
+        if self.weight is None and self.bandwidth is None and self.delay is None:
+            raise ValueError("a link needs a weight, a bandwidth or a delay")
         return self
 
 
@@ -97,6 +102,7 @@ def _ipv4(text: str) -> str:
 
 class FabricConfig(Strict):
     bandwidth: Bandwidth | None = None  # of each link between switches, each way
+    delay: Delay | None = unless_default(None)  # of each link between switches, one way
     weights: Literal["hops", "delay"] = "hops"
     ipv6: bool = False  # off by default, or it would pass by matches and denials on IPv4 prefixes
     dhcp_servers: tuple[Annotated[str, AfterValidator(_ipv4)], ...] = Field(

@@ -38,11 +38,13 @@ class Bundle(NamedTuple):
     weight: float
     cables: int
     bandwidth: float  # of one cable, each way; infinite if unknown
+    delay: float = 0.0  # seconds, one way
 
     def joined(self, other: "Bundle") -> "Bundle":
         if self.weight != other.weight:
             return min(self, other)
-        return Bundle(self.weight, self.cables + other.cables, min(self.bandwidth, other.bandwidth))
+        bandwidth, delay = min(self.bandwidth, other.bandwidth), max(self.delay, other.delay)
+        return Bundle(self.weight, self.cables + other.cables, bandwidth, delay)
 
 
 class Fabric:
@@ -52,7 +54,8 @@ class Fabric:
     Flows end at *endpoints*: the switches, then the hosts. Endpoints that attach alike, such as
     the hosts of a rack, share one entry of `uplinks`, so nothing here is hosts x switches.
     `bundles` has the links by their ends' indices, the lower first, with the edge attributes
-    `bandwidth` and `cables`. `limited` says that some link has a bandwidth.
+    `bandwidth`, `cables` and `delay`. `limited` says that some link has a bandwidth, and `delayed`
+    that some link has a delay. `Routes` has the delays between switches.
     """
 
     def __init__(self, graph: nx.Graph, weight: str = "weight") -> None:
@@ -73,6 +76,7 @@ class Fabric:
                 known = self.bundles.get((low, high))
                 self.bundles[low, high] = known.joined(bundle) if known else bundle
         self.limited = any(each.bandwidth < math.inf for each in self.bundles.values())
+        self.delayed = any(each.delay for each in self.bundles.values())
 
         links: dict[tuple[int, int], float] = {}
         attached: list[dict[int, float]] = [{i: 0.0} for i in range(size)]
@@ -135,11 +139,12 @@ def _bundle(data: Mapping[str, Any], weight: str, link: str) -> Bundle:
     cables, bandwidth = data.get("cables", 1), data.get("bandwidth")
     if cables != 1 and (non_negative(cables, f"{link}: cables") % 1 or float(cables) < 1):
         raise InputError(f"{link}: cables must be a whole number >= 1, not {cables}")
+    delay = non_negative(data.get("delay") or 0, f"{link}: the delay")
     if bandwidth is None:
-        return Bundle(length, int(cables), math.inf)
+        return Bundle(length, int(cables), math.inf, delay)
     if not non_negative(bandwidth, f"{link}: the bandwidth"):
         raise InputError(f"{link}: the bandwidth must be above 0")
-    return Bundle(length, int(cables), float(bandwidth))
+    return Bundle(length, int(cables), float(bandwidth), delay)
 
 
 def non_negative(value: Any, what: str) -> float:

@@ -1,6 +1,6 @@
 """How traffic spreads over links: at each switch, evenly over the cables on shortest paths."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,16 +15,16 @@ _LIGHTEST = 1e-9  # of the longest distance
 class Routes:
     """An *arc* is one direction of a link. A *rack* is a switch or a host with several uplinks.
 
-    `rack[endpoint]` is where an endpoint's traffic enters the routes, and `offset` how far that
-    is. The first `routed` arcs join racks. The rest are the links of hosts with one uplink, whose
-    load no placement changes; `uplink[endpoint]` is the arc from such a host, and the next one
-    leads back. `capacity` is that of all the arc's cables.
+    `rack[endpoint]` is where an endpoint's traffic enters the routes, and `offset` and
+    `offset_delay` how far that is. The first `routed` arcs join racks. The rest are the links of
+    hosts with one uplink, whose load no placement changes; `uplink[endpoint]` is the arc from such
+    a host, and the next one leads back. `capacity` is that of all the arc's cables.
     """
 
     def __init__(self, fabric: Fabric) -> None:
         self._size = size = len(fabric.switches)
         ends = np.array(list(fabric.bundles), dtype=np.intp).reshape(-1, 2)
-        weight, cables, bandwidth = np.array(list(fabric.bundles.values())).reshape(-1, 3).T
+        weight, cables, bandwidth, delay = np.array(list(fabric.bundles.values())).reshape(-1, 4).T
         uplinks = np.bincount(ends[:, 1], minlength=len(fabric.endpoints))
         uplinks[:size] = 0
         single = uplinks[ends[:, 1]] == 1
@@ -35,6 +35,8 @@ class Routes:
         self.rack[ends[single, 1]] = ends[single, 0]
         self.offset = np.zeros(len(uplinks))
         self.offset[ends[single, 1]] = weight[single]
+        self.offset_delay = np.zeros(len(uplinks))
+        self.offset_delay[ends[single, 1]] = delay[single]
 
         # Arcs between racks are sorted by their tail, so that a rack's own are one slice.
         link = np.tile(np.flatnonzero(~single), 2)
@@ -44,7 +46,7 @@ class Routes:
         self.routed = len(arcs)
         self.tail, self.head = self.rack[arcs[:, 0]], self.rack[arcs[:, 1]]
         self._first = np.searchsorted(self.tail, np.arange(len(racks) + 1))
-        self._cables = cables[link]
+        self._cables, self._delay = cables[link], delay[link]
         self.uplink = np.full(len(uplinks), -1)
         self.uplink[ends[single, 1]] = self.routed + 2 * np.arange(single.sum())
         self._ends = np.concatenate([arcs, ends[single][:, [1, 0, 0, 1]].reshape(-1, 2)])
@@ -65,6 +67,29 @@ class Routes:
     def ends(self, arc: int) -> tuple[str, str]:
         tail, head = self._ends[arc]
         return self._names[tail], self._names[head]
+
+    @cached_property
+    def delay(self) -> Floats:
+        """[rack, switch]: the seconds on the slowest of the routes, which is the same both ways.
+
+        It is infinite where there is no route.
+        """
+        worst = np.where(np.isfinite(self.distance), 0.0, np.inf)
+        if self._delay.any():
+            switches = np.arange(self._size)
+            # Nearest first, so that the delays from a rack's next hops are known.
+            for at in np.argsort(self._closeness, axis=0)[1:]:
+                goal = switches[np.isfinite(self._closeness[at, switches])]
+                row, arc = self._next_hops(at[goal], goal)
+                to = goal[row]
+                np.maximum.at(worst, (at[to], to), worst[self.head[arc], to] + self._delay[arc])
+        worst.setflags(write=False)
+        return worst
+
+    def access_delay(self, endpoints: Indices) -> Floats:
+        """[endpoint, switch]: like `delay`, with the link of a host that has only one."""
+        found: Floats = self.delay[self.rack[endpoints]] + self.offset_delay[endpoints, None]
+        return found
 
     def shares(self, sources: ArrayLike, targets: ArrayLike) -> csr_array:
         """[trip, routed arc]: the part of each trip between racks that crosses each arc."""

@@ -43,6 +43,11 @@ def _warn_of_small_b(rate: str) -> None:
         warn(f"the rate {rate!r} is read as bytes a second; for bits, write it as in 10Mbit")
 
 
+def unless_default(default: Any, **rules: Any) -> Any:
+    """A key that is written only when it is set, since earlier releases refuse unknown ones."""
+    return Field(default=default, exclude_if=lambda value: value == default, **rules)
+
+
 def require_unique(names: Iterable[str], what: str) -> None:
     seen = set()
     for name in names:
@@ -53,6 +58,7 @@ def require_unique(names: Iterable[str], what: str) -> None:
 
 _SMALL_B = re.compile(r"b(/[sS])?\s*$")
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600}
+_DELAYS = {"us": 1e-6, "ms": 1e-3, "s": 1}
 _BYTES = {"b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 _BITS = {"bit": 1 / 8, "kbit": 1e3 / 8, "mbit": 1e6 / 8, "gbit": 1e9 / 8}
 _RATES = {unit + per: size for unit, size in (_BYTES | _BITS).items() for per in ("", "/s")}
@@ -65,6 +71,8 @@ FileName = Annotated[str, Field(pattern=r"^[^\x00]+$")]
 SwitchName = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
 Seconds = Annotated[float, Field(gt=0, le=1e9), _quantity(_SECONDS, "10s")]
 SecondsOrZero = Annotated[float, Field(ge=0, le=1e9), _quantity(_SECONDS, "1h")]
+Delay = Annotated[float, Field(ge=0, le=1e3), _quantity(_DELAYS, "1.5ms")]
+Cores = Annotated[float, Field(ge=0, le=1e9), _quantity({}, "2 or 0.5")]
 Bytes = Annotated[float, Field(ge=0, le=1e18), _quantity(_BYTES, "1MB")]
 Rate = Annotated[float, Field(ge=1, le=1e10), _quantity(_RATES, "1MB/s", _warn_of_small_b)]
 Bandwidth = Annotated[float, Field(ge=1, le=1e15), _quantity(_RATES, "10Mbit", _refuse_small_b)]

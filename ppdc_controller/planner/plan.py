@@ -1,5 +1,6 @@
 """What the planner answers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +11,13 @@ class Move(NamedTuple):
     slot: Slot
     source: str
     target: str
+
+
+class Refusal(NamedTuple):
+    """A chain that is left out, and the limit that stopped it."""
+
+    chain: str
+    reason: str
 
 
 class Frontier(NamedTuple):
@@ -32,6 +40,10 @@ class Plan:
     every excess over the problem's `max_utilization`, so it is 0 when all fits. `assignment` has
     the pairs that use another replica than their nearest. With limits, `lower_bound` holds for
     the placements that keep them at least as well.
+
+    A chain in `refused` has no slot in `placement` and adds no cost. `cpu` is the cores in use on
+    each server that uses any, and `delays` each chain's worst one-way delay in seconds; both are
+    empty where the problem says nothing of them.
     """
 
     algorithm: str
@@ -49,6 +61,9 @@ class Plan:
     overload: float = 0.0
     assignment: Assignment = field(default_factory=dict)
     policy: str | None = None  # the one that chose between this plan and staying
+    refused: tuple[Refusal, ...] = ()
+    cpu: Mapping[str, float] = field(default_factory=dict)
+    delays: Mapping[str, float] = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         found = {
@@ -59,9 +74,12 @@ class Plan:
                 {**f._asdict(), "placement": records(f.placement)} for f in self.frontiers
             ],
             "assignment": assignment_records(self.assignment),
+            "refused": [each._asdict() for each in self.refused],
+            "cpu": [{"switch": switch, "cores": cores} for switch, cores in self.cpu.items()],
+            "delays": [{"chain": chain, "seconds": worst} for chain, worst in self.delays.items()],
         }
         del found["overload"]
-        for key in ("frontiers", "assignment", "policy"):
+        for key in ("frontiers", "assignment", "policy", "cpu", "delays"):
             if not found[key]:
                 del found[key]
         return found

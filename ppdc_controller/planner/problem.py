@@ -11,7 +11,7 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.model.fabric import Fabric, Indices, non_negative
+from ppdc_controller.model.fabric import Fabric, Floats, Indices, non_negative
 from ppdc_controller.model.placement import Assignment, Placement, Slot
 
 
@@ -26,6 +26,7 @@ class PlacementProblem:
     "default" for the rest. The VNFs of a chain in `pinned` stay where they are, and it neither
     gains nor loses replicas. `assignment` has the pairs that do not use their nearest replica now.
     Links and instances are to stay under `max_utilization` of their bandwidth and throughput.
+    `cpu` is the cores of each switch's server, given like `capacity`; all of them may be used.
     """
 
     fabric: Fabric
@@ -38,6 +39,7 @@ class PlacementProblem:
     capacity: int | Mapping[str, int] = 1
     assignment: Assignment = field(default_factory=dict)  # goes with `current`
     max_utilization: float = 0.8
+    cpu: float | Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         if self.demand.fabric is not self.fabric:
@@ -58,12 +60,33 @@ class PlacementProblem:
         """Whether some link has a bandwidth or some VNF a throughput."""
         return self.fabric.limited or any(v.throughput for c in self.chains for v in c.vnfs)
 
+    @property
+    def cpu_limited(self) -> bool:
+        """Whether some server has a number of cores and some VNF needs any."""
+        vnfs = (vnf for chain in self.chains for vnf in chain.vnfs)
+        return self.cpu is not None and any(vnf.cpu or vnf.cpu_per_gbit for vnf in vnfs)
+
+    @property
+    def delay_bounded(self) -> bool:
+        return any(chain.max_delay is not None for chain in self.chains)
+
+    @property
+    def may_refuse(self) -> bool:
+        return not all(chain.required for chain in self.chains)
+
     def capacities(self) -> Indices:
         """For each switch, with 0 for an excluded one."""
         sizes = self.capacity if isinstance(self.capacity, Mapping) else {"default": self.capacity}
         rest = sizes.get("default", 1)
         names = self.fabric.switches
         return np.array([sizes.get(n, rest) * (n not in self.exclude) for n in names], np.intp)
+
+    def cores(self) -> Floats:
+        """For each switch; infinite where there is no limit."""
+        sizes = self.cpu if isinstance(self.cpu, Mapping) else {"default": self.cpu}
+        rest = sizes.get("default")
+        rest = math.inf if rest is None else rest
+        return np.array([sizes.get(name, rest) for name in self.fabric.switches], float)
 
     def replicas_of(self, chain: Chain) -> list[int]:
         """The numbers of the replicas that exist, in whole or part."""
@@ -97,6 +120,7 @@ def configured(
         exclude,
         capacity=least_capacity(config, fabric) if config.may_share else config.switches.capacity,
         max_utilization=config.planner.max_utilization,
+        cpu=config.switches.cpu,
     )
 
 

@@ -21,7 +21,7 @@ from ppdc_controller.model.chain import DEFAULT_CHAIN, MAX_VNFS, waypoints
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.model.fabric import Fabric
+from ppdc_controller.model.fabric import Fabric, is_host
 from ppdc_controller.model.placement import Assignment, Placement, Slot
 from ppdc_controller.planner.plan import Move, Plan
 from ppdc_controller.planner.plugins import loading
@@ -143,18 +143,23 @@ def resolved(settings: Config, names: Names) -> Config:
     """With every switch under the name that the fabric has for it."""
     data = settings.model_dump()
     switches = data["switches"]
-    sizes = switches["capacity"] if isinstance(switches["capacity"], dict) else {}
+    by_name = [key for key in ("capacity", "cpu") if isinstance(switches.get(key), dict)]
     pinned = [vnf for chain in data["chains"] for vnf in chain["vnfs"] if vnf["switches"]]
     found = names.find_all(
         {end: "links in the configuration" for link in data["links"] for end in link["between"]}
         | {name: f"{vnf['name']}.switches" for vnf in pinned for name in vnf["switches"]}
-        | {name: "switches.capacity" for name in sizes if name != "default"}
+        | {
+            name: f"switches.{key}"
+            for key in by_name
+            for name in switches[key]
+            if name != "default"
+        }
         | dict.fromkeys(switches["exclude"], "switches.exclude")
     )
     switches["exclude"] = [found[name] for name in switches["exclude"]]
-    if sizes:
-        switches["capacity"] = {
-            name if name == "default" else found[name]: size for name, size in sizes.items()
+    for key in by_name:
+        switches[key] = {
+            name if name == "default" else found[name]: size for name, size in switches[key].items()
         }
     for vnf in pinned:
         vnf["switches"] = [found[name] for name in vnf["switches"]]
@@ -201,13 +206,17 @@ def configured_graph(
 ) -> nx.MultiGraph:
     given = settings.fabric.bandwidth if bandwidth is None else bandwidth
     network = named_graph(graph, names, weight, given)
+    if settings.fabric.delay is not None:
+        for a, b, data in network.edges(data=True):
+            if not (is_host(network.nodes[a]) or is_host(network.nodes[b])):
+                data["delay"] = settings.fabric.delay
     for link in settings.links:
         a, b = link.between
         if not network.has_edge(a, b):
             verb = "limits" if link.weight is None else "weighs"
             raise InputError(f"the configuration {verb} the link {a}-{b}, which the topology lacks")
         for data in network[a][b].values():
-            data.update(link.model_dump(include={"weight", "bandwidth"}, exclude_none=True))
+            data.update(link.model_dump(exclude={"between"}, exclude_none=True))
     return network
 
 
@@ -289,6 +298,7 @@ def _in_terms_of(answer: Plan, nodes: Mapping[str, Any]) -> Plan:
         answer,
         placement=own(answer.placement),
         assignment=_renamed(answer.assignment, nodes),
+        cpu={nodes[switch]: cores for switch, cores in answer.cpu.items()},
         moves=tuple(Move(m.slot, nodes[m.source], nodes[m.target]) for m in answer.moves),
         frontiers=tuple(f._replace(placement=own(f.placement)) for f in answer.frontiers),
     )

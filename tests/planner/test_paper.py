@@ -59,6 +59,7 @@ def test_example_1_as_json():
         "optimal": True,
         "max_utilization": None,
         "bottleneck": None,
+        "refused": [],
     }
 
 

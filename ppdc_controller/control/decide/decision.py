@@ -29,9 +29,12 @@ class Decision:
 
     def to_json(self) -> Record:
         keys = "id", "time", "trigger", "action", "reason", "cost_before"
+        plan = self.plan.to_json()
+        if not self.plan.refused:
+            del plan["refused"]  # as stored decisions have always been
         return {
             **{key: getattr(self, key) for key in keys},
-            **self.plan.to_json(),
+            **plan,
             "phases": self.outcome.phases,
             "state_bytes": self.outcome.state_bytes,
             "failure": self.outcome.failure,
