@@ -8,6 +8,7 @@ import hashlib
 import json
 import multiprocessing
 import resource
+import statistics
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -18,7 +19,7 @@ from tests.benchmarks.report import Report
 from tests.support.admission import cases
 from tests.support.admission.brute_force import faults
 from tests.support.admission.case import GBIT, Checker
-from tests.support.admission.highs import highs_placement
+from tests.support.admission.highs import highs_in_turn, highs_placement
 
 
 def on_cpu(work):
@@ -35,17 +36,21 @@ def stretched(seconds):
 
 
 def baseline(case, seconds, cache):
-    """HiGHS's admitted traffic and chains, whether they are proved, and its CPU time."""
+    """The traffic that HiGHS admits and its CPU time: for the whole MILP, and chain by chain."""
     asked = repr((case.config, case.flows, sorted(case.graph.edges(data="weight")), seconds))
     key = f"{case.name} {hashlib.sha256(asked.encode()).hexdigest()[:12]}"
     known = json.loads(cache.read_text()) if cache and cache.exists() else {}
     if key not in known:
         checker, limit = Checker(case), stretched(seconds)
-        (placement, proved), spent = on_cpu(lambda: highs_placement(checker, limit))
-        verdict = checker.check(placement)
-        # HiGHS keeps its rows only to within its own tolerance.
-        assert all(used <= most * 1.00001 for *_, used, most in verdict.broken), verdict.broken
-        known[key] = verdict.traffic, len(verdict.admitted), proved, spent
+        known[key] = []
+        for placement, spent in (
+            on_cpu(lambda: highs_placement(checker, limit)[0]),
+            on_cpu(lambda: highs_in_turn(checker, limit)),
+        ):
+            verdict = checker.check(placement)
+            # HiGHS keeps its rows only to within its own tolerance.
+            assert all(used <= most * 1.00001 for *_, used, most in verdict.broken), verdict.broken
+            known[key].append((verdict.traffic, spent))
         if cache:
             cache.write_text(json.dumps(known, indent=1))
     return known[key]
@@ -64,7 +69,7 @@ def challenge(report, options):
     for goal, with_cost in (("most traffic", False), ("most traffic, then least cost", True)):
         checker = Checker(case)
         (found, proved), times[goal] = on_cpu(
-            lambda c=checker, w=with_cost: highs_placement(c, 120, w)
+            lambda c=checker, w=with_cost: highs_placement(c, stretched(20), w)
         )
         verdict = checker.check(found)
         report.row(
@@ -96,29 +101,30 @@ def variants(report, options):
         original = cases.from_folder(options.data / "cernet2")
         chosen += [cases.tighter(original, seed) for seed in range(15)]
     chosen = [case for case in chosen if not options.only or case.name in options.only]
-    ratios, broken = [], 0
+    ratios, broken = {"the whole MILP": [], "the better of that and chain by chain": []}, 0
     for case in chosen:
-        traffic, chains, proved, spent = baseline(case, options.seconds, options.cache)
-        figure = f"HiGHS {traffic / GBIT:.3f} Gbit/s, {chains} chains, {spent:.1f} s"
-        figure += ", proved" * proved
+        (whole, first), (in_turn, second) = baseline(case, options.seconds, options.cache)
+        figure = (
+            f"HiGHS {whole / GBIT:.2f} Gbit/s in {first:.1f} s, "
+            f"chain by chain {in_turn / GBIT:.2f} in {second:.1f} s"
+        )
         if not options.baseline_only:
             _, verdict, spent = planned(case, stretched(options.seconds))
-            ratios.append(0 if verdict.broken else verdict.traffic / max(traffic, 1))
+            for each, traffic in zip(ratios.values(), (whole, max(whole, in_turn)), strict=True):
+                each.append(0 if verdict.broken else verdict.traffic / max(traffic, 1))
             broken += bool(verdict.broken)
-            figure += (
-                f"; planner {verdict.traffic / GBIT:.3f} Gbit/s, {len(verdict.admitted)} chains, "
-                f"{spent:.1f} s; ratio {ratios[-1]:.4f} {verdict.broken or ''}"
-            )
+            figure += f"; planner {verdict.traffic / GBIT:.2f} in {spent:.1f} s"
+            figure += f", broken limits {verdict.broken}" * bool(verdict.broken)
         report.row(f"  {case.name}, {len(case.config['chains'])} chains", figure)
-    if ratios:
-        level = sum(ratio >= 1 - 1e-9 for ratio in ratios)
+    for rival, each in ratios.items() if not options.baseline_only else ():
+        level = sum(ratio >= 1 - 1e-9 for ratio in each)
         report.row(
-            f"{len(ratios)} tight cases, {options.seconds:g} s each",
-            f"at least HiGHS's traffic in {level}, more in {sum(r > 1 + 1e-9 for r in ratios)}; "
-            f"ratio {sorted(ratios)[len(ratios) // 2]:.3f} at the median and {min(ratios):.3f} at "
-            f"worst; {broken} break a limit",
+            f"{len(each)} tight cases, {options.seconds:g} s each, against {rival}",
+            f"as much traffic in {level}, more in {sum(r > 1 + 1e-9 for r in each)}; "
+            f"ratio {statistics.median(each):.3f} at the median and {min(each):.3f} at worst; "
+            f"{broken} break a limit",
             "90%, none broken",
-            level >= 0.9 * len(ratios) and not broken,
+            level >= 0.9 * len(each) and not broken,
         )
 
 

@@ -154,7 +154,8 @@ class Checker:
         return self.required <= admitted, *(round(total, 3) for total in sums)
 
     def check(self, placement, assignment=None):
-        verdict, use = Verdict(), Counter()
+        verdict = Verdict()
+        use = verdict.use
         for name, chain in self.chains.items():
             numbers = {number for of, number, _ in placement if of == name}
             if not numbers:
@@ -203,4 +204,5 @@ class Verdict:
     admitted: set = field(default_factory=set)
     traffic: float = 0
     cost: float = 0
+    use: Counter = field(default_factory=Counter)
     broken: list = field(default_factory=list)

@@ -6,6 +6,7 @@ left out beforehand, and every row is scaled to a limit of 1.
 """
 
 import math
+import time
 from collections import Counter
 
 import numpy as np
@@ -14,6 +15,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse.csgraph import csgraph_from_dense, floyd_warshall
 
 from tests.support.admission.case import GBIT, SLACK, amount
+
+SHARED = ("link", "cpu", "capacity")
 
 
 def columns(checker, name, delay, least):
@@ -60,29 +63,35 @@ def columns(checker, name, delay, least):
                     yield ("y",), carry(rows, s, t, rates[j + 1], every), rows
 
 
-def highs_placement(checker, seconds=math.inf, with_cost=True):
+def highs_placement(checker, seconds=math.inf, with_cost=True, chains=None, taken=None):
     """A placement for the most traffic, and whether that is proved. `seconds` are HiGHS's own.
 
-    `with_cost` adds the cost to the objective, at a weight too small to displace a chain.
+    `with_cost` adds the cost to the objective, at a weight too small to displace a chain. Only
+    `chains` are placed, if given, in the room that the use `taken` leaves.
     """
     at = checker.switches
     delay = np.array([[checker.route(a, b)[1] for b in at] for a in at])
     least = floyd_warshall(csgraph_from_dense(delay, null_value=np.inf))
     labels, costs, entries, numbers = [], [], [], {}
-    for name in checker.chains:
+    for name in chains or checker.chains:
         for label, cost, rows in columns(checker, name, delay, least):
             for row, value in rows.items():
-                limit = checker.limit(row) if row[0] in ("link", "cpu", "capacity") else 1
+                limit = checker.limit(row) if row[0] in SHARED else 1
                 if value and limit < math.inf:
                     entries.append(
                         (value / limit, numbers.setdefault(row, len(numbers)), len(costs))
                     )
             labels.append(label)
             costs.append(cost)
+    if not labels:
+        return {}, True
     values, *where = zip(*entries, strict=True)
     matrix = sparse.csr_array((values, where), shape=(len(numbers), len(costs)))
     low = [0 if row[0] in ("one", "in", "out") else -np.inf for row in numbers]
-    high = [row[0] in ("link", "cpu", "capacity") for row in numbers]
+    high = [
+        max(0, 1 - (taken or {}).get(row, 0) / checker.limit(row)) if row[0] in SHARED else 0
+        for row in numbers
+    ]
     unit = min(checker.traffic.values())
     objective = np.array([-checker.traffic[x[1]] / unit if x[0] == "z" else 0.0 for x in labels])
     if with_cost:
@@ -97,3 +106,13 @@ def highs_placement(checker, seconds=math.inf, with_cost=True):
     )
     chosen = [] if result.x is None else [labels[i] for i in np.flatnonzero(result.x > 0.5)]
     return {(x[1], 0, x[2]): x[3] for x in chosen if x[0] == "x"}, result.status == 0
+
+
+def highs_in_turn(checker, seconds):
+    """One chain at a time, the heaviest first. On a hard case the whole MILP may admit nothing."""
+    placement, deadline = {}, time.perf_counter() + seconds
+    for name in sorted(checker.chains, key=checker.traffic.get, reverse=True):
+        if (left := deadline - time.perf_counter()) > 0:
+            taken = checker.check(placement).use
+            placement |= highs_placement(checker, left, chains=[name], taken=taken)[0]
+    return placement
