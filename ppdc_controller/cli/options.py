@@ -23,9 +23,21 @@ Workload = Annotated[
         "a capture (pcap, pcapng); or a folder of SNDlib demand files.",
     ),
 ]
-Vnfs = Annotated[int, typer.Option(metavar="N", help="The length of the chain.")]
+Vnfs = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        help="The length of the one chain, instead of --config [default: 3, for a workload or "
+        "a topology's own demands].",
+    ),
+]
 Mu = Annotated[
-    float, typer.Option(metavar="X", help="Cost of moving a VNF one unit, in rate x steps.")
+    float | None,
+    typer.Option(
+        metavar="X",
+        help="Cost of moving a VNF one unit; it overrides planner.mu [default: size / horizon, "
+        "or 10000 for a workload without --config].",
+    ),
 ]
 Seed = Annotated[int, typer.Option(metavar="N", help="Seeds all that is random.")]
 Weight = Annotated[

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from ppdc_controller.cli.options import AsJson, Bandwidth, Topology, Weight
+from ppdc_controller.cli.options import AsJson, Bandwidth, Mu, Topology, Vnfs, Weight
 from ppdc_controller.model.algorithms import ALGORITHMS
 
 
@@ -23,10 +23,7 @@ def plan(
             "of GET /flows [default: the topology's demands].",
         ),
     ] = None,
-    vnfs: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Place a chain of N VNFs [default without --flows: 3]."),
-    ] = None,
+    vnfs: Vnfs = None,
     config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Place what this configuration describes.")
     ] = None,
@@ -34,10 +31,7 @@ def plan(
         str | None,
         typer.Option("--from", metavar="S1,S2,...", help="Migrate from these, in chain order."),
     ] = None,
-    mu: Annotated[
-        float | None,
-        typer.Option(metavar="X", help="Cost of moving a VNF one unit [default: size / horizon]."),
-    ] = None,
+    mu: Mu = None,
     algorithm: Annotated[
         str | None,
         typer.Option(

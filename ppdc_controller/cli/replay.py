@@ -29,14 +29,8 @@ def replay(
     ] = None,
     config: options.ConfigFile = None,
     events: options.Events = None,
-    vnfs: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="The length of the chain, without --config [default: 3]."),
-    ] = None,
-    mu: Annotated[
-        float | None,
-        typer.Option(metavar="X", help="Cost of moving a VNF one unit, as for `ppdc simulate`."),
-    ] = None,
+    vnfs: options.Vnfs = None,
+    mu: options.Mu = None,
     seed: options.FirstSeed = None,
     seeds: options.Seeds = None,
     seconds: Annotated[

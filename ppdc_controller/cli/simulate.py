@@ -13,10 +13,12 @@ from ppdc_controller.cli.options import (
     ConfigFile,
     Events,
     FirstSeed,
+    Mu,
     Out,
     Peak,
     Seeds,
     StepSeconds,
+    Vnfs,
     Weight,
     Workload,
 )
@@ -44,18 +46,8 @@ def simulate(
     events: Events = None,
     step_seconds: StepSeconds = None,
     peak: Peak = None,
-    vnfs: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="The length of the chain, without --config [default: 3]."),
-    ] = None,
-    mu: Annotated[
-        float | None,
-        typer.Option(
-            metavar="X",
-            help="Cost of moving a VNF one unit, in rate x steps [default: 10000]. "
-            "With --config, it overrides planner.mu.",
-        ),
-    ] = None,
+    vnfs: Vnfs = None,
+    mu: Mu = None,
     seed: FirstSeed = None,
     seeds: Seeds = None,
     jobs: Annotated[
