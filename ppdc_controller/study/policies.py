@@ -1,7 +1,9 @@
 """Policies that place VNFs, with the controller's own planner and its own test of a move."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from ppdc_controller.model.chain import MAX_REPLICAS, Chain
 from ppdc_controller.model.config import Config, PlannerConfig
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import InputError
+from ppdc_controller.planner.first_placement import place
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.plugins.algorithm import Feature
 from ppdc_controller.planner.plugins.policy import Policy
@@ -135,24 +138,23 @@ class _Run(clock.Decider):
         return advice.plan
 
     def place(self, problem: PlacementProblem) -> Plan:
-        """As the controller does: a chain with no traffic gets one replica, for an even load."""
-        pins = [Feature.PINS] * bool(problem.pinned)
-        algorithm = or_default(self._planner.algorithm, Feature.FLOWS, *pins)
-        fabric, seen = problem.fabric, problem.demand
-        busy = {seen.chains[number] for number in np.unique(seen.chain[seen.rate > 0])}
-        idle = [chain for chain in problem.chains if chain.name not in busy]
-        chains = tuple(
-            chain.model_copy(update={"replicas": 1})
-            if chain in idle and not problem.replicas_of(chain)
-            else chain
-            for chain in problem.chains
-        )
+        planner, guess = self._planner, partial(self._with_guess, problem.demand)
+        placed = place(problem, planner.algorithm, planner.time_limit, guess)
+        self.unproved += placed.unproved
+        return placed.plan
+
+    def _with_guess(self, seen: Demand, idle: Sequence[Chain]) -> Demand:
+        """An even load. A delay bound is held only against the chain's own pairs."""
+        fabric = seen.fabric
         groups = np.unique(fabric.group[hosts_of(fabric)])
         edges = sorted({fabric.switches[s] for g in groups for s, _ in fabric.uplinks[g]})
         flows = [seen.flow(number) for number in np.flatnonzero(seen.rate).tolist()]
-        flows += [Flow(edge, edge, _GUESS, chain.name) for chain in idle for edge in edges]
-        guess = replace(problem, chains=chains, demand=Demand.of(fabric, flows))
-        return self._search(guess, algorithm)
+        for chain in idle:
+            pairs = [] if chain.max_delay is None else self._scenario.pairs(chain, fabric)
+            flows += [
+                Flow(a, b, _GUESS, chain.name) for a, b in pairs or zip(edges, edges, strict=True)
+            ]
+        return Demand.of(fabric, flows)
 
     def first(self, problem: PlacementProblem) -> Plan:
         start, scenario = self._options.start, self._scenario
@@ -174,8 +176,8 @@ class _Run(clock.Decider):
             return self.place(problem)
         return self._search(_blind(problem) if start == "even" else problem)
 
-    def _search(self, problem: PlacementProblem, algorithm: str | None = None) -> Plan:
-        algorithm = algorithm or self._planner.algorithm
+    def _search(self, problem: PlacementProblem) -> Plan:
+        algorithm = self._planner.algorithm
         plan = solve(problem, algorithm, self._planner.time_limit, tight_bound=False)
         self.unproved += (not plan.optimal) * algorithm_of(algorithm).proves
         return plan

@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from ppdc_controller.control.decide.decision import Action
@@ -11,11 +12,12 @@ from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InfeasibleError, InputError, UnavailableError
 from ppdc_controller.model.placement import Placement
+from ppdc_controller.planner.first_placement import place
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.plugins.algorithm import Feature
 from ppdc_controller.planner.plugins.policy import Policy
 from ppdc_controller.planner.problem import PlacementProblem
-from ppdc_controller.planner.solve import evaluate, or_default, solve
+from ppdc_controller.planner.solve import evaluate, or_default
 
 
 class Choice(NamedTuple):
@@ -157,30 +159,9 @@ def _staying(problem: PlacementProblem, algorithm: str) -> Plan | None:
 
 
 def _place(snapshot: Snapshot, problem: PlacementProblem, algorithm: str) -> Choice:
-    """Algo. 1 takes exactly one flow and none of the paper's knows pins, but this must succeed."""
-    algorithm = or_default(algorithm, Feature.FLOWS, *[Feature.PINS] * bool(problem.pinned))
-    limit = snapshot.time_limit()
-    idle = [chain for chain in problem.chains if chain.name not in problem.demand.chains]
+    with_guess = partial(snapshot.demand, problem.fabric)
+    plan, idle, _ = place(problem, algorithm, snapshot.time_limit(), with_guess)
     if not idle:
-        return Choice(
-            "place",
-            "placed for the measured traffic",
-            solve(problem, algorithm, limit, tight_bound=False),
-            None,
-        )
-    # A chain with no traffic gains nothing from a second replica.
-    chains = tuple(
-        chain.model_copy(update={"replicas": 1})
-        if chain in idle and not problem.replicas_of(chain)
-        else chain
-        for chain in problem.chains
-    )
-    demand = snapshot.demand(problem.fabric, guess_for=idle)
-    guess = solve(
-        replace(problem, chains=chains, demand=demand), algorithm, limit, tight_bound=False
-    )
-    plan = replace(
-        evaluate(problem, guess.placement, algorithm, guess.assignment), seconds=guess.seconds
-    )
+        return Choice("place", "placed for the measured traffic", plan, None)
     which = f" in {', '.join(chain.name for chain in idle)}" if len(problem.demand) else ""
     return Choice("place", f"no traffic yet{which}, so placed for an even load", plan, None)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ppdc_controller.control.traffic.rates import WINDOW
 from ppdc_controller.formats.names import Names
-from ppdc_controller.model.chain import DEFAULT_CHAIN
+from ppdc_controller.model.chain import DEFAULT_CHAIN, Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
@@ -113,6 +113,17 @@ class Scenario:
         stage = self._stage(number)
         d = stage.problem.demand
         return Demand(d.fabric, d.src, d.dst, rates[stage.flows], d.chain, d.chains, d.reply)
+
+    def pairs(self, chain: Chain, fabric: Fabric) -> list[tuple[str, str]]:
+        """The clients and servers of a chain, as far as they are on this fabric."""
+        own = self.chain == [each.name for each in self.config.chains].index(chain.name)
+        ends, names = (
+            np.array([self.workload.src, self.workload.dst]),
+            self.workload.fabric.endpoints,
+        )
+        pairs = np.unique(np.where(self.reply, ends[::-1], ends)[:, own], axis=1).T.tolist()
+        named = ((names[client], names[server]) for client, server in pairs)
+        return [pair for pair in named if all(end in fabric.endpoint_index for end in pair)]
 
     def _checked(self, event: Event) -> Event:
         assert self.names and self.network is not None
