@@ -34,7 +34,7 @@ def set_bandwidth(network: nx.MultiGraph, links: Iterable[Any], given: float | s
             f"nor an attribute of the links; they have: {present}"
         )
     for u, v, data in network.edges(data=True):
-        if _joins_switches(network, u, v):
+        if joins_switches(network, u, v):
             data["bandwidth"] = rate
 
 
@@ -57,7 +57,7 @@ def _set_from_attribute(network: nx.MultiGraph, links: list[Any], name: str) -> 
     unlimited = []
     for u, v, key, data in links:
         if data.get(name) is None:
-            unlimited += [f"{u}-{v}"] * _joins_switches(network, u, v)
+            unlimited += [f"{u}-{v}"] * joins_switches(network, u, v)
         elif (rate := _rate(_with_unit(data, name))) is None:
             shown = str(data[name])[:30]
             raise InputError(f"link {u}-{v}: {name} must be {_EXAMPLE}, not {shown!r}")
@@ -77,7 +77,7 @@ def _with_unit(data: Mapping[str, Any], name: str) -> Any:
     return data[name]
 
 
-def _joins_switches(network: nx.MultiGraph, u: str, v: str) -> bool:
+def joins_switches(network: nx.MultiGraph, u: str, v: str) -> bool:
     return not (is_host(network.nodes[u]) or is_host(network.nodes[v]))
 
 

@@ -21,7 +21,7 @@ from ppdc_controller.model.chain import DEFAULT_CHAIN, MAX_VNFS, waypoints
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.model.fabric import Fabric, is_host
+from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Assignment, Placement, Slot
 from ppdc_controller.planner.plan import Move, Plan
 from ppdc_controller.planner.plugins import loading
@@ -29,6 +29,7 @@ from ppdc_controller.planner.problem import PlacementProblem, configured
 from ppdc_controller.planner.solve import solve
 from ppdc_controller.study import progress
 from ppdc_controller.study.bandwidth import check_unit, set_bandwidth
+from ppdc_controller.study.link_delays import fill_delays, read_delays, speaks_of_delay
 from ppdc_controller.study.weights import link_weights
 
 TIME_LIMIT = 30.0
@@ -171,7 +172,11 @@ def resolved(settings: Config, names: Names) -> Config:
 
 
 def named_graph(
-    graph: nx.Graph, names: Names, weight: str, bandwidth: float | str | None = None
+    graph: nx.Graph,
+    names: Names,
+    weight: str,
+    bandwidth: float | str | None = None,
+    with_delays: bool = False,
 ) -> nx.MultiGraph:
     """A copy under the planner's names, with each link's weight as `weight`.
 
@@ -198,6 +203,8 @@ def named_graph(
         keyed.append((u, v, key, data))
     if bandwidth is not None:
         set_bandwidth(network, keyed, bandwidth)
+    if with_delays:
+        read_delays(network, keyed)
     return network
 
 
@@ -205,11 +212,7 @@ def configured_graph(
     graph: nx.Graph, names: Names, settings: Config, weight: str, bandwidth: float | str | None
 ) -> nx.MultiGraph:
     given = settings.fabric.bandwidth if bandwidth is None else bandwidth
-    network = named_graph(graph, names, weight, given)
-    if settings.fabric.delay is not None:
-        for a, b, data in network.edges(data=True):
-            if not (is_host(network.nodes[a]) or is_host(network.nodes[b])):
-                data["delay"] = settings.fabric.delay
+    network = named_graph(graph, names, weight, given, speaks_of_delay(settings))
     for link in settings.links:
         a, b = link.between
         if not network.has_edge(a, b):
@@ -217,6 +220,7 @@ def configured_graph(
             raise InputError(f"the configuration {verb} the link {a}-{b}, which the topology lacks")
         for data in network[a][b].values():
             data.update(link.model_dump(exclude={"between"}, exclude_none=True))
+    fill_delays(network, settings)
     return network
 
 

@@ -12,7 +12,7 @@ from ppdc_controller.model.errors import InputError, warn
 
 def link_weights(graph: nx.Graph, weight: str) -> list[Any]:
     """In the order of `graph.edges`. Coordinates give `km` to the links that lack it."""
-    links = [(u, v, _in_any_case(data, weight)) for u, v, data in graph.edges(data=True)]
+    links = [(u, v, in_any_case(data, weight)) for u, v, data in graph.edges(data=True)]
     missing = [f"{u}-{v}" for u, v, data in links if weight not in data]
     absent = len(missing) == len(links)
     if weight == "km" and missing:
@@ -35,7 +35,7 @@ def link_weights(graph: nx.Graph, weight: str) -> list[Any]:
     return weights
 
 
-def _in_any_case(data: dict[Any, Any], name: str) -> dict[Any, Any]:
+def in_any_case(data: dict[Any, Any], name: str) -> dict[Any, Any]:
     """Gephi and spreadsheets write `Weight`. The exact spelling wins."""
     if name in data:
         return data

@@ -87,13 +87,13 @@ class Script:
         return [event for event in self.scenario.events if event.step == step]
 
     def with_links(self, config: Config) -> Config:
-        """A controller cannot see the topology's weights and bandwidths, so it is told them."""
+        """A controller cannot see the topology's weights, bandwidths or delays, so it is told."""
         given = {frozenset(link.between): link for link in config.links}
         for a, b, data in self.graph.edges(data=True):
-            if data["weight"] != 1 or data.get("bandwidth"):
+            if data["weight"] != 1 or data.get("bandwidth") or "delay" in data:
                 link = given.get(frozenset((a, b))) or LinkConfig(between=(a, b), weight=1)
                 weight = min(max(data["weight"], _LIGHTEST), _HEAVIEST)
-                known = {"weight": weight, "bandwidth": data.get("bandwidth")}
+                known = {"weight": weight} | {key: data.get(key) for key in ("bandwidth", "delay")}
                 given[frozenset((a, b))] = link.model_copy(update=known)
         return config.model_copy(update={"links": tuple(given.values())})
 
