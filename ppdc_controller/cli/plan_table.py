@@ -32,7 +32,16 @@ def render(plan: Plan, graph: nx.Graph) -> str:
     if plan.assignment:
         count = f"{len(plan.assignment):,} not on their nearest replica (--json lists them)"
         costs.insert(-1, ["Pairs of switches", count])
-    tables = [placement, costs]
+    tables = [placement]
+    if plan.refused:
+        tables.append([["Refused chain", "Reason"], *map(list, plan.refused)])
+    if plan.cpu:
+        tables.append([["Server", "Cores in use"]])
+        tables[-1] += [[shown(switch), f"{cores:,.4g}"] for switch, cores in plan.cpu.items()]
+    if plan.delays:
+        tables.append([["Chain", "Worst delay"]])
+        tables[-1] += [[chain, f"{1e3 * took:,.6g} ms"] for chain, took in plan.delays.items()]
+    tables.append(costs)
     if plan.frontiers:
         tables.append([["Frontier", "Migration", "Communication", "Total"]])
         tables[-1] += [
@@ -50,7 +59,7 @@ def render(plan: Plan, graph: nx.Graph) -> str:
 def _verdict(plan: Plan) -> str:
     if plan.optimal:
         return "proved optimal"
-    if plan.overload:  # the gap in cost would say nothing of the peak
+    if plan.overload or plan.refused:  # the gap in cost would say nothing of what comes first
         return "not proved optimal"
     gap = 1 - plan.lower_bound / plan.total_cost
     return f"not proved optimal (gap {100 * gap:.3g}%)"

@@ -53,4 +53,5 @@ def or_default(spec: str, *features: Feature) -> str:
 def require_fit(config: Config) -> None:
     """Refuses chains that a built-in algorithm cannot plan for. It loads no code of a user's."""
     if is_built_in(config.planner.algorithm):
-        algorithm_of(config.planner.algorithm).require_fit(config.chains, config.switches.capacity)
+        algorithm, switches = algorithm_of(config.planner.algorithm), config.switches
+        algorithm.require_fit(config.chains, switches.capacity, switches.cpu is not None)

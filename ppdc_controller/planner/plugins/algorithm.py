@@ -22,6 +22,9 @@ class Feature(enum.Enum):
     SWITCHES = "VNFs limited to some switches"
     PINS = "pinned chains"
     LIMITS = "bandwidth and throughput"  # an algorithm without it runs, and ignores them
+    CPU = "servers' cores (switches.cpu)"
+    DELAY = "a max_delay"
+    ADMISSION = "chains that are not required"
 
 
 @dataclass(frozen=True)
@@ -34,19 +37,25 @@ class Algorithm:
     proves: bool = False  # given the time, it proves its plan optimal
 
     def solve(self, problem: PlacementProblem, time_limit: float | None, tight_bound: bool) -> Plan:
-        self.require_fit(problem.chains, problem.capacity)
+        self.require_fit(problem.chains, problem.capacity, problem.cpu is not None)
         try:
             return self.search(self, problem, time_limit, tight_bound)
         except InfeasibleError as error:
             raise InfeasibleError(conflict(problem) or str(error)) from None
 
-    def require_fit(self, chains: Sequence[Chain], capacity: int | Mapping[str, int]) -> None:
+    def require_fit(
+        self, chains: Sequence[Chain], capacity: int | Mapping[str, int], limits_cpu: bool
+    ) -> None:
         sizes = capacity.values() if isinstance(capacity, Mapping) else [capacity]
+        vnfs = [vnf for chain in chains for vnf in chain.vnfs]
         features = {
             Feature.CHAINS: len(chains) > 1,
             Feature.REPLICAS: any(chain.replicas > 1 for chain in chains),
             Feature.SHARING: any(size > 1 for size in sizes),
-            Feature.SWITCHES: any(vnf.switches for chain in chains for vnf in chain.vnfs),
+            Feature.SWITCHES: any(vnf.switches for vnf in vnfs),
+            Feature.CPU: limits_cpu and any(vnf.cpu or vnf.cpu_per_gbit for vnf in vnfs),
+            Feature.DELAY: any(chain.max_delay is not None for chain in chains),
+            Feature.ADMISSION: not all(chain.required for chain in chains),
         }
         for feature, used in features.items():
             if used and feature not in self.plans_for:
