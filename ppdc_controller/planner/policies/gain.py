@@ -1,10 +1,13 @@
 """Whether a plan is worth carrying out."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.planner.arrays import TOLERANCE
+from ppdc_controller.planner.evaluate import evaluate
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import PlacementProblem
 
@@ -24,11 +27,20 @@ class Advice(NamedTuple):
     unproved: int = 0  # searches of `exact` that ended without a proof
 
 
+Review = Callable[[PlacementProblem, float, PlannerConfig], Advice]
+
+
 class Reviewer(ABC):
     """A policy that prices its own advice, and gives its reasons."""
 
     @abstractmethod
     def review(self, problem: PlacementProblem, now: float, config: PlannerConfig) -> Advice: ...
+
+
+def repriced(problem: PlacementProblem, plan: Plan) -> Plan:
+    """The same plan, for this problem's rates and limits, and from its placement."""
+    found = evaluate(problem, plan.placement, plan.algorithm, plan.assignment)
+    return replace(found, seconds=plan.seconds)
 
 
 def verdict(cost_before: float, plan: Plan, min_gain: float) -> Verdict:

@@ -1,14 +1,15 @@
-"""The periodic decision where links or VNFs have limits: room first, and then cost."""
+"""The periodic decision where there are limits: room first, and then cost."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.demand import Demand
 from ppdc_controller.model.placement import Placement
 from ppdc_controller.planner.plan import Plan
-from ppdc_controller.planner.policies.gain import Advice
+from ppdc_controller.planner.policies.breaches import BreachGuard
+from ppdc_controller.planner.policies.gain import Advice, Review, repriced
 from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import evaluate, solve
 
@@ -19,18 +20,29 @@ _FULL, _WANTED = (0.85, 1.5), 4.0
 # raises what the next move must gain, and the placement comes to rest.
 _GAINS, _RECENT = (0.1, 0.25, 0.4), 600.0
 
-ForCost = Callable[[PlacementProblem, float, PlannerConfig], Advice]
-
 
 class OverloadGuard:
     def __init__(self) -> None:
         self._moves: list[float] = []  # when VNFs or pairs were moved for room
         self._spare_since = math.inf
+        self._breaches = BreachGuard()
 
     def review(
-        self, problem: PlacementProblem, now: float, config: PlannerConfig, for_cost: ForCost
+        self, problem: PlacementProblem, now: float, config: PlannerConfig, for_cost: Review
     ) -> Advice:
-        """`for_cost` is asked once no move is needed for room, and may not overload anything."""
+        """`for_cost` is asked once no move is needed for room, and may not overload anything.
+
+        CPU and delay come before bandwidth and throughput.
+        """
+        for_room = partial(self._for_room, for_cost=for_cost)
+        otherwise = for_room if problem.limited or problem.cpu_limited else for_cost
+        if problem.cpu_limited or problem.delay_bounded or problem.may_refuse:
+            return self._breaches.review(problem, now, config, otherwise)
+        return otherwise(problem, now, config)
+
+    def _for_room(
+        self, problem: PlacementProblem, now: float, config: PlannerConfig, for_cost: Review
+    ) -> Advice:
         staying = evaluate(problem, problem.current, config.algorithm)
         self._moves = [at for at in self._moves if now - at < _RECENT]
         gain = _GAINS[min(len(self._moves), len(_GAINS) - 1)]
@@ -49,7 +61,7 @@ class OverloadGuard:
             self._spare_since = math.inf
             return Advice(True, "fewer replicas are enough for this load", fewer, staying)
         advice = for_cost(cautious, now, config)
-        plan = _repriced(problem, advice.plan)
+        plan = repriced(problem, advice.plan)
         if advice.move and _peak(plan) > max(_peak(staying), problem.max_utilization):
             advice = advice._replace(move=False, reason=f"a move would overload {plan.bottleneck}")
         if not advice.move and staying.overload:
@@ -79,7 +91,7 @@ class OverloadGuard:
             1 - gain
         ):
             return None
-        plan = _repriced(problem, after)
+        plan = repriced(problem, after)
         reason = f"{_load(staying)}; at these rates the move leaves a peak of {_peak(plan):.0%}"
         return Advice(True, reason, plan, staying)
 
@@ -88,7 +100,7 @@ def _evened_peak(problem: PlacementProblem, plan: Plan) -> float:
     """With the rates drawn toward each other, since the last move has shaped them."""
     demand = problem.demand
     columns = demand.src, demand.dst, demand.rate**0.5, demand.chain, demand.chains, demand.reply
-    return _peak(_repriced(replace(problem, demand=Demand(demand.fabric, *columns)), plan))
+    return _peak(repriced(replace(problem, demand=Demand(demand.fabric, *columns)), plan))
 
 
 def _with_fewer_replicas(
@@ -98,12 +110,7 @@ def _with_fewer_replicas(
     plan = solve(cautious, config.algorithm, config.time_limit, tight_bound=False)
     is_leaner = _replicas(plan.placement) < _replicas(staying.placement) and not plan.overload
     is_no_dearer = plan.total_cost <= staying.total_cost * (1 + 1e-9)
-    return _repriced(problem, plan) if is_leaner and is_no_dearer else None
-
-
-def _repriced(problem: PlacementProblem, plan: Plan) -> Plan:
-    found = evaluate(problem, plan.placement, plan.algorithm, plan.assignment)
-    return replace(found, seconds=plan.seconds)
+    return repriced(problem, plan) if is_leaner and is_no_dearer else None
 
 
 def _replicas(placement: Placement) -> int:

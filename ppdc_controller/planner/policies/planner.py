@@ -62,9 +62,7 @@ class OnlinePlanner(Reviewer):
         The problem has the rates since the last review, and `now` is in seconds on a steady clock.
         A `config.memory` of 0 is the paper's rule, which plans for those rates alone.
         """
-        if problem.limited:
-            return self._guard.review(problem, now, config, self._for_cost)
-        return self._for_cost(problem, now, config)
+        return self._guard.review(problem, now, config, self._for_cost)
 
     def _for_cost(self, problem: PlacementProblem, now: float, config: PlannerConfig) -> Advice:
         if not config.memory:
@@ -254,8 +252,13 @@ def _row(number: int) -> int:
 
 
 def _disturbed(expected: PlacementProblem, problem: PlacementProblem) -> bool:
+    unbounded = {"max_delay": None}  # the guard moves a bound with the measured delay
     before, now = (
-        (each.current, each.pinned, [chain.configured for chain in each.chains])
+        (
+            each.current,
+            each.pinned,
+            [c.configured.model_copy(update=unbounded) for c in each.chains],
+        )
         for each in (expected, problem)
     )
     return before != now
