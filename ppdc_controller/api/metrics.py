@@ -25,6 +25,13 @@ _TALLIES = {
     "packet_ins_refused": "Of those, the ones over a switch's rate limit.",
     "openflow_errors": "Errors that switches reported.",
 }
+_USAGE = {
+    "server_cores": ("servers", "switch", "cores", "The cores that a server has."),
+    "server_cores_used": ("servers", "switch", "used", "The cores that its VNFs need."),
+    "chain_delay_seconds": ("chains", "chain", "delay", "The slowest pair's one-way delay."),
+    "chain_max_delay_seconds": ("chains", "chain", "max_delay", "The chain's bound."),
+    "chain_refused": ("chains", "chain", "refused", "1 while it is left out."),
+}
 
 
 class Metrics:
@@ -115,7 +122,20 @@ class _Present(Collector):
         yield GaugeMetricFamily("ppdc_vnfs_down", "VNFs not running.", len(controller.vnfs.down()))
         yield alarm_counts()
         yield from self._links()
+        yield from self._usage()
         yield from vnf_metrics(vnfs.instances(controller))
+
+    def _usage(self) -> Iterator[Metric]:
+        usage = views.usage(self._controller)
+        for each in usage["chains"]:
+            each["refused"] = each["refused"] is not None
+        for name, (part, label, key, meaning) in _USAGE.items():
+            family = GaugeMetricFamily(f"ppdc_{name}", meaning, labels=[label])
+            for each in usage[part]:
+                if each[key] is not None:
+                    family.add_metric([each[label]], float(each[key]))
+            if family.samples:
+                yield family
 
     def _links(self) -> Iterator[Metric]:
         network, links = self._controller.network, self._controller.links

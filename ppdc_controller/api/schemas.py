@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field, StrictBool
 
+from ppdc_controller.api.usage_schemas import RefusedChain, Usage
 from ppdc_controller.api.vnf_schemas import VnfHealth
 from ppdc_controller.control.decide.decision import Action
 from ppdc_controller.control.events import Transition
@@ -116,6 +117,7 @@ class Status(BaseModel):
     hosts: int
     flows: int
     pinned: bool
+    refused: list[RefusedChain]
     warnings: list[str]
     alarms: list[Alarm]
 
@@ -131,6 +133,7 @@ class Edge(BaseModel):
     weight: float
     bandwidth: float | None = Field(default=None, description="Of one cable, in bytes a second.")
     cables: int = 1
+    delay: float | None = Field(default=None, description="One way, in seconds.")
 
 
 class Topology(BaseModel):
@@ -227,6 +230,7 @@ class Decision(CurrentPlacement):
     assignment: list[AssignedPair] = Field(
         [], description="Pairs of switches that use another replica than their nearest, if any."
     )
+    refused: list[RefusedChain] = []
     seconds: float
     phases: dict[str, float]
     state_bytes: int
@@ -277,6 +281,7 @@ class DrawnLink(LinkLoad):
 class LinkDirection(LinkLoad):
     port: int = Field(description="On the source.")
     weight: float
+    delay: float | None = Field(description="In seconds; null unless it is given or measured.")
     bandwidth: float | None
     queue_seconds: float | None = Field(description="While congested; 0 if it only drops.")
 
@@ -292,5 +297,6 @@ class Overview(Decisions, Events, Flows):
     links: list[DrawnLink]
     placement: list[PlacementRecord]
     vnfs: list[VnfHealth]
+    usage: Usage
     costs: list[tuple[float, float]] = Field(description="Times and communication costs.")
     migrations: list[float] = Field(description="Their times.")

@@ -30,8 +30,32 @@ def status(controller: Controller) -> dict[str, Any]:
         "hosts": len(controller.edge.live.hosts.keys() & network.hosts.keys()),
         "flows": controller.rates.active().size,
         "pinned": bool(controller.placer.pinned),
+        "refused": [{"chain": name, "reason": why} for name, why in _left_out(controller).items()],
         "warnings": alarms.warnings(),
         "alarms": present_alarms(),
+    }
+
+
+def _left_out(controller: Controller) -> dict[str, str]:
+    return controller.placer.unplaced | controller.placer.admission.refused
+
+
+def usage(controller: Controller) -> dict[str, Any]:
+    """As last sampled. Only chains that have a bound, are optional or are left out are listed."""
+    watch, left_out = controller.telemetry.limits, _left_out(controller)
+    return {
+        "servers": watch.servers,
+        "chains": [
+            {
+                "chain": each.name,
+                "delay": None if each.name in left_out else watch.delays.get(each.name),
+                "max_delay": each.max_delay,
+                "required": each.required,
+                "refused": left_out.get(each.name),
+            }
+            for each in controller.config.chains
+            if each.max_delay is not None or not each.required or each.name in left_out
+        ],
     }
 
 
@@ -85,6 +109,7 @@ def links(controller: Controller) -> list[dict[str, Any]]:
             "port": near.number,
             "target": network.name(far.switch),
             "weight": weight,
+            "delay": network.delay((a, b)),
             "rate": loads.rate(near),
             "bandwidth": network.bandwidth_at(near),
             "utilization": loads.utilization(near),
@@ -137,6 +162,7 @@ def overview(controller: Controller, layout: Drawing, also: Ends) -> dict[str, A
         "links": _both_ways(links(controller), cables),
         "placement": records(snapshot.current),
         "vnfs": vnfs.health(controller),
+        "usage": usage(controller),
         "costs": [sample[:2] for sample in telemetry.samples],
         "migrations": [each["time"] for each in history if each["action"] == "migrate"],
         "decisions": list(islice(history, _SHOWN_DECISIONS)),

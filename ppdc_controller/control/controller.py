@@ -110,8 +110,8 @@ class Controller:
         edge = Edge(network, config.limits.hosts, limiter)
         self.rates, self.edge, self.telemetry = rates, edge, Telemetry()
         self.links = LinkMonitor(network, life_cycle, edge.hosts.verify, edge.prober)
-        if network.times_links:  # so that a restart keeps its routes while it times them again
-            network.delays.update({(a, b): weight for a, b, weight in saved.fabric.links})
+        if network.weighs_delays:  # so that a restart keeps its routes while it times them again
+            network.timed_weights.update({(a, b): weight for a, b, weight in saved.fabric.links})
         last_seen = LastSeen(network, life_cycle, saved)
         recorder = self.recorder = Recorder(save, saved, last_seen)
         follower = Follower(driver, saved)
@@ -156,6 +156,7 @@ class Controller:
             last_seen,
             recorder,
             self.links.discovery.outages,
+            self.links.is_timing,
         )
 
     def start(self) -> None:
@@ -178,7 +179,12 @@ class Controller:
         self, trigger: str, change: Callable[[RunningConfig], RunningConfig]
     ) -> Decision | None:
         """There is no decision while there is no fabric to place anything on."""
-        decision = self.placer.amend(trigger, change, self.life_cycle)
+        try:
+            coming = change(self.placer.running).config()
+        except InputError:  # it may yet be valid after the changes that are queued before it
+            coming = self.config
+        with self.links.timed_for(coming):
+            decision = self.placer.amend(trigger, change, self.life_cycle)
         self._warn_of_config()
         return decision
 

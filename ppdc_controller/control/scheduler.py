@@ -1,8 +1,10 @@
 """When to plan: once the fabric is known, when something is lost, and every period."""
 
+import contextlib
 import logging
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ppdc_controller.control.act.adoption import adopt
@@ -18,6 +20,7 @@ from ppdc_controller.control.links.outages import Outages
 from ppdc_controller.control.phase import LifeCycle, Phase, PhaseEvent
 from ppdc_controller.control.state.last_seen import LastSeen
 from ppdc_controller.control.state.recorder import Recorder
+from ppdc_controller.control.traffic.rates import WINDOW
 from ppdc_controller.model.errors import InputError, UnavailableError
 
 log = logging.getLogger("ppdc")
@@ -28,6 +31,7 @@ _LULL, _LONGEST_LULL = 0.3, 1.0  # a fault is often several events, and one repa
 _LONGEST_SHUTDOWN = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
 _STORE_AGAIN = 1.0
+_ADMISSION = 10.0  # between tries to place refused chains, unless reviews come sooner
 
 _NO_REVIEW = AlarmKind("review", "it tries again at the next review")
 _NOT_RELEASED = AlarmKind("old_instance", "that is tried again")
@@ -43,12 +47,15 @@ class Scheduler:
     _last_seen: LastSeen
     _recorder: Recorder
     _outages: Outages
+    _is_timing: Callable[[], bool]
 
     def __post_init__(self) -> None:
         self._first_seen = self._broken_since = math.inf
         self._tried = self._logged = -1  # network versions
         self._reviewed = self._retry_at = self._release_at = self._store_at = 0.0
         self._pause = _FIRST_PAUSE
+        self._admitted, self._rates_from = 0.0, 0.0
+        self._admitted_for: tuple[int, object] | None = None  # network version, and configuration
 
     def count_switches(self) -> None:
         """Call at every change of the network, so that no step acts on a fabric that has gone."""
@@ -75,6 +82,7 @@ class Scheduler:
             self._broken_since, self._retry_at, self._pause = math.inf, 0.0, _FIRST_PAUSE
             if now - self._reviewed >= self._placer.config.planner.period and not self._vnfs.down():
                 self._review(now)
+            self._admit(now)
             self._release_finished(now)
         is_news = now - network.changed_at >= _QUIET and self._logged != network.version
         if self._life_cycle.in_service and is_news:
@@ -113,6 +121,7 @@ class Scheduler:
         self._life_cycle.report(PhaseEvent.PLACED)
         self._reviewed = time.monotonic()
         self._retry_at = self._reviewed + self._pause
+        self._rates_from = self._reviewed + WINDOW  # until then the traffic seems less than it is
 
     def _repair(self, now: float) -> None:
         network, lost = self._network, self._placer.lacks_switches()
@@ -143,6 +152,21 @@ class Scheduler:
             _NO_REVIEW.set("", f"the VNFs stay where they are: {error}")
         else:
             _NO_REVIEW.clear("", "the placement is reviewed again")
+
+    def _admit(self, now: float) -> None:
+        """Also at once after a change that may have made room."""
+        config, network = self._placer.config, self._network
+        if all(chain.required for chain in config.chains) or now < self._rates_from:
+            return
+        is_due = now - self._admitted >= min(config.planner.period, _ADMISSION)
+        is_news = self._admitted_for != (network.version, config)
+        is_due |= is_news and now - network.changed_at >= _QUIET
+        if is_due and not (self._vnfs.down() or self._is_timing()):
+            self._admitted_for = network.version, config
+            # The chains stay refused, and the planner and the state file have their own alarms.
+            with contextlib.suppress(InputError, UnavailableError):
+                self._placer.admit()
+            self._admitted = time.monotonic()
 
     def _release_finished(self, now: float) -> None:
         deployment, dead = self._reconciler.deployment, self._reconciler.dead

@@ -1,4 +1,4 @@
-"""Measurements for people: drops, and the cost over time. Nothing acts on them."""
+"""Measurements for people: drops, the cost over time, and the use of limits."""
 
 import contextlib
 import time
@@ -8,7 +8,10 @@ from typing import NamedTuple
 from ppdc_controller.control import green
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.fabric.switch import Switch
+from ppdc_controller.control.limit_watch import LimitWatch
 from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.planner.plan import Plan
+from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import evaluate
 
 _SAMPLES = 300
@@ -23,11 +26,14 @@ class CostSample(NamedTuple):
 class Telemetry:
     def __init__(self) -> None:
         self.samples: deque[CostSample] = deque(maxlen=_SAMPLES)
+        self.limits = LimitWatch()
         self.drops: Counter[str] = Counter()
         self._drops_seen: dict[int, dict[str, int]] = {}
 
     def sample(self, snapshot: Snapshot) -> None:
-        self.samples.append(green.off_loop(_sample, snapshot))
+        sample, priced = green.off_loop(_sample, snapshot)
+        self.samples.append(sample)
+        self.limits.note(priced)
 
     def poll_drops(self, switch: Switch, *, ipv6: bool) -> None:
         counts = switch.read_drops()
@@ -44,10 +50,15 @@ def communication_cost(snapshot: Snapshot) -> float:
     return 0.0
 
 
-def _sample(snapshot: Snapshot) -> CostSample:
+def _sample(snapshot: Snapshot) -> tuple[CostSample, tuple[PlacementProblem, Plan] | None]:
     rates = dict.fromkeys((chain.name for chain in snapshot.config.chains), 0.0)
     for flow in snapshot.flows():
         rates[flow.chain] += flow.rate
-    return CostSample(
-        time.time(), communication_cost(snapshot) if any(rates.values()) else 0.0, rates
+    config, priced = snapshot.config, None
+    has_limits = config.switches.cpu is not None or any(
+        chain.max_delay is not None or any(vnf.cpu for vnf in chain.vnfs) for chain in config.chains
     )
+    if has_limits or any(rates.values()):
+        with contextlib.suppress(InputError, UnavailableError):
+            priced = snapshot.priced()
+    return CostSample(time.time(), priced[1].communication_cost if priced else 0.0, rates), priced

@@ -23,6 +23,7 @@ from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.plugins import loading
 from ppdc_controller.planner.plugins.policy import Policy
 from ppdc_controller.planner.problem import PlacementProblem, configured
+from ppdc_controller.planner.running import without_refused
 from ppdc_controller.planner.solve import evaluate, solve
 from ppdc_controller.study.experiment.description import VNFS, Experiment
 from ppdc_controller.study.experiment.options import options_of
@@ -189,6 +190,7 @@ class _Player:
         assert self._own and self._last
         kept = {c.name for c in review.config.chains if c in self._last.config.chains}
         kept -= review.requested | problem.pinned
+        kept &= {s.chain for s in self._own[0]} & {s.chain for s in problem.current}  # not refused
         placement = {s: at for s, at in problem.current.items() if s.chain not in kept}
         placement |= {s: at for s, at in self._own[0].items() if s.chain in kept}
         pairs = {pair: n for pair, n in problem.assignment.items() if pair[0] not in kept}
@@ -248,7 +250,7 @@ def _problem(review: RecordedReview, planner: PlannerConfig) -> PlacementProblem
     demand = Demand.of(review.fabric, map(Flow._make, line.flows))
     sizes = {seat.slot: seat.state_bytes for seat in line.placement}
     problem = configured(config, review.fabric, demand, current, None, sizes)
-    return replace(
+    problem = replace(
         problem,
         chains=tuple(_as_seen(chain, review) for chain in config.chains),
         exclude=problem.exclude.union(line.avoided),
@@ -256,6 +258,7 @@ def _problem(review: RecordedReview, planner: PlannerConfig) -> PlacementProblem
         capacity=problem.capacity if line.capacity is None else line.capacity,
         assignment=assignment,
     )
+    return without_refused(problem)
 
 
 def _as_seen(chain: Chain, review: RecordedReview) -> Chain:

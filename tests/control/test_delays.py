@@ -46,7 +46,7 @@ class Ring:
                     taken += self.queues.get(near, 0)
                     self.transits.hear(near, far, self.now, self.now + taken / 1e3, 1)
             self.delays.review()
-        return [self.network.delays[tuple(sorted(ends))] for ends in self.ends]
+        return [self.network.timed_weights.get(tuple(sorted(ends))) for ends in self.ends]
 
 
 @pytest.mark.parametrize("jitter", [0.1, 0.5, 1])
@@ -92,3 +92,30 @@ def test_a_rise_is_followed_under_traffic_that_is_far_below_the_bandwidth():
     ring.run(20)
     ring.ms[0] = 40
     assert ring.run(30) == [40, 5, 5, 5]
+
+
+def bounded(**keys):
+    return Config(chains=[{"vnfs": ["f"], "max_delay": "5ms"}], **keys)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_delays_for_a_bound_are_fine_hold_still_and_change_no_route(seed):
+    ring = Ring([0.05, 0.6, 2.5, 20], 0.3, seed)
+    network = ring.network
+    network.configure(bounded())
+
+    def delays(seconds):
+        ring.run(seconds)
+        return [1e3 * network.delay(tuple(sorted(ends))) for ends in ring.ends]
+
+    first = delays(20)
+    assert first == pytest.approx(ring.ms, abs=0.15)
+    assert delays(300) == first
+    ring.ms[1] = 1.6
+    assert delays(30) == pytest.approx(ring.ms, abs=0.15)
+    assert network.version == 0
+
+
+def test_links_are_timed_only_for_a_bound_and_without_a_given_delay():
+    configs = Config(), bounded(fabric={"delay": "1ms"}), bounded()
+    assert [Network(lambda: None, each).times_links for each in configs] == [False, False, True]

@@ -2,7 +2,7 @@ import { byId, counted, say, slotKey } from "./dom.js";
 import { drawFabric } from "./fabric.js";
 import { clearInstance, refreshInstance } from "./instance.js";
 import { drawPreview, drawSelected, listenForMoves } from "./moving.js";
-import { describeTrace, drawAlarms, drawCosts, drawDecisions, drawEvents, drawFlows, flowKey, problems } from "./panels.js";
+import { describeTrace, drawAlarms, drawCosts, drawDecisions, drawEvents, drawFlows, drawUsage, flowKey, problems } from "./panels.js";
 import { call, Refused, setToken, takeTokenFromAddress, token, Unauthorized } from "./rest.js";
 
 const REFRESH_MS = 1000;
@@ -98,6 +98,7 @@ function draw() {
   drawSelected(selectedVnf(), overview);
   drawPreview(preview);
   drawFabric(overview, { trace, preview: preview?.decision, selected });
+  drawUsage(overview.usage);
   drawFlows(overview.flows, state.flow);
   drawCosts(overview.costs, overview.migrations);
   drawDecisions(overview.decisions);

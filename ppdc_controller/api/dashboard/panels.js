@@ -1,4 +1,4 @@
-import { byId, clock, html, percent, scaled, slotKey, svg, update, vnfLabel } from "./dom.js";
+import { byId, clock, counted, html, percent, scaled, slotKey, svg, update, vnfLabel } from "./dom.js";
 
 export const flowKey = ({ src, dst, chain, reply }) => [src, dst, chain, reply].join(" ");
 
@@ -64,6 +64,35 @@ export function drawAlarms(alarms) {
     html("div", { class: "alarm", "data-key": id ?? message },
       html("span", {}, since ? html("span", { class: "note" }, `since ${clock(since)} `) : "", message),
       dismissible ? html("button", { "data-alarm": id }, "Dismiss") : "")));
+}
+
+const rounded = (value) => Number(value.toPrecision(3));
+
+function gauge(name, used, limit, text) {
+  const over = limit !== null && used > limit * (1 + 1e-6);
+  const bar = limit === null || used === null ? "" : html("meter", { value: over ? 1 : used / (limit || 1), "aria-label": name });
+  return html("div", { class: over ? "gauge over" : "gauge", "data-key": name },
+    html("strong", {}, name), bar, html("span", {}, over ? `${text}: over the limit` : text));
+}
+
+export function drawUsage({ servers, chains }) {
+  // A panel by itself takes the whole row.
+  for (const [id, own, other] of [["servers", servers, chains], ["chains", chains, servers]]) {
+    byId(`${id}-panel`).hidden = !own.length;
+    byId(`${id}-panel`).classList.toggle("alone", !other.length);
+  }
+  const share = ({ used, cores }) => (cores === null || !used ? 0 : used / cores);
+  update(byId("servers"), [...servers].sort((a, b) => share(b) - share(a)).map(({ switch: name, used, cores }) =>
+    gauge(name, used, cores, cores === null ? `${rounded(used)} cores, no limit` : `${rounded(used)} of ${counted(cores, "core")}`)));
+  const ms = (seconds) => `${rounded(1e3 * seconds)} ms`;
+  update(byId("chains"), chains.map(({ chain, delay, max_delay: bound, required, refused }) => {
+    if (refused) {
+      return html("div", { class: "gauge over", "data-key": chain },
+        html("strong", {}, chain), html("span", {}, `refused, and its traffic is dropped: ${refused}`));
+    }
+    const text = bound === null ? "no bound" : delay === null ? `at most ${ms(bound)}` : `${ms(delay)} of ${ms(bound)}`;
+    return gauge(chain, delay, bound, required ? text : `${text}, optional`);
+  }));
 }
 
 export function drawEvents(events) {

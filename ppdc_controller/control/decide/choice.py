@@ -9,13 +9,17 @@ from typing import NamedTuple
 
 from ppdc_controller.control.decide.decision import Action
 from ppdc_controller.control.decide.snapshot import Snapshot
+from ppdc_controller.control.traffic.rates import Active
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InfeasibleError, InputError, UnavailableError
 from ppdc_controller.model.placement import Placement
+from ppdc_controller.planner import running
 from ppdc_controller.planner.first_placement import place
+from ppdc_controller.planner.making_room import place_beside, push_out
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.plugins.algorithm import Feature
 from ppdc_controller.planner.plugins.policy import Policy
+from ppdc_controller.planner.policies.gain import repriced
 from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import evaluate, or_default
 
@@ -58,14 +62,17 @@ def choose(
     pinned: frozenset[str],
     mu: float | None = None,
     algorithm: str | None = None,
-    binding: frozenset[str] = frozenset(),
+    binding: frozenset[str] | None = None,
     policy: Policy | None = None,
 ) -> Choice:
     """The chains in `pinned` stay where they are if they can; those in `binding` must.
 
+    With `binding`, the other pins also give way to a limit or to a chain that needs the room.
     A move is judged by `policy`, or without one by the present rates.
     """
-    pinned |= snapshot.servers.held(snapshot.config.chains)
+    held = snapshot.servers.held(snapshot.config.chains)
+    pinned |= held
+    firm = pinned if binding is None else binding | held
     problem = replace(snapshot.problem(mu), pinned=pinned)
     shared = snapshot.sharing() > 1 or bool(snapshot.crowded())
     limited = any(vnf.switches for chain in problem.chains for vnf in chain.vnfs)
@@ -81,8 +88,25 @@ def choose(
         )
     for attempt in attempts:
         with contextlib.suppress(InfeasibleError):
-            return _choose(snapshot, attempt, algorithm, policy)
-    return _choose(snapshot, replace(problem, pinned=binding), algorithm, policy)
+            return _choose(snapshot, attempt, algorithm, policy, firm)
+    return _choose(
+        snapshot, replace(problem, pinned=binding or frozenset()), algorithm, policy, firm
+    )
+
+
+def let_in(snapshot: Snapshot, pinned: frozenset[str], expected: Active) -> Choice:
+    """Places the refused chains that fit at the `expected` rates. Otherwise it is a hold."""
+    everyone = frozenset(chain.name for chain in snapshot.admitted)
+    hoped = choose(snapshot.admitting(snapshot.refused, expected), everyone, binding=pinned).plan
+    back = [name for name in snapshot.refused if name not in dict(hoped.refused)]
+    plan = replace(repriced(snapshot.admitting(back).problem(), hoped), refused=hoped.refused)
+    return Choice("place" if back else "hold", f"there is room for {', '.join(back)}", plan, None)
+
+
+def make_room(snapshot: Snapshot, servers: list[str]) -> Choice:
+    """Leaves out the optional chains that these overloaded servers' required ones need gone."""
+    plan = push_out(snapshot.problem(), servers)
+    return Choice("place" if plan.refused else "hold", "no move relieves a server", plan, None)
 
 
 def salvage(snapshot: Snapshot, pinned: frozenset[str]) -> tuple[Choice | None, dict[str, str]]:
@@ -102,25 +126,58 @@ def salvage(snapshot: Snapshot, pinned: frozenset[str]) -> tuple[Choice | None, 
 
 def manual(snapshot: Snapshot, placement: Placement) -> Choice:
     """Chains that `placement` does not mention stay where they are."""
-    problem, named = snapshot.problem(), {slot.chain for slot in placement}
+    named = {slot.chain for slot in placement}
+    problem = snapshot.admitting(named).problem()
     snapshot.servers.require_possible(problem.chains, placement)
     others = {slot: at for slot, at in snapshot.current.items() if slot.chain not in named}
     kept = {pair: number for pair, number in problem.assignment.items() if pair[0] not in named}
     is_same = {**others, **placement} == snapshot.current
     plan = evaluate(problem, {**others, **placement}, assignment=None if is_same else kept)
-    staying = _staying(problem, plan.algorithm)
+    staying = _staying(running.only(problem, {c.name for c in snapshot.admitted}), plan.algorithm)
+    require_no_worse(problem, plan, staying)
     action: Action = "hold" if is_same else "migrate"
     if staying is None or snapshot.down:
         action = "place"
     return Choice(action, "pinned on request", plan, staying)
 
 
+def standing(snapshot: Snapshot, undone: Plan) -> Plan:
+    """What runs, after a plan was not carried out. It has no cost while it has no valid one."""
+    with contextlib.suppress(InputError, UnavailableError):
+        return snapshot.priced(undone.algorithm)[1]
+    return Plan(undone.algorithm, snapshot.current, (), 0.0, 0.0, 0.0, 0.0, False, undone.seconds)
+
+
+def require_no_worse(problem: PlacementProblem, plan: Plan, staying: Plan | None) -> None:
+    for limit in running.excesses(problem, plan, staying):
+        raise InfeasibleError(f"with this placement {running.describe(problem, plan, limit)}")
+
+
+def broken_by_edit(snapshot: Snapshot, plan: Plan) -> list[str]:
+    """The limits that the plan breaks with a chain that is new or needs more than before."""
+    if not (plan.cpu or plan.delays) or not (grown := snapshot.grown):
+        return []
+    problem = snapshot.problem(with_traffic=False)
+    hungry = running.hungry(problem)
+    used = {("max_delay", name) for name in grown} | {
+        ("cpu", at)
+        for slot, at in plan.placement.items()
+        if slot.chain in grown and (slot.chain, slot.vnf) in hungry
+    }
+    broken = (limit for limit in running.excesses(problem, plan) if limit in used)
+    return [running.describe(problem, plan, limit) for limit in broken]
+
+
 def _choose(
-    snapshot: Snapshot, problem: PlacementProblem, algorithm: str, policy: Policy | None
+    snapshot: Snapshot,
+    problem: PlacementProblem,
+    algorithm: str,
+    policy: Policy | None,
+    firm: frozenset[str],
 ) -> Choice:
     staying = _staying(problem, algorithm)
-    if staying is None:
-        choice = _place(snapshot, problem, algorithm)
+    if staying is None or broken_by_edit(snapshot, staying):
+        choice = _place_within_limits(snapshot, problem, algorithm, firm)
         losses = [
             f"{slot.vnf} lost its switch {switch}"
             + " and moves despite its pin" * (slot.chain in problem.pinned)
@@ -153,9 +210,30 @@ def _choose(
 
 def _staying(problem: PlacementProblem, algorithm: str) -> Plan | None:
     try:
-        return evaluate(problem, problem.current, algorithm)
+        plan = evaluate(problem, problem.current, algorithm)
     except InputError:
         return None
+    return None if plan.refused else plan
+
+
+def _place_within_limits(
+    snapshot: Snapshot, problem: PlacementProblem, algorithm: str, firm: frozenset[str]
+) -> Choice:
+    if not (problem.cpu_limited or problem.delay_bounded or problem.may_refuse):
+        return _place(snapshot, problem, algorithm)
+    served = {chain.name for chain in problem.chains if snapshot.has_served(chain)}
+    broken = {slot.chain for slot in snapshot.lost}
+    broken |= {slot.chain for slot in snapshot.current if slot not in problem.current}
+    settled = {c.name for c in problem.chains if snapshot.is_whole(c)} - broken - snapshot.grown
+    brief = snapshot.with_planner(time_limit=snapshot.config.planner.time_limit / 2)
+    choices: list[Choice] = []
+
+    def search(attempt: PlacementProblem) -> Plan:
+        choices.append(_place(brief, attempt, algorithm))
+        return choices[-1].plan
+
+    plan = place_beside(problem, search, served, settled, firm)
+    return choices[0]._replace(plan=plan)
 
 
 def _place(snapshot: Snapshot, problem: PlacementProblem, algorithm: str) -> Choice:

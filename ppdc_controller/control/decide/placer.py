@@ -10,7 +10,8 @@ from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.act.rollout import Outcome
 from ppdc_controller.control.alarms import AlarmKind
-from ppdc_controller.control.decide.choice import Choice, Chooser, Pin
+from ppdc_controller.control.decide.admission import Admission
+from ppdc_controller.control.decide.choice import Choice, Chooser, Pin, broken_by_edit, standing
 from ppdc_controller.control.decide.decision import Action, Decision, is_routine, with_newest
 from ppdc_controller.control.decide.mover import Mover
 from ppdc_controller.control.decide.planning import Planning
@@ -24,7 +25,7 @@ from ppdc_controller.control.state.saved import SavedIntent
 from ppdc_controller.control.traffic.rates import Rates
 from ppdc_controller.control.traffic.ratios import Ratios
 from ppdc_controller.model.config import Config
-from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.model.errors import InfeasibleError, InputError, UnavailableError
 from ppdc_controller.model.placement import Placement
 from ppdc_controller.steering.deployment import Deployment
 
@@ -53,7 +54,8 @@ class Placer:
         require_runnable(self.config, 0)
         self.history = saved.decisions  # newest first
         self.pinned = frozenset(saved.pins) & {chain.name for chain in self.config.chains}
-        self.unplaced: dict[str, str] = {}  # why, for each chain that has no placement
+        self.unplaced: dict[str, str] = {}  # why, for each required chain that has no placement
+        self.admission = Admission(rates)
         self.failure: str | None = None  # of the last move
         self.planning = Planning(self.config.planner, self.needs_repair)
         self._mover = Mover(network, vnfs, reconciler, recorder)
@@ -70,17 +72,19 @@ class Placer:
             )
             self.pinned = frozenset()
         self._reconciler.deployment = deployment
+        self.admission.resume(self.history[0] if self.history else {}, self.config, deployment)
         self.repair("start")
 
     def snapshot(self, config: Config | None = None) -> Snapshot:
         deployment, rates = self._reconciler.deployment, self._rates.active()
-        config = config or self.config
-        return Snapshot(self._network, rates, self._ratios, deployment, self._vnfs, config)
+        parts = self._network, rates, self._ratios, deployment, self._vnfs
+        return Snapshot(*parts, config or self.config, self.admission.refused)
 
     def lacks_switches(self) -> bool:
         """Whether some VNF has no switch in the served part of the fabric."""
         deployment, served = self._reconciler.deployment, self._network.served()
-        return not all(map(deployment.replicas, deployment.chains)) or any(
+        required = (chain for chain in deployment.chains if chain.required)
+        return not all(map(deployment.replicas, required)) or any(
             instance.switch not in served for instance in deployment.instances.values()
         )
 
@@ -103,6 +107,23 @@ class Placer:
             ):
                 # The links have changed, so pairs choose their replica again.
                 self._mover.move(snapshot, snapshot.current, snapshot.assignment, forced=False)
+            staying = choice.staying if choice.action == "hold" else None
+            servers = self.admission.overloaded(staying, self.config)
+            if servers and not all(chain.required for chain in snapshot.admitted):
+                choice = self.planning.make_room(snapshot := self.snapshot(), servers)
+                if choice.action != "hold":
+                    self._carry_out("admission", snapshot, choice, forced=False)
+
+    def admit(self) -> None:
+        """Notes the traffic, and places the refused chains that there is room for."""
+        with self._transaction():
+            self.admission.note_rates(self.config.chains)
+            if (snapshot := self.snapshot()).refused:
+                choice = self.planning.let_in(snapshot, self.pinned, self.admission.expected())
+                if choice.action == "hold":
+                    self.admission.set_refused(dict(choice.plan.refused))
+                else:
+                    self._carry_out("admission", snapshot, choice, forced=False)
 
     def repair(self, trigger: str) -> None:
         """Places and starts whatever needs it. A chain that does not fit drops its traffic."""
@@ -116,6 +137,10 @@ class Placer:
                 choice, kept = None, snapshot.current
                 chains = [c for c in snapshot.config.chains if not snapshot.is_whole(c)]
                 unplaced = dict.fromkeys((chain.name for chain in chains), str(error))
+            optional = {chain.name for chain in snapshot.config.chains if not chain.required}
+            if stranded := {name: unplaced.pop(name) for name in optional & unplaced.keys()}:
+                self.admission.set_refused(self.admission.refused | stranded)
+                snapshot.refused |= stranded
             self._set_unplaced(self.unplaced | unplaced)
             is_done = False
             if choice and choice.action != "hold":
@@ -187,6 +212,8 @@ class Placer:
                 scope = snapshot.narrowed([c for c in config.chains if c.name not in unplaceable])
                 binding = self.pinned & unchanged
                 choice = self.planning.place(scope, self.pinned | unchanged, binding)
+                if broken := green.off_loop(broken_by_edit, scope, choice.plan):
+                    raise InfeasibleError(f"no placement that was found fits: {'; '.join(broken)}")
                 same = config.chains == self.config.chains and choice.action == "hold"
                 action: Action = "hold" if same else "place"
                 choice = choice._replace(action=action, reason="the configuration changed")
@@ -195,7 +222,10 @@ class Placer:
                     raise UnavailableError(f"nothing was changed: {decision.outcome.failure}")
             else:
                 self._recorder.commit(intent)
-            before, self.running, self.config, self.pinned = self.config, running, config, pinned
+            refused = self.admission.refused if decision else self.snapshot(config).refused
+            self.admission.set_refused(refused)
+            before, self.running, self.config = self.config, running, config
+            self.pinned = pinned.difference(refused)
             self._set_unplaced({name: self.unplaced[name] for name in unplaceable})
             if (before.links, before.fabric) != (config.links, config.fabric):
                 self._network.configure(config)
@@ -256,13 +286,16 @@ class Placer:
                 self._set_unplaced({n: why for n, why in self.unplaced.items() if n not in placed})
         elif request:
             self._recorder.commit(request)
-        if outcome.undone and choice.staying:
-            reason = f"the move was undone: {outcome.failure}"
-            choice = Choice("hold", reason, choice.staying, choice.staying)
-        elif outcome.undone:
-            choice = choice._replace(action="hold", reason=f"not done: {outcome.failure}")
+        if outcome.undone:
+            what, staying = "the move was undone" if choice.staying else "not done", choice.staying
+            if not staying or snapshot.config is not self.config:
+                snapshot = self.snapshot()
+                staying = green.off_loop(standing, snapshot, choice.plan)
+            choice = Choice("hold", f"{what}: {outcome.failure}", staying, staying)
         elif outcome.failure:
             choice = choice._replace(reason=f"{choice.reason}; {outcome.failure}")
+        choice = choice._replace(plan=self.admission.follow(snapshot, choice.plan))
+        self.pinned -= frozenset(self.admission.refused)
         number = self.history[0]["id"] + 1 if self.history else 1
         decision = _decision(number, trigger, snapshot, choice, outcome)
         entry = decision.to_json()

@@ -11,11 +11,20 @@ from typing import Any, Literal, TypeVar
 
 from ppdc_controller.control import green
 from ppdc_controller.control.alarms import AlarmKind
-from ppdc_controller.control.decide.choice import Choice, Chooser, Replan, choose, salvage
+from ppdc_controller.control.decide.choice import (
+    Choice,
+    Chooser,
+    Replan,
+    choose,
+    let_in,
+    make_room,
+    salvage,
+)
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.decide.vetting import require_allowed
 from ppdc_controller.control.decide.worker import jobs
 from ppdc_controller.control.decide.worker.runner import PlannerError, Runner
+from ppdc_controller.control.traffic.rates import Active
 from ppdc_controller.model.algorithms import DEFAULT_ALGORITHM, is_built_in
 from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.errors import InputError, UnavailableError
@@ -125,6 +134,12 @@ class Planning:
             return choice, {}
         return self._run_built_in(salvage, _without_users_code(snapshot), pinned)
 
+    def let_in(self, snapshot: Snapshot, pinned: frozenset[str], expected: Active) -> Choice:
+        return self._run_built_in(let_in, _without_users_code(snapshot), pinned, expected)
+
+    def make_room(self, snapshot: Snapshot, servers: list[str]) -> Choice:
+        return self._run_built_in(make_room, snapshot, servers)
+
     def _try_users(self, snapshot: Snapshot, *args: Any) -> Choice | None:
         """Traffic may be dropped meanwhile, so their algorithm gets one short try at most."""
         if (
@@ -211,4 +226,4 @@ def _patience(snapshot: Snapshot) -> float:
 def _without_users_code(snapshot: Snapshot) -> Snapshot:
     if is_built_in(snapshot.config.planner.algorithm):
         return snapshot
-    return snapshot.with_algorithm(DEFAULT_ALGORITHM)
+    return snapshot.with_planner(algorithm=DEFAULT_ALGORITHM)

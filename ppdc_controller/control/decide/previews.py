@@ -5,12 +5,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ppdc_controller.control import green
-from ppdc_controller.control.decide.choice import Choice, Chooser, manual
+from ppdc_controller.control.decide.choice import Choice, Chooser, manual, require_no_worse
 from ppdc_controller.control.decide.decision import Decision, Record
 from ppdc_controller.control.decide.placer import Placer
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.model.errors import InputError, NotFoundError
 from ppdc_controller.model.placement import Placement, Slot
+from ppdc_controller.planner.running import excesses
 from ppdc_controller.planner.solve import evaluate
 
 _MOST_KEPT = 32
@@ -104,6 +105,8 @@ def _as_shown(preview: _Preview, snapshot: Snapshot, pinned: frozenset[str]) -> 
         snapshot.servers.require_possible(problem.chains, shown.plan.placement)
         plan = evaluate(problem, shown.plan.placement, shown.plan.algorithm, shown.plan.assignment)
         staying = shown.staying and evaluate(problem, problem.current, shown.plan.algorithm)
+        if preview.pins or not excesses(problem, shown.plan):  # else it was the least broken plan
+            require_no_worse(problem, plan, staying)
     except InputError as error:
         raise OutOfDateError(str(error)) from None
     if preview.pins:

@@ -139,8 +139,9 @@ def recorded_review(snapshot: Snapshot, pinned: frozenset[str], policy: Policy) 
 def _beyond(config: Config, problem: PlacementProblem) -> dict[str, Any]:
     """What the problem has from the live network, and not from the configuration."""
     allowed: dict[str, dict[str, Any]] = {}
-    for chain, configured in zip(problem.chains, config.chains, strict=True):
-        for vnf, given in zip(chain.vnfs, configured.vnfs, strict=True):
+    configured = {chain.name: chain for chain in config.chains}
+    for chain in problem.chains:
+        for vnf, given in zip(chain.vnfs, configured[chain.name].vnfs, strict=True):
             if vnf.switches != given.switches:
                 allowed.setdefault(chain.name, {})[vnf.name] = vnf.switches
     return {

@@ -4,9 +4,11 @@ import copy
 import itertools
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from ipaddress import ip_address, ip_network
+from typing import Any
 
 import networkx as nx
 
@@ -23,6 +25,8 @@ from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Assignment, Placement, Slot
+from ppdc_controller.planner.evaluate import evaluate
+from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import PlacementProblem, configured, least_capacity
 from ppdc_controller.steering.classify import class_id
 from ppdc_controller.steering.deployment import Deployment
@@ -41,8 +45,16 @@ class Snapshot:
         deployment: Deployment,
         vnfs: InstanceManager,
         config: Config,
+        refused: Mapping[str, str],
     ) -> None:
         self.config = config
+        # These are no part of the problem. One that is redefined gets a new chance.
+        known = {chain.name: chain for chain in deployment.chains}
+        self.refused = {
+            c.name: refused[c.name]
+            for c in config.chains
+            if c.name in refused and c == known.get(c.name)
+        }
         self.graph = network.graph()
         self._rates, self._ratios = rates, ratios.measured(time.monotonic())
         self._downlinks = ratios.downlinks.by_host(network)
@@ -90,6 +102,20 @@ class Snapshot:
             for slot, instance in deployment.instances.items()
         }
 
+    @property
+    def admitted(self) -> list[Chain]:
+        return [chain for chain in self.config.chains if chain.name not in self.refused]
+
+    @property
+    def grown(self) -> set[str]:
+        """The chains that are new, or were edited to need more CPU or less delay."""
+        deployed = {chain.name: chain for chain in self._deployment.chains}
+        return {
+            chain.name
+            for chain in self.config.chains
+            if chain.name not in deployed or _needs_more(chain, deployed[chain.name])
+        }
+
     def flows(self) -> Iterator[Flow]:
         # A chain that is being redefined is planned for the traffic that it has had.
         chains = {chain.name: chain for chain in self.config.chains}
@@ -123,7 +149,7 @@ class Snapshot:
         fabric = self.fabric()
         demand = self.demand(fabric) if with_traffic else Demand.of(fabric, ())
         problem = configured(self.config, fabric, demand, self.current, mu, self.state_bytes)
-        chains = Traffic(self.servers.limit(self.config.chains), self._ratios).chains
+        chains = Traffic(self.servers.limit(self.admitted), self._ratios).chains
         problem = replace(problem, chains=chains, assignment=self.assignment)
         if displaced := self.displaced():
             current = {slot: at for slot, at in self.current.items() if slot not in displaced}
@@ -131,6 +157,11 @@ class Snapshot:
         if crowded := self.crowded():  # they may stay until they are moved apart
             problem = replace(problem, capacity={"default": self.sharing(), **crowded})
         return problem
+
+    def priced(self, algorithm: str = "manual") -> tuple[PlacementProblem, Plan]:
+        """The chains that are placed, as they are."""
+        problem = self.narrowed([c for c in self.config.chains if self.is_whole(c)]).problem()
+        return problem, evaluate(problem, problem.current, algorithm)
 
     def time_limit(self) -> float:
         """For placing what has no switch."""
@@ -161,11 +192,38 @@ class Snapshot:
     def demand(self, fabric: Fabric, guess_for: Sequence[Chain] = ()) -> Demand:
         """Chains in `guess_for` get a trickle at each edge switch, or all placements would tie."""
         ends = fabric.endpoint_index
-        counted = (flow for flow in self.flows() if flow.src in ends and flow.dst in ends)
+        counted = (
+            flow
+            for flow in self.flows()
+            if flow.src in ends and flow.dst in ends and flow.chain not in self.refused
+        )
         flows = self.traffic().flows(counted, self._downlinks)
-        edges = [switch for switch in fabric.switches if switch in self._edges]
-        guesses = (Flow(edge, edge, 1e-3, chain.name) for chain in guess_for for edge in edges)
+        guesses = (
+            Flow(src, dst, 1e-3, chain.name)
+            for chain in guess_for
+            for src, dst in self._likely_pairs(fabric, chain)
+        )
         return Demand.of(fabric, itertools.chain(flows, guesses))
+
+    def _likely_pairs(self, fabric: Fabric, chain: Chain) -> list[tuple[str, str]]:
+        """A bound is not held against switches that the chain's match rules out."""
+        edges = [switch for switch in fabric.switches if switch in self._edges]
+
+        def within(prefix: str | None) -> list[str]:
+            if not prefix or chain.max_delay is None:
+                return []
+            network = ip_network(prefix)
+            hosts = (host for host in fabric.hosts if ip_address(host) in network)
+            return sorted({switch for host in hosts for switch in self.graph[host]})
+
+        clients, servers = within(chain.match.src), within(chain.match.dst)
+        if clients and servers:
+            return list(itertools.product(clients, servers))
+        return [(edge, edge) for edge in clients or servers or edges]
+
+    def has_served(self, chain: Chain) -> bool:
+        """Whether it has instances, if only on a switch that is lost."""
+        return any(slot.chain == chain.name for slot in (*self.current, *self.lost))
 
     def is_whole(self, chain: Chain) -> bool:
         """Whether some replica has all of its switches."""
@@ -180,9 +238,16 @@ class Snapshot:
         other.down = [slot for slot in self.down if slot.chain in names]
         return other
 
-    def with_algorithm(self, algorithm: str) -> "Snapshot":
+    def admitting(self, names: Collection[str], rates: Active | None = None) -> "Snapshot":
+        """With these refused chains as part of the problem, and at other rates if given."""
         other = copy.copy(self)
-        planner = self.config.planner.model_copy(update={"algorithm": algorithm})
+        other.refused = {name: why for name, why in self.refused.items() if name not in names}
+        other._rates = self._rates if rates is None else rates
+        return other
+
+    def with_planner(self, **keys: Any) -> "Snapshot":
+        other = copy.copy(self)
+        planner = self.config.planner.model_copy(update=keys)
         other.config = self.config.model_copy(update={"planner": planner})
         return other
 
@@ -201,6 +266,10 @@ class Snapshot:
             replica = int(deployment.assignment(chain, ends)[0, -1])
             if all(slot in self.current for slot in chain.slots(replica)):
                 return replica
+        if why := self.refused.get(chain.name):
+            raise UnavailableError(
+                f"chain {chain.name} is refused, so its traffic is dropped: {why}"
+            )
         raise UnavailableError(f"chain {chain.name} is not placed, so its traffic is dropped")
 
     def dpids(self, placement: Placement) -> dict[Slot, int]:
@@ -211,6 +280,19 @@ class Snapshot:
             (chain, self._dpids[client], self._dpids[server]): replica
             for (chain, client, server), replica in assignment.items()
         }
+
+
+def _needs_more(new: Chain, old: Chain) -> bool:
+    if new.max_delay is not None and (
+        old.max_delay is None or new.max_delay - new.vnf_delay < old.max_delay - old.vnf_delay
+    ):
+        return True
+    before = {vnf.name: (vnf.cpu, vnf.cpu_per_gbit) for vnf in old.vnfs}
+    return any(
+        vnf.cpu > cpu or vnf.cpu_per_gbit > per_gbit
+        for vnf in new.vnfs
+        for cpu, per_gbit in [before.get(vnf.name, (0.0, 0.0))]
+    )
 
 
 @lru_cache(maxsize=1)

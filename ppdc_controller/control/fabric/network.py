@@ -26,7 +26,9 @@ class Network:
     def __init__(self, on_change: Callable[[], None], config: Config) -> None:
         self.switches: dict[int, Switch] = {}
         self.links = Links()
-        self.delays: dict[Cable, float] = {}  # milliseconds; kept while a link is down
+        # Both are measured, and kept while a link is down.
+        self.delays: dict[Cable, float] = {}  # seconds
+        self.timed_weights: dict[Cable, float] = {}  # whole milliseconds
         self.hosts: dict[str, Host] = {}
         self._residents: dict[int, dict[int, dict[str, Host]]] = {}  # by switch and port
         self._by_mac: dict[str, dict[str, Host]] = {}
@@ -39,6 +41,7 @@ class Network:
         self._former_names: dict[int, str] = {}  # of disconnected switches, for messages
         self.version = 0  # of switches and links; hosts come and go without it
         self.changed_at = time.monotonic()
+        self.timing_requests = 0  # by changes of the configuration that wait for delays
         self._on_change = on_change
         self._wiring: Wiring | None = None
         self._graph: nx.Graph | None = None
@@ -58,7 +61,14 @@ class Network:
             x.between[::way]: x.bandwidth for x in config.links for way in (1, -1) if x.bandwidth
         }
         self.has_bandwidths = bool(self._bandwidths or self.options.bandwidth)
-        self.times_links = self.options.weights == "delay"
+        self._given_delays = {
+            x.between[::way]: x.delay
+            for x in config.links
+            for way in (1, -1)
+            if x.delay is not None
+        }
+        self.weighs_delays = self.options.weights == "delay"
+        self._needs_timing = needs_timing(config)
         addresses = {ip for chain in config.chains for ip in chain.addresses}
         for ip in self.vnf_addresses.keys() - addresses:
             # A host that takes the address is then announced, which corrects the caches.
@@ -77,9 +87,27 @@ class Network:
         self._wiring = None
         self.touch()
 
-    def set_delays(self, delays: Mapping[Cable, float]) -> None:
-        self.delays.update(delays)
+    @property
+    def times_links(self) -> bool:
+        return self._needs_timing or self.timing_requests > 0
+
+    def set_timed_weights(self, weights: Mapping[Cable, float]) -> None:
+        self.timed_weights.update(weights)
         self.rewired()
+
+    def set_delays(self, delays: Mapping[Cable, float]) -> None:
+        """No route depends on them, so no rule changes."""
+        self.delays.update(delays)
+        self._graph = None
+
+    def given_delay(self, cable: Cable) -> float | None:
+        a, b = (self.name(port.switch) for port in cable)
+        return self._given_delays.get((a, b), self.options.delay)
+
+    def delay(self, cable: Cable) -> float | None:
+        """Seconds one way, if that is known."""
+        given = self.given_delay(cable)
+        return self.delays.get(cable) if given is None and self.times_links else given
 
     def carries(self, ip: str) -> bool:
         """Whether a host may have this address."""
@@ -197,12 +225,12 @@ class Network:
     def wiring(self) -> Wiring:
         if self._wiring is None:
             names = self.names()
-            delays = self.delays if self.times_links else {}
-            untimed = max(delays.values(), default=1.0)  # so that a new link draws no traffic yet
+            timed = self.timed_weights if self.weighs_delays else {}
+            untimed = max(timed.values(), default=1.0)  # so that a new link draws no traffic yet
             links = (
                 Link(a, b, self._weight(names[a.switch], names[b.switch], measured))
                 for a, b in self.links.pairs()
-                for measured in [delays.get((a, b), untimed)]
+                for measured in [timed.get((a, b), untimed)]
             )
             self._wiring = Wiring(self.switches, links, self.links.bridged)
         return self._wiring
@@ -256,7 +284,8 @@ class Network:
     def graph(self) -> nx.Graph:
         """Switches by name and hosts by IP address. Shared, so never change it.
 
-        An edge has `bandwidth`, that of one cable, if it is known, and `cables` if above one.
+        An edge has `cables` if above one and, where they are known, the `bandwidth` of one cable
+        and the `delay` of the slowest.
         """
         if self._graph is not None:
             return self._graph
@@ -272,12 +301,16 @@ class Network:
                 graph.edges[ends]["cables"] = graph.edges[ends].get("cables", 1) + 1
             if bandwidth := self.bandwidth(*ends):
                 graph.edges[ends]["bandwidth"] = bandwidth
+            if (delay := self.delay((a, b))) and weight == graph.edges[ends]["weight"]:
+                graph.edges[ends]["delay"] = max(delay, graph.edges[ends].get("delay", 0.0))
         for host in self.hosts.values():
             graph.add_node(host.ip, kind="host", mac=host.mac, port=host.port.number)
             switch = names[host.port.switch]
             graph.add_edge(host.ip, switch, weight=self._weight(host.ip, switch))
             if bandwidth := self._bandwidths.get((host.ip, switch)):
                 graph.edges[host.ip, switch]["bandwidth"] = bandwidth
+            if delay := self._given_delays.get((host.ip, switch)):
+                graph.edges[host.ip, switch]["delay"] = delay
         return graph
 
     def bandwidth(self, a: str, b: str) -> float | None:
@@ -293,6 +326,11 @@ class Network:
 
     def _weight(self, a: str, b: str, otherwise: float = 1.0) -> float:
         return self._weights.get((a, b), otherwise)
+
+
+def needs_timing(config: Config) -> bool:
+    is_bounded = any(chain.max_delay is not None for chain in config.chains)
+    return config.fabric.weights == "delay" or (is_bounded and config.fabric.delay is None)
 
 
 def _hex(dpid: int) -> str:

@@ -1,12 +1,13 @@
 """Keeps the links under watch: their load, congestion and frame size and, if asked, their delay."""
 
+import contextlib
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from ppdc_controller.control import green
 from ppdc_controller.control.fabric import frames
-from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.fabric.network import Network, needs_timing
 from ppdc_controller.control.fabric.switch import Switch
 from ppdc_controller.control.hosts.prober import Prober
 from ppdc_controller.control.links.congestion import Congestion
@@ -15,11 +16,13 @@ from ppdc_controller.control.links.discovery import Discovery
 from ppdc_controller.control.links.frame_sizes import FrameSizes
 from ppdc_controller.control.phase import LifeCycle
 from ppdc_controller.control.traffic.loads import Loads
+from ppdc_controller.model.config import Config
 from ppdc_controller.steering.pipeline import CONTROLLER_PORT
 from ppdc_controller.steering.wiring import Host, Port
 
 _APART = 0.003  # probes that are sent together would wait for each other at the controller
 _CHECK_PAUSE = 0.5
+_TIMING_PAUSE, _MOST_TIMING_PAUSES = 0.1, 150
 _HURRIED, _HURRIED_LARGE = 0.1, 0.5  # of the interval, while a link has yet to be timed
 
 
@@ -46,10 +49,35 @@ class LinkMonitor:
 
     def tick(self) -> None:
         self.discovery.tick(check=not self._first_probes_unread())
+        if not self._life_cycle.in_service and self.is_timing():
+            self._network.expect_rewiring()  # the first placement waits for the delays
+
+    def is_timing(self) -> bool:
+        """Whether some link's delay is needed, and is still to come."""
         network = self._network
-        starting = network.times_links and not self._life_cycle.in_service
-        if starting and any(self._delays.is_awaited(port) for port, _ in network.links.pairs()):
-            network.expect_rewiring()  # the first placement waits for the weights
+        return network.times_links and any(
+            self._delays.is_awaited(port) for port, _ in network.links.pairs()
+        )
+
+    @contextlib.contextmanager
+    def timed_for(self, config: Config) -> Iterator[None]:
+        """Waits for the delays that the bounds in `config` are to be judged by."""
+        network = self._network
+        is_bounded = any(chain.max_delay is not None for chain in config.chains)
+        if not (is_bounded and needs_timing(config) and self._life_cycle.in_service):
+            yield
+            return
+        if not network.times_links:
+            network.delays.clear()  # any are from an earlier bound, and may be out of date
+        network.timing_requests += 1
+        try:
+            for _ in range(_MOST_TIMING_PAUSES):
+                if not self.is_timing():
+                    break
+                green.sleep(_TIMING_PAUSE)
+            yield
+        finally:
+            network.timing_requests -= 1
 
     def switch_down(self, switch: Switch) -> None:
         self.discovery.switch_down(switch)
