@@ -109,7 +109,7 @@ def variants(report, options):
             f"chain by chain {in_turn / GBIT:.2f} in {second:.1f} s"
         )
         if not options.baseline_only:
-            _, verdict, spent = planned(case, stretched(options.seconds))
+            _, verdict, spent = planned(case, options.seconds)
             for each, traffic in zip(ratios.values(), (whole, max(whole, in_turn)), strict=True):
                 each.append(0 if verdict.broken else verdict.traffic / max(traffic, 1))
             broken += bool(verdict.broken)
