@@ -67,6 +67,11 @@ class RackPairs:
         cell = (way * orders + turned[:flows]) * len(codes) + pair[:flows]
         self.rates = np.bincount(cell, rate, 2 * orders * len(codes)).reshape(2, orders, -1)
         self.totals: Floats = self.rates.sum(axis=1)  # [direction, pair]
+        # [order, pair]: the most that a flow spends on its hosts' own links; -1 without flows.
+        self.host_delay = np.full((orders, len(codes)), -1.0)
+        delays = routes.offset_delay[client] + routes.offset_delay[server]
+        np.maximum.at(self.host_delay.reshape(-1), cell % max(self.host_delay.size, 1), delays)
+        self.seen = (self.host_delay >= 0).any(axis=0)  # whether a pair has flows, even idle ones
         self._assigned = np.full(len(codes), -1)
         self._assigned[pair[flows:]] = listed[:, 2]
         # Flows reach every switch that may be used, so only an idle named pair can be cut off.
@@ -79,8 +84,8 @@ class RackPairs:
     def nearest(self, replicas: Replicas) -> Indices:
         """Each pair's replica where no assignment says otherwise."""
         numbers, scores = sorted(replicas), []
-        if len(numbers) == 1:
-            return np.full(len(self), numbers[0])
+        if len(numbers) < 2:
+            return np.full(len(self), numbers[0] if numbers else -1)
         for path in (replicas[number] for number in numbers):
             first, last = self.reach[path[0]], self.reach[path[-1]]
             a, b = ((first[end], last[end]) for end in (self.client[0], self.server[0]))
@@ -141,7 +146,7 @@ class RackPairs:
 
     def cost(self, replicas: Replicas, choice: Indices) -> float:
         served = (self.costs(path)[choice == number].sum() for number, path in replicas.items())
-        return self.host_cost + float(sum(served))
+        return self.host_cost + float(sum(served)) if replicas else 0.0
 
     def _lengths(self, path: Sequence[int]) -> Floats:
         lengths: Floats = self.routes.distance[list(path[:-1]), list(path[1:])]

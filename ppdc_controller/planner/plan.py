@@ -20,6 +20,18 @@ class Refusal(NamedTuple):
     reason: str
 
 
+class Violation(NamedTuple):
+    """A broken limit: its key in the configuration, and the chains that use it.
+
+    A plan that breaks a `hard` one is wrong; the others mean congestion.
+    """
+
+    key: str
+    chains: tuple[str, ...]
+    message: str
+    hard: bool
+
+
 class Frontier(NamedTuple):
     """A stop on mPareto's way to a fresh placement, with its C_b and C_a."""
 
@@ -37,9 +49,9 @@ class Plan:
 
     `max_utilization` is that of the fullest link or instance, which `bottleneck` names if it
     carries anything; both are None where no limit is known. `overload` adds up the squares of
-    every excess over the problem's `max_utilization`, so it is 0 when all fits. `assignment` has
+    every excess over a limit, so it is 0 when there are no `violations`. `assignment` has
     the pairs that use another replica than their nearest. With limits, `lower_bound` holds for
-    the placements that keep them at least as well.
+    the placements that keep them at least as well, and that admit at least as much.
 
     A chain in `refused` has no slot in `placement` and adds no cost. `cpu` is the cores in use on
     each server that uses any, and `delays` each chain's worst one-way delay in seconds; both are
@@ -62,6 +74,7 @@ class Plan:
     assignment: Assignment = field(default_factory=dict)
     policy: str | None = None  # the one that chose between this plan and staying
     refused: tuple[Refusal, ...] = ()
+    violations: tuple[Violation, ...] = ()
     cpu: Mapping[str, float] = field(default_factory=dict)
     delays: Mapping[str, float] = field(default_factory=dict)
 
@@ -78,7 +91,7 @@ class Plan:
             "cpu": [{"switch": switch, "cores": cores} for switch, cores in self.cpu.items()],
             "delays": [{"chain": chain, "seconds": worst} for chain, worst in self.delays.items()],
         }
-        del found["overload"]
+        del found["overload"], found["violations"]
         for key in ("frontiers", "assignment", "policy", "cpu", "delays"):
             if not found[key]:
                 del found[key]

@@ -15,7 +15,10 @@ from ppdc_controller.planner.reduce import Reduction
 
 
 def locate(problem: PlacementProblem, placement: Placement) -> list[Replicas]:
-    """For each chain its replicas. Raises InputError unless they are whole and allowed."""
+    """For each chain its replicas. Raises InputError unless they are whole and allowed.
+
+    An optional chain may have none.
+    """
     vnfs = {(chain.name, vnf.name): (chain, vnf) for chain in problem.chains for vnf in chain.vnfs}
     numbers: dict[str, set[int]] = {}
     hosted: dict[str, list[str]] = {}
@@ -38,7 +41,8 @@ def locate(problem: PlacementProblem, placement: Placement) -> list[Replicas]:
         numbers.setdefault(slot.chain, set()).add(slot.replica)
     located: list[Replicas] = []
     for chain in problem.chains:
-        replicas = {number: chain.slots(number) for number in sorted(numbers.get(chain.name, {0}))}
+        own = numbers.get(chain.name, {0} if chain.required else ())
+        replicas = {number: chain.slots(number) for number in sorted(own)}
         for slot in (slot for slots in replicas.values() for slot in slots):
             if slot not in placement:
                 raise InputError(
@@ -59,7 +63,7 @@ def price(reductions: Sequence[Reduction], located: Sequence[Replicas]) -> Front
             placement.update(zip(reduction.chain.slots(number), names, strict=True))
             costs = reduction.existing.get(number, reduction.new).migration
             migration += float(costs[range(len(switches)), switches].sum())
-        communication += _communication(reduction, replicas)
+        communication += _communication(reduction, replicas) if replicas else 0.0
     return Frontier(placement, migration, communication)
 
 

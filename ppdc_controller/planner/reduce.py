@@ -38,18 +38,32 @@ def reduce(problem: PlacementProblem, chain: Chain) -> Reduction:
     """There are several regions only with no flows or with multi-homed hosts.
 
     The one to prefer on a tie comes first: that with most of the VNFs now, then the largest.
+    With none, a required chain raises InfeasibleError.
     """
-    fabric, slots, numbers = problem.fabric, chain.slots(), problem.replicas_of(chain)
+    numbers = problem.replicas_of(chain)
     try:
         with np.errstate(over="raise"):
             load = aggregate(problem.demand, chain)
             existing = {number: _replica(problem, chain, number, numbers) for number in numbers}
             new = _replica(problem, chain, NOWHERE, numbers)
-            origins, migration, limits = existing.get(0, new)
-            reached = np.isfinite(load.ingress + load.egress)
-            _require_headroom(problem, load, migration, reached)
+            first, reached = existing.get(0, new), np.isfinite(load.ingress + load.egress)
+            _require_headroom(problem, load, first.migration, reached)
     except FloatingPointError:
         raise InputError("the rates, weights or mu are so large that costs overflow") from None
+    pinned = chain.name in problem.pinned and bool(existing)
+    try:
+        regions = _regions(problem, chain, load, first, reached)
+    except InfeasibleError:
+        if chain.required:
+            raise
+        regions = []
+    return Reduction(chain, problem.demand, load, existing, new, pinned, regions)
+
+
+def _regions(
+    problem: PlacementProblem, chain: Chain, load: Load, first: ReplicaArrays, reached: np.ndarray
+) -> list[ChainArrays]:
+    fabric, slots, (origins, migration, limits) = problem.fabric, chain.slots(), first
     if len(problem.demand) and not reached.any():
         raise InfeasibleError(_why_cut_off(problem.demand))
 
@@ -88,15 +102,16 @@ def reduce(problem: PlacementProblem, chain: Chain) -> Reduction:
             f"none of the switches that {stranded} is limited to is available; "
             "add to its `switches` one that is connected, not in switches.exclude and has capacity"
         )
-    pinned = chain.name in problem.pinned and bool(existing)
-    return Reduction(chain, problem.demand, load, existing, new, pinned, regions)
+    return regions
 
 
 def spread(problem: PlacementProblem, reductions: Sequence[Reduction]) -> None:
     """Moves to the front of each chain's regions one where the other chains leave it room."""
     component = problem.fabric.component
     room = np.bincount(component, problem.capacities())
-    for each in sorted(reductions, key=lambda r: (len(r.regions), not r.regions[0].placed)):
+    for each in sorted(
+        reductions, key=lambda r: (not r.chain.required, len(r.regions), not r.regions[0].placed)
+    ):
         size, regions = len(each.chain.vnfs), each.regions
         full = [room[component[region.switches[0]]] < size for region in regions]
         regions.insert(0, regions.pop(int(np.argmin(full))))

@@ -18,9 +18,9 @@ from matplotlib.transforms import Bbox
 
 from ppdc_controller.api.layout import Drawing, Lost
 from ppdc_controller.model.errors import InputError
-from ppdc_controller.planner.algorithms.limits.usage import usage
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import PlacementProblem
+from ppdc_controller.planner.usage import usage
 from ppdc_controller.study import plots
 
 _Places = Mapping[str, tuple[float, float]]

@@ -13,7 +13,7 @@ from ppdc_controller.model.pairs import Pairs
 from ppdc_controller.planner.algorithms.joint import parts
 from ppdc_controller.planner.algorithms.joint.bound import ascend
 from ppdc_controller.planner.algorithms.joint.placer import ReplicaPlacer
-from ppdc_controller.planner.algorithms.joint.search import joint
+from ppdc_controller.planner.algorithms.joint.run import joint
 from ppdc_controller.planner.algorithms.joint.walks import Walks
 from ppdc_controller.planner.reduce import reduce
 from ppdc_controller.planner.solve import solve
@@ -46,11 +46,12 @@ def clusters(rng, size):
 
 def bounds(problem, optimum, assigning=False):
     """The coarse and the fine bound. They aim too high, so nothing stops them at the optimum."""
-    placers = [ReplicaPlacer(reduce(problem, chain)) for chain in problem.chains]
+    reductions = [reduce(problem, chain) for chain in problem.chains]
+    located = joint(problem, reductions, 0.0, False).located
+    placers = list(map(ReplicaPlacer, reductions))
     capacity = problem.capacities()
-    layout = joint(placers, capacity, 0.0)[0]
     coarse = [part for placer in placers for part in placer.ends()]
-    fine = [p.whole(own, math.inf, assigning) for p, own in zip(placers, layout.paths, strict=True)]
+    fine = [p.whole(own, math.inf, assigning) for p, own in zip(placers, located, strict=True)]
     ascents = (ascend(p, capacity, lambda: 1.1 * optimum + 1, math.inf) for p in (coarse, fine))
     return [max(step.bound for step in itertools.islice(each, 60)) for each in ascents]
 
@@ -78,13 +79,14 @@ def test_no_bound_exceeds_the_optimum():
 
 def test_the_bound_holds_with_prices_on_only_the_costliest_pairs():
     problem = replica_problem("sndlib/abilene", True, 1, 3, 2)
-    placer, capacity = ReplicaPlacer(reduce(problem, problem.chains[0])), problem.capacities()
-    layout, quick = joint([placer], capacity, math.inf)
-    full = placer.whole(layout.paths[0], math.inf, False)
-    part = placer.whole(layout.paths[0], full.work - 1, False)
+    reduction, capacity = reduce(problem, problem.chains[0]), problem.capacities()
+    placer = ReplicaPlacer(reduction)
+    (paths,), _, quick, _ = joint(problem, [reduction], math.inf, False)
+    full, cost = placer.whole(paths, math.inf, False), placer.cost(paths)
+    part = placer.whole(paths, full.work - 1, False)
     assert len(part.weights) <= len(full.weights) / 2
-    steps = ascend([part], capacity, lambda: 1.1 * layout.cost, math.inf)
-    assert 1.05 * quick < max(step.bound for step in itertools.islice(steps, 100)) <= layout.cost
+    steps = ascend([part], capacity, lambda: 1.1 * cost, math.inf)
+    assert 1.05 * quick < max(step.bound for step in itertools.islice(steps, 100)) <= cost
 
 
 @pytest.mark.parametrize("n", [3, 4])

@@ -11,9 +11,9 @@ from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.fabric import Fabric, is_host
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.model.topologies import from_spec
-from ppdc_controller.planner.algorithms.limits.usage import usage
 from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import evaluate, solve
+from ppdc_controller.planner.usage import usage
 from tests.support.loads import Judge, small_instance
 
 

@@ -14,9 +14,9 @@ from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.measured import MeasuredChain
 from ppdc_controller.model.placement import Slot
-from ppdc_controller.planner.algorithms.limits.usage import usage
 from ppdc_controller.planner.policies.planner import OnlinePlanner
 from ppdc_controller.planner.solve import evaluate, solve
+from ppdc_controller.planner.usage import usage
 from tests.planner.test_joint_bound import bounds
 from tests.planner.test_limits import posed
 from tests.support.loads import Judge, small_instance

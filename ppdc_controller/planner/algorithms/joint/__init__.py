@@ -1,4 +1,5 @@
-"""Several chains and replicas. Start at `search`, which has a `placer` for each chain.
+"""Several chains, replicas, limits and admission. Start at `run`, which calls `search`.
 
-`tighten` then raises the `bound`, in which each chain is one or two `parts`.
+A `layout` has a `placer` for each chain, and may be under `limits`. `tighten` raises the `bound`,
+in which each chain is one or two `parts`.
 """

@@ -1,198 +1,162 @@
-"""Several chains and replicas on shared switches: a local search whose every step is `exact`.
+"""The local search: it settles a layout, and then repeatedly disturbs it and lets it settle.
 
-It adds replicas while they pay, moves each to the best place for the pairs that it serves, and
-then repeatedly takes out a few and puts them back in another order. The seed and the number of
-rounds are fixed, so the result repeats unless the time limit cuts in.
+The seed and the amount of work are fixed, so the result repeats unless the time limit cuts in.
 """
 
 import random
-import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 
-import numpy as np
-
-from ppdc_controller.model.fabric import Floats, Indices
+from ppdc_controller.planner.algorithms.joint.admission import Market, shed
+from ppdc_controller.planner.algorithms.joint.balance import balance
 from ppdc_controller.planner.algorithms.joint.layout import Layout
-from ppdc_controller.planner.algorithms.joint.placer import ReplicaPlacer, ServicePath
-from ppdc_controller.planner.arrays import NOWHERE, TOLERANCE, match_switches
+from ppdc_controller.planner.algorithms.joint.moves import add, admit, deal, rebuild, stir
+from ppdc_controller.planner.algorithms.joint.rank import Rank
+from ppdc_controller.planner.algorithms.joint.relocate import relocate
+from ppdc_controller.planner.algorithms.joint.tidy import prune
+from ppdc_controller.planner.arrays import TOLERANCE
 
 _FAILED_ADDS = 2
+_PASSES = 8
+_FAILED_SHAKES = 150
 _SMALL_ROUNDS = 300  # small fabrics are cheap to search, and one bad switch matters more there
+_FEW = 4  # chains or replicas, up to which all are settled after a shake
+_TOLERATED = 1.08  # a symmetric fabric has many layouts of about the same cost
 
 
-def joint(
-    placers: Sequence[ReplicaPlacer], capacity: Indices, deadline: float
-) -> tuple[Layout, float]:
-    """The best layout found, and a quick lower bound: the sum of the chains' own."""
-    search = Search(placers, deadline)
-    best = search.start(capacity)
-    bound = sum(placer.bound(deadline) for placer in placers)
+def improve(starts: Sequence[Layout], bound: float, rng: random.Random) -> Layout:
+    """The best layout found. It stops early at one that admits all, fits, and costs `bound`."""
+    return _Search(starts[-1], bound, rng).run(starts)
 
-    def unfinished() -> bool:
-        return best.cost * (1 - TOLERANCE) > bound and search.in_time()
 
-    for chain in range(len(placers)):
-        if unfinished():
-            best = search.grow(best, chain)
-    best = search.polish(best)
-    small = _SMALL_ROUNDS * min(1.0, 24 / len(capacity))
-    layout = best
-    for _ in range(max(int(small), len(best.replicas()))):
-        if not unfinished():
+def settle(layout: Layout, chains: Collection[int], rng: random.Random) -> Layout:
+    """Moves each replica of these chains, and under limits their pairs, while that helps."""
+    steps: list[tuple[int, int | None]] = [each for each in layout.numbers() if each[0] in chains]
+    if layout.limits:
+        steps += [(chain, None) for chain in chains if len(layout.chains[chain].paths) > 1]
+        rng.shuffle(steps)
+    idle, quickly = 0, len(layout.chains) > _FEW
+    for chain, number in steps * (_PASSES if layout.limits else 1):
+        if idle >= len(steps) or not layout.effort.left():
             break
-        trial = search.shake(layout)
-        # Accept equal or slightly worse layouts: a symmetric fabric has many of equal cost.
-        if trial.cost <= max(layout.cost, best.cost * 1.08 if small > 150 else 0):
-            layout = trial
-        if layout.beats(best):
-            best = layout
-    return search.prune(search.polish(best)), bound
+        if number is None:
+            trial = balance(layout, chain, rng)
+        else:
+            trial = relocate(layout, chain, number, rng, quickly)
+        layout, idle = (trial, 0) if trial.beats(layout) else (layout, idle + 1)
+    return layout
 
 
-class Search:
-    def __init__(self, placers: Sequence[ReplicaPlacer], deadline: float) -> None:
-        self.placers, self.deadline = placers, deadline
-        self.rng = random.Random(0)
+class _Search:
+    def __init__(self, layout: Layout, bound: float, rng: random.Random) -> None:
+        self.effort, self.rng, self.market = layout.effort, rng, Market(layout, rng)
+        self.goal, self.chains = Rank(cost=bound / (1 - TOLERANCE)), range(len(layout.chains))
 
-    def in_time(self) -> bool:
-        return time.perf_counter() < self.deadline
+    def unfinished(self, best: Layout) -> bool:
+        return self.goal.beats(best.rank) and self.effort.left()
 
-    def start(self, capacity: Indices) -> Layout:
-        """Keeps the existing replicas that still fit, and gives each chain at least one."""
-        layout = Layout(self.placers, capacity)
-        required = []
-        for chain, placer in sorted(enumerate(self.placers), key=lambda each: not each[1].pinned):
-            for number in placer.existing:
-                self._keep(layout, chain, number)
-            first = list(layout.paths[chain] or placer.existing or [0])[:1]
-            required += [(chain, n) for n in (placer.existing if placer.pinned else first)]
-        missing = [(chain, n) for chain, n in required if n not in layout.paths[chain]]
-        if all(self._add(layout, chain, number) for chain, number in missing):
-            return layout
-        return self._matched(capacity, required)
-
-    def grow(self, layout: Layout, chain: int) -> Layout:
-        failures = 0
-        while failures < _FAILED_ADDS and self.placers[chain].has_room(layout.paths[chain]):
-            trial = layout.copy()
-            if self.in_time() and self._add(trial, chain) and trial.beats(layout):
-                layout, failures = trial, 0
+    def run(self, starts: Sequence[Layout]) -> Layout:
+        best = min(map(shed, starts), key=lambda each: each.rank)
+        relieved = [self._relieve(start) for start in starts]
+        spare = any(each.paths and each.placer.has_room(each.paths) for each in starts[-1].chains)
+        if spare and all(each.strained for each in relieved):
+            relieved.append(self._relieve(deal(relieved[-1], self.rng)))
+        for start in sorted(relieved, key=lambda each: each.rank):
+            best = best.or_better(self._develop(start))
+        # Under limits the effort ends the search, as their steps differ so much in work.
+        small = _SMALL_ROUNDS * min(1.0, 24 / len(best.room))
+        rounds = max(int(small), len(best.numbers()))
+        layout, idle = best, 0
+        while (idle < _FAILED_SHAKES if best.limits else rounds) and self.unfinished(best):
+            trial = self._shake(layout)
+            tolerated = best.rank._replace(cost=best.cost * _TOLERATED)
+            if best.limits:
+                wander = self.rng.random() < 0.15 * min(1.0, _FEW / len(self.chains))
             else:
-                failures += 1
+                wander = small > _SMALL_ROUNDS / 2 and not tolerated.beats(trial.rank)
+            if wander or not layout.beats(trial):
+                layout = trial
+            elif best.limits and self.rng.random() < 0.15:
+                layout = best
+            best, idle = (trial, 0) if trial.beats(best) else (best, idle + 1)
+            rounds -= 1
+        return settle(best, self.chains, self.rng)
+
+    def _relieve(self, layout: Layout) -> Layout:
+        """A quick first pass, so that a large problem is much better even if time is short."""
+        for chain, number in layout.numbers() * (2 if len(self.chains) <= _FEW else 1):
+            if layout.strains(chain) and self.effort.left():
+                layout = relocate(layout, chain, number, self.rng, quickly=True)
         return layout
 
-    def polish(self, layout: Layout, chains: set[int] | None = None) -> Layout:
-        for chain, number in layout.replicas():
-            if self.in_time() and (chains is None or chain in chains):
-                trial, paths = layout.copy(), layout.paths[chain]
-                trial.take(chain, number)
-                if path := self.placers[chain].relocate(paths, number, trial.room, self.deadline):
-                    trial.put(chain, number, path)
-                    layout = trial if trial.beats(layout) else layout
+    def _develop(self, layout: Layout) -> Layout:
+        several = [chain for chain in self.chains if layout.chains[chain].placer.chain.replicas > 1]
+        if layout.strained:
+            for chain in several:
+                layout = balance(layout, chain, self.rng)
+            layout = settle(layout, several, self.rng)
+        for chain in several:
+            layout = self._grow(layout, chain)
+        layout = self._resolve(layout, 3 * len(self.chains))
+        layout = self._fill(layout, layout.left_out())
+        return settle(layout, self.chains, self.rng)
+
+    def _grow(self, layout: Layout, chain: int) -> Layout:
+        """Adds replicas while they pay, or under limits while they bring relief."""
+        failures = 0
+        while failures < _FAILED_ADDS and layout.chains[chain].paths and self.unfinished(layout):
+            if layout.limits and not layout.strains(chain):
+                break
+            if (trial := add(layout, chain, self.rng)) is layout:
+                break
+            trial = balance(trial, chain, self.rng)
+            if layout.limits and not trial.beats(layout):
+                trial = settle(trial, self._near({chain}), self.rng)
+            layout, failures = (trial, 0) if trial.beats(layout) else (layout, failures + 1)
         return layout
 
-    def shake(self, layout: Layout) -> Layout:
-        trial, rng = layout.copy(), self.rng
-        replicas = trial.replicas()
-        removed = rng.sample(replicas, min(len(replicas), rng.choice((1, 2, 2, 3))))
-        if rng.random() < 0.5:
-            chain = removed[0][0]
-            spare = chain, self.placers[chain].least_useful(trial.paths[chain])
-            removed = [spare, *(each for each in removed[2:] if each != spare)]
-        freed = [
-            self.placers[chain].switches[s] for chain, n in removed for s in trial.take(chain, n)
-        ]
-        # Deny one freed place to the first replica put back, so that another can take it.
-        hidden = rng.choice(freed) if rng.random() < 0.4 else None
-        rng.shuffle(removed)
-        for done, (chain, number) in enumerate(removed):
-            placer = self.placers[chain]
-            if trial.paths[chain] and not (placer.pinned or placer.has_room(trial.paths[chain])):
-                continue
-            rivals = any(other != chain for other, _ in removed[done:])
-            optional = trial.paths[chain] and not placer.pinned
-            if not (optional and rng.random() < 0.15):
-                added = self._add(trial, chain, number if placer.pinned else None, hidden)
-                if not (added or optional):
-                    return layout
-            hidden = None
-            # A further replica may be worth more than the place that the next would take back.
-            if rivals and placer.has_room(trial.paths[chain]) and rng.random() < 0.3:
-                self._add(trial, chain)
-        touched = {chain for chain, _ in removed}
-        for chain in sorted(touched):
-            if self.placers[chain].has_room(trial.paths[chain]) and rng.random() < 0.5:
-                self._add(trial, chain)
-        few = {chain for chain in touched if len(trial.paths[chain]) <= 3}
-        return self.prune(self.polish(trial, few), touched)
+    def _resolve(self, layout: Layout, patience: int, spared: int | None = None) -> Layout:
+        """Has the chains make room for each other, and leaves out optional ones that find none."""
+        for chain, placed in enumerate(layout.chains):
+            late = any(each.own[0] for each in placed.replicas.values())
+            if late and not placed.placer.chain.required:
+                layout = layout.changed(chain, {})
+        if len(self.chains) > 1:
+            layout = self.market.negotiate(layout, patience)
+        return shed(layout, spared)
 
-    def repair(
-        self, layout: Layout, wanted: Mapping[int, Sequence[ServicePath]], prices: Floats
-    ) -> Layout:
-        """With these chains' replicas on the paths that the bound chose, as far as they fit.
-
-        The others go where they cost least at `prices`, which leaves room where it is scarce.
-        """
-        trial = layout.copy()
-        plans = {c: self.placers[c].renumber(dict(enumerate(p))) for c, p in wanted.items() if p}
-        for chain, number in layout.replicas():
-            if chain in plans:
-                trial.take(chain, number)
-        order = [(chain, number) for chain, paths in plans.items() for number in paths]
-        self.rng.shuffle(order)
-        for chain, number in order:
-            placer, paths = self.placers[chain], plans[chain]
-            trial.put(chain, number, paths[number])
-            if trial.room.min() < 0:
-                trial.take(chain, number)
-                if path := placer.relocate(paths, number, trial.room, self.deadline, prices):
-                    paths[number] = path
-                    trial.put(chain, number, path)
-                else:
-                    del paths[number]
-        return self.polish(trial) if all(trial.paths) else layout
-
-    def prune(self, layout: Layout, chains: set[int] | None = None) -> Layout:
-        """Drops new replicas that save nothing, and existing ones whose removal lowers the cost."""
-        for chain, number in reversed(layout.replicas()):
-            placer, paths = self.placers[chain], layout.paths[chain]
-            if len(paths) > 1 and not placer.pinned and (chains is None or chain in chains):
-                trial = layout.copy()
-                is_there = trial.take(chain, number) == tuple(placer.current(number))
-                if trial.beats(layout) or not (is_there or layout.beats(trial)):
-                    layout = trial
+    def _fill(self, layout: Layout, chains: list[int]) -> Layout:
+        """Admits those of these chains that fit as things are."""
+        for chain in sorted(chains, key=lambda each: layout.chains[each].placer.precedence):
+            if self.effort.left():
+                layout = layout.or_better(self._grow(admit(layout, chain, self.rng), chain))
         return layout
 
-    def _keep(self, layout: Layout, chain: int, number: int) -> None:
-        placer = self.placers[chain]
-        path = tuple(placer.current(number).tolist())
-        if NOWHERE not in path and placer.move_cost(number, path) < np.inf:
-            layout.put(chain, number, path)
-            if layout.room.min() < 0:
-                layout.take(chain, number)
+    def _shake(self, layout: Layout) -> Layout:
+        rng, out, guest = self.rng, layout.left_out(), None
+        if layout.limits and out and rng.random() < 0.6:
+            guest = rng.choice(out)
+            trial = self._grow(admit(layout, guest, rng), guest)
+        elif layout.limits and layout.numbers() and rng.random() < 0.7:
+            trial = stir(layout, rng)
+        else:
+            trial = rebuild(layout, rng)
+        touched = trial.differing(layout)
+        if not layout.limits:
+            few = {chain for chain in touched if len(trial.chains[chain].paths) < _FEW}
+            return prune(settle(trial, few, rng), touched, self.effort.deadline)
+        if guest is None or rng.random() < 0.3:
+            trial = settle(trial, self._near(touched), rng)
+        if trial.strained:
+            trial = self._resolve(trial, min(3 * len(self.chains), 15), guest)
+        if out := trial.left_out():
+            again = trial.differing(layout).intersection(out)
+            trial = self._fill(trial, sorted({*again, *rng.sample(out, min(len(out), 2))}))
+        if guest is not None and not layout.rank._replace(cost=trial.cost).beats(trial.rank):
+            trial = settle(trial, self._near(trial.differing(layout)), rng)
+        return trial
 
-    def _add(
-        self, layout: Layout, chain: int, number: int | None = None, hidden: int | None = None
-    ) -> bool:
-        placer, paths, room = self.placers[chain], layout.paths[chain], layout.room.copy()
-        if hidden is not None:
-            room[hidden] = max(0, room[hidden] - 1)
-        number = placer.free_number(paths, self.rng) if number is None else number
-        if path := placer.add(paths, number, room, self.deadline, self.rng):
-            layout.put(chain, number, path)
-        return path is not None
-
-    def _matched(self, capacity: Indices, required: list[tuple[int, int]]) -> Layout:
-        """A feasible layout by bipartite matching, for when placing one by one runs out of room."""
-        blocks = []
-        for chain, number in required:
-            placer = self.placers[chain]
-            blocks.append(np.full((len(placer.chain.vnfs), len(capacity)), np.inf))
-            blocks[-1][:, placer.switches] = placer.move_costs(number)
-        chosen = iter(match_switches(np.concatenate(blocks), capacity))
-        layout = Layout(self.placers, capacity)
-        for chain, number in required:
-            placer = self.placers[chain]
-            switches = [next(chosen) for _ in placer.chain.vnfs]
-            layout.put(chain, number, tuple(np.searchsorted(placer.switches, switches).tolist()))
-        return layout
+    def _near(self, touched: set[int]) -> list[int]:
+        """The chains to settle after these have changed."""
+        if len(self.chains) <= _FEW:
+            return list(self.chains)
+        return sorted({*touched, *self.rng.sample(self.chains, 2)})

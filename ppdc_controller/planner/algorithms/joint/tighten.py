@@ -1,13 +1,17 @@
 """Runs the bound within a fixed amount of work, and turns what it chooses into better plans."""
 
 import itertools
+import random
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-from ppdc_controller.model.fabric import Indices
+from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.planner.algorithms.joint.bound import Part, ascend
 from ppdc_controller.planner.algorithms.joint.layout import Layout
-from ppdc_controller.planner.algorithms.joint.search import Search
+from ppdc_controller.planner.algorithms.joint.placer import ServicePath
+from ppdc_controller.planner.algorithms.joint.search import settle
+from ppdc_controller.planner.effort import Effort
 
 _WORK = 1e9  # array entries for each form of the bound: a second or two
 _COARSE_STEPS, _FINE_STEPS, _FEWEST_STEPS = 100, 300, 50
@@ -22,7 +26,8 @@ def tighten(
 
     With `assigning`, the bound holds for any assignment of pairs, and the layout stays as it is.
     """
-    placers, search = best.placers, Search(best.placers, deadline)
+    placers, rng = [each.placer for each in best.chains], random.Random(0)
+    best = replace(best, effort=Effort(deadline=deadline))
 
     def unfinished() -> bool:
         return bound < best.cost * (1 - _CLOSE) and time.perf_counter() < deadline
@@ -38,8 +43,7 @@ def tighten(
             bound = max(bound, step.bound)
             if repairing and not assigning and count % _REPAIR_EVERY == 0:
                 wanted = {chain: step.paths[firsts[chain]] for chain in sorted(repairing)}
-                if (trial := search.repair(best, wanted, step.switch_prices)).beats(best):
-                    best = trial
+                best = best.or_better(_repair(best, wanted, step.switch_prices, rng))
             if not unfinished():
                 break
 
@@ -47,7 +51,7 @@ def tighten(
     whole = {
         chain: part
         for chain, placer in enumerate(placers)
-        if unfinished() and (part := placer.whole(best.paths[chain], most_work, assigning))
+        if unfinished() and (part := placer.whole(best.chains[chain].paths, most_work, assigning))
     }
     coarse = [
         placer.ends() if chain not in whole and unfinished() else []
@@ -66,4 +70,32 @@ def tighten(
     fine = [[whole[chain]] if chain in whole else own for chain, own in enumerate(coarse)]
     if unfinished():
         run(fine, _FINE_STEPS, {chain for chain in whole if not placers[chain].pinned})
-    return search.prune(best), bound
+    return best, bound
+
+
+def _repair(
+    layout: Layout, wanted: Mapping[int, Sequence[ServicePath]], prices: Floats, rng: random.Random
+) -> Layout:
+    """With these chains' replicas on the paths that the bound chose, as far as they fit.
+
+    The others go where they cost least at `prices`, which leaves room where it is scarce.
+    """
+    plans = {}
+    for chain in (chain for chain in wanted if wanted[chain]):
+        placer = layout.chains[chain].placer
+        paths = dict(enumerate(tuple(placer.switches[list(p)].tolist()) for p in wanted[chain]))
+        plans[chain] = {new: paths[old] for old, new in placer.renumbering(paths).items()}
+    trial = layout
+    for chain in plans:
+        trial = trial.changed(chain, {})
+    order = [(chain, number) for chain, paths in plans.items() for number in paths]
+    rng.shuffle(order)
+    for chain, number in order:
+        placer, paths = layout.chains[chain].placer, plans[chain]
+        if (grown := trial.moved(chain, number, paths[number])).room.min() >= 0:
+            trial = grown
+        elif path := placer.relocate(paths, number, trial.room, layout.effort.deadline, prices):
+            paths[number], trial = path, trial.moved(chain, number, path)
+        else:
+            del paths[number]
+    return layout if trial.left_out() else settle(trial, range(len(trial.chains)), rng)

@@ -9,29 +9,31 @@ from functools import cached_property
 import numpy as np
 
 from ppdc_controller.model.fabric import Floats, Indices
-from ppdc_controller.model.rack_pairs import RackPairs, Share
+from ppdc_controller.model.routes import Routes
+from ppdc_controller.planner.constraints.base import Served
 
 _MOST_ENTRIES = 20_000_000  # arcs times switches
 _GUESSES = 2
 
 
 class WidePaths:
-    def __init__(self, pairs: RackPairs) -> None:
-        self._pairs, self._routes = pairs, pairs.routes
-        self._size = len(pairs.reach)
+    def __init__(self, routes: Routes) -> None:
+        self._routes, self._size = routes, routes.distance.shape[1]
         self._arcs = int(np.searchsorted(self._routes.tail, self._size))  # those out of switches
 
     def guess(
-        self, share: Share, options: list[Indices], costs: Floats, busy: Floats, limit: float
+        self, served: Served, options: list[Indices], costs: Floats, busy: Floats, limit: float
     ) -> list[list[int]]:
         """`costs` is [VNF, switch], and `busy` the others' utilisation of each switch's links."""
         if not 0 < self._arcs * self._size <= _MOST_ENTRIES:
             return []
-        (toward_racks, between), tails = self._first_hops, self._routes.tail[: self._arcs]
+        (first_hops, between), tails = self._first_hops, self._routes.tail[: self._arcs]
+        pairs, share = served.pairs, served.share
+        toward_racks = first_hops[:, pairs.racks]
         ends, costs = np.zeros(costs.shape), costs.copy()
         for j, amounts in ((0, share.clients), (-1, share.servers)):
             np.maximum.at(ends[j], tails, toward_racks @ amounts.max(axis=0))
-            costs[j] += self._pairs.reach @ amounts.sum(axis=0)
+            costs[j] += pairs.reach @ amounts.sum(axis=0)
 
         def ranked(switches: Indices, use: Floats, cost: Floats) -> list[int]:
             fullness = ((use + busy)[switches] / limit).clip(1)
@@ -52,13 +54,12 @@ class WidePaths:
     @cached_property
     def _first_hops(self) -> tuple[Floats, Floats]:
         """A byte's use of its first link, [arc, rack], and of its worse end, [switch, switch]."""
-        routes, racks, size = self._routes, self._pairs.racks, self._size
-        toward_racks, between = np.zeros((self._arcs, len(racks))), np.zeros((size, size))
-        goals = np.union1d(np.arange(size), racks)
+        routes, size, goals = self._routes, self._size, np.arange(len(self._routes.racks))
+        toward_racks, between = np.zeros((self._arcs, len(goals))), np.zeros((size, size))
         first = np.searchsorted(routes.tail, np.arange(size + 1))
         for switch in range(size):
             arcs = slice(first[switch], first[switch + 1])
             use = routes.first_hops(switch, goals) / routes.capacity[arcs, None]
-            toward_racks[arcs] = use[:, np.searchsorted(goals, racks)]
+            toward_racks[arcs] = use
             between[switch] = use[:, :size].max(axis=0, initial=0)
         return toward_racks, np.maximum(between, between.T)

@@ -1,1 +1,0 @@
-"""Bandwidth and throughput. `usage` measures a placement, and `search` finds one that fits."""
