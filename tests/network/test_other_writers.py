@@ -134,8 +134,8 @@ def test_with_the_controller_away_a_flow_without_a_counter_is_not_reported(lab, 
 )
 def test_meters_are_restored_with_the_rules_that_use_them(lab, shared, commands):
     def held():
-        rules = re.findall(r"priority=.*meter.*", ofctl("dump-flows", "s3"))
-        return sorted(rules), sorted(map(str.split, ofctl("dump-meters", "s3").split("meter=")[1:]))
+        rules = {rule for switch, rule in steering(lab) if switch == "s3" and "meter" in rule}
+        return rules, sorted(map(str.split, ofctl("dump-meters", "s3").split("meter=")[1:]))
 
     before, rules = held(), steering(lab)
     assert all(before)
@@ -143,4 +143,5 @@ def test_meters_are_restored_with_the_rules_that_use_them(lab, shared, commands)
         ofctl(command, "s3", *arguments)
     wait_until(lambda: held() == before, "the meters")
     all_is_as_before(lab, shared, rules)
-    assert any("s3 has lost its meters" in each for each in shared.api.get("/status")["warnings"])
+    # An audit that was under way may first see the rules that went with the meters.
+    assert any("s3 has lost" in each for each in shared.api.get("/status")["warnings"])
