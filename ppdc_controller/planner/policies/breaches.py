@@ -91,13 +91,19 @@ class BreachGuard:
         config: PlannerConfig,
         otherwise: Review,
     ) -> Advice:
-        safe = running.with_headroom(problem, _HEADROOMS[self._moves])
-        use = evaluate(safe, problem.current)
-        safe = running.tolerating(safe, use.cpu, use.delays)
+        roomy = running.with_headroom(problem, _HEADROOMS[self._moves])
+        use = evaluate(roomy, problem.current)
+        safe = running.tolerating(roomy, use.cpu, use.delays)
         advice = otherwise(safe, now, config)
         if not advice.move:
             return advice._replace(plan=staying, staying=staying)
-        if running.excesses(safe, repriced(safe, advice.plan)):
+        plan = repriced(safe, advice.plan)
+        # Of two ways that are both near a bound, either is the quicker at times.
+        is_lucky = self._moves and any(
+            key == "max_delay" and plan.delays[name] != use.delays[name]
+            for key, name in running.excesses(roomy, plan)
+        )
+        if is_lucky or running.excesses(safe, plan):
             why = "a move would leave too little CPU or delay to spare"
             return advice._replace(move=False, reason=why, plan=staying, staying=staying)
         return advice._replace(plan=repriced(problem, advice.plan), staying=staying)
