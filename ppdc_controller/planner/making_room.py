@@ -1,8 +1,9 @@
 """Places chains beside those that run, and leaves out a running one only for a required one."""
 
 import contextlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
+from statistics import fmean, pstdev
 
 import numpy as np
 
@@ -12,6 +13,10 @@ from ppdc_controller.planner.evaluate import evaluate
 from ppdc_controller.planner.plan import Plan, Refusal
 from ppdc_controller.planner.policies.gain import repriced
 from ppdc_controller.planner.problem import PlacementProblem
+
+SAMPLES = 6  # of the traffic before a return, and of a server's load before a chain is pushed out
+MARGIN = 1.1  # in both directions, so that the load that lets a chain in cannot push it out
+_DEVIATIONS = 3.0
 
 
 def place_beside(
@@ -80,6 +85,15 @@ def _lacks_a_switch(problem: PlacementProblem, name: str) -> bool:
     chain = next(chain for chain in problem.chains if chain.name == name)
     replicas = map(chain.slots, problem.replicas_of(chain))
     return not any(all(slot in problem.current for slot in slots) for slots in replicas)
+
+
+def is_overloaded(loads: Sequence[float], cores: float) -> bool:
+    """Whether a server's loads at the last reviews are too high to be noise."""
+    if len(loads) < SAMPLES:
+        return False
+    is_steady = min(loads) == max(loads)  # as when the VNFs' needs do not depend on traffic
+    least = min(loads) if is_steady else min(loads) / MARGIN
+    return min(least, fmean(loads) - _DEVIATIONS * pstdev(loads)) > cores * (1 + 1e-6)
 
 
 def push_out(problem: PlacementProblem, servers: Collection[str]) -> Plan:

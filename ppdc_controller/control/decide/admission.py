@@ -1,10 +1,10 @@
 """Which optional chains are left out, and what is remembered so that they do not come and go."""
 
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from statistics import fmean, pstdev
 from typing import NamedTuple
 
 from ppdc_controller.control.alarms import AlarmKind
@@ -14,13 +14,11 @@ from ppdc_controller.control.fabric.switch import FlowKey
 from ppdc_controller.control.traffic.rates import Active, Rates
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
+from ppdc_controller.planner.making_room import MARGIN, SAMPLES, is_overloaded
 from ppdc_controller.planner.plan import Plan, Refusal
 from ppdc_controller.steering.classify import class_id
 from ppdc_controller.steering.deployment import Deployment
 
-_SAMPLES = 6  # of the traffic before a return, and of a server's load before a chain is pushed out
-_MARGIN = 1.1  # in both directions, so that the load that lets a chain in cannot push it out
-_DEVIATIONS = 3.0
 _MEMORY, _MOST_DOUBLINGS = 600.0, 4
 
 _REFUSED = AlarmKind("chain_refused", "it returns by itself when there is room")
@@ -37,10 +35,10 @@ class Admission:
     def __init__(self, rates: Rates) -> None:
         self._rates = rates
         self.refused: dict[str, str] = {}  # why, by chain
-        self._samples: deque[Active] = deque(maxlen=_SAMPLES)
+        self._samples: deque[Active] = deque(maxlen=SAMPLES)
         self._remembered: dict[Chain, _Remembered] = {}
         self._times_out: Counter[Chain] = Counter()
-        self._loads: deque[Mapping[str, float]] = deque(maxlen=_SAMPLES)  # cores, at each review
+        self._loads: deque[Mapping[str, float]] = deque(maxlen=SAMPLES)  # cores, at each review
 
     def set_refused(self, refused: Mapping[str, str]) -> None:
         for name in self.refused.keys() - refused.keys():
@@ -88,7 +86,7 @@ class Admission:
     def expected(self) -> Active:
         """The traffic that must fit for a chain to return: each chain's recent peak, and more."""
         remembered = (each.rates for each in self._remembered.values())
-        return _busiest([*self._samples, *remembered], scale=_MARGIN)
+        return _busiest([*self._samples, *remembered], scale=MARGIN)
 
     def overloaded(self, staying: Plan | None, config: Config) -> list[str]:
         """The servers overloaded beyond noise. Call at each review, with None after a move."""
@@ -96,23 +94,19 @@ class Admission:
             self._loads.clear()
             return []
         self._loads.append(staying.cpu)
-        if len(self._loads) < _SAMPLES:
-            return []
         return [
             server
             for server in staying.cpu
-            if _is_over([each.get(server, 0.0) for each in self._loads], config, server)
+            if is_overloaded(
+                [each.get(server, 0.0) for each in self._loads], _cores(config, server)
+            )
         ]
 
 
-def _is_over(loads: list[float], config: Config, server: str) -> bool:
+def _cores(config: Config, server: str) -> float:
     sizes = config.switches.cpu
     cores = sizes.get(server, sizes.get("default")) if isinstance(sizes, dict) else sizes
-    if cores is None:
-        return False
-    is_steady = min(loads) == max(loads)  # as when the VNFs' needs do not depend on traffic
-    least = min(loads) if is_steady else min(loads) / _MARGIN
-    return min(least, fmean(loads) - _DEVIATIONS * pstdev(loads)) > cores * (1 + 1e-6)
+    return math.inf if cores is None else cores
 
 
 def _busiest(
