@@ -3,6 +3,7 @@
 import contextlib
 import json
 import sys
+from collections import Counter
 from pathlib import Path
 
 import typer
@@ -69,6 +70,11 @@ def _show(experiment: Experiment, runs: runner.Runs, as_json: bool) -> None:
     for name, each in results.items():
         if peak := summary.get((name, "utilization")):
             typer.echo(f"{name}: peak utilisation {peak.mean:,.1%}")
+        steps = Counter(refusal.chain for step in each.refused for refusal in step)
+        for chain, why in dict(refusal for step in each.refused for refusal in step).items():
+            typer.echo(
+                f"{name}: {chain} refused in {steps[chain]} of {len(each.refused)} steps: {why}"
+            )
         if each.unproved:
             typer.echo(f"{name}: searches not proved optimal: {each.unproved}")
 

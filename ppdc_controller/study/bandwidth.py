@@ -44,7 +44,7 @@ def check_unit(table: FlowTable, given: float | str | None, config: Config | Non
     is_configured = config and (
         (given is None and config.fabric.bandwidth)
         or any(link.bandwidth for link in config.links)
-        or any(vnf.throughput for chain in config.chains for vnf in chain.vnfs)
+        or any(vnf.throughput or vnf.cpu_per_gbit for chain in config.chains for vnf in chain.vnfs)
     )
     if table.own_unit and (has_unit or is_configured):
         warn(

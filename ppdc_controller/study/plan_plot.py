@@ -1,6 +1,7 @@
 """A picture of a plan: the network, its link loads, the VNFs and their moves."""
 
 import math
+import textwrap
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -27,6 +28,7 @@ _Places = Mapping[str, tuple[float, float]]
 
 _KINDS = ".png", ".svg", ".pdf"
 _MOST_NAMES = 60  # with more switches, only those that hold a VNF are named
+_LONGEST = 30  # characters; a longer list of VNFs gives way to their count
 _LOADS = ListedColormap(colormaps["Blues"](np.linspace(0.3, 1, 256)))
 _VNF, _MOVE = "#d55e00", "#009e73"
 _BACKDROP = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5}
@@ -90,9 +92,34 @@ def draw(
     fullest = " -> ".join(names.get(end, end) for end in (plan.bottleneck or "").split(" -> "))
     peak = f"; {fullest} at {plan.max_utilization:.0%}" if plan.bottleneck else ""
     axes.set_title(f"Total cost {plan.total_cost:,.9g}, {proof}{peak}", **_PLAIN)
+    if notes := _notes(problem, plan):
+        axes.text(0, -0.04, notes, transform=axes.transAxes, va="top", fontsize=8, **_PLAIN)
     axes.margins(0.08)
-    _label(axes, [(f"{', '.join(held[at])} on {names[at]}", places[at]) for at in held])
+    cores = _cores(problem, plan)
+    labels = {at: f"{_few(held[at])} on {names[at]}{cores.get(at, '')}" for at in held}
+    _label(axes, [(text, places[at]) for at, text in labels.items()])
     return drawing
+
+
+def _few(vnfs: Sequence[str]) -> str:
+    names = ", ".join(vnfs)
+    return names if len(vnfs) == 1 or len(names) <= _LONGEST else f"{len(vnfs)} VNFs"
+
+
+def _cores(problem: PlacementProblem, plan: Plan) -> dict[str, str]:
+    limits = dict(zip(problem.fabric.switches, problem.cores().tolist(), strict=True))
+    return {
+        at: f"\n{used:.3g}" + f" of {limits[at]:g}" * math.isfinite(limits[at]) + " cores"
+        for at, used in plan.cpu.items()
+    }
+
+
+def _notes(problem: PlacementProblem, plan: Plan) -> str:
+    bounds = {c.name: f" of {1e3 * c.max_delay:g}" for c in problem.chains if c.max_delay}
+    delays = [f"{name} {1e3 * s:.3g}{bounds.get(name, '')} ms" for name, s in plan.delays.items()]
+    lists = {"Refused": [each.chain for each in plan.refused], "Worst delay": delays}
+    lines = (f"{what}: {', '.join(items)}" for what, items in lists.items() if items)
+    return "\n".join(textwrap.fill(line, 150, max_lines=8) for line in lines)
 
 
 def _held(plan: Plan) -> dict[str, list[str]]:

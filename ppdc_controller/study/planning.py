@@ -20,7 +20,7 @@ from ppdc_controller.formats.traffic.read import read_table
 from ppdc_controller.model.chain import DEFAULT_CHAIN, MAX_VNFS, waypoints
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand
-from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.errors import InfeasibleError, InputError
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Assignment, Placement, Slot
 from ppdc_controller.planner.plan import Move, Plan
@@ -100,12 +100,23 @@ def plan(
     progress.doing("Searching" + (f" for up to {time_limit:g} s" if time_limit else ""))
     loading.forget()
     answer = solve(problem, algorithm or settings.planner.algorithm, time_limit)
+    _require_hard_limits(answer)
     if plot is not None:
         progress.doing("Drawing")
         points, geographic = positions(graph)
         places = {name_of(node): point for node, point in points.items()}
         plan_plot.save(plan_plot.draw(network, places, geographic, problem, answer), Path(plot))
     return _in_terms_of(answer, names.nodes)
+
+
+def _require_hard_limits(answer: Plan) -> None:
+    """The search gives its least broken plan, which a controller needs and a user must not get."""
+    if broken := [each.message for each in answer.violations if each.hard]:
+        more = f" (and {len(broken) - 3} more)" * (len(broken) > 3)
+        raise InfeasibleError(
+            f"no placement was found that keeps the limits. In the best, {'; '.join(broken[:3])}"
+            f"{more}. Raise the limit, allow more replicas, or set required: false on a chain"
+        )
 
 
 def as_list(values: Any, what: str) -> list[Any]:

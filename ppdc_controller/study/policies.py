@@ -183,13 +183,17 @@ class _Run(clock.Decider):
         return plan
 
     def _drawn(self, blind: PlacementProblem) -> Plan:
-        fabric, slots = blind.fabric, [slot for chain in blind.chains for slot in chain.slots()]
-        some = next(iter(solve(blind, time_limit=0).placement.values()))
+        fitting = solve(blind, time_limit=0)
+        if not fitting.placement:
+            return fitting
+        fabric, slots = blind.fabric, list(fitting.placement)
+        some = fitting.placement[slots[0]]
         usable = np.flatnonzero(fabric.component == fabric.component[fabric.index[some]])
         places = np.repeat(usable, np.minimum(blind.capacities()[usable], len(slots)))
         drawn = np.random.default_rng(self._options.seed).choice(places, len(slots), replace=False)
         switches = (fabric.switches[switch] for switch in drawn)
-        return evaluate(blind, dict(zip(slots, switches, strict=True)))
+        plan = evaluate(blind, dict(zip(slots, switches, strict=True)))
+        return replace(plan, refused=fitting.refused)
 
 
 def _blind(problem: PlacementProblem) -> PlacementProblem:

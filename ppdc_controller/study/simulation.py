@@ -7,6 +7,7 @@ from typing import Any
 
 from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.model.placement import Placement, records
+from ppdc_controller.planner.plan import Refusal
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Result:
     utilization: Floats | None = None
     extra: Mapping[str, Floats] = field(default_factory=dict)
     runs: Mapping[int, "Result"] = field(default_factory=dict)
+    refused: tuple[tuple[Refusal, ...], ...] = ()  # as each step ends, if any chain is optional
 
     @property
     def total(self) -> float:
@@ -35,6 +37,7 @@ class Result:
 
     def to_json(self) -> dict[str, Any]:
         runs = [{"seed": seed, **run.to_json()} for seed, run in self.runs.items()]
+        refused = [[each._asdict() for each in step] for step in self.refused]
         return {
             "sees": self.sees,
             "total": self.total,
@@ -45,6 +48,7 @@ class Result:
             "unproved": self.unproved,
             "utilization": None if self.utilization is None else self.utilization.tolist(),
             **{name: _without_nan(column) for name, column in self.extra.items()},
+            **({"refused": refused} if refused else {}),
             **({"runs": runs} if runs else {}),
         }
 

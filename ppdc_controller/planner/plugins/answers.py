@@ -23,7 +23,8 @@ def by_chain(chains: Iterable[Chain], placement: Placement) -> dict[str, list[_R
 def by_slot(problem: PlacementProblem, answer: Any) -> Placement:
     """Raises InputError for a wrong shape or name. Whether it is allowed is not checked here.
 
-    A chain that is pinned, or that the answer leaves out, stays where it is.
+    A chain that is pinned, or that the answer leaves out, stays where it is. An optional chain
+    with an empty list has no replica.
     """
     given = _by_name(problem, answer)
     placement: dict[Slot, str] = {}
@@ -67,6 +68,8 @@ def _by_name(problem: PlacementProblem, answer: Any) -> Mapping[str, Any]:
 
 def _replicas(problem: PlacementProblem, chain: Chain, given: Any) -> list[_Row]:
     items, name = _listed(given, chain), chain.name
+    if not items and not chain.required:
+        return []
     is_nested = bool(items) and all(_is_list(item) for item in items)
     rows = [_listed(item, chain) for item in items] if is_nested else [items]
     if len(rows) > chain.replicas:

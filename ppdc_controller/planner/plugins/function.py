@@ -52,7 +52,8 @@ def _search(
     if not inner.chains:
         return evaluate(inner, {}, algorithm.name)
     for chain in inner.chains:  # a problem that has no answer is not the function's fault
-        reduce(inner, chain)
+        if chain.required:
+            reduce(inner, chain)
     if why := conflict(inner):
         raise InfeasibleError(why)
     started = time.monotonic()

@@ -9,6 +9,7 @@ from typing import Any
 from ppdc_controller.model.algorithms import POLICIES, label
 from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.errors import PluginError
+from ppdc_controller.planner import running
 from ppdc_controller.planner.evaluate import evaluate
 from ppdc_controller.planner.plugins.failures import Origin, guarded, name_of
 from ppdc_controller.planner.plugins.function import checked
@@ -73,6 +74,8 @@ class _Users(Reviewer):
         self._is_algorithm = self._call is code and _parameters(code)[1] == "deadline"
 
     def review(self, problem: PlacementProblem, now: float, config: PlannerConfig) -> Advice:
+        # A review lets no chain in or out, so to a policy every chain is required.
+        problem = running.protected(problem, {slot.chain for slot in problem.current})
         staying = evaluate(problem, problem.current, self._name)
         started = time.monotonic()
         deadline = started + config.time_limit

@@ -123,4 +123,5 @@ def _mean(runs: dict[int, Result]) -> Result:
             for name in dict.fromkeys(name for run in each for name in run.extra)
         },
         runs=runs,
+        refused=first.refused if len(each) == 1 else (),
     )
