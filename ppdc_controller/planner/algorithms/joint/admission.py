@@ -8,7 +8,12 @@ from ppdc_controller.planner.algorithms.joint.layout import Layout
 from ppdc_controller.planner.algorithms.joint.relocate import reroute
 
 _PRICE_STEP = 0.3
-_FIRST_FINE, _FINE_GROWTH, _FINE_DECAY, _HIGHEST_FINE = 10.0, 1.1, 0.99, 1e4
+_FIRST_FINES = (
+    2.0,
+    6.0,
+    20.0,
+)  # low ones let replicas move more freely, and high ones settle sooner
+_FINE_GROWTH, _FINE_DECAY, _HIGHEST_FINE = 1.1, 0.99, 1e4
 
 
 class Market:
@@ -25,7 +30,8 @@ class Market:
 
     def negotiate(self, layout: Layout, patience: int) -> Layout:
         """The best layout on the way, which ends after so many steps without a better one."""
-        best, idle, fine = layout, 0, np.full(len(self._price), _FIRST_FINE)
+        first = self._rng.choice(_FIRST_FINES)
+        best, idle, fine = layout, 0, np.full(len(self._price), first)
         while len(layout.overfull) and idle < patience and layout.effort.left():
             limit = self._rng.choice(layout.overfull.tolist())
             users = [
@@ -37,7 +43,7 @@ class Market:
             chain, number = self._rng.choice(users)
             layout = reroute(layout, chain, number, self._price * self._unit, fine * self._unit)
             self._price = np.maximum(self._price + _PRICE_STEP * (layout.shared - 1).clip(-1, 1), 0)
-            fine = np.maximum(fine * _FINE_DECAY, _FIRST_FINE)
+            fine = np.maximum(fine * _FINE_DECAY, first)
             fine[layout.overfull] = np.minimum(fine[layout.overfull] * _FINE_GROWTH, _HIGHEST_FINE)
             best, idle = (layout, 0) if layout.beats(best) else (best, idle + 1)
         return best

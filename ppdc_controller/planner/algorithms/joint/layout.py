@@ -37,7 +37,7 @@ class Placed:
             return sum(each.cost for each in self.replicas.values()) + self.placer.pairs.host_cost
         if self.paths:
             return self.placer.cost(self.paths)
-        return np.inf if self.placer.chain.required else 0.0
+        return 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +55,7 @@ class Layout:
 
     def under(self, limits: Sequence[Limits], effort: Effort, as_assigned: bool) -> "Layout":
         """These replicas, with the pairs on the nearest or as the problem assigns them."""
-        layout = self
-        for chain in range(len(self.chains)):
-            layout = layout.changed(chain, {})
+        layout = self.emptied(range(len(self.chains)))
         layout = replace(layout, effort=effort, limits=limits, shared=np.zeros(limits[0].width))
         for chain, each in enumerate(self.chains):
             choice = each.placer.pairs.assigned(each.paths) if as_assigned else None
@@ -86,6 +84,12 @@ class Layout:
     def without(self, chain: int, number: int) -> "Layout":
         paths = self.chains[chain].paths
         return self.changed(chain, {n: path for n, path in paths.items() if n != number})
+
+    def emptied(self, chains: Iterable[int]) -> "Layout":
+        layout = self
+        for chain in chains:
+            layout = layout.changed(chain, {})
+        return layout
 
     def room_for(self, chain: int, number: int) -> Indices:
         """The room that this replica would have if it moved."""

@@ -49,6 +49,7 @@ class ReplicaPlacer:
         self.switches, self.distance = self._whole.switches, self._whole.distance
         self.pinned, self._assignment = reduction.pinned, assignment or {}
         self.needed = list(self.existing)[: None if self.pinned else 1] or [0]
+        self.newcomer = not (self.chain.required or self.existing)
         self._position = positions(self.switches, range(len(reduction.demand.fabric.switches)))
         many = self.chain.replicas > 1
         self._pairs = Pairs(reduction.demand, self.chain, self.switches) if many else None

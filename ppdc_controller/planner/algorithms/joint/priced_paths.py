@@ -33,7 +33,7 @@ def strict_tariff(layout: Layout, chain: int, number: int) -> Tariff:
     fine[limits.width :] = _OWN
     free = np.full(len(fine), FULL)
     free[: limits.width] += replica.use[: limits.width] - layout.shared
-    scale = sum(each.cost for each in layout.chains if each.paths) or 1.0
+    scale = layout.cost or 1.0
     return Tariff(np.zeros(len(fine)), fine * scale, np.maximum(free, 0))
 
 

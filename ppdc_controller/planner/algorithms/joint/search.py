@@ -3,8 +3,10 @@
 The seed and the amount of work are fixed, so the result repeats unless the time limit cuts in.
 """
 
+import math
 import random
 from collections.abc import Collection, Sequence
+from statistics import median
 
 from ppdc_controller.planner.algorithms.joint.admission import Market, shed
 from ppdc_controller.planner.algorithms.joint.balance import balance
@@ -18,7 +20,8 @@ from ppdc_controller.planner.arrays import TOLERANCE
 _FAILED_ADDS = 2
 _PASSES = 8
 _FAILED_SHAKES = 150
-_SMALL_ROUNDS = 300  # small fabrics are cheap to search, and one bad switch matters more there
+_ROUNDS, _SMALL = 300, 24  # so few switches are cheap to search, and a bad one matters more
+_PATIENCE = 15  # steps of a negotiation that bring nothing
 _FEW = 4  # chains or replicas, up to which all are settled after a shake
 _TOLERATED = 1.08  # a symmetric fabric has many layouts of about the same cost
 
@@ -50,6 +53,8 @@ class _Search:
     def __init__(self, layout: Layout, bound: float, rng: random.Random) -> None:
         self.effort, self.rng, self.market = layout.effort, rng, Market(layout, rng)
         self.goal, self.chains = Rank(cost=bound / (1 - TOLERANCE)), range(len(layout.chains))
+        self._smallness = min(1.0, _FEW / len(layout.chains))
+        self._fits_alone: dict[int, bool] = {}
 
     def unfinished(self, best: Layout) -> bool:
         return self.goal.beats(best.rank) and self.effort.left()
@@ -62,24 +67,45 @@ class _Search:
             relieved.append(self._relieve(deal(relieved[-1], self.rng)))
         for start in sorted(relieved, key=lambda each: each.rank):
             best = best.or_better(self._develop(start))
+        if best.limits and self._hopeful(best):  # the heaviest first may do better
+            new = [chain for chain in self.chains if best.chains[chain].placer.newcomer]
+            new = [chain for chain in new if self._fits_alone.get(chain, True)]
+            best = best.or_better(self._fill(best.emptied(new), new, _PATIENCE))
         # Under limits the effort ends the search, as their steps differ so much in work.
-        small = _SMALL_ROUNDS * min(1.0, 24 / len(best.room))
-        rounds = max(int(small), len(best.numbers()))
+        rounds = max(int(_ROUNDS * min(1.0, _SMALL / len(best.room))), len(best.numbers()))
         layout, idle = best, 0
-        while (idle < _FAILED_SHAKES if best.limits else rounds) and self.unfinished(best):
+        while (
+            idle < _FAILED_SHAKES / self._smallness if best.limits else rounds
+        ) and self.unfinished(best):
             trial = self._shake(layout)
-            tolerated = best.rank._replace(cost=best.cost * _TOLERATED)
-            if best.limits:
-                wander = self.rng.random() < 0.15 * min(1.0, _FEW / len(self.chains))
-            else:
-                wander = small > _SMALL_ROUNDS / 2 and not tolerated.beats(trial.rank)
-            if wander or not layout.beats(trial):
+            if not layout.beats(trial) or self._tolerates(trial, best):
                 layout = trial
-            elif best.limits and self.rng.random() < 0.15:
+            elif best.limits and self.rng.random() < 0.15 * self._smallness:
                 layout = best
             best, idle = (trial, 0) if trial.beats(best) else (best, idle + 1)
             rounds -= 1
         return settle(best, self.chains, self.rng)
+
+    def _tolerates(self, trial: Layout, best: Layout) -> bool:
+        """Whether to go on from a worse layout, in the hope of a better one beyond it."""
+        rank = best.rank
+        if not best.limits:
+            dearer = rank._replace(cost=rank.cost * _TOLERATED)
+            return len(best.room) < 2 * _SMALL and not dearer.beats(trial.rank)
+        if self._hopeful(best):
+            typical = median(each.placer.traffic for each in best.chains)
+            lost = rank.refused_traffic + typical * self.rng.expovariate(2)
+            if not rank._replace(refused_traffic=lost, cost=trial.cost).beats(trial.rank):
+                return True
+        return self.rng.random() < 0.15 * self._smallness
+
+    def _hopeful(self, layout: Layout) -> list[int]:
+        """The chains that are left out, but for those that would not fit even alone."""
+        for chain in layout.left_out():
+            if chain not in self._fits_alone and self.effort.left():
+                alone = self._fill(layout.emptied(self.chains), [chain])
+                self._fits_alone[chain] = bool(alone.chains[chain].paths)
+        return [chain for chain in layout.left_out() if self._fits_alone.get(chain)]
 
     def _relieve(self, layout: Layout) -> Layout:
         """A quick first pass, so that a large problem is much better even if time is short."""
@@ -124,17 +150,19 @@ class _Search:
             layout = self.market.negotiate(layout, patience)
         return shed(layout, spared)
 
-    def _fill(self, layout: Layout, chains: list[int]) -> Layout:
-        """Admits those of these chains that fit as things are."""
+    def _fill(self, layout: Layout, chains: list[int], patience: int = 0) -> Layout:
+        """Admits those of these chains that fit, or with `patience` for which others make room."""
         for chain in sorted(chains, key=lambda each: layout.chains[each].placer.precedence):
             if self.effort.left():
-                layout = layout.or_better(self._grow(admit(layout, chain, self.rng), chain))
+                trial = self._grow(admit(layout, chain, self.rng), chain)
+                layout = layout.or_better(self.market.negotiate(trial, patience))
         return layout
 
     def _shake(self, layout: Layout) -> Layout:
-        rng, out, guest = self.rng, layout.left_out(), None
-        if layout.limits and out and rng.random() < 0.6:
-            guest = rng.choice(out)
+        rng, guest = self.rng, None
+        if layout.limits and (out := self._hopeful(layout)) and rng.random() < 0.75:
+            odds = [math.sqrt(layout.chains[chain].placer.traffic) or 1.0 for chain in out]
+            guest = rng.choices(out, odds)[0]
             trial = self._grow(admit(layout, guest, rng), guest)
         elif layout.limits and layout.numbers() and rng.random() < 0.7:
             trial = stir(layout, rng)
@@ -147,11 +175,11 @@ class _Search:
         if guest is None or rng.random() < 0.3:
             trial = settle(trial, self._near(touched), rng)
         if trial.strained:
-            trial = self._resolve(trial, min(3 * len(self.chains), 15), guest)
-        if out := trial.left_out():
+            trial = self._resolve(trial, min(3 * len(self.chains), _PATIENCE), guest)
+        if out := self._hopeful(trial):
             again = trial.differing(layout).intersection(out)
             trial = self._fill(trial, sorted({*again, *rng.sample(out, min(len(out), 2))}))
-        if guest is not None and not layout.rank._replace(cost=trial.cost).beats(trial.rank):
+        if guest is not None and trial.beats(layout):
             trial = settle(trial, self._near(trial.differing(layout)), rng)
         return trial
 

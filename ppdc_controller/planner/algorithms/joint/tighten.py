@@ -85,9 +85,7 @@ def _repair(
         placer = layout.chains[chain].placer
         paths = dict(enumerate(tuple(placer.switches[list(p)].tolist()) for p in wanted[chain]))
         plans[chain] = {new: paths[old] for old, new in placer.renumbering(paths).items()}
-    trial = layout
-    for chain in plans:
-        trial = trial.changed(chain, {})
+    trial = layout.emptied(plans)
     order = [(chain, number) for chain, paths in plans.items() for number in paths]
     rng.shuffle(order)
     for chain, number in order:
