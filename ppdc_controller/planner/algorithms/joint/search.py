@@ -5,8 +5,11 @@ The seed and the amount of work are fixed, so the result repeats unless the time
 
 import math
 import random
+import sys
 from collections.abc import Collection, Sequence
 from statistics import median
+
+import numpy as np
 
 from ppdc_controller.planner.algorithms.joint.admission import Market, shed
 from ppdc_controller.planner.algorithms.joint.balance import balance
@@ -20,6 +23,7 @@ from ppdc_controller.planner.arrays import TOLERANCE
 _FAILED_ADDS = 2
 _PASSES = 8
 _FAILED_SHAKES = 150
+_SHAKES_A_LAYOUT = 3  # that there could be, which ends the search of a tiny problem sooner
 _ROUNDS, _SMALL = 300, 24  # so few switches are cheap to search, and a bad one matters more
 _PATIENCE = 15  # steps of a negotiation that bring nothing
 _FEW = 4  # chains or replicas, up to which all are settled after a shake
@@ -71,19 +75,21 @@ class _Search:
             new = [chain for chain in self.chains if best.chains[chain].placer.newcomer]
             new = [chain for chain in new if self._fits_alone.get(chain, True)]
             best = best.or_better(self._fill(best.emptied(new), new, _PATIENCE))
-        # Under limits the effort ends the search, as their steps differ so much in work.
+        if not self.unfinished(best):
+            return best
         rounds = max(int(_ROUNDS * min(1.0, _SMALL / len(best.room))), len(best.numbers()))
-        layout, idle = best, 0
-        while (
-            idle < _FAILED_SHAKES / self._smallness if best.limits else rounds
-        ) and self.unfinished(best):
+        layout, idle, patience = best, 0, _SHAKES_A_LAYOUT * _layouts(best)
+        if best.limits:  # their shakes differ so much in work that the effort counts it instead
+            rounds, patience = sys.maxsize, min(patience, _FAILED_SHAKES / self._smallness)
+        for _ in range(rounds):
+            if idle >= patience or not self.unfinished(best):
+                break
             trial = self._shake(layout)
             if not layout.beats(trial) or self._tolerates(trial, best):
                 layout = trial
             elif best.limits and self.rng.random() < 0.15 * self._smallness:
                 layout = best
             best, idle = (trial, 0) if trial.beats(best) else (best, idle + 1)
-            rounds -= 1
         return settle(best, self.chains, self.rng)
 
     def _tolerates(self, trial: Layout, best: Layout) -> bool:
@@ -102,7 +108,9 @@ class _Search:
     def _hopeful(self, layout: Layout) -> list[int]:
         """The chains that are left out, but for those that would not fit even alone."""
         for chain in layout.left_out():
-            if chain not in self._fits_alone and self.effort.left():
+            if layout.chains[chain].placer.chain.replicas > 1:  # one try would prove little
+                self._fits_alone[chain] = True
+            elif chain not in self._fits_alone and self.effort.left():
                 alone = self._fill(layout.emptied(self.chains), [chain])
                 self._fits_alone[chain] = bool(alone.chains[chain].paths)
         return [chain for chain in layout.left_out() if self._fits_alone.get(chain)]
@@ -164,6 +172,8 @@ class _Search:
             odds = [math.sqrt(layout.chains[chain].placer.traffic) or 1.0 for chain in out]
             guest = rng.choices(out, odds)[0]
             trial = self._grow(admit(layout, guest, rng), guest)
+            if len(trial.chains[guest].paths) > 1 and trial.strained:
+                trial = trial.or_better(settle(stir(trial, rng), self._near({guest}), rng))
         elif layout.limits and layout.numbers() and rng.random() < 0.7:
             trial = stir(layout, rng)
         else:
@@ -188,3 +198,13 @@ class _Search:
         if len(self.chains) <= _FEW:
             return list(self.chains)
         return sorted({*touched, *self.rng.sample(self.chains, 2)})
+
+
+def _layouts(layout: Layout) -> float:
+    """Roughly how many there are, or a million if more."""
+    log = 0.0
+    for placer in (each.placer for each in layout.chains):
+        replicas, options = placer.chain.replicas, np.isfinite(placer.move_costs(0)).sum(axis=1)
+        log += replicas * np.log(options + 1).sum()
+        log += len(placer.pairs) * math.log(replicas) if layout.limits else 0
+    return math.exp(min(log, math.log(1e6)))
