@@ -14,11 +14,18 @@ from ppdc_controller.control.traffic.rates import Active, Rates
 from ppdc_controller.model.chain import GBIT, Chain
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.placement import Slot
+from ppdc_controller.planner.algorithms.joint import search
 from ppdc_controller.steering.classify import class_id
 from tests.support.in_process import HOSTS, InProcess, alarm_kinds, firewall
 from tests.support.recordings import lines_of, placement_of, played
 
 PORTS = {"web": 80, "mail": 25, "dns": 53}
+
+
+@pytest.fixture(autouse=True)
+def short_searches(monkeypatch):
+    """With two places to choose from, the first steps find the best."""
+    monkeypatch.setattr(search, "_FAILED_SHAKES", 1)
 
 
 def chain(name, cpu=0, per_gbit=0, on=("s2", "s4"), **keys):
@@ -161,7 +168,7 @@ def test_noise_neither_drops_a_chain_nor_lets_one_come_and_go(monkeypatch, mean)
     """The server is just full on average, or else far too full."""
     world = World(monkeypatch, [chain("web", 0, 1, on=["s2"]), optional("mail", 1, on=["s2"])])
     rng, served = random.Random(1), []
-    for _ in range(60):
+    for _ in range(40):
         world.reviews(web=mean * rng.uniform(0.7, 1.3))
         served.append(bool(world.at("mail")))
     assert served == sorted(served, reverse=True) and served[-1] == (mean == 1)

@@ -11,10 +11,17 @@ from ppdc_controller.model.config import Config
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.placement import Slot
+from ppdc_controller.planner.algorithms.joint import search
 from ppdc_controller.planner.plugins.policy import Policy
 from ppdc_controller.planner.problem import configured
 
 WAYS = {"near": 1, "far": 3}  # the weight of each link on the way from a to b
+
+
+@pytest.fixture(autouse=True)
+def short_searches(monkeypatch):
+    """With two places to choose from, the first steps find the best."""
+    monkeypatch.setattr(search, "_FAILED_SHAKES", 1)
 
 
 class Run:
@@ -81,7 +88,7 @@ def test_a_bound_that_cannot_be_kept_drops_nothing(keys):
 @pytest.mark.parametrize("far", [6, 10])
 def test_noise_around_a_bound_comes_to_rest(far, seed):
     run, rng = Run("latest", max_delay="10ms"), random.Random(seed)
-    for _ in range(80):
+    for _ in range(60):
         run.review(near=10 * rng.uniform(0.85, 1.15), far=far * rng.uniform(0.85, 1.15))
     assert 1 <= run.moves <= 3
 

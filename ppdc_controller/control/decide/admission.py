@@ -20,6 +20,7 @@ from ppdc_controller.steering.classify import class_id
 from ppdc_controller.steering.deployment import Deployment
 
 _MEMORY, _MOST_DOUBLINGS = 600.0, 4
+_FALL, _LONGEST_WAIT = 0.95, 60.0  # a search that found no room is repeated after either
 
 _REFUSED = AlarmKind("chain_refused", "it returns by itself when there is room")
 
@@ -27,6 +28,12 @@ _REFUSED = AlarmKind("chain_refused", "it returns by itself when there is room")
 class _Remembered(NamedTuple):
     rates: Active
     until: float
+
+
+class _Search(NamedTuple):
+    basis: object
+    totals: Mapping[int, float]
+    time: float
 
 
 class Admission:
@@ -39,6 +46,7 @@ class Admission:
         self._remembered: dict[Chain, _Remembered] = {}
         self._times_out: Counter[Chain] = Counter()
         self._loads: deque[Mapping[str, float]] = deque(maxlen=SAMPLES)  # cores, at each review
+        self._last: _Search | None = None
 
     def set_refused(self, refused: Mapping[str, str]) -> None:
         for name in self.refused.keys() - refused.keys():
@@ -83,10 +91,26 @@ class Admission:
             if chain in chains and chain.name in self.refused and now < each.until
         }
 
-    def expected(self) -> Active:
-        """The traffic that must fit for a chain to return: each chain's recent peak, and more."""
+    def to_fit(self, snapshot: Snapshot, pinned: frozenset[str]) -> Active | None:
+        """The traffic that must fit for a chain to return: each chain's recent peak, and more.
+
+        None if no search is due, since one that fails takes all of its time.
+        """
+        if not snapshot.refused:
+            return None
         remembered = (each.rates for each in self._remembered.values())
-        return _busiest([*self._samples, *remembered], scale=MARGIN)
+        expected = _busiest([*self._samples, *remembered], scale=MARGIN)
+        basis = snapshot.graph, snapshot.config, snapshot.current, snapshot.servers.unable, pinned
+        now, last = _Search(basis, _totals(expected), time.monotonic()), self._last
+        if (
+            last
+            and (last.basis, last.totals.keys()) == (basis, now.totals.keys())
+            and all(now.totals[own] > total * _FALL for own, total in last.totals.items())
+            and now.time - last.time < _LONGEST_WAIT
+        ):
+            return None
+        self._last = now
+        return expected
 
     def overloaded(self, staying: Plan | None, config: Config) -> list[str]:
         """The servers overloaded beyond noise. Call at each review, with None after a move."""
@@ -109,17 +133,22 @@ def _cores(config: Config, server: str) -> float:
     return math.inf if cores is None else cores
 
 
+def _totals(rates: Active) -> dict[int, float]:
+    """By class of traffic."""
+    totals: dict[int, float] = {}
+    for part in rates.parts.values():
+        for flow, rate in part.items():
+            totals[flow[0]] = totals.get(flow[0], 0.0) + rate
+    return totals
+
+
 def _busiest(
     samples: list[Active], classes: Collection[int] | None = None, scale: float = 1.0
 ) -> Active:
     """Each class of traffic as it was in the sample in which it had most."""
     most: dict[int, tuple[float, int]] = {}
     for number, sample in enumerate(samples):
-        totals: dict[int, float] = {}
-        for part in sample.parts.values():
-            for flow, rate in part.items():
-                totals[flow[0]] = totals.get(flow[0], 0.0) + rate
-        for own, total in totals.items():
+        for own, total in _totals(sample).items():
             if classes is None or own in classes:
                 most[own] = max(most.get(own, (0.0, 0)), (total, number))
     parts: dict[int, dict[FlowKey, float]] = {}

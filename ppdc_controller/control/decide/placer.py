@@ -118,8 +118,8 @@ class Placer:
         """Notes the traffic, and places the refused chains that there is room for."""
         with self._transaction():
             self.admission.note_rates(self.config.chains)
-            if (snapshot := self.snapshot()).refused:
-                choice = self.planning.let_in(snapshot, self.pinned, self.admission.expected())
+            if expected := self.admission.to_fit(snapshot := self.snapshot(), self.pinned):
+                choice = self.planning.let_in(snapshot, self.pinned, expected)
                 if choice.action == "hold":
                     self.admission.set_refused(dict(choice.plan.refused))
                 else:
