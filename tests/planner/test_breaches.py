@@ -84,7 +84,7 @@ def test_a_bound_that_cannot_be_kept_drops_nothing(keys):
     assert "no move found" in advice.reason
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in (1, 2, 3))])
 @pytest.mark.parametrize("far", [6, 10])
 def test_noise_around_a_bound_comes_to_rest(far, seed):
     run, rng = Run("latest", max_delay="10ms"), random.Random(seed)
