@@ -22,6 +22,7 @@ from ppdc_controller.planner.arrays import TOLERANCE
 
 _FAILED_ADDS = 2
 _PASSES = 8
+_STIRS = 3
 _FAILED_SHAKES = 150
 _SHAKES_A_LAYOUT = 3  # that there could be, which ends the search of a tiny problem sooner
 _ROUNDS, _SMALL = 300, 24  # so few switches are cheap to search, and a bad one matters more
@@ -171,9 +172,7 @@ class _Search:
         if layout.limits and (out := self._hopeful(layout)) and rng.random() < 0.75:
             odds = [math.sqrt(layout.chains[chain].placer.traffic) or 1.0 for chain in out]
             guest = rng.choices(out, odds)[0]
-            trial = self._grow(admit(layout, guest, rng), guest)
-            if len(trial.chains[guest].paths) > 1 and trial.strained:
-                trial = trial.or_better(settle(stir(trial, rng), self._near({guest}), rng))
+            trial = self._force(layout, guest)
         elif layout.limits and layout.numbers() and rng.random() < 0.7:
             trial = stir(layout, rng)
         else:
@@ -192,6 +191,18 @@ class _Search:
         if guest is not None and trial.beats(layout):
             trial = settle(trial, self._near(trial.differing(layout)), rng)
         return trial
+
+    def _force(self, layout: Layout, guest: int) -> Layout:
+        """With this chain, whatever it breaks. Where chains are few, some may go first."""
+        rng, few = self.rng, len(self.chains) <= _FEW
+        if few and rng.random() < 0.5:
+            rivals = [i for i in self.chains if not layout.chains[i].placer.chain.required]
+            layout = layout.emptied(each for each in rivals if rng.random() < 0.5)
+        layout = self._grow(admit(layout, guest, rng), guest)
+        for _ in range(_STIRS if few else len(layout.chains[guest].paths) - 1):
+            if layout.strained and self.effort.left():
+                layout = settle(stir(layout, rng), self._near({guest}), rng).or_better(layout)
+        return layout
 
     def _near(self, touched: set[int]) -> list[int]:
         """The chains to settle after these have changed."""
