@@ -253,6 +253,7 @@ def test_a_chain_whose_bound_a_repair_cannot_keep_goes_on(monkeypatch):
     assert world.settle().at("web") == other
 
 
+@pytest.mark.long
 def test_two_chains_that_must_both_go_do_not_take_turns(monkeypatch):
     small = [optional(name, 0.8, on=["s2"]) for name in ("mail", "dns")]
     world = World(monkeypatch, [chain("web", 0, 1, on=["s2"]), *small])

@@ -85,7 +85,7 @@ def test_a_bound_that_cannot_be_kept_drops_nothing(keys):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in (1, 2, 3))])
-@pytest.mark.parametrize("far", [6, 10])
+@pytest.mark.parametrize("far", [pytest.param(6, marks=pytest.mark.long), 10])
 def test_noise_around_a_bound_comes_to_rest(far, seed):
     run, rng = Run("latest", max_delay="10ms"), random.Random(seed)
     for _ in range(60):
@@ -93,7 +93,7 @@ def test_noise_around_a_bound_comes_to_rest(far, seed):
     assert 1 <= run.moves <= 3
 
 
-@pytest.mark.parametrize("far", [1, 4])
+@pytest.mark.parametrize("far", [1, pytest.param(4, marks=pytest.mark.long)])
 def test_noise_around_a_servers_cores_moves_at_most_once(far):
     run, rng = Run("latest", cpu={"near": 1, "far": far}), random.Random(far)
     for _ in range(50):
@@ -108,6 +108,7 @@ def test_a_small_gain_is_taken_once_the_bound_has_stayed_broken():
     assert waited > 10 and run.at == "near"
 
 
+@pytest.mark.long
 def test_a_vnf_that_is_too_large_for_every_server_is_not_passed_round():
     run = Run("latest", cpu=1)
     for _ in range(35):
