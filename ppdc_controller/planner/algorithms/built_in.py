@@ -11,6 +11,7 @@ from ppdc_controller.model.rack_pairs import Replicas
 from ppdc_controller.planner.algorithms.exact.bound import lower_bound
 from ppdc_controller.planner.algorithms.exact.search import exact
 from ppdc_controller.planner.algorithms.joint.run import joint
+from ppdc_controller.planner.algorithms.milp.finish import finish, suits
 from ppdc_controller.planner.algorithms.paper.algo1_primal_dual import primal_dual, require_one_flow
 from ppdc_controller.planner.algorithms.paper.algo3_dp import dp
 from ppdc_controller.planner.algorithms.paper.algo4_algo6_exhaustive import exhaustive
@@ -24,9 +25,13 @@ from ppdc_controller.planner.plugins.algorithm import Algorithm, Feature
 from ppdc_controller.planner.pricing import price
 from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.reduce import reduce
+from ppdc_controller.planner.refusals import with_reasons
 
 # Given the arrays and a deadline, it returns its switches, or an Answer if it has more to say.
 _Place = Callable[[ChainArrays, float], Indices | Answer]
+
+# The parts of the time limit that the joint search gets before HiGHS, and by which HiGHS ends.
+_BEFORE_HIGHS, _FINISHED = 0.5, 0.92
 
 
 def _exact(
@@ -38,13 +43,21 @@ def _exact(
         return _one_chain(exact, algorithm, problem, time_limit, tight_bound)
     reductions = [reduce(problem, chain) for chain in problem.chains]
     started = time.perf_counter()
-    found = joint(problem, reductions, math.inf if time_limit is None else time_limit, tight_bound)
+    allowed, small = math.inf if time_limit is None else time_limit, suits(problem)
+    part = _BEFORE_HIGHS if small and problem.may_refuse else 1
+    found = joint(problem, reductions, allowed * part, tight_bound)
     seconds = time.perf_counter() - started
     plan = plan_of(
         problem, algorithm.name, [price(reductions, found.located)], found.bound, seconds
     )
     plan = with_load(problem, plan, found.located, found.bound, problem.assignment, found.choices)
-    return replace(plan, lower_bound=plan.total_cost, optimal=True) if found.proved else plan
+    if found.proved:
+        plan = replace(plan, lower_bound=plan.total_cost, optimal=True)
+    elif small:
+        plan = finish(problem, reductions, plan, started + allowed * _FINISHED, tight_bound)
+    if plan.refused or plan.violations:
+        plan = with_reasons(problem, reductions, plan)
+    return replace(plan, seconds=time.perf_counter() - started)
 
 
 def _one_chain(
