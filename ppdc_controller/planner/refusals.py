@@ -56,7 +56,10 @@ def impossible(problem: PlacementProblem, reduction: Reduction) -> str | None:
     replicas = reduction.existing.values() if reduction.pinned else [reduction.new]
     barred = np.where(usable, np.min([each.barred for each in replicas], axis=0), np.inf)
     reasons = []
-    if chain.max_delay is not None and (least := _least_delay(pairs, barred)) > chain.max_delay * FULL:
+    if (
+        chain.max_delay is not None
+        and (least := _least_delay(pairs, barred)) > chain.max_delay * FULL
+    ):
         reasons.append(
             f"max_delay is {chain.max_delay * 1e3:g}ms, and it needs at least {_up(least * 1e3)}ms"
         )
@@ -120,7 +123,9 @@ def _crowded_out(
     for chain in (each for each in chains if each.chain.name in names and len(each.switches)):
         served, load = chain.served(chain.groups), chain.reduction.load
         order = np.lexsort((load.ingress + load.egress, held >= capacity))
-        options = [order[np.isin(order, each)][:_NEAREST] for each in chain.options(chain.numbers[0])]
+        options = [
+            order[np.isin(order, each)][:_NEAREST] for each in chain.options(chain.numbers[0])
+        ]
         for path in chain.beam(served, options, np.ones(width), room, strict=False)[:1].tolist():
             places = held + np.bincount(path, minlength=len(held))
             broken = [

@@ -109,7 +109,8 @@ class Admission:
     def _neighbourhood(self, best: list[Column]) -> list[Columns]:
         """Some refused chains, and admitted ones that use what one of those needs."""
         use = np.zeros((len(self._chains), self._width))
-        np.add.at(use, [each.chain for each in best], np.array([c.use for c in best] or 0))
+        for column in best:
+            use[column.chain] += column.use
         inside = [each for each in self._hopeful if use[each.index].any()]
         outside = [each for each in self._hopeful if not use[each.index].any()]
         outside = self._rng.sample(outside, min(len(outside), _REFUSED))
@@ -125,7 +126,8 @@ class Admission:
 
     def _shaken(self, prices: Floats) -> Floats:
         noise = np.array([self._rng.uniform(0.7, 1.3) for _ in prices])
-        return (prices + _BASE_PRICE) * noise
+        shaken: Floats = (prices + _BASE_PRICE) * noise
+        return shaken
 
     def _remember(self, columns: Sequence[Column]) -> None:
         for each in columns:

@@ -81,7 +81,7 @@ class Columns:
 
     def present(self) -> list[Column]:
         """The replicas that the plan has."""
-        found = []
+        found: list[Column] = []
         for number, path in sorted(self.paths.items()):
             groups = tuple(np.unique(self.group[self._choice == number]).tolist())
             if not len(self.pairs) and not found:
@@ -160,7 +160,9 @@ class Columns:
         size = len(self._capacity)
         cells = paths + np.arange(len(paths))[:, None] * size
         places = np.bincount(cells.ravel(), minlength=len(paths) * size).reshape(-1, size)
-        shared = (each.use(served, paths) / each.ceiling for each in self._constraints if each.shared)
+        shared = (
+            each.use(served, paths) / each.ceiling for each in self._constraints if each.shared
+        )
         return np.hstack([places / self._capacity.clip(1), *shared])
 
     def _columns(self, number: int, groups: tuple[int, ...], paths: Indices) -> list[Column]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ppdc_controller.model.fabric import Floats
+from ppdc_controller.model.placement import Slot
 from ppdc_controller.planner.algorithms.milp.admit import Admission, admitted, levels
 from ppdc_controller.planner.algorithms.milp.columns import FULL, Column, Columns
 from ppdc_controller.planner.algorithms.milp.program import Program
@@ -119,7 +120,8 @@ def _moves(chain: Columns, column: Column) -> int:
 def _plan_of(
     problem: PlacementProblem, chains: Sequence[Columns], chosen: list[Column], like: Plan
 ) -> Plan:
-    placement, assignment = {}, {}
+    placement: dict[Slot, str] = {}
+    assignment: dict[tuple[str, str, str], int] = {}
     for chain in chains:
         own = sorted((c for c in chosen if c.chain == chain.index), key=lambda c: c.number)
         if len(own) == 1 and not chain.reduction.existing:

@@ -76,7 +76,8 @@ class Program:
         )
         if result.x is None:
             return None, False
-        return [self.columns[i] for i in np.flatnonzero(result.x > 0.5)], result.status == _OPTIMAL
+        chosen = np.flatnonzero(result.x > 0.5).tolist()
+        return [self.columns[i] for i in chosen], result.status == _OPTIMAL
 
     def prices(self, worth: Floats, deadline: float) -> Floats:
         """What each shared limit is worth in the linear relaxation; 0 if that is not solved."""
@@ -88,4 +89,5 @@ class Program:
         )
         if result.status != _OPTIMAL:
             return np.zeros(len(self._room))
-        return np.maximum(-result.ineqlin.marginals[: len(self._room)], 0)
+        prices: Floats = np.maximum(-result.ineqlin.marginals[: len(self._room)], 0)
+        return prices
