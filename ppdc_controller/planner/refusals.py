@@ -138,6 +138,8 @@ def _crowded_out(
             if broken:
                 beside = " beside the admitted chains" * bool(present)
                 reasons[chain.chain.name] = f"on the best path found{beside}, {'; '.join(broken)}"
+            else:
+                reasons[chain.chain.name] = "it would fit, but the search ended first"
     return reasons
 
 

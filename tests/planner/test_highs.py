@@ -81,6 +81,12 @@ def test_what_the_local_search_misses_is_found(seed):
     assert faults(cases.small(seed), time_limit=math.inf) == ({}, pytest.approx(1))
 
 
+def test_a_chain_that_the_search_missed_blames_no_limit(no_search, monkeypatch):
+    monkeypatch.setattr(finish, "_MOST_SWITCHES", 0)
+    (refusal,) = plan([chain("a", {"cpu": 1})], [1]).refused
+    assert refusal.reason == "it would fit, but the search ended first"
+
+
 def test_the_least_delay_in_a_reason_is_enough():
     vnf = {"cpu": 1, "delay": "0.33333ms"}
     (refusal,) = plan([chain("a", vnf, max_delay="2ms")], [1]).refused
