@@ -65,7 +65,7 @@ class PathTables:
 
     def fans(self, racks: Indices, inward: Floats, outward: Floats) -> Floats:
         """On a small fabric, for every switch: so much traffic from each rack, and to each."""
-        self._effort.spend(len(racks) * len(self.exits) * self.width / 2)
+        self._effort.spend(len(racks) * len(self.exits) * self.width / 2, steps=0)
         use = np.tensordot(inward, self._whole[racks], 1)
         return use + outward @ self._whole[:, racks]
 

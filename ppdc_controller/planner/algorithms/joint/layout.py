@@ -149,7 +149,7 @@ class Layout:
         old, limits = self.chains[chain], self.limits[chain]
         pairs, width = limits.pairs, limits.width
         if len(paths) == 1 or not pairs.assignable or (choice is None and not old.paths):
-            self.effort.spend(len(pairs) * (len(paths) - 1) * 4)
+            self.effort.spend(len(pairs) * (len(paths) - 1) * 4, steps=0)
             choice = pairs.nearest(paths)
         elif choice is None:
             gone = np.isin(old.choice, list(old.paths.keys() - paths.keys()))

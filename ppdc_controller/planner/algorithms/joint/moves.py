@@ -122,7 +122,7 @@ def stir(layout: Layout, rng: random.Random) -> Layout:
         if rng.random() < 0.3:
             a, b = rng.sample(list(paths), 2)
             choice = np.where(choice == a, b, np.where(choice == b, a, choice))
-        for _ in range(rng.randint(1, 3)):
+        for _ in range(rng.choice((1, 2, 3, 8))):
             choice[rng.randrange(len(choice))] = rng.choice(list(paths))
         layout = layout.changed(chain, paths, choice)
     if layout is before or rng.random() < 0.3:

@@ -23,6 +23,7 @@ from ppdc_controller.planner.arrays import TOLERANCE
 _FAILED_ADDS = 2
 _PASSES = 8
 _STIRS = 3
+_RESTART = 15  # failed shakes while a limit is broken
 _FAILED_SHAKES = 150
 _SHAKES_A_LAYOUT = 3  # that there could be, which ends the search of a tiny problem sooner
 _ROUNDS, _SMALL = 300, 24  # so few switches are cheap to search, and a bad one matters more
@@ -40,8 +41,9 @@ def settle(layout: Layout, chains: Collection[int], rng: random.Random) -> Layou
     """Moves each replica of these chains, and under limits their pairs, while that helps."""
     steps: list[tuple[int, int | None]] = [each for each in layout.numbers() if each[0] in chains]
     if layout.limits:
-        steps += [(chain, None) for chain in chains if len(layout.chains[chain].paths) > 1]
         rng.shuffle(steps)
+        # The pairs come last, or those that a shake has moved would go straight back.
+        steps += [(chain, None) for chain in chains if len(layout.chains[chain].paths) > 1]
     idle, quickly = 0, len(layout.chains) > _FEW
     for chain, number in steps * (_PASSES if layout.limits else 1):
         if idle >= len(steps) or not layout.effort.left():
@@ -67,8 +69,8 @@ class _Search:
     def run(self, starts: Sequence[Layout]) -> Layout:
         best = min(map(shed, starts), key=lambda each: each.rank)
         relieved = [self._relieve(start) for start in starts]
-        spare = any(each.paths and each.placer.has_room(each.paths) for each in starts[-1].chains)
-        if spare and all(each.strained for each in relieved):
+        several = any(each.placer.chain.replicas > 1 for each in best.chains)
+        if several and all(each.strained for each in relieved):
             relieved.append(self._relieve(deal(relieved[-1], self.rng)))
         for start in sorted(relieved, key=lambda each: each.rank):
             best = best.or_better(self._develop(start))
@@ -85,10 +87,13 @@ class _Search:
         for _ in range(rounds):
             if idle >= patience or not self.unfinished(best):
                 break
+            if best.strained and idle % _RESTART == _RESTART - 1:  # what fits may lie far away
+                for _ in range(2 * _STIRS):
+                    layout = stir(layout, self.rng)
             trial = self._shake(layout)
             if not layout.beats(trial) or self._tolerates(trial, best):
                 layout = trial
-            elif best.limits and self.rng.random() < 0.15 * self._smallness:
+            elif best.limits and not best.strained and self.rng.random() < 0.15 * self._smallness:
                 layout = best
             best, idle = (trial, 0) if trial.beats(best) else (best, idle + 1)
         return settle(best, self.chains, self.rng)
