@@ -6,6 +6,7 @@ Every plan is checked by tests/support/admission, which shares no code with the 
 import argparse
 import hashlib
 import json
+import math
 import multiprocessing
 import resource
 import statistics
@@ -111,7 +112,9 @@ def variants(report, options):
         if not options.baseline_only:
             _, verdict, spent = planned(case, options.seconds)
             for each, traffic in zip(ratios.values(), (whole, max(whole, in_turn)), strict=True):
-                each.append(0 if verdict.broken else verdict.traffic / max(traffic, 1))
+                each.append(
+                    0 if verdict.broken else verdict.traffic / traffic if traffic else math.inf
+                )
             broken += bool(verdict.broken)
             figure += f"; planner {verdict.traffic / GBIT:.2f} in {spent:.1f} s"
             figure += f", broken limits {verdict.broken}" * bool(verdict.broken)
