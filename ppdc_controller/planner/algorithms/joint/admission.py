@@ -28,8 +28,11 @@ class Market:
         self._unit = (layout.cost or 1.0) / max(layout.shared.sum(), 1.0)
         self._price = np.zeros(len(layout.shared))
 
-    def negotiate(self, layout: Layout, patience: int) -> Layout:
-        """The best layout on the way, which ends after so many steps without a better one."""
+    def negotiate(self, layout: Layout, patience: int, staying: int | None = None) -> Layout:
+        """The best layout on the way, which ends after so many steps without a better one.
+
+        The chain `staying` moves only off a limit that it has to itself.
+        """
         first = self._rng.choice(_FIRST_FINES)
         best, idle, fine = layout, 0, np.full(len(self._price), first)
         while len(layout.overfull) and idle < patience and layout.effort.left():
@@ -40,7 +43,9 @@ class Market:
                 for number, replica in placed.replicas.items()
                 if replica.use[limit] > 0
             ]
-            chain, number = self._rng.choice(users)
+            chain, number = self._rng.choice(
+                [each for each in users if each[0] != staying] or users
+            )
             layout = reroute(layout, chain, number, self._price * self._unit, fine * self._unit)
             self._price = np.maximum(self._price + _PRICE_STEP * (layout.shared - 1).clip(-1, 1), 0)
             fine = np.maximum(fine * _FINE_DECAY, first)

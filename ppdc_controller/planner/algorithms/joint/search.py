@@ -16,7 +16,7 @@ from ppdc_controller.planner.algorithms.joint.balance import balance
 from ppdc_controller.planner.algorithms.joint.layout import Layout
 from ppdc_controller.planner.algorithms.joint.moves import add, admit, deal, rebuild, stir
 from ppdc_controller.planner.algorithms.joint.rank import Rank
-from ppdc_controller.planner.algorithms.joint.relocate import relocate
+from ppdc_controller.planner.algorithms.joint.relocate import relocate, reroute
 from ppdc_controller.planner.algorithms.joint.tidy import prune
 from ppdc_controller.planner.arrays import TOLERANCE
 
@@ -178,6 +178,13 @@ class _Search:
             odds = [math.sqrt(layout.chains[chain].placer.traffic) or 1.0 for chain in out]
             guest = rng.choices(out, odds)[0]
             trial = self._force(layout, guest)
+        elif (
+            layout.limits
+            and len(layout.numbers()) > _FEW
+            and not layout.strained
+            and rng.random() < 0.5
+        ):
+            trial = self._barge(layout)
         elif layout.limits and layout.numbers() and rng.random() < 0.7:
             trial = stir(layout, rng)
         else:
@@ -208,6 +215,14 @@ class _Search:
             if layout.strained and self.effort.left():
                 layout = settle(stir(layout, rng), self._near({guest}), rng).or_better(layout)
         return layout
+
+    def _barge(self, layout: Layout) -> Layout:
+        """Puts a replica with a costly detour on its cheapest path, and has others give way."""
+        deadline, numbers = self.effort.deadline, layout.numbers()
+        detours = [max(each.cost - each.placer.bound(deadline), 0) for each in layout.chains]
+        chain, number = self.rng.choices(numbers, [detours[i] ** 0.5 + 1e-9 for i, _ in numbers])[0]
+        free = np.zeros(len(layout.shared))
+        return self.market.negotiate(reroute(layout, chain, number, free, free), _PATIENCE, chain)
 
     def _near(self, touched: set[int]) -> list[int]:
         """The chains to settle after these have changed."""
