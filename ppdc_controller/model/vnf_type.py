@@ -41,6 +41,10 @@ class VnfType(Strict):
     def check(self) -> None:
         """Raises ValueError if the keys do not make a working VNF."""
 
+    def attachment(self) -> str | None:
+        """The file in its folder `attach` that has its data plane, if the type has several."""
+        return None
+
     def program_name(self, default: str) -> str | None:
         """The entry of the agent's configuration that an instance runs, if any."""
         return None

@@ -74,8 +74,10 @@ class DataPlane(Generic[Keys]):
 
 
 def plane_of(vnf: Vnf) -> DataPlane[Any]:
-    kind = DataPlane
+    kind, keys = DataPlane, vnf.behaviour
     if vnf.type != "waypoint":
-        module = import_module(f"ppdc_controller.vnf_types.{vnf.type}.plane")
-        kind = getattr(module, f"{vnf.type.title()}Plane")
-    return kind(vnf.behaviour)
+        way = keys.attachment()
+        file = f"attach.{way}" if way else "plane"
+        module = import_module(f"ppdc_controller.vnf_types.{vnf.type}.{file}")
+        kind = getattr(module, f"{(way or vnf.type).title()}Plane")
+    return kind(keys)

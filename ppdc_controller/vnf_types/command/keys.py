@@ -1,12 +1,26 @@
 """The keys of a command."""
 
-from ppdc_controller.model.schema import Name, Seconds
+from typing import Literal
+
+from ppdc_controller.model.schema import Name, Seconds, unless_default
 from ppdc_controller.model.vnf_type import VnfType
+from ppdc_controller.vnf_types.conntrack.keys import Address
 
 
 class Command(VnfType):
     program: Name | None = None
     drain: Seconds | None = None
+    attach: Literal["wire", "router", "listen", "tap"] = unless_default("wire")
+    address: Address | None = None
+
+    def check(self) -> None:
+        if self.attach == "listen" and self.address is None:
+            raise ValueError("attach: listen needs an address, which no host has")
+        if self.attach != "listen" and self.address is not None:
+            raise ValueError("a command's address needs attach: listen")
+
+    def attachment(self) -> str:
+        return self.attach
 
     def program_name(self, default: str) -> str:
         return self.program or default

@@ -1,4 +1,4 @@
-"""The two ports, left for the program to join."""
+"""What the ways to attach a program share. Each has its own file in `attach`."""
 
 from ppdc_controller.agent import system
 from ppdc_controller.agent.runtime.plane import DataPlane
