@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ppdc_controller.agent import readings, switch
-from ppdc_controller.agent.config import AgentConfig
+from ppdc_controller.agent.programs import Programs
 from ppdc_controller.agent.runtime import logs
 from ppdc_controller.agent.runtime.record import RECORD, Record
 from ppdc_controller.agent.runtime.running import RunningVnf
@@ -41,12 +41,12 @@ def _require_same_type(source: str, target: str) -> None:
 
 
 class Agent:
-    def __init__(self, folder: Path, config: AgentConfig, tls: ssl.SSLContext | None) -> None:
+    def __init__(self, folder: Path, programs: Programs, tls: ssl.SSLContext | None) -> None:
         """Adopts the instances recorded in `folder`, whose name also marks their ports.
 
         `tls` is for calling other agents.
         """
-        self._folder, self._config, self._tls = folder, config, tls
+        self._folder, self._programs, self._tls = folder, programs, tls
         self._bridges = switch.Bridges()
         self._lock = threading.Lock()  # for the tables only, never held during work
         self._instances: dict[str, RunningVnf] = {}
@@ -66,13 +66,11 @@ class Agent:
 
     def start(self, id: str, dpid: str, vnf: Vnf, **given: int | None) -> Started:
         """`given` is what the controller has allotted to it. The agent chooses the rest."""
-        wanted, programs = vnf.behaviour.program_name(vnf.name), self._config.programs
-        if wanted and wanted not in programs:
-            known = ", ".join(programs) or "none"
-            raise InputError(f"the agent's --config has no program {wanted!r}; it has {known}")
-        if wanted and vnf.behaviour.drain_seconds() and not programs[wanted].accept:
+        wanted = vnf.behaviour.program_name(vnf.name)
+        program = self._programs.get(wanted) if wanted else None
+        if program and vnf.behaviour.drain_seconds() and not program.accept:
             raise InputError(f"drain needs the program {wanted!r} to have accept and connections")
-        record = Record(dpid=dpid.lower(), vnf=vnf, program=programs[wanted] if wanted else None)
+        record = Record(dpid=dpid.lower(), vnf=vnf, program=program)
         instance = RunningVnf(self._folder / id, record)
         with instance.lock:
             with self._lock:

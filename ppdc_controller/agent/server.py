@@ -18,8 +18,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ppdc_controller.agent.agent import Agent
-from ppdc_controller.agent.config import AgentConfig
 from ppdc_controller.agent.fence import Fence
+from ppdc_controller.agent.programs import Programs
 from ppdc_controller.agent.requests import MAX_REQUEST, respond
 from ppdc_controller.agent.runtime.running import digest
 from ppdc_controller.agent.system import how_to_install
@@ -44,13 +44,14 @@ _MAX_HANDSHAKES = 128  # so that strangers cannot use up the threads and descrip
 
 def serve(
     path: Path | None,
-    config: AgentConfig,
+    programs: Programs,
     group: str | None,
     listen: str | None = None,
     tls: Path | None = None,
 ) -> None:
     """Answers until a signal comes, then removes the instances and the socket."""
-    _check_machine(config)
+    programs.check_all()
+    _check_machine()
     gid = _group_id(group)
     calling = tls_context(tls, "agent") if tls else None
     answering = tls_context(tls, "agent", server=True) if tls else None
@@ -76,7 +77,7 @@ def serve(
                 stack.callback(path.unlink, missing_ok=True)
         except OSError as error:
             raise InputError(f"cannot listen at {where}: {error}") from None
-        agent = Agent(folder, config, calling)
+        agent = Agent(folder, programs, calling)
         stack.callback(agent.close)
         clients = _Clients(agent, Fence(folder.with_suffix(".generation")), answering)
         log.info("the agent listens at %s; its records are in %s", where, folder)
@@ -138,22 +139,12 @@ def _identity(path: Path | None, listen: str | None) -> str:
     return f"{listen} {os.readlink('/proc/self/ns/net')} {os.environ.get('OVS_RUNDIR', '')}"
 
 
-def _check_machine(config: AgentConfig) -> None:
+def _check_machine() -> None:
     if sys.platform != "linux" or os.geteuid() != 0:
         raise UnavailableError("the agent needs root on Linux, to create namespaces: use sudo")
     if missing := [tool for tool in _PACKAGES if not shutil.which(tool)]:
         cure = how_to_install(_PACKAGES[tool] for tool in missing)
         raise UnavailableError(f"the agent needs {', '.join(missing)}: {cure}")
-    for name, program in config.programs.items():
-        for command in (
-            program.run,
-            program.save,
-            program.restore,
-            program.accept,
-            program.connections,
-        ):
-            if command and not shutil.which(command[0]):
-                raise InputError(f"programs.{name}: {command[0]!r} is not an executable")
 
 
 def _group_id(group: str | None) -> int:

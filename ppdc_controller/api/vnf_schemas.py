@@ -26,6 +26,11 @@ class VnfDeath(BaseModel):
     cause: str
 
 
+class VnfRestart(BaseModel):
+    time: float = Field(description="Seconds since the Unix epoch.")
+    failure: str | None = Field(description="Why the old instance was kept.")
+
+
 class RuleDrops(BaseModel):
     rule: str = Field(description="`deny[0]` and so on, or `invalid`: part of no connection.")
     match: Match | None
@@ -47,6 +52,7 @@ class VnfInstance(VnfHealth):
     finishing: bool = Field(description="It has been replaced, and finishes its connections.")
     fault: str | None = Field(description="Why it is not healthy.")
     deaths: list[VnfDeath] = Field(description="The latest, oldest first.")
+    last_restart: VnfRestart | None = Field(description="The latest that was asked for.")
     counters_error: str | None = Field(description="Why the counts cannot be read.")
     packets_in: int | None
     packets_out: int | None
@@ -66,6 +72,11 @@ class VnfInstances(BaseModel):
 class LogQuery(Strict):
     chain: str | None = None
     replica: int | None = Field(default=None, ge=0)
+
+
+class RestartRequest(Strict):
+    chain: str | None = Field(default=None, description="Needed if several have such a VNF.")
+    replica: int | None = Field(default=None, ge=0, strict=True, description="By default all.")
 
 
 class VnfLog(_Placed):

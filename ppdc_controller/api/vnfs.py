@@ -1,10 +1,13 @@
 """The VNF instances as JSON, and their routes."""
 
-from ppdc_controller.api import vnf_schemas
+from dataclasses import asdict
+
+from ppdc_controller.api import schemas, vnf_schemas
 from ppdc_controller.api.operations import Json, Operations
 from ppdc_controller.control import green
 from ppdc_controller.control.act.deaths import Death
 from ppdc_controller.control.controller import Controller
+from ppdc_controller.control.decide.restart import Restart
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, NotFoundError, UnavailableError
 from ppdc_controller.model.placement import Slot
@@ -26,6 +29,16 @@ def add_routes(api: Operations, controller: Controller) -> None:
         """The end of the log of each instance of a VNF, after those of its latest dead ones."""
         return {"logs": _logs(controller, name, query)}
 
+    @api.add("POST", "/vnfs/{name}/restart", schemas.Decision, vnf_schemas.RestartRequest)
+    def post_vnf_restart(name: str, body: vnf_schemas.RestartRequest) -> Json:
+        """Replace a VNF's instances in place, or keep them all if one fails. Pins nothing."""
+        if not controller.life_cycle.in_service:
+            raise UnavailableError(f"not ready: {controller.why_not_ready()}")
+        slots = _slots(controller.reconciler.deployment, name, body)
+        if len(chains := sorted({slot.chain for slot in slots})) > 1:
+            raise InputError(f"name the chain, as several have {name}: {', '.join(chains[:20])}")
+        return controller.placer.request(Restart(frozenset(slots))).to_json()
+
 
 def health(controller: Controller) -> list[Json]:
     """Asks no agent."""
@@ -43,6 +56,7 @@ def instances(controller: Controller) -> list[Json]:
             {"time": each.time, "switch": each.switch, "cause": each.cause}
             for each in vnfs.deaths.recent(slot)
         ]
+        restart = vnfs.deaths.last_restart.get(slot)
         for instance in _series(deployment, slot):
             is_down = slot in down if instance is own else instance.id in controller.reconciler.dead
             entry = _health(controller, slot, instance, is_down)
@@ -55,6 +69,7 @@ def instances(controller: Controller) -> list[Json]:
                 "finishing": instance is not own,
                 "fault": None if entry["healthy"] else fault,
                 "deaths": deaths,
+                "last_restart": asdict(restart) if restart else None,
             }
             found.append(entry | _counts(deployment.vnf(slot), read))
     return found
@@ -120,7 +135,10 @@ def _logs(controller: Controller, name: str, query: vnf_schemas.LogQuery) -> lis
     return found
 
 
-def _slots(deployment: Deployment, name: str, query: vnf_schemas.LogQuery) -> list[Slot]:
+def _slots(
+    deployment: Deployment, name: str, query: vnf_schemas.LogQuery | vnf_schemas.RestartRequest
+) -> list[Slot]:
+    """Those of this name that run something."""
     known = [
         slot
         for chain in deployment.chains
@@ -141,6 +159,6 @@ def _slots(deployment: Deployment, name: str, query: vnf_schemas.LogQuery) -> li
         raise NotFoundError(
             f"there is no VNF {name!r}{where}; there are {', '.join(names[:20]) or 'none'}"
         )
-    if all(deployment.vnf(slot).type == "waypoint" for slot in slots):
-        raise InputError(f"{name} is a waypoint, which runs nothing and so has no log")
-    return slots
+    if not (real := [slot for slot in slots if deployment.vnf(slot).type != "waypoint"]):
+        raise InputError(f"{name} is a waypoint, which runs nothing: no log, and no restart")
+    return real

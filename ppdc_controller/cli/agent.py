@@ -50,11 +50,10 @@ def agent(
 
     import logging
 
-    from ppdc_controller.agent.config import AgentConfig
+    from ppdc_controller.agent.programs import Programs
     from ppdc_controller.agent.server import serve
-    from ppdc_controller.formats.config import load_yaml
 
     if group and not socket:
         raise InputError("--group is for --socket")
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    serve(socket, load_yaml(config, AgentConfig) if config else AgentConfig(), group, listen, tls)
+    serve(socket, Programs(config), group, listen, tls)

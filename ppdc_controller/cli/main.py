@@ -19,7 +19,7 @@ from ppdc_controller.cli.replay import replay
 from ppdc_controller.cli.reproduce import reproduce
 from ppdc_controller.cli.simulate import simulate
 from ppdc_controller.cli.state import state
-from ppdc_controller.cli.vnfs import logs, vnfs
+from ppdc_controller.cli.vnfs import logs, restart, vnfs
 from ppdc_controller.model.errors import InputError, InputWarning, UnavailableError
 
 app = typer.Typer(
@@ -31,7 +31,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 _LAB = demo, lab, agent, certificates, doctor
-_CLIENT = status, vnfs, logs, flows, replan, move, trace, check_config
+_CLIENT = status, vnfs, logs, flows, replan, move, restart, trace, check_config
 _STUDY = plan, simulate, replay, reproduce
 for command in (*_LAB, *_CLIENT, *_STUDY):
     app.command()(command)

@@ -1,4 +1,4 @@
-"""`ppdc vnfs` and `ppdc logs`."""
+"""`ppdc vnfs`, `ppdc logs` and `ppdc restart`."""
 
 import json
 import time
@@ -50,15 +50,42 @@ def logs(
     as_json: AsJson = False,
 ) -> None:
     """Print what a VNF's instances wrote, the latest dead ones first. Exits 1 if a log is lost."""
-    if not vnf or "/" in vnf:
-        raise InputError(f"expected a VNF's name, not {vnf!r}; narrow it by --chain and --replica")
     given = {"chain": chain, "replica": replica}
     query = {key: str(value) for key, value in given.items() if value is not None}
-    name = quote(vnf, safe="", errors="replace")
-    found = Client(url, token=token).get(f"/vnfs/{name}/log", **query)
+    found = Client(url, token=token).get(f"{_route(vnf)}/log", **query)
     typer.echo(json.dumps(found, indent=2) if as_json else "\n".join(map(_log, found["logs"])))
     if any(each["error"] for each in found["logs"]):
         raise typer.Exit(1)
+
+
+def restart(
+    vnf: Annotated[str, typer.Argument(metavar="VNF", help="Its name, as in `ppdc vnfs`.")],
+    chain: Annotated[
+        str | None, typer.Option(metavar="NAME", help="If several have such a VNF.")
+    ] = None,
+    replica: Annotated[int | None, typer.Option(metavar="N", help="Only this replica.")] = None,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    as_json: AsJson = False,
+) -> None:
+    """Replace a VNF's instances in place, under traffic. Exits 1 if the old ones are kept."""
+    body = {"chain": chain, "replica": replica}
+    decision = Client(url, token=token).request("POST", f"{_route(vnf)}/restart", body)
+    if as_json:
+        typer.echo(json.dumps(decision, indent=2))
+    elif decision["failure"]:
+        typer.echo(f"ppdc: {decision['reason']}", err=True)
+    else:
+        took, state = sum(decision["phases"].values()), decision["state_bytes"]
+        typer.echo(f"Restarted {vnf} in {took:.2f} s, with {state:,} bytes of state.")
+    if decision["failure"]:
+        raise typer.Exit(1)
+
+
+def _route(vnf: str) -> str:
+    if not vnf or "/" in vnf:
+        raise InputError(f"expected a VNF's name, not {vnf!r}; narrow it by --chain and --replica")
+    return "/vnfs/" + quote(vnf, safe="", errors="replace")
 
 
 def _log(log: Json) -> str:
@@ -74,6 +101,9 @@ def _notes(instance: Json) -> Iterator[str]:
         yield f"no counters: {instance['counters_error']}"
     for death in () if instance["finishing"] else instance["deaths"]:
         yield f"died on {death['switch']}, {_when(death['time'])}: {death['cause']}"
+    if (last := instance.get("last_restart")) and not instance["finishing"]:
+        how = f"failed: {last['failure']}" if last["failure"] else "done"
+        yield f"restart on request, {_when(last['time'])}: {how}"
     if lost := instance["conntrack_drops"]:
         yield f"dropped {lost:,} with conntrack full"
     for rule in instance["drops"] or ():

@@ -80,7 +80,10 @@ class Scheduler:
             self._repair(now)
         else:
             self._broken_since, self._retry_at, self._pause = math.inf, 0.0, _FIRST_PAUSE
-            if now - self._reviewed >= self._placer.config.planner.period and not self._vnfs.down():
+            if (
+                now - self._reviewed >= self._placer.config.planner.period
+                and not self._vnfs.to_replace()
+            ):
                 self._review(now)
             self._admit(now)
             self._release_finished(now)
@@ -161,7 +164,7 @@ class Scheduler:
         is_due = now - self._admitted >= min(config.planner.period, _ADMISSION)
         is_news = self._admitted_for != (network.version, config)
         is_due |= is_news and now - network.changed_at >= _QUIET
-        if is_due and not (self._vnfs.down() or self._is_timing()):
+        if is_due and not (self._vnfs.to_replace() or self._is_timing()):
             self._admitted_for = network.version, config
             # The chains stay refused, and the planner and the state file have their own alarms.
             with contextlib.suppress(InputError, UnavailableError):
@@ -171,7 +174,7 @@ class Scheduler:
     def _release_finished(self, now: float) -> None:
         deployment, dead = self._reconciler.deployment, self._reconciler.dead
         is_due = now >= self._release_at and self._vnfs.finishers.done(deployment, dead)
-        if is_due and not (self._vnfs.down() or self._placer.lacks_switches()):
+        if is_due and not (self._vnfs.to_replace() or self._placer.lacks_switches()):
             try:
                 self._placer.release_finished()
             except UnavailableError as error:

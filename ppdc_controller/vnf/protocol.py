@@ -20,6 +20,7 @@ from ppdc_controller.vnf.allotment import ALLOTTED
 
 VERSION = 1
 LOG_BYTES = 2**15  # the end of an instance's log that can be read
+ENDED = "its process ended"  # a `fault`, and part of the error of a request that it fails
 _Dpid = Annotated[str, Field(pattern=r"^[0-9a-fA-F]{16}$")]
 _Addresses = tuple[Annotated[str, AfterValidator(lambda text: str(ip_address(text)))], ...]
 

@@ -22,7 +22,7 @@ from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering.wiring import Host, Port
 from ppdc_controller.vnf.driver import DriverError, Ports
-from ppdc_controller.vnf.protocol import InstanceStatus
+from ppdc_controller.vnf.protocol import ENDED, InstanceStatus
 from tests.support import switch as model
 
 DPIDS = range(1, 5)  # a ring, by ports 1 and 2
@@ -93,6 +93,7 @@ class Agent:
     def __init__(self, world):
         self.world, self.running, self.sizes = world, {}, {}  # by id: (dpid, ports, VNF)
         self.starts, self.refuses, self.on_finish = 0, False, lambda: None
+        self.crashing, self.ended = set(), set()  # names that fail their probe; ids
 
     def start(self, instance, dpid, vnf):
         self.world.pause()
@@ -118,6 +119,8 @@ class Agent:
         self.world.pause()
         if instance not in self.running:
             raise DriverError(f"no instance {instance}")
+        if self.running[instance][2].name in self.crashing:
+            raise DriverError(f"{instance} is not running: {ENDED}")
 
     def copy_state(self, source, target, pairs=None):
         self.probe(source)
@@ -132,7 +135,7 @@ class Agent:
         listed = [
             InstanceStatus(
                 id=id,
-                healthy=True,
+                healthy=id not in self.ended,
                 dpid=f"{at:016x}",
                 ports=ports,
                 state_bytes=self.sizes.get(id, 0),

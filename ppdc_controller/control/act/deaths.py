@@ -28,6 +28,12 @@ class Death:
     log: str | None = None  # once it has been fetched
 
 
+@dataclass
+class RequestedRestart:
+    failure: str | None
+    time: float = field(default_factory=time.time)
+
+
 def place(slot: Slot) -> str:
     return f"{slot.chain}/{slot.replica}/{slot.vnf}"
 
@@ -52,6 +58,7 @@ class Deaths:
         self._awaited: dict[Slot, Death] = {}  # not replaced yet
         self._failed_starts: dict[str, str] = {}  # why, by instance
         self._faults: dict[Slot, str] = {}  # of those that have an alarm
+        self.last_restart: dict[Slot, RequestedRestart] = {}
 
     def recent(self, slot: Slot) -> list[Death]:
         """Oldest first."""
@@ -69,6 +76,9 @@ class Deaths:
         self._counts[slot] += 1
         return death
 
+    def note_restart(self, slot: Slot, failure: str | None) -> None:
+        self.last_restart[slot] = RequestedRestart(failure)
+
     def failed_to_start(self, instance: Instance, why: str) -> None:
         self._failed_starts[instance.id] = why
 
@@ -85,6 +95,8 @@ class Deaths:
         self._awaited = {slot: death for slot, death in self._awaited.items() if slot in down}
         placed = {deployment.instances[slot].id for slot in down}
         self._failed_starts = {id: why for id, why in self._failed_starts.items() if id in placed}
+        for slot in self.last_restart.keys() - deployment.instances.keys():
+            del self.last_restart[slot]
         if self._recent:
             known = {(chain.name, vnf.name) for chain in deployment.chains for vnf in chain.vnfs}
             for slot in [slot for slot in self._recent if (slot.chain, slot.vnf) not in known]:

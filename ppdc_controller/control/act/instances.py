@@ -6,9 +6,10 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 
-from ppdc_controller.control import green
+from ppdc_controller.control import events, green
 from ppdc_controller.control.act import symptoms
-from ppdc_controller.control.act.deaths import Death, Deaths, reported_cause
+from ppdc_controller.control.act.backoff import Backoff
+from ppdc_controller.control.act.deaths import Death, Deaths, place, reported_cause
 from ppdc_controller.control.act.finishing import Finishers
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.alarms import AlarmKind
@@ -22,7 +23,7 @@ from ppdc_controller.vnf.driver import (
     DriverTimeoutError,
     DriverUnreachableError,
 )
-from ppdc_controller.vnf.protocol import InstanceCounters, InstanceStatus
+from ppdc_controller.vnf.protocol import ENDED, InstanceCounters, InstanceStatus
 
 log = logging.getLogger("ppdc")
 
@@ -39,6 +40,10 @@ def _naming(agent: str, error: DriverError) -> str:
     return str(error) if agent in str(error) else f"{agent}: {error}"
 
 
+def _is_program(vnf: Vnf) -> bool:
+    return bool(vnf.behaviour.program_name(vnf.name))
+
+
 class InstanceManager:
     def __init__(self, driver: Driver | None, network: Network, reconciler: Reconciler) -> None:
         self._driver = driver
@@ -46,6 +51,7 @@ class InstanceManager:
         self.state_bytes: dict[str, int] = {}
         self.deaths = Deaths(network.name)
         self.finishers = Finishers()
+        self._backoff = Backoff()
         self._network, self._reconciler = network, reconciler
         self._busy = 0  # moves under way, whose instances are in no deployment yet or any more
         self._moves = 0
@@ -163,16 +169,30 @@ class InstanceManager:
             if instance.id and (not instance.ports or instance.id in self._reconciler.dead)
         ]
 
-    def start(self, instance: Instance, vnf: Vnf) -> Instance:
-        with self._counting_failures(instance):
+    def to_replace(self) -> list[Slot]:
+        """Those that are down, but for programs that wait because they keep crashing."""
+        waiting = self._backoff.waiting()
+        return [slot for slot in self.down() if slot not in waiting]
+
+    def restarted(self, slot: Slot, failure: str | None) -> None:
+        """Notes how an operator's restart went."""
+        self.deaths.note_restart(slot, failure)
+        what = f"was not restarted: {failure}" if failure else "was restarted on request"
+        events.add("restart", "happened", place(slot), f"{slot.vnf} of chain {slot.chain} {what}")
+        if not failure:
+            self._backoff.forget(slot)
+
+    def start(self, slot: Slot, instance: Instance, vnf: Vnf) -> Instance:
+        with self._counting_failures(slot, instance, vnf):
             ports = self.driver.start(instance.id, instance.switch, vnf)
         instance = instance._replace(ports=ports)
         self._network.vnf_ports.update(instance.switch_ports)
         return instance
 
-    def probe(self, instance: Instance) -> None:
-        with self._counting_failures(instance):
+    def probe(self, slot: Slot, instance: Instance, vnf: Vnf) -> None:
+        with self._counting_failures(slot, instance, vnf, is_probe=True):
             self.driver.probe(instance.id)
+        with self._counting_failures(slot, instance, vnf):
             # Only the pauses count, so that a slow or stalled switch gets the time that it needs.
             for _ in range(_PORT_CHECKS):
                 if self.is_plugged_in(instance):
@@ -244,7 +264,9 @@ class InstanceManager:
             running = {**running, **self.survey()}
         for slot, instance in dead.items():
             if (status := running.get(instance.id)) and not status.healthy:
-                cause = reported_cause(status)
+                cause, deployment = reported_cause(status), self._reconciler.deployment
+                if deployment.instances.get(slot) == instance and _is_program(deployment.vnf(slot)):
+                    self._backoff.crashed(slot, deployment.vnf(slot), cause)
             elif not status and self._is_failing(instance.id, running):
                 cause = "its agent no longer has it"
             else:
@@ -260,17 +282,32 @@ class InstanceManager:
     def _review(self) -> None:
         is_live = not self._busy and not self._reconciler.failure
         self.deaths.review(self._reconciler.deployment, self.down(), is_live=is_live)
+        if is_live:
+            self._backoff.review(self._reconciler.deployment, self.down())
         for dpid in self._avoided.keys() - self.avoided():
             _AVOIDED.clear(self._avoided.pop(dpid)[1])
 
     @contextlib.contextmanager
-    def _counting_failures(self, instance: Instance) -> Iterator[None]:
+    def _counting_failures(
+        self, slot: Slot, instance: Instance, vnf: Vnf, *, is_probe: bool = False
+    ) -> Iterator[None]:
+        """Counts a failure against the program or against the switch."""
         try:
             yield
         except DriverError as error:
             self.deaths.failed_to_start(instance, str(error))
             if isinstance(error, DriverUnreachableError):
                 raise  # not this switch's fault
+            old = self._reconciler.deployment.instances.get(slot)
+            is_up = old and old.id and slot not in self.down()
+            # The agent's probe does not pass the switch.
+            has_crashed = is_probe or ENDED in str(error)
+            if _is_program(vnf) and has_crashed and not isinstance(error, DriverTimeoutError):
+                if not is_up:
+                    self._backoff.crashed(slot, vnf, str(error))
+                raise
+            if old and is_up and old.switch == instance.switch:
+                raise  # the old instance runs well there
             dpid, name = instance.switch, self._name(instance)
             self._failures[dpid] += 1
             if self._failures[dpid] >= _FAILURES_TO_AVOID and dpid not in self.avoided():

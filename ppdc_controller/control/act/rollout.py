@@ -57,6 +57,8 @@ class Rollout:
 
     `commit` stores the request that it serves, and is called at the last moment from which it can
     be undone. NotStoredError undoes any rollout, and is passed on.
+
+    The slots in `restart` get a new instance even where nothing about them has changed.
     """
 
     def __init__(
@@ -70,6 +72,7 @@ class Rollout:
         *,
         forced: bool,
         commit: Callable[[Deployment], None],
+        restart: frozenset[Slot] = frozenset(),
     ) -> None:
         self._commit = commit
         self._vnfs, self._reconciler, self._forced = vnfs, reconciler, forced
@@ -82,6 +85,8 @@ class Rollout:
         self._copied: list[StateTransfer] = []
         self._last_seen = reconciler.follower.last_seen
         down = vnfs.down()
+        # Another VNF that does not start must not undo a restart.
+        left_down = set(down).difference(restart or vnfs.to_replace())
         placed = {chain.name: chain for chain in self._old.chains if self._old.replicas(chain)}
         edits = self._edits = {
             chain.name: plan_edit(placed[chain.name], chain)
@@ -93,10 +98,13 @@ class Rollout:
             old, vnf = self._old.instances.get(slot), self._new.vnf(slot)
             if vnf.type == "waypoint":
                 self._instances[slot] = Instance(dpid)
+            elif old and slot in left_down and self._old.vnf(slot).function == vnf.function:
+                self._instances[slot] = old if old.switch == dpid else new_instance(slot, vnf, dpid)
             elif (
                 old
                 and old.switch == dpid
                 and slot not in down
+                and slot not in restart
                 and self._old.vnf(slot).function == vnf.function
                 and (slot.chain not in edits or slot.vnf in edits[slot.chain].staying)
             ):
@@ -217,14 +225,14 @@ class Rollout:
                 self._vnfs.driver.finish(old.id, heir.id, None if wanted else [])
 
     def _start(self, slot: Slot) -> None:
-        self._instances[slot] = self._vnfs.start(self._instances[slot], self._new.vnf(slot))
+        self._instances[slot] = self._vnfs.start(slot, self._instances[slot], self._new.vnf(slot))
 
     def _probe(self, slot: Slot) -> None:
         instance = self._instances[slot]
         if instance.ports:
             # It counts as dead until the probe passes.
             self._instances[slot] = instance._replace(ports=None)
-            self._vnfs.probe(instance)
+            self._vnfs.probe(slot, instance, self._new.vnf(slot))
             self._instances[slot] = instance
 
     def _copy_state(self, transfer: StateTransfer) -> None:

@@ -12,7 +12,7 @@ from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.traffic.rates import Active
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.errors import InfeasibleError, InputError, UnavailableError
-from ppdc_controller.model.placement import Placement
+from ppdc_controller.model.placement import Placement, Slot
 from ppdc_controller.planner import running
 from ppdc_controller.planner.first_placement import place
 from ppdc_controller.planner.making_room import place_beside, push_out
@@ -30,6 +30,7 @@ class Choice(NamedTuple):
     plan: Plan
     staying: Plan | None  # the plan that changes nothing, where that is possible
     recorded: str = ""  # a review's line for the recording, if there is one
+    restart: frozenset[Slot] = frozenset()  # these get a new instance although they stay
 
     @property
     def cost_before(self) -> float:

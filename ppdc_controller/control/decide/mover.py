@@ -12,7 +12,7 @@ from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.control.state.recorder import Recorder
 from ppdc_controller.control.state.saved import SavedIntent
 from ppdc_controller.model.config import Config
-from ppdc_controller.model.placement import Assignment, Placement
+from ppdc_controller.model.placement import Assignment, Placement, Slot
 from ppdc_controller.steering.deployment import Deployment
 
 log = logging.getLogger("ppdc")
@@ -34,6 +34,7 @@ class Mover:
         request: SavedIntent | None = None,
         *,
         forced: bool,
+        restart: frozenset[Slot] = frozenset(),
     ) -> Outcome:
         """Only a repair, which is forced and serves no request, goes on without being stored."""
 
@@ -45,7 +46,11 @@ class Mover:
             self._recorder.commit()  # so as to start no instance in vain
         parts = self._network, self._vnfs, self._reconciler
         goal = snapshot.dpids(placement), snapshot.assigned(assignment)
-        outcome = Rollout(*parts, snapshot.config.chains, *goal, forced=forced, commit=commit).run()
+        outcome = Rollout(
+            *parts, snapshot.config.chains, *goal, forced=forced, commit=commit, restart=restart
+        ).run()
+        for slot in sorted(restart):
+            self._vnfs.restarted(slot, outcome.failure if outcome.undone else None)
         if not outcome.undone:
             self._log_sharing(snapshot.config, placement)
         return outcome

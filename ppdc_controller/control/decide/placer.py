@@ -89,7 +89,9 @@ class Placer:
         )
 
     def needs_repair(self) -> bool:
-        return self.lacks_switches() or bool(self._vnfs.down() and not self._vnfs.has_no_agent)
+        return self.lacks_switches() or bool(
+            self._vnfs.to_replace() and not self._vnfs.has_no_agent
+        )
 
     def review(self) -> None:
         """The periodic decision, from the history of the traffic. An idle network gets none."""
@@ -177,7 +179,8 @@ class Placer:
             snapshot = self.snapshot()
             choice = self.planning.request(chooser, snapshot, self.pinned)
             pinned = self.pinned | pins
-            decision = self._carry_out("rest", snapshot, choice, self._intent(pinned))
+            intent, forced = self._intent(pinned), not choice.restart
+            decision = self._carry_out("rest", snapshot, choice, intent, forced=forced)
             if not decision.outcome.undone:
                 self.pinned = pinned
             return decision
@@ -278,7 +281,12 @@ class Placer:
         if choice.action != "hold":
             plan, forced = choice.plan, forced and choice.action == "place"
             outcome = self._mover.move(
-                snapshot, plan.placement, plan.assignment, request, forced=forced
+                snapshot,
+                plan.placement,
+                plan.assignment,
+                request,
+                forced=forced,
+                restart=choice.restart,
             )
             self.failure = outcome.failure
             if not outcome.undone:
@@ -288,6 +296,8 @@ class Placer:
             self._recorder.commit(request)
         if outcome.undone:
             what, staying = "the move was undone" if choice.staying else "not done", choice.staying
+            if choice.restart:
+                what = "the restart was undone, and the old instance stays"
             if not staying or snapshot.config is not self.config:
                 snapshot = self.snapshot()
                 staying = green.off_loop(standing, snapshot, choice.plan)

@@ -68,17 +68,12 @@ def move_one(slot: Slot, switch: str, snapshot: Snapshot, _: frozenset[str]) -> 
         raise NotFoundError(f"{slot.vnf} of chain {slot.chain} is no longer placed")
     own = {each: at for each, at in snapshot.current.items() if each.chain == slot.chain}
     try:
-        choice = manual(_placed(snapshot), {**own, slot: switch})
+        choice = manual(snapshot.placed(), {**own, slot: switch})
     except InputError as error:
         raise InputError(f"{slot.vnf} cannot move to {switch}: {error}") from None
     if choice.action == "hold":
         return choice._replace(reason=f"{slot.vnf} is on {switch} already")
     return choice
-
-
-def _placed(snapshot: Snapshot) -> Snapshot:
-    """A chain that fits nowhere is no reason to refuse the move of another."""
-    return snapshot.narrowed([each for each in snapshot.config.chains if snapshot.is_whole(each)])
 
 
 def _basis(snapshot: Snapshot, pinned: frozenset[str]) -> dict[str, Any]:
@@ -100,7 +95,7 @@ def _as_shown(preview: _Preview, snapshot: Snapshot, pinned: frozenset[str]) -> 
         if now != preview.basis[change]:
             raise OutOfDateError(change)
     shown = preview.choice
-    problem = (_placed(snapshot) if preview.pins else snapshot).problem()
+    problem = (snapshot.placed() if preview.pins else snapshot).problem()
     try:
         snapshot.servers.require_possible(problem.chains, shown.plan.placement)
         plan = evaluate(problem, shown.plan.placement, shown.plan.algorithm, shown.plan.assignment)

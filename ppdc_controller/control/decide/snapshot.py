@@ -85,7 +85,7 @@ class Snapshot:
             for slot, instance in deployment.instances.items()
             if names.get(instance.switch) not in self._served
         }
-        self.down = [slot for slot in vnfs.down() if slot in self.current]
+        self.down = [slot for slot in vnfs.to_replace() if slot in self.current]
         dpids = vnfs.servers()
         able = self._served if dpids is None else self._served & {names.get(d) for d in dpids}
         running = {
@@ -229,6 +229,10 @@ class Snapshot:
         """Whether some replica has all of its switches."""
         replicas = (chain.slots(number) for number in range(chain.replicas))
         return any(all(slot in self.current for slot in slots) for slots in replicas)
+
+    def placed(self) -> "Snapshot":
+        """A chain that fits nowhere is no reason to refuse a request about another."""
+        return self.narrowed([each for each in self.config.chains if self.is_whole(each)])
 
     def narrowed(self, chains: Sequence[Chain]) -> "Snapshot":
         """As if these were the only chains."""
