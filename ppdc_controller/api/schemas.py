@@ -189,6 +189,7 @@ class Trace(BaseModel):
     dropped_at: PlacementRecord | None
     legs: list[Leg] = Field(description="To each VNF and then the last switch, as far as it gets.")
     filters: list[Filter] = Field(description="The firewalls on the way that deny a part of it.")
+    taps: list[PlacementRecord] = Field(description="The taps that get a copy of it.")
 
 
 class CurrentPlacement(BaseModel):

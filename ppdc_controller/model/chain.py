@@ -68,6 +68,10 @@ class Vnf(_Typed):
                 owners = (name for name, each in TYPES.items() if key in each.model_fields)
                 raise ValueError(f"{key} needs type: {' or '.join(owners)}")
         self.behaviour.check()
+        if self.is_tap and {self.traffic_ratio, self.reply_ratio} - {None, 1}:
+            raise ValueError("a tap only gets a copy, so its traffic_ratio and reply_ratio are 1")
+        if self.is_tap and (self.delay or self.behaviour.drain_seconds()):
+            raise ValueError("a tap only gets a copy, so it has no delay and no drain")
         return self
 
     @property
@@ -87,9 +91,18 @@ class Vnf(_Typed):
     def stateful(self) -> bool:
         return self.type != "waypoint"
 
+    @property
+    def is_tap(self) -> bool:
+        """Whether its switch gives it a copy of each packet, and sends the packet on."""
+        return self.stateful and self.behaviour.attachment() == "tap"
+
+    @property
+    def drops_when_down(self) -> bool:
+        return self.on_failure == "drop" and not self.is_tap
+
     def ratio(self, reply: bool) -> float | None:
         """The traffic ratio that is configured for this direction."""
-        return (reply and self.reply_ratio) or self.traffic_ratio
+        return (reply and self.reply_ratio) or self.traffic_ratio or (1.0 if self.is_tap else None)
 
     def cores(self, intake: float) -> float:
         """What an instance needs when it takes in so many bytes a second."""

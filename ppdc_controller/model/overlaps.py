@@ -24,6 +24,7 @@ def overlaps(chains: Iterable[Chain], ipv6: bool = False) -> list[str]:
             found += islice(_skipped_denials(order, own), 1)
         elif not chain.addresses:
             found += islice(_one_way_firewall(order, own), 1)
+            found += islice(_one_way_taps(chain), 1)
     return found
 
 
@@ -105,6 +106,12 @@ def _one_way_firewall(order: Sequence[TrafficClass], own: Sequence[int]) -> Iter
         if not passing.within([each.match for each in earlier]):
             name = other.chain.name
             yield f"for chain {name}'s replies, {effect}; set symmetric: true in {name}"
+
+
+def _one_way_taps(chain: Chain) -> Iterator[str]:
+    for tap in (vnf for vnf in chain.vnfs if vnf.is_tap and not chain.symmetric):
+        if not chain.match.covers(chain.match.reversed()):
+            yield f"the tap {tap.name} of chain {chain.name} misses replies; set symmetric: true"
 
 
 def _is_usual(requests: Match) -> bool:

@@ -112,22 +112,27 @@ class _Builder:
     def _visit(self, stop: Stop, ahead: Sequence[Stop]) -> None:
         """`ahead` starts with `stop`."""
         tables = self.tables[stop.switch]
-        # Tables cannot loop, so one rule passes all the waypoints in a row on this switch.
+        # Tables cannot loop, so one rule passes all the waypoints and taps in a row on this switch.
         following = next((s for s in ahead if s.switch != stop.switch or s.ports or s.closed), None)
-        actions: tuple[Action, ...] = ()
+        passed = ahead[: ahead.index(following)] if following else ahead
+        copies = tuple(("output", each.tap[0]) for each in passed if each.tap)
+        actions: tuple[Action, ...] = (POP, *copies) if copies else ()
         goto = None
         if following is None:
-            actions, goto = (POP,), Table.ROUTE
+            actions, goto = (POP, *copies), Table.ROUTE
             self._routes(stop.switch)
             for target, tag in self.edge_tag.items():
                 self._turn(stop.switch, tag, target)
         elif following.switch != stop.switch:
-            actions, goto = (retag(self.tag[following.name]),), Table.FORWARD
-            self._turn(stop.switch, self.tag[following.name], following.switch)
+            onward = self.tag[following.name]
+            actions, goto = actions + (push(onward) if copies else (retag(onward),)), Table.FORWARD
+            self._turn(stop.switch, onward, following.switch)
         elif following.ports:
-            actions = POP, ("output", following.ports[0])
+            actions = POP, *copies, ("output", following.ports[0])
         here = match(vlan_vid=TAGGED | self.tag[stop.name])
         tables.add(Rule(Table.STOP, Priority.NORMAL, here, actions, goto))
+        for port in stop.tap or ():
+            tables.add(fixed.tap_port(port))
         if stop.ports:
             if len(ahead) > 1:
                 actions, goto = push(self.tag[ahead[1].name]), Table.STOP

@@ -19,12 +19,15 @@ class Edit(NamedTuple):
 def plan_edit(old: Chain, new: Chain) -> Edit:
     before = {(vnf.name, vnf.type): vnf for vnf in old.vnfs}
     common = [vnf for vnf in new.vnfs if vnf.stateful and (vnf.name, vnf.type) in before]
+    # No packet comes out of a tap, so none changes definition there.
+    taps = {vnf.name for vnf in common if vnf.is_tap}
+    common = [vnf for vnf in common if not vnf.is_tap]
     rooted = [vnf for vnf in common if _is_rooted(vnf)]
     for vnfs in (common, rooted):
         names = {vnf.name for vnf in vnfs}
         if _may_mix(old, new, names):
-            return Edit(names, needs_pause=False)
-    return Edit(names, needs_pause=True)
+            return Edit(names | taps, needs_pause=False)
+    return Edit(names | taps, needs_pause=True)
 
 
 def predecessor(vnf: Vnf, old: Chain, new: Chain) -> Vnf | None:

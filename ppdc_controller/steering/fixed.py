@@ -158,6 +158,12 @@ def vnf_marker(port: int) -> Rule:
     return Rule(Table.ADMIT, Priority.VNF, fields, _PUNT)
 
 
+@lru_cache(maxsize=4096)
+def tap_port(port: int) -> Rule:
+    """Whatever a sensor sends is dropped, before it could reach the controller."""
+    return Rule(Table.ADMIT, Priority.LINK, match(in_port=port))
+
+
 @lru_cache(maxsize=16)
 def new_flows(seconds: int) -> Rule:
     """Reports a flow that has no counter yet, without holding its packet up.

@@ -13,6 +13,7 @@ class Stop(NamedTuple):
     switch: int
     ports: tuple[int, int] | None  # in and out; None where packets only touch the switch
     closed: bool
+    tap: tuple[int, int] | None = None  # a sensor's ports; the first gets a copy of each packet
 
 
 def stop_lists(deployment: Deployment, dead: Set[str]) -> dict[tuple[str, int, bool], list[Stop]]:
@@ -33,10 +34,14 @@ def _stops(
     stops = []
     for slot, vnf in zip(chain.slots(replica), chain.vnfs, strict=True):
         switch, process, ports = deployment.instances[slot]
+        name = f"{prefix}/{slot.vnf}/{switch:x}/{process}"
+        if vnf.is_tap:
+            stops.append(Stop(name, switch, None, False, None if process in dead else ports))
+            continue
         if ports:
             ports = None if process in dead else (ports[1], ports[0]) if reply else ports
-        closed = bool(process) and ports is None and vnf.on_failure == "drop"
-        stops.append(Stop(f"{prefix}/{slot.vnf}/{switch:x}/{process}", switch, ports, closed))
+        closed = bool(process) and ports is None and vnf.drops_when_down
+        stops.append(Stop(name, switch, ports, closed))
         for old, _ in deployment.finishing.get(slot, ()):
             if old.ports and old.id not in dead:
                 name = f"{prefix}/{slot.vnf}/{old.switch:x}/{old.id}"

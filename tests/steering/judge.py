@@ -89,7 +89,9 @@ class Judge:
         stops = []
         for vnf in chain.vnfs[:: -1 if reply else 1]:
             switch, name, ports = self.instances[chain.name, number, vnf.name]
-            if ports and name not in self.dead:
+            if vnf.attach == "tap":
+                stops.append((switch, f"{name} copy" if ports and name not in self.dead else ""))
+            elif ports and name not in self.dead:
                 stops.append((switch, name + "><"[reply]))
             else:
                 stops.append(DROPPED if name and vnf.on_failure == "drop" else (switch, ""))

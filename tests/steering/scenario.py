@@ -18,6 +18,7 @@ PREFIXES_6 = [None] * 3 + ["fd00::/126", "fd00::2/127", "fd00::1", "2001:db8::/3
 OUTSIDE = {4: "198.51.100.7", 6: "2001:db8::7"}
 RANGES = [None, None, 80, "79-82", "0-80", "81-65535"]
 PORTS = [78, 79, 80, 80, 81, 82, 83, 65535]
+TAP = {"type": "command", "attach": "tap"}
 EDITS = ("move", "replicas", "add", "delete", "reorder", "match", "vnfs", "both", "kill")
 
 
@@ -61,6 +62,7 @@ class Site:
             for each in ends
         ]
         self.plugs = {}  # a running VNF's port -> its other port and its id
+        self.taps = {}  # a sensor's port -> its id
         self.deployment = Deployment(())
         self.deploy([self._chain() for _ in range(rng.randint(1, 3))])
 
@@ -163,6 +165,9 @@ class Site:
         name, ports = f"i{number}", (number, number + 1)
         if self.rng.random() < 0.04:
             return Instance(switch, name)  # it failed to start
+        if vnf.attach == "tap":
+            self.taps[switch, number] = name
+            return Instance(switch, name, ports)
         self.plugs[switch, number] = Port(switch, number + 1), f"{name}>"
         self.plugs[switch, number + 1] = Port(switch, number), f"{name}<"
         return Instance(switch, name, ports)
@@ -174,15 +179,17 @@ class Site:
         fields["protocol"] = rng.choice([None, None, "tcp", "tcp", "tcp", "udp", "icmp"])
         if fields["protocol"] in ("tcp", "udp"):
             fields |= {"src_port": rng.choice(RANGES[:4]), "dst_port": rng.choice(RANGES)}
-        types = rng.choice([["waypoint"], ["waypoint", "monitor"], ["monitor"]])
+        waypoint, monitor = {}, {"type": "monitor"}
+        types = rng.choice([[waypoint], [waypoint, monitor, TAP], [monitor], [monitor, TAP]])
         vnfs = [
             Vnf(
                 name=name,
-                type=rng.choice(types),
                 on_failure=rng.choice(["drop", "bypass"]),
-                traffic_ratio=rng.choice([1, 1, 0.25, 2]),
+                traffic_ratio=1 if keys is TAP else rng.choice([1, 1, 0.25, 2]),
+                **keys,
             )
             for name in rng.sample("abcd", rng.randint(1, 3))
+            for keys in [rng.choice(types)]
         ]
         name, symmetric = f"c{next(self._serial)}", rng.random() < 0.5
         return Chain(name=name, match=Match(**fields), vnfs=vnfs, symmetric=symmetric, replicas=3)

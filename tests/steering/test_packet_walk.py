@@ -17,7 +17,7 @@ from ppdc_controller.steering.transfers import state_transfers
 from ppdc_controller.steering.update import plan_update, removal
 from ppdc_controller.steering.wiring import Wiring
 from tests.steering.judge import DROPPED, Judge
-from tests.steering.scenario import EDITS, OUTSIDE, Site
+from tests.steering.scenario import EDITS, OUTSIDE, TAP, Site
 from tests.steering.traffic import Traffic
 from tests.support.switch import OFPP_IN_PORT, Network, Packet, Switch
 
@@ -79,6 +79,27 @@ def test_a_reply_returns_through_the_replica_of_its_request():
         for request, reply in zip(requests, replies, strict=True):
             ((there,), (back,)) = fates[request], fates[reply]
             assert there == back[::-1] != ()
+
+
+@pytest.mark.parametrize("kinds", ["t", "tt", "tm", "mt", "tmt", "wtw", "ttt"])
+def test_taps_copy_each_packet_once_through_a_move_and_their_deaths_drop_none(kinds):
+    keys = {"t": TAP, "m": {"type": "monitor", "on_failure": "bypass"}, "w": {}}
+    vnfs = [{"name": f"f{n}", **keys[kind]} for n, kind in enumerate(kinds)]
+    for site in sites(3, kinds):
+        site.taps.clear()
+        site.deploy([Chain(vnfs=vnfs, replicas=3)])
+        network = site.network(site.compile())
+        for dpid, port in site.taps:
+            for packet in site.packets:
+                [(sent, hits)] = network.switches[dpid].process(port, packet)
+                assert not sent and not any(rule.actions for rule, _ in hits)
+        for edit in ("move", "kill"):
+            old = Judge(site)
+            site.edit(edit)
+            new = Judge(site)
+            for packet, fates in update(site, network).items():
+                assert DROPPED not in fates
+                assert fates <= old.fates(packet, new) | new.fates(packet, old), (edit, packet)
 
 
 def test_a_fragment_never_slips_past_the_chain_of_its_whole_packet():
@@ -187,7 +208,7 @@ def test_state_follows_every_pair_whose_instance_changes():
                 macs, (a, b) = packet[:2], packet[2:4]
                 source = old.instances.get((was.name, old.replica(was, *macs), vnf.name))
                 target = new.instances[now.name, new.replica(now, *macs), vnf.name]
-                if source and source.ports and target.ports:
+                if source and source.ports and target.ports and (vnf.name, vnf.type) in was.shape:
                     carried = any(
                         pairs is None
                         or any((a in x and b in y) or (b in x and a in y) for x, y in pairs)

@@ -42,7 +42,10 @@ class Traffic:
     def passes(self, flight):
         """Whether its switch sends it on."""
         switch = self.network.switches[flight.port.switch]
-        return all(sent for sent, _ in switch.process(flight.port.number, flight.packet))
+        return all(
+            any((switch.dpid, port) not in self.site.taps for port, _ in sent)
+            for sent, _ in switch.process(flight.port.number, flight.packet)
+        )
 
     def reachable(self, flights):
         found = set(flights)
@@ -70,8 +73,10 @@ class Traffic:
         (dpid, in_port), onward = flight.port, {}
         original = flight.packet._replace(vlan_vid=0)
         switch = self.network.switches[dpid]
-        for sent, hits in switch.process(in_port, flight.packet, flight.metadata):
-            if not sent:
+        for outputs, hits in switch.process(in_port, flight.packet, flight.metadata):
+            copies = [each for each in outputs if (dpid, each[0]) in self.site.taps]
+            assert all(copy == original for _, copy in copies), "a copy is tagged or altered"
+            if not (sent := outputs[len(copies) :]):
                 self.fates[original].add(DROPPED)
                 continue
             ((number, packet),) = sent
@@ -79,6 +84,7 @@ class Traffic:
             is_counted = Table.ENTER in tables and not flight.metadata
             assert (Table.COUNT in tables) == is_counted, "counted wrongly"
             stops = [(dpid, "") for rule, _ in hits if rule.table == Table.STOP and rule.actions]
+            stops += [(dpid, f"{self.site.taps[dpid, port]} copy") for port, _ in copies]
             trail = condensed((*flight.trail, *stops))
             assert len(trail) <= 3, f"a VNF was repeated: {flight}"
             if cable := self.network.cables.get((dpid, number)):

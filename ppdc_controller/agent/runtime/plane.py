@@ -1,5 +1,8 @@
 """What a type of VNF does in an instance's network namespace, as root."""
 
+import secrets
+import socket
+import time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
@@ -9,13 +12,15 @@ from ppdc_controller.agent.runtime.process import Runtime
 from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.agent.transfer.half import TransferHalf
 from ppdc_controller.model.chain import Vnf
-from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.vnf_type import INSIDE, PROBE_TYPE, VnfType
 
 if TYPE_CHECKING:
     from ppdc_controller.agent.runtime.running import RunningVnf
 
 Keys = TypeVar("Keys", bound=VnfType)
+
+_ALL_FRAMES = 3
 
 
 class DataPlane(Generic[Keys]):
@@ -26,6 +31,7 @@ class DataPlane(Generic[Keys]):
 
     runner: ClassVar[type[Runtime]] = Runtime
     transfer: ClassVar[type[TransferHalf]] = TransferHalf
+    linger: ClassVar[float] = 0  # seconds that it runs on after its last packet
 
     def __init__(self, keys: Keys) -> None:
         self.keys = keys
@@ -56,6 +62,29 @@ class DataPlane(Generic[Keys]):
         system.run("nft", "-f", "-", stdin=gate + self.ruleset())
         self.prepare()
         system.batch("ip", [*lines, "link set wire arp off up"])
+
+    def probe(self, vnf: "RunningVnf", timeout: float) -> None:
+        """Returns once the instance is ready for traffic: here, once a test frame has passed."""
+        token = secrets.token_bytes(46)
+        frame = bytes.fromhex(f"020000000002 020000000001 {PROBE_TYPE:04x}") + token
+        deadline = time.monotonic() + timeout
+        with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as link:
+            link.settimeout(0.02)
+            while time.monotonic() < deadline:
+                try:
+                    link.bind((vnf.outside[1], _ALL_FRAMES))
+                    link.sendto(frame, (vnf.outside[0], PROBE_TYPE))
+                    while token not in link.recv(2048) and time.monotonic() < deadline:
+                        pass
+                except TimeoutError:
+                    pass
+                except OSError:  # a port is down or gone
+                    time.sleep(0.02)
+                else:
+                    if time.monotonic() < deadline:
+                        return
+                vnf.require_healthy()
+        raise UnavailableError(f"no packet came through {vnf.id} in {timeout:g} s")
 
     def watch(self, vnf: "RunningVnf") -> None:
         """Starts what the agent does for a live instance, also for one that it has adopted."""

@@ -2,11 +2,8 @@
 
 import hashlib
 import logging
-import secrets
 import shutil
-import socket
 import threading
-import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -20,7 +17,7 @@ from ppdc_controller.agent.runtime.record import RECORD, Record
 from ppdc_controller.agent.runtime.sandbox import Sandbox, start_time
 from ppdc_controller.agent.system import batch, last_words, replace_file
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.model.vnf_type import INSIDE, PROBE_TYPE
+from ppdc_controller.model.vnf_type import INSIDE
 from ppdc_controller.vnf.driver import Ports
 from ppdc_controller.vnf.protocol import InstanceCounters
 from ppdc_controller.vnf.timeouts import stretched
@@ -29,7 +26,6 @@ log = logging.getLogger("ppdc")
 
 _CHECK_SECONDS = 1.0  # for the ruleset; the end of the process is seen at once
 _PROBE_SECONDS = 5.0
-_ALL_FRAMES = 3
 _FAILED_CHECKS = 3  # in a row before they are reported, as one fails whenever an instance dies
 _ENDED = "its process ended"
 
@@ -100,11 +96,13 @@ class RunningVnf:
 
     def remove(self) -> None:
         """If Open vSwitch cannot be told, the record stays so that this can be tried again."""
-        self._fault = "it is being removed"
+        was_healthy, self._fault = not self.fault, "it is being removed"
         if not self.folder.exists():
             return
         try:
             switch.unplug(self.outside)
+            if was_healthy:
+                self.sandbox.ended(self.plane.linger)
         finally:
             self._dismantle()
         shutil.rmtree(self.folder)
@@ -180,27 +178,7 @@ class RunningVnf:
         self.require_healthy()
         if self.record.program and not self.record.program.probe:
             return
-        token = secrets.token_bytes(46)
-        frame = bytes.fromhex(f"020000000002 020000000001 {PROBE_TYPE:04x}") + token
-        timeout = stretched(_PROBE_SECONDS)
-        deadline = time.monotonic() + timeout
-        with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as link:
-            link.settimeout(0.02)
-            while time.monotonic() < deadline:
-                try:
-                    link.bind((self.outside[1], _ALL_FRAMES))
-                    link.sendto(frame, (self.outside[0], PROBE_TYPE))
-                    while token not in link.recv(2048) and time.monotonic() < deadline:
-                        pass
-                except TimeoutError:
-                    pass
-                except OSError:  # a port is down or gone
-                    time.sleep(0.02)
-                else:
-                    if time.monotonic() < deadline:
-                        return
-                self.require_healthy()
-        raise UnavailableError(f"no packet came through {self.id} in {timeout:g} s")
+        self.plane.probe(self, stretched(_PROBE_SECONDS))
 
     def _build(self, size: int) -> None:
         record = self.record

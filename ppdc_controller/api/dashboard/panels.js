@@ -47,6 +47,7 @@ export function describeTrace(trace, placement) {
       && "Every path of equal cost is lit; the switches choose among them by a hash.",
     ...trace.filters.map((each) => `${each.vnf} on ${each.switch} drops any of it with ${
       each.deny.slice(0, 3).map(terms).join("; or ")}${each.deny.length > 3 ? `; and ${each.deny.length - 3} more` : ""}.`),
+    ...trace.taps.map((each) => `${each.vnf} on ${each.switch} gets a copy.`),
     dropped && `Dropped on ${end.switch}: ${dropped}.`,
   ].filter(Boolean).join("\n");
 }

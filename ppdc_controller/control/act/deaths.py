@@ -114,7 +114,9 @@ class Deaths:
             return  # its agent is still being asked for the cause
         fault = ", and its replacement ".join(faults)
         self._faults[slot] = f"{slot.vnf} {fault}"
-        fate = "bypasses it" if deployment.vnf(slot).on_failure == "bypass" else "is dropped"
+        vnf = deployment.vnf(slot)
+        fate = "passes without a copy" if vnf.is_tap else "bypasses it"
+        fate = "is dropped" if vnf.drops_when_down else fate
         _DOWN.set(
             place(slot),
             f"{slot.vnf} {fault}; its traffic {fate} until it is replaced (chain {slot.chain}, "

@@ -20,7 +20,7 @@ def trace(
     graph, fabric = snapshot.graph, snapshot.fabric()
     src, dst = (_address(prefix) for prefix in (packet.src, packet.dst))
     found: dict[str, Any] = {"src": src, "dst": dst, "chain": None, "reply": False, "via": None}
-    found |= {"dropped_at": None, "legs": [], "filters": []}
+    found |= {"dropped_at": None, "legs": [], "filters": [], "taps": []}
     if why := _dropped_at_the_edge(snapshot, src, dst):
         return {**found, "switches": [], "vnfs": [], "cost": 0.0, "dropped": why}
     start, end = _ends(snapshot, src, _behind(snapshot, dst), via and _address(via))
@@ -49,13 +49,15 @@ def trace(
                 continue
             [record] = records({slot: visits[slot]})
             denials = [] if slot in snapshot.down else _denials(vnf, opening)
-            if slot in snapshot.down and vnf.on_failure == "drop":
+            if slot in snapshot.down and vnf.drops_when_down:
                 dropped = f"{vnf.name} is not running"
             elif denials and opening.within(denials):
                 dropped = f"{vnf.name} denies it"
             elif denials:
                 deny = [each.model_dump(mode="json", exclude_none=True) for each in denials]
                 found["filters"].append({**record, "deny": deny})
+            elif vnf.is_tap and slot not in snapshot.down:
+                found["taps"].append(record)
             if dropped:
                 found["dropped_at"], reached = record, len(visits)
         found |= {"chain": traffic.chain.name, "reply": traffic.reply}
