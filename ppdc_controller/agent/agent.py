@@ -19,7 +19,7 @@ from ppdc_controller.agent.transfer.peer import Peer
 from ppdc_controller.agent.transfer.transfers import Transfers, TransferStep
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError
-from ppdc_controller.vnf.allotment import allot
+from ppdc_controller.vnf.allotment import allot, series
 from ppdc_controller.vnf.protocol import (
     Counted,
     Flows,
@@ -33,6 +33,10 @@ from ppdc_controller.vnf.protocol import (
 log = logging.getLogger("ppdc")
 
 _DEAD_LOGS = 128
+
+
+def _series(vnf: Vnf) -> str:
+    return series(vnf.name, vnf.behaviour.listen_address())
 
 
 def _require_same_type(source: str, target: str) -> None:
@@ -68,7 +72,8 @@ class Agent:
         """`given` is what the controller has allotted to it. The agent chooses the rest."""
         wanted = vnf.behaviour.program_name(vnf.name)
         program = self._programs.get(wanted) if wanted else None
-        if program and vnf.behaviour.drain_seconds() and not program.accept:
+        needs_hooks = vnf.behaviour.drain_seconds() and not vnf.behaviour.listen_address()
+        if program and needs_hooks and not program.accept:
             raise InputError(f"drain needs the program {wanted!r} to have accept and connections")
         record = Record(dpid=dpid.lower(), vnf=vnf, program=program)
         instance = RunningVnf(self._folder / id, record)
@@ -79,7 +84,7 @@ class Agent:
                 if self._instances.setdefault(id, instance) is not instance:
                     raise InputError(f"the instance {id} exists already")
                 others = (each.record for each in self._instances.values() if each.record.ports)
-                chosen = allot(vnf, [(each.vnf.name, each.allotment) for each in others])
+                chosen = allot(vnf, [(_series(each.vnf), each.allotment) for each in others])
                 for key, value in chosen.items():
                     setattr(record, key, value if given.get(key) is None else given[key])
             try:

@@ -21,7 +21,12 @@ from ppdc_controller.model.schema import (
     require_unique,
     unless_default,
 )
-from ppdc_controller.model.translation import check_translations, matches
+from ppdc_controller.model.translation import (
+    check_listeners,
+    check_translations,
+    matches,
+    replies_to_listener,
+)
 from ppdc_controller.model.vnf_type import Service, VnfType
 from ppdc_controller.vnf_types.registry import TYPES
 
@@ -131,6 +136,11 @@ def _translations(vnfs: tuple[Vnf, ...]) -> tuple[str | None, Service | None]:
     return source, next(filter(None, (each.service() for each in types)), None)
 
 
+@lru_cache(maxsize=1024)
+def _listen_addresses(vnfs: tuple[Vnf, ...]) -> tuple[str, ...]:
+    return tuple(filter(None, (vnf.behaviour.listen_address() for vnf in vnfs if vnf.stateful)))
+
+
 class Chain(Strict):
     name: Name = DEFAULT_CHAIN
     match: Match = Match()
@@ -157,6 +167,7 @@ class Chain(Strict):
                     "replica; set replicas: 1, and write a chain for each group of clients"
                 )
             each.replica_keys(self.replicas - 1, self.replicas)
+        check_listeners(types, self.match)
         check_translations(types, self.match, self.replicas)
         return self
 
@@ -170,9 +181,19 @@ class Chain(Strict):
         return _translations(self.vnfs)[1]
 
     @property
+    def listen_addresses(self) -> list[str]:
+        """Those of its programs that listen."""
+        return list(_listen_addresses(self.vnfs))
+
+    @property
+    def calling_addresses(self) -> list[str]:
+        """Those that servers send their replies to."""
+        return list(filter(None, (self.source_address, *self.listen_addresses)))
+
+    @property
     def addresses(self) -> list[str]:
         """Those that the fabric answers for."""
-        return list(filter(None, (self.source_address, self.service and self.service.address)))
+        return list(filter(None, (*self.calling_addresses, self.service and self.service.address)))
 
     @property
     def ends_connections(self) -> bool:
@@ -228,6 +249,8 @@ def check_addresses(chains: Iterable[Chain]) -> None:
             clash = f"two VNFs have the address {address!r}, in chains {one.name} and {other.name}"
             if address in (one.source_address, other.source_address):
                 raise ValueError(f"{clash}; a nat needs an address of its own")
+            if address in (*one.listen_addresses, *other.listen_addresses):
+                raise ValueError(f"{clash}; a listening program needs an address of its own")
             if one.match.intersect(other.match):  # each has the address in its `dst`
                 raise ValueError(
                     f"{clash}, whose matches overlap; tell them apart by protocol, port or src"
@@ -244,17 +267,20 @@ class TrafficClass(NamedTuple):
 
 def traffic_classes(chains: Iterable[Chain]) -> list[TrafficClass]:
     """In the order that they are tried: the first match wins."""
-    classes = [
-        TrafficClass(chain, reply, match)
-        for chain in chains
+    # Replies to a VNF's own address go first, since no other chain could deliver them.
+    first: list[TrafficClass] = []
+    rest: list[TrafficClass] = []
+    for chain in chains:
+        for address in chain.listen_addresses:
+            first += [TrafficClass(chain, True, each) for each in replies_to_listener(address)]
         for reply, match in (
             matches(chain.match, chain.source_address, chain.service)
-            if chain.addresses
+            if chain.source_address or chain.service
             else [(False, chain.match), (True, chain.match.reversed())][: 1 + chain.symmetric]
-        )
-    ]
-    # Replies to a NAT go first, since no other chain could deliver them.
-    return sorted(classes, key=lambda each: not (each.reply and each.chain.source_address))
+        ):
+            place = first if reply and chain.source_address else rest
+            place.append(TrafficClass(chain, reply, match))
+    return first + rest
 
 
 def waypoints(count: int) -> Chain:

@@ -16,12 +16,14 @@ def overlaps(chains: Iterable[Chain], ipv6: bool = False) -> list[str]:
     for chain in {each.chain.name: each.chain for each in order}.values():
         own = [position for position, each in enumerate(order) if each.chain is chain]
         # A balancer without a NAT also takes its backends' own traffic, which others may share.
-        takes_backends = chain.service and not chain.source_address
+        takes_backends = chain.service and not chain.calling_addresses
         if shadow := _shadow(order, own[:1] if takes_backends else own, ipv6):
             found.append(shadow)
         elif takes_backends:
             found += islice(_stolen_replies(order, own[0]), 1)
             found += islice(_skipped_denials(order, own), 1)
+        elif chain.listen_addresses:
+            found += islice(_denials_that_calls_avoid(order, chain), 1)
         elif not chain.addresses:
             found += islice(_one_way_firewall(order, own), 1)
             found += islice(_one_way_taps(chain), 1)
@@ -86,6 +88,23 @@ def _skipped_denials(order: Sequence[TrafficClass], own: Sequence[int]) -> Itera
                 f"denial of chain {other.chain.name}; match only the service's protocol and "
                 f"ports, or add the denial to {chain.name}"
             )
+
+
+def _denials_that_calls_avoid(order: Sequence[TrafficClass], chain: Chain) -> Iterator[str]:
+    """A listening program's own connections pass the rest of its chain, and no other."""
+    for at, vnf in enumerate(chain.vnfs):
+        if not (address := vnf.behaviour.listen_address()):
+            continue
+        kept = [denial for later in chain.vnfs[at + 1 :] for denial in later.behaviour.denials()]
+        for other in (each for each in order if each.chain is not chain and not each.reply):
+            calls = other.match.intersect(Match(src=address))
+            denied = (each.intersect(calls) for each in _denials(other.chain) if calls)
+            if any(each and _is_usual(each) and not each.within(kept) for each in denied):
+                yield (
+                    f"the connections that {vnf.name} opens pass the rest of chain {chain.name} "
+                    f"alone, and so avoid a denial of chain {other.chain.name}; put a firewall "
+                    f"with that denial after {vnf.name}"
+                )
 
 
 def _one_way_firewall(order: Sequence[TrafficClass], own: Sequence[int]) -> Iterator[str]:

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from ppdc_controller.model.match import Match
-from ppdc_controller.model.vnf_type import Service, VnfType
+from ppdc_controller.model.match import Match, port_range
+from ppdc_controller.model.vnf_type import CALLING_PORTS, Service, VnfType
 
 
 def matches(match: Match, source: str | None, service: Service | None) -> list[tuple[bool, Match]]:
@@ -22,6 +22,37 @@ def matches(match: Match, source: str | None, service: Service | None) -> list[t
     if match != to(service.address):
         found += (False, match), (True, match.reversed())
     return found + [(False, each) for each in direct if not match.covers(each)]
+
+
+def replies_to_listener(address: str) -> list[Match]:
+    """The answers to a listening program's own connections, from any host."""
+    ports = f"{CALLING_PORTS[0]}-{CALLING_PORTS[-1]}"
+    return [
+        Match.model_validate({"dst": address, "protocol": protocol, "dst_port": ports})
+        for protocol in ("tcp", "udp")
+    ]
+
+
+def check_listeners(types: Mapping[str, VnfType], match: Match) -> None:
+    """Raises ValueError for listening programs, by name, that nobody could reach."""
+    taken: dict[str, str] = {}
+    for name, each in types.items():
+        service, listens = each.service(), each.listen_address()
+        if not (address := listens or each.source_address() or (service and service.address)):
+            continue
+        if address in taken and (listens or types[taken[address]].listen_address()):
+            raise ValueError(f"{name} needs an address that {taken[address]} does not use")
+        # One that is further on may be called by an earlier VNF alone.
+        if listens and not taken and not match.intersect(Match(dst=address)):
+            raise ValueError(
+                f"no packet for {name}'s address {address} fits the match; set match.dst: {address}"
+            )
+        if listens and port_range(match.dst_port)[0] in CALLING_PORTS:
+            raise ValueError(
+                f"{name} calls hosts from the ports from {CALLING_PORTS.start} up, so it must "
+                "listen on a lower one; change match.dst_port"
+            )
+        taken[address] = name
 
 
 def check_translations(types: Mapping[str, VnfType], match: Match, replicas: int) -> None:

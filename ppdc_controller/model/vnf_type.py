@@ -11,6 +11,9 @@ PROBE_TYPE = 0x88B5  # IEEE's EtherType for local experiments
 FABRIC_MAC = "02:70:70:64:63:01"
 """The MAC address of every VNF's `address`. A packet that leaves its chain for this one is
 delivered by its IP address."""
+CALLING_PORTS = range(32768, 65536)
+"""A listening program calls hosts from these, so that a switch can tell their replies from its
+clients' requests."""
 
 
 Limits = Sequence[tuple[str, Match]]
@@ -56,6 +59,14 @@ class VnfType(Strict):
     def service(self) -> Service | None:
         """The address that clients call, and those that it sends their packets on to."""
         return None
+
+    def listen_address(self) -> str | None:
+        """The address at which clients' connections end, and from which it opens its own."""
+        return None
+
+    def allotments(self) -> Mapping[str, range]:
+        """Those of `allotted` that an instance with these keys needs."""
+        return self.allotted
 
     def drain_seconds(self) -> float:
         """How long an old instance may finish the connections that end in it; 0 if none do."""

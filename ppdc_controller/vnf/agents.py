@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.config import Config
-from ppdc_controller.vnf.allotment import ALLOTTED, Allotment, allot
+from ppdc_controller.vnf.allotment import ALLOTTED, Allotment, allot, series
 from ppdc_controller.vnf.client import AgentClient
 from ppdc_controller.vnf.driver import (
     Driver,
@@ -54,7 +54,7 @@ class Agents:
         for each in listed.instances:
             self._homes[each.id] = agent
             if (numbers := each.model_extra or {}).keys() & ALLOTTED:
-                self._allotments[each.id] = str(each.name), numbers
+                self._allotments[each.id] = series(each.name, numbers.get("address")), numbers
         return listed.instances
 
     def counters(self, agent: str) -> dict[str, InstanceCounters]:
@@ -76,10 +76,10 @@ class Agents:
         agent, more = self._only or self._serving(dpid), {}
         client = self._client(agent)
         self._homes[instance] = agent
-        if vnf.behaviour.allotted and not self._only and self._serves[agent] is not None:
+        if vnf.behaviour.allotments() and not self._only and self._serves[agent] is not None:
             # An agent knows only its own instances, and those in series may be on others.
             more = allot(vnf, self._allotments.values())
-            self._allotments[instance] = vnf.name, more
+            self._allotments[instance] = series(vnf.name, vnf.behaviour.listen_address()), more
         return client.start(instance, dpid, vnf, **more)
 
     def probe(self, instance: str) -> None:

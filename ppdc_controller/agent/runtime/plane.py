@@ -3,6 +3,7 @@
 import secrets
 import socket
 import time
+from collections.abc import Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
@@ -32,9 +33,11 @@ class DataPlane(Generic[Keys]):
     runner: ClassVar[type[Runtime]] = Runtime
     transfer: ClassVar[type[TransferHalf]] = TransferHalf
     linger: ClassVar[float] = 0  # seconds that it runs on after its last packet
+    launches_in_path: ClassVar[bool] = False  # its process waits for the first `accept`
 
     def __init__(self, keys: Keys) -> None:
         self.keys = keys
+        self.allotment: Mapping[str, int] = {}  # set before `build`
 
     def ruleset(self) -> str:
         return ""
@@ -88,6 +91,13 @@ class DataPlane(Generic[Keys]):
 
     def watch(self, vnf: "RunningVnf") -> None:
         """Starts what the agent does for a live instance, also for one that it has adopted."""
+
+    def accept(self, vnf: "RunningVnf", accept: bool) -> None:
+        """Accepts new connections, or only finishes the present ones."""
+        vnf.runner.accept(vnf.sandbox, accept)
+
+    def connections(self, vnf: "RunningVnf") -> int:
+        return vnf.runner.connections(vnf.sandbox)
 
     def vitals(self, link: Netlink) -> dict[str, Any]:
         """The keys of `list` that alarms need. They are read once a second, so keep them cheap."""

@@ -19,9 +19,10 @@ class Record(BaseModel):
     birth: str = ""
     fingerprint: int = 0
     accepting: bool = True
+    launched: bool = True  # false while its program waits to be in the path
     ports: Ports | None = None  # set last: without them the instance is half made
 
     @property
     def allotment(self) -> dict[str, int]:
         """An older agent left out a number that was 0."""
-        return {key: getattr(self, key, 0) for key in self.vnf.behaviour.allotted}
+        return {key: getattr(self, key, 0) for key in self.vnf.behaviour.allotments()}

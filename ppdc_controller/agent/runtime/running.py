@@ -141,6 +141,7 @@ class RunningVnf:
             "connections": 0 if fault else self.connections,
             "accepting": record.accepting,
             **record.allotment,
+            **({"address": address} if (address := self.plane.keys.listen_address()) else {}),
             **({} if fault else self._vitals),
             **({"check_error": self._check_error} if self._check_error else {}),
             **({"exit_status": self.sandbox.exit_status} if has_ended else {}),
@@ -162,14 +163,14 @@ class RunningVnf:
         if not self._drains:
             raise InputError(f"{self.id} ends no connections: it has no drain")
         with self._mode_lock:
-            self.runner.accept(self.sandbox, accept)
+            self.plane.accept(self, accept)
             self.record.accepting = accept
             self._save()
             self._count()
 
     def _count(self) -> None:
         try:
-            self.connections = self.runner.connections(self.sandbox)
+            self.connections = self.plane.connections(self)
         except (OSError, UnavailableError):
             self.connections = max(1, self.connections)  # unknown must not read as none
             raise
@@ -191,13 +192,21 @@ class RunningVnf:
         record.pid, record.birth = sandbox.pid, start_time(sandbox.pid)
         self._save()
         sandbox.wire(self.outside)
+        self.plane.allotment = record.allotment
         with sandbox.entered():
             self.plane.build()
         self._raise_mtu(size)
         if not record.program:  # which is free to change its own ruleset
             with sandbox.entered(), Netlink() as link:
                 record.fingerprint = readings.ruleset_generation(link)
-        runner.launch(sandbox)
+        if self.plane.launches_in_path:
+            record.launched = record.accepting = False
+        else:
+            self.launch()
+
+    def launch(self) -> None:
+        self.record.launched = True
+        self.runner.launch(self.sandbox)
 
     def _raise_mtu(self, size: int) -> None:
         """It is never lowered: that would drop packets, and a wide instance does no harm."""

@@ -9,9 +9,11 @@ from ppdc_controller.steering.deployment import Deployment, Finishing
 from ppdc_controller.vnf.driver import Driver, DriverError
 from ppdc_controller.vnf.protocol import InstanceStatus
 
-_MOST_IN_SERIES = 8
+_MOST_IN_SERIES = 14  # with the slot's own and a starting one, each has source ports of its own
 
-_NOT_TOLD = AlarmKind("hand_over", "it is tried again; check its agent and its `accept` hook")
+_NOT_TOLD = AlarmKind(
+    "hand_over", "it is tried again; check its agent, its log and its `accept` hook"
+)
 
 
 def carried_over(
@@ -31,6 +33,16 @@ def carried_over(
         if seconds and kept:
             found[slot] = tuple(kept[:_MOST_IN_SERIES])
     return found
+
+
+def crowded_out(old: Deployment, kept: Mapping[Slot, tuple[Finishing, ...]]) -> dict[str, str]:
+    """The instances for which a full series has no room, and why they go."""
+    return {
+        each.instance.id: f"{_MOST_IN_SERIES} newer ones are finishing, so its connections are cut"
+        for slot, series in kept.items()
+        for each in old.finishing.get(slot, ())
+        if len(series) == _MOST_IN_SERIES and each not in series
+    }
 
 
 def _tell(driver: Driver, instance: str, *, accept: bool) -> bool:

@@ -16,7 +16,7 @@ from typing import TypeVar
 
 from ppdc_controller.control import events, green
 from ppdc_controller.control.act.adoption import new_instance
-from ppdc_controller.control.act.finishing import carried_over
+from ppdc_controller.control.act.finishing import carried_over, crowded_out
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.fabric.network import Network
@@ -117,6 +117,7 @@ class Rollout:
             each.id for each in self._old.all_instances() if each.switch not in network.served()
         }
         finishing = carried_over(self._old, self._new, reconciler.dead | self._done.keys() | lost)
+        self._done = crowded_out(self._old, finishing) | self._done
         self._new = replace(self._new, finishing=finishing)
         self._taking_over = [
             slot
@@ -138,7 +139,7 @@ class Rollout:
                     self._each("drain", self._fresh, self._require_alive)
                     self._each("drain", self._copied, self._finish)
                     self._each("drain", self._left_behind(), self._finish)
-                    self._each("drain", self._taking_over, self._hand_over)
+                    self._each("drain", self._to_open(), self._hand_over)
                 if not self._forced:
                     self._commit(self._new)
             except Exception as error:
@@ -204,6 +205,14 @@ class Rollout:
         """
         if (instance := self._instances[slot]).ports:
             self._vnfs.driver.accept(instance.id, False)
+
+    def _to_open(self) -> list[Slot]:
+        """A listening program starts only now, when hosts can answer its first calls."""
+        return [
+            slot
+            for slot in self._fresh
+            if slot in self._taking_over or self._new.vnf(slot).behaviour.listen_address()
+        ]
 
     def _hand_over(self, slot: Slot) -> None:
         self._vnfs.finishers.hand_over(self._vnfs.driver, self._new, slot)

@@ -37,6 +37,11 @@ def counted_flows(
             forward = _resolved(forward, service.address, _to_backends(back, backends), backends)
         if chain.source_address:
             back = _resolved(back, chain.source_address, forward)
+        for address in chain.listen_addresses:  # it calls those that answer it
+            forward = _resolved(
+                forward, address, {e: r for e, r in back.items() if e[1] == address}
+            )
+            back = _resolved(back, address, forward)
         own = chain.addresses  # hashes the whole chain, so not once a flow
         for reply, found in ((False, forward), (True, back)):
             for (src, dst), rate in found.items():

@@ -86,6 +86,11 @@ def _behind(snapshot: Snapshot, dst: str) -> str:
     for chain in snapshot.config.chains:
         if dst == chain.source_address:
             raise InputError(f"{dst} is a NAT's address; trace from the client to the server")
+        if dst in chain.listen_addresses:
+            raise InputError(
+                f"connections to {dst} end in chain {chain.name}, in a program that chooses its "
+                "own servers; `ppdc vnfs` shows where that chain runs"
+            )
         if chain.service and dst == chain.service.address:
             backends = chain.service.backends
             return next((ip for ip in backends if ip in snapshot.graph), backends[0])

@@ -17,16 +17,13 @@ from ppdc_controller.agent.runtime.process import Runtime
 from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.agent.system import exists, how_to_install, last_words, replace_file, run
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.model.vnf_type import INSIDE
 from ppdc_controller.vnf.timeouts import stretched
+from ppdc_controller.vnf_types import stack
 from ppdc_controller.vnf_types.cache.keys import Cache
 from ppdc_controller.vnf_types.cache.nginx_config import configuration, file_system_size
 from ppdc_controller.vnf_types.cache.proxy.server import ACCEPT, FINISH, SETTINGS
 
-FINISHING_GROUP = 1
-"""The `ingress` interface's group while no connection is accepted. The ruleset stays the same."""
 IPV6 = "/proc/sys/net/ipv6"  # absent if the kernel was built or booted without it
-_BLOCK = 4096
 _MOUNT_OPTIONS = "mode=711,nodev,nosuid,noexec,strictatime"  # eviction goes by access time
 _START_SECONDS = 6
 # Without site-packages and the environment, it starts in a fraction of the time and memory.
@@ -36,7 +33,6 @@ _START_PROXY = (
 )
 _PROXY = re.compile(b"[^\0]*\0-ISc\0")
 _LOADER = re.compile(b"nginx: cache loader")
-_NOT_CONNECTIONS = ("06", "07", "0A")  # TIME_WAIT, CLOSE and LISTEN
 
 
 def find_nginx() -> str:
@@ -72,11 +68,6 @@ class Nginx(Runtime):
         options = f"size={file_system_size(self.cache)},{_MOUNT_OPTIONS}"
         mount = ("mount", "-n", "-t", "tmpfs", "-o", options, "ppdc-cache", str(own))
         run("nsenter", "--mount", f"--target={sandbox.pid}", *mount)
-        first = _BLOCK * (1 + self.record.allotment["port_block"])
-        with sandbox.entered():
-            Path("/proc/sys/net/ipv4/ip_local_port_range").write_text(
-                f"{first} {first + _BLOCK - 1}"
-            )
         self._configure(sandbox)
         sandbox.release()
         self._end_loader(sandbox)
@@ -85,23 +76,16 @@ class Nginx(Runtime):
         if accept:
             _signal(_processes(sandbox, _PROXY), ACCEPT)
         with sandbox.entered():
-            run("ip", "link", "set", INSIDE[0], "group", str(0 if accept else FINISHING_GROUP))
+            stack.set_group(stack.ACCEPTING_GROUP if accept else stack.FINISHING_GROUP)
         if not accept:
             _signal(_processes(sandbox, _PROXY), FINISH)
 
     def reset_connections(self, sandbox: Sandbox) -> None:
-        """The clients' come first, or the proxy would close them as if all had been sent."""
         clients = " or ".join(f"sport = :{port}" for port in self.cache.http_ports)
-        with sandbox.entered():
-            for selection in (clients.split(), ()):
-                run("ss", "--kill", "--tcp", "--numeric", *selection, check=False)
+        stack.reset_connections(sandbox, clients)
 
     def connections(self, sandbox: Sandbox) -> int:
-        tables = (Path(f"/proc/{sandbox.pid}/net/{name}") for name in ("tcp", "tcp6"))
-        rows = (
-            row for table in tables if table.exists() for row in table.read_text().splitlines()[1:]
-        )
-        return sum(row.split()[3] not in _NOT_CONNECTIONS for row in rows)
+        return sum(row.is_connection for row in stack.sockets(sandbox, "tcp"))
 
     def _configure(self, sandbox: Sandbox) -> None:
         home, account = self.home(sandbox), _worker_account()

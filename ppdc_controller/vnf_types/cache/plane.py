@@ -1,26 +1,22 @@
 """A cache's network.
 
-Frames cross from one port to the other untouched, except those of the instance's own
-connections. These go through a veth pair, `wire` to `stack`, into an IP stack that takes every
-address for its own. So the server answers as the origin and calls the origin as the client,
-without any privilege. The last SYN with a connection's addresses and ports decides its owner.
+Its IP stack takes every address for its own. So the server answers as the origin and calls the
+origin as the client, without any privilege. The last SYN with a connection's addresses and ports
+decides its owner.
 """
 
 from ppdc_controller.agent import system
 from ppdc_controller.agent.runtime.plane import DataPlane
-from ppdc_controller.model.vnf_type import INSIDE, PROBE_TYPE
+from ppdc_controller.model.vnf_type import INSIDE
+from ppdc_controller.vnf_types import stack
 from ppdc_controller.vnf_types.cache.keys import Cache
-from ppdc_controller.vnf_types.cache.nginx import FINISHING_GROUP, IPV6, Nginx
+from ppdc_controller.vnf_types.cache.nginx import IPV6, Nginx
 from ppdc_controller.vnf_types.cache.objects import ObjectTransfer
 
-_SYN = "tcp flags & (syn | ack) == syn"
+_BLOCK = 4096  # of source ports
 _SYSCTLS = {
     "ipv4/conf/all/accept_local": 1,
-    "ipv4/conf/all/rp_filter": 0,
-    "ipv4/conf/stack/rp_filter": 0,
     "ipv4/tcp_keepalive_time": 60,  # so that the ruleset does not forget a silent connection
-    # An instance has 4,096 ports to call an origin from, and TIME-WAIT must not hold them all.
-    "ipv4/tcp_max_tw_buckets": 1024,
     "ipv4/tcp_fin_timeout": 3,  # a peer that has all its data must not hold up a move for long
 }
 
@@ -59,13 +55,13 @@ def _table(ip: str, ports: str) -> str:
             {keep_macs} update @accepted {{ {flow} }} fwd to wire
         }}
         chain syn {{
-            iifgroup != {FINISHING_GROUP} jump take
+            iifgroup != {stack.FINISHING_GROUP} jump take
             delete @accepted {{ {flow} }}
             delete @opened {{ {flow} }}
         }}
         chain from_client {{
             type filter hook ingress device {ingress} priority 0;
-            meta protocol {ip} tcp dport {ports} {_SYN} jump syn
+            meta protocol {ip} tcp dport {ports} {stack.SYN} jump syn
             {flow} @accepted update @accepted {{ {flow} }} {keep_macs} fwd to wire
             {errors} dup to wire
         }}
@@ -91,29 +87,11 @@ class CachePlane(DataPlane[Cache]):
     def ruleset(self) -> str:
         ports = f"{{ {', '.join(map(str, sorted(set(self.keys.http_ports))))} }}"
         tables = [_table(ip, ports) for ip in ("ip", "ip6")[: 1 + system.exists(IPV6)]]
-        others = "\n".join(
-            f"""chain from_{port} {{
-                type filter hook ingress device {port} priority 1; policy drop;
-                ether type {{ ip, ip6, {PROBE_TYPE} }} fwd to {other}
-            }}"""
-            for port, other in (INSIDE, INSIDE[::-1])
-        )
-        return f"""{"".join(tables)} table netdev cache {{
-            {others}
-            chain wire {{
-                type filter hook ingress device wire priority 1; policy drop;
-            }}
-            chain stack {{
-                type filter hook ingress device stack priority 0;
-                meta pkttype set host
-            }}
-        }}\n"""
+        return "".join(tables) + stack.passage()
 
     def build(self) -> None:
-        links = ["link add wire type veth peer name stack", "link set lo up"]
-        links += [f"link set {name} arp off up" for name in ("wire", "stack")]
-        system.batch("ip", [*links, *_routes("0.0.0.0/0", "169.254.0.1")])
-        system.disable_offloads("stack")  # the userspace datapath finishes no checksums
+        first = _BLOCK * (1 + self.allotment["port_block"])
+        stack.build_stack(_routes("0.0.0.0/0", "169.254.0.1"), range(first, first + _BLOCK))
         for name, value in _SYSCTLS.items():
             system.sysctl(name, value)
         if system.exists(IPV6):
@@ -128,8 +106,7 @@ class CachePlane(DataPlane[Cache]):
 def _routes(everything: str, gateway: str) -> list[str]:
     """Whatever arrives at `stack` is local, and whatever is sent leaves by it."""
     return [
-        # No such gateway exists. Naming one saves a neighbour entry for each peer.
-        f"route add {everything} via {gateway} dev stack onlink",
+        stack.default_route(everything, gateway),
         "rule add pref 1 iif stack lookup local",
         "rule del pref 0",
         f"route add local {everything} dev lo table local",

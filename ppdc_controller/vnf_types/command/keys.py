@@ -1,10 +1,13 @@
 """The keys of a command."""
 
+from collections.abc import Mapping
 from typing import Literal
 
 from ppdc_controller.model.schema import Name, Seconds, unless_default
 from ppdc_controller.model.vnf_type import VnfType
 from ppdc_controller.vnf_types.conntrack.keys import Address
+
+_LISTEN_DRAIN_SECONDS = 300.0
 
 
 class Command(VnfType):
@@ -12,6 +15,8 @@ class Command(VnfType):
     drain: Seconds | None = None
     attach: Literal["wire", "router", "listen", "tap"] = unless_default("wire")
     address: Address | None = None
+
+    allotted = {"calling_block": range(16)}  # a listening instance's share of CALLING_PORTS
 
     def check(self) -> None:
         if self.attach == "listen" and self.address is None:
@@ -26,4 +31,10 @@ class Command(VnfType):
         return self.program or default
 
     def drain_seconds(self) -> float:
-        return self.drain or 0.0
+        return self.drain or (_LISTEN_DRAIN_SECONDS if self.attach == "listen" else 0.0)
+
+    def listen_address(self) -> str | None:
+        return self.address
+
+    def allotments(self) -> Mapping[str, range]:
+        return self.allotted if self.attach == "listen" else {}
