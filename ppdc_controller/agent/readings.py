@@ -45,6 +45,13 @@ def rule_packets(link: Netlink) -> dict[str, int]:
     return dict(packets)
 
 
+def rule_expressions(link: Netlink) -> set[str]:
+    """The kinds of expression that the rules use, such as `ct`."""
+    rules = map(fields, link.dump(_GET_RULES, socket.AF_UNSPEC))
+    used = (each for rule in rules for _, each in attributes(rule.get(_EXPRESSIONS, b"")))
+    return {fields(each)[1].rstrip(b"\0").decode() for each in used}
+
+
 def interface_counts() -> dict[str, tuple[int, int, int, int]]:
     """Bytes and packets received, then sent, by each interface of this thread's namespace."""
     found = {}

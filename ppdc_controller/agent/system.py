@@ -74,14 +74,14 @@ def first_cause(output: str) -> str:
 
 
 @contextmanager
-def namespace_of(pid: int) -> Iterator[None]:
+def namespace_of(pid: int, entry: str = "ns/net") -> Iterator[None]:
     """Put this thread in a process's network namespace. Sockets opened there stay there."""
 
     def enter(descriptor: int) -> None:
         if _LIBC.setns(descriptor, CLONE_NEWNET):
             raise OSError(ctypes.get_errno(), f"cannot change network namespace (process {pid})")
 
-    with open("/proc/thread-self/ns/net") as home, open(f"/proc/{pid}/ns/net") as away:
+    with open("/proc/thread-self/ns/net") as home, open(f"/proc/{pid}/{entry}") as away:
         try:
             enter(away.fileno())
             yield

@@ -16,7 +16,11 @@ from ppdc_controller.vnf.timeouts import stretched
 # With a PID namespace, every process in it is killed when `unshare` or the program ends.
 _UNSHARE = ("unshare", "--net", "--pid", "--fork", "--kill-child")
 # Waits for the wiring, and gives up if the agent dies first.
-_GATE = 'echo; read -r go && "$@" >&2; exit'
+_GATE = 'exec 9<&-; echo; read -r go && "$@" >&2; exit'
+# An outer network namespace has no process in it. It lasts as long as `unshare` holds it open.
+_OUTER = ("unshare", "--net", "sh", "-c", 'exec "$@" 9</proc/self/ns/net', "ppdc-outer")
+TOWARD_PROGRAM = {port: f"to_{port}" for port in INSIDE}  # the outer namespace's other interfaces
+_LARGEST_MTU = 65535
 # Linux reports carrier up to a second late on a veth whose two ends have the same index.
 FIRST_INDEX = 2**30
 
@@ -34,6 +38,13 @@ def _disable_ipv6(interface: str) -> None:
         sysctl(f"ipv6/conf/{interface}/disable_ipv6", 1)
 
 
+def _veth(port: str, namespace: int | str, peer: str, peer_namespace: int | str) -> str:
+    return (
+        f"link add name {port} index {FIRST_INDEX + INSIDE.index(port)} netns {namespace} up "
+        f"type veth peer name {peer} netns {peer_namespace}"
+    )
+
+
 class Sandbox:
     def __init__(self, pid: int, child: "subprocess.Popen[bytes] | None" = None) -> None:
         self.pid, self._child = pid, child
@@ -47,11 +58,12 @@ class Sandbox:
         log: Path,
         *,
         own_mounts: bool = False,
+        outer: bool = False,
     ) -> "Sandbox":
         mounts = ("--mount", "--propagation=slave") if own_mounts else ()
         with log.open("ab") as output:
             child = subprocess.Popen(
-                [*_UNSHARE, *mounts, "sh", "-c", _GATE, "ppdc-vnf", *program],
+                [*_OUTER * outer, *_UNSHARE, *mounts, "sh", "-c", _GATE, "ppdc-vnf", *program],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=output,
@@ -66,22 +78,37 @@ class Sandbox:
                 raise UnavailableError(f"cannot create a namespace: {first_cause(log.read_text())}")
         return cls(child.pid, child)
 
-    def wire(self, outside: Sequence[str]) -> None:
-        """Creates the veth pairs. Nothing passes until the VNF joins their inner ends."""
+    def wire(self, outside: Sequence[str], *, outer: bool = False) -> None:
+        """Creates the veth pairs. Nothing passes until the VNF joins their inner ends.
+
+        With an outer namespace they end there, and two more pairs lead on.
+        """
         with self.entered():
             _disable_ipv6("default")
-        lines = [
-            f"link add name {inner} index {FIRST_INDEX + n} netns {self.pid} up "
-            f"type veth peer name {outer} netns {os.getpid()}"
-            for n, (inner, outer) in enumerate(zip(INSIDE, outside, strict=True))
-        ]
-        batch("ip", lines)
+        if outer:
+            self._wire_through_outer(outside)
+        else:
+            ends = zip(INSIDE, outside, strict=True)
+            batch("ip", [_veth(port, self.pid, name, os.getpid()) for port, name in ends])
         for name in outside:
             _disable_ipv6(name)
             # The kernel datapath passes on 64 kB packets with unfinished checksums. A monitor
             # would count each as one, and a copy that is sent again would be refused as corrupt.
             disable_offloads(name)
         batch("ip", [f"link set {name} arp off up" for name in outside])
+
+    def _wire_through_outer(self, outside: Sequence[str]) -> None:
+        """Its interfaces take any frame, so they need not follow the fabric's MTU."""
+        lines, here = [], "/proc/self/ns/net"
+        for port, name in zip(INSIDE, outside, strict=True):
+            lines += [
+                _veth(port, here, name, os.getpid()),
+                _veth(port, self.pid, TOWARD_PROGRAM[port], here),
+                *(f"link set {end} mtu {_LARGEST_MTU} up" for end in (port, TOWARD_PROGRAM[port])),
+            ]
+        with self.entered(outer=True):
+            _disable_ipv6("default")
+            batch("ip", lines)
 
     def release(self) -> None:
         """Lets the program run."""
@@ -104,11 +131,11 @@ class Sandbox:
         return self._child.returncode if self._child else None
 
     @contextmanager
-    def entered(self) -> Iterator[None]:
+    def entered(self, *, outer: bool = False) -> Iterator[None]:
         """Programs, sockets and sysctls within the block are the instance's."""
         if self.ended():
             raise UnavailableError("the instance is dead")
-        with namespace_of(self.pid):
+        with namespace_of(self.pid, "fd/9" if outer else "ns/net"):
             yield
 
     def kill(self) -> None:

@@ -46,7 +46,7 @@ class TransferHalf:
 
     def copy_state(self) -> int:
         with self.peer.link, self.peer.reporting():
-            return self._step(final=False)
+            return self.step(final=False)
 
     def close(self) -> int:
         """Stops keeping the two in step, and gives the bytes which this half took meanwhile."""
@@ -54,7 +54,7 @@ class TransferHalf:
 
     def finish(self) -> int:
         """The last step. It must work without `copy_state`, which an earlier agent may have run."""
-        return self._step(final=True)
+        return self.step(final=True)
 
     def send(self, final: bool) -> None:
         """The source's work."""
@@ -63,7 +63,7 @@ class TransferHalf:
         """The target's work, which gives the bytes that it took."""
         return 0
 
-    def _step(self, final: bool) -> int:
+    def step(self, final: bool) -> int:
         if self.is_source:
             self.send(final)
             return int(self.peer.hear())

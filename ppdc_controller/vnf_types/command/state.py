@@ -11,6 +11,8 @@ from ppdc_controller.vnf_types.command.hooks import UserProgram
 
 
 class ProgramTransfer(TransferHalf):
+    offers_connections = False  # tracked ones, afterwards; it stays set only if both halves do
+
     def send(self, final: bool) -> None:
         if self._both_can():
             with tempfile.TemporaryFile() as state:
@@ -28,8 +30,11 @@ class ProgramTransfer(TransferHalf):
     def _both_can(self) -> bool:
         """Each agent has its own definition of the program."""
         can = bool(_runner(self.vnf).program.save) and not self.traffic.is_empty
-        self.peer.tell(can)
-        return bool(self.peer.hear()) and can
+        # The offer is a number in place of the boolean, which a released agent reads alike.
+        self.peer.tell(int(can) if self.offers_connections else can)
+        answer = self.peer.hear()
+        self.offers_connections &= not isinstance(answer, bool)
+        return bool(answer) and can
 
 
 def _runner(vnf: RunningVnf) -> UserProgram:
@@ -45,8 +50,8 @@ def _hook(vnf: RunningVnf, name: str, phase: str, traffic: PairFilter, state: IO
         variables = {"PPDC_PHASE": phase, "PPDC_PAIRS": pairs.name}
         if name == "save":
             _runner(vnf).hook(vnf.sandbox, name, variables, stdout=state)
-            vnf.state_bytes = os.fstat(state.fileno()).st_size
             os.lseek(state.fileno(), 0, os.SEEK_SET)
         else:
             os.lseek(state.fileno(), 0, os.SEEK_SET)
             _runner(vnf).hook(vnf.sandbox, name, variables, stdin=state)
+    vnf.state_bytes = os.fstat(state.fileno()).st_size

@@ -46,7 +46,8 @@ class ConntrackTable:
         self._opened: set[bytes] = set()  # the tuples of its own new connections
         self._unsent: list[Message] = []
         self._has_lost_events = False
-        self._clients = Clients(self._table, introduce)
+        # A program's marks are its own, and stand for no client.
+        self._clients = None if vnf.record.program else Clients(self._table, introduce)
 
     def listen(self) -> "ConntrackTable":
         """Call it before `everything`, so that nothing falls between that and `changes`."""

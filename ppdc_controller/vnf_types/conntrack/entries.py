@@ -29,7 +29,7 @@ from ppdc_controller.vnf_types.conntrack.translations import (
 
 _NEW, GET, _DELETE = 0x100, 0x101, 0x102
 WRITES = (_NEW, _DELETE)
-_ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT, _MARK = 1, 2, 3, 4, 7, 8
+_ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT, _MARK, _ZONE = 1, 2, 3, 4, 7, 8, 18
 _REPLIED, _ASSURED, _REPLIED_ASSURED_CONFIRMED, _TRANSLATED = 0b10, 0b100, 0b1110, 0b110000
 _TCP, _TCP_STATE, _TCP_FLAGS = 1, 1, 4
 _SYN_SENT, _ANSWERED, _ESTABLISHED, _CLOSING, _TIME_WAIT, _RESET = 1, 2, 3, range(4, 9), 7, 8
@@ -55,14 +55,18 @@ def latest(events: Iterable[Message]) -> list[tuple[bytes, bool]]:
     found: dict[bytes | int, tuple[bytes, bool]] = {}
     for number, event in enumerate(events):
         entry = fields(event.body)
-        key = entry[_ORIGINAL] if _PROTOCOL_STATE in entry else number
+        key = _identity(entry) if _PROTOCOL_STATE in entry else number
         _, opened = found.pop(key, (b"", False))
         found[key] = event.body, opened or bool(event.flags & CREATE)
     return list(found.values())
 
 
 def repeat(
-    record: bytes, traffic: PairFilter, clients: Clients, final: bool = False, opened: bool = False
+    record: bytes,
+    traffic: PairFilter,
+    clients: Clients | None,
+    final: bool = False,
+    opened: bool = False,
 ) -> list[bytes]:
     """The requests that repeat a kernel's record in another table. A `final` copy only creates."""
     entry = fields(record)
@@ -71,7 +75,7 @@ def repeat(
     if not traffic.covers(src, dst):
         return []
     family = socket.AF_INET if len(src) == 4 else socket.AF_INET6
-    key = attribute(_ORIGINAL, entry[_ORIGINAL], nested=True)
+    key = _key(entry, _ORIGINAL)
     status = int.from_bytes(entry[_STATUS], "big")
     if state is None and is_tcp(entry[_ORIGINAL]):
         return []  # an event that changed no state; an entry without one would pass any ACK
@@ -84,7 +88,8 @@ def repeat(
     body = attribute(_STATUS, (status & _REPLIED_ASSURED_CONFIRMED).to_bytes(4, "big"))
     body += attribute(_TIMEOUT, _timeout_for_copy(entry, state).to_bytes(4, "big"))
     if any(mark := entry.get(_MARK, b"")):
-        clients.introduce(mark)
+        if clients:
+            clients.introduce(mark)
         body += attribute(_MARK, mark)
     changes = []
     if protocol := entry.get(_PROTOCOL_STATE):
@@ -96,7 +101,7 @@ def repeat(
     if not status & _TRANSLATED:
         body = key + body + attribute(_REPLY, entry[_REPLY], nested=True)
         return [*changes, request(_NEW, family, body, CREATE if update else CREATE | EXCLUSIVE)]
-    answer = attribute(_ORIGINAL, entry[_REPLY], nested=True)  # either tuple finds an entry
+    answer = _key(entry, _REPLY)  # either tuple finds an entry
     if opened:  # or it may have taken an early reply for a connection of its own
         changes.append(request(_DELETE, family, answer))
     if update:
@@ -146,7 +151,7 @@ def settle(table: Netlink, made: bytes) -> list[bytes]:
     A live connection stays, unless it has no answer and the other instance's has one.
     """
     flags, family, entry = parse(made)
-    key, held = first_attribute(made), None
+    key, held = _key(entry, _ORIGINAL), None
     with suppress(FileNotFoundError):
         held = _tcp_state(table.get(GET, family, key))
     if kind_of(made) == _DELETE:
@@ -164,7 +169,7 @@ class Timeouts:
 
     def __init__(self, records: Iterable[bytes]) -> None:
         self._held = {
-            entry[_ORIGINAL]: (_tcp_state(entry), _timeout(entry)) for entry in map(fields, records)
+            _identity(entry): (_tcp_state(entry), _timeout(entry)) for entry in map(fields, records)
         }
 
     def corrected(self, creations: Iterable[bytes]) -> list[bytes]:
@@ -172,12 +177,22 @@ class Timeouts:
         changes = []
         for made in creations:
             _, family, entry = parse(made)
-            if not (held := self._held.get(entry[_ORIGINAL])):
+            if not (held := self._held.get(_identity(entry))):
                 changes.append(made)
             elif held[0] == _tcp_state(entry) and held[1] + 1 < _CLOSE_ENOUGH * _timeout(entry):
-                key = attribute(_ORIGINAL, entry[_ORIGINAL], nested=True)
+                key = _key(entry, _ORIGINAL)
                 changes.append(request(_NEW, family, key + attribute(_TIMEOUT, entry[_TIMEOUT])))
         return changes
+
+
+def _identity(entry: dict[int, bytes]) -> bytes:
+    return entry[_ORIGINAL] + entry.get(_ZONE, b"")
+
+
+def _key(entry: dict[int, bytes], way: int) -> bytes:
+    """The attributes that find an entry by one of its tuples. A program's rules may use zones."""
+    key = attribute(_ORIGINAL, entry[way], nested=True)
+    return key + attribute(_ZONE, entry[_ZONE]) if _ZONE in entry else key
 
 
 def _tcp_state(entry: dict[int, bytes]) -> int | None:

@@ -8,7 +8,7 @@ import select
 import socket
 import time
 from collections import deque
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
@@ -28,21 +28,29 @@ _END_SECONDS = 3
 _ENTRY_BYTES = 188  # one TCP connection over IPv4, as it is sent
 
 
+def table_bytes(vnf: RunningVnf) -> int:
+    with vnf.sandbox.entered(), suppress(FileNotFoundError):  # the module may not be loaded
+        return int(Path("/proc/sys/net/netfilter/nf_conntrack_count").read_text()) * _ENTRY_BYTES
+    return 0
+
+
 class ConntrackMirror(TransferHalf):
     _thread: MirrorThread | None = None
     _bytes = 0
 
     @staticmethod
     def measure(vnf: RunningVnf) -> None:
-        with vnf.sandbox.entered():
-            count = Path("/proc/sys/net/netfilter/nf_conntrack_count").read_text()
-        vnf.state_bytes = int(count) * _ENTRY_BYTES
+        vnf.state_bytes = table_bytes(vnf)
+
+    def prepare(self, stack: ExitStack) -> None:
+        """Readies the instance for being mirrored, until `stack` closes."""
+        announce_mirror(self.vnf, self.is_source, stack)
 
     def copy_state(self) -> int:
         with ExitStack() as stack, self.peer.reporting():
             self._open(stack).listen()
-            announce_mirror(self.vnf, self.is_source, stack)
-            size = self._step(final=False)
+            self.prepare(stack)
+            size = self.step(final=False)
             stack.enter_context(self.peer.link)
             self._thread = MirrorThread(self._follow, stack)
         return size
@@ -55,7 +63,7 @@ class ConntrackMirror(TransferHalf):
     def finish(self) -> int:
         with ExitStack() as stack:
             self._open(stack)
-            return self._step(final=True)
+            return self.step(final=True)
 
     def send(self, final: bool) -> None:
         self._post(self._own.everything(final))

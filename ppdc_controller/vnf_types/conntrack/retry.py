@@ -55,4 +55,6 @@ class Retry:
             self._tried.clear()
         self._tried.add(hash(packet))
         port = int.from_bytes(record.get(_BRIDGE_PORT, record[_INTERFACE]), "big") - FIRST_INDEX
+        if port not in (0, 1):  # an interface that a program has made
+            return None
         return record[_ETHERNET] + packet, self._outside[port]

@@ -12,7 +12,7 @@ from ppdc_controller.vnf_types.conntrack.plane import TrackingPlane
 from ppdc_controller.vnf_types.conntrack.rules import NOTICE_TYPE, Notice, dynamic
 
 _TOWARD = {"ingress": "to_ingress", "egress": "to_egress"}  # the inner pair: where routes lead
-_OTHER = dict(zip(INSIDE, reversed(INSIDE), strict=True))
+OTHER_PORT = dict(zip(INSIDE, reversed(INSIDE), strict=True))
 _INNER_MACS = {"ingress": "02:70:70:64:63:02", "egress": "02:70:70:64:63:03"}
 _NEXT_HOP = "169.254.0.1"  # never asked for; without one, each destination takes a neighbour entry
 
@@ -22,9 +22,21 @@ def digest_of(fields: str) -> str:
     return f"jhash {fields} mod 0xffffffff seed 1 offset 1"
 
 
+# MAC addresses are kept by a digest of themselves, which is the packet's mark. One IP address
+# may come with several, as when a packet passes both before and after a router.
+MAC_MAPS = f"""map destinations {{ type mark : ether_addr; {dynamic("2s")} }}
+    map sources {{ type mark : ether_addr; {dynamic("2s")} }}"""
+NOTE_MACS = (
+    f"meta mark set {digest_of('ether daddr . ether saddr')} "
+    "update @destinations { meta mark : ether daddr } update @sources { meta mark : ether saddr }"
+)
+RESTORE_MACS = f"""ether daddr set {FABRIC_MAC} ether saddr set {FABRIC_MAC}
+    ether daddr set meta mark map @destinations ether saddr set meta mark map @sources"""
+
+
 def unchanged(port: str) -> str:
     """The statement that passes on a frame that entered by `port`, behind all earlier ones."""
-    return f'fwd to "{_TOWARD[_OTHER[port]]}"'
+    return f'fwd to "{_TOWARD[OTHER_PORT[port]]}"'
 
 
 class RoutedPlane(TrackingPlane[Keys]):
@@ -64,11 +76,8 @@ class RoutedPlane(TrackingPlane[Keys]):
 
 
 def _wire() -> str:
-    # MAC addresses are kept by a digest of themselves, which is the packet's mark. One IP address
-    # may come with several, as when a packet passes both before and after a router.
     return f"""table netdev wire {{
-        map destinations {{ type mark : ether_addr; {dynamic("2s")} }}
-        map sources {{ type mark : ether_addr; {dynamic("2s")} }}
+        {MAC_MAPS}
         set source {{ type iface_type; flags dynamic; size 64; }}
         set target {{ type iface_type; flags dynamic; size 64; }}
         chain notice {{
@@ -79,8 +88,7 @@ def _wire() -> str:
         }}
         chain leave {{ }}
         chain restore {{
-            ether daddr set {FABRIC_MAC} ether saddr set {FABRIC_MAC}
-            ether daddr set meta mark map @destinations ether saddr set meta mark map @sources
+            {RESTORE_MACS}
             goto leave
         }}
         {"".join(map(_port_chains, INSIDE))}
@@ -99,13 +107,10 @@ def _port_chains(port: str) -> str:
             meta iiftype @source meta priority set 0:1
             meta iiftype @target meta priority set 0:2
             jump enter_{port}
-            meta protocol ip meta mark set {digest_of("ether daddr . ether saddr")} \
-                update @destinations {{ meta mark : ether daddr }} \
-                update @sources {{ meta mark : ether saddr }} \
-                meta pkttype set host accept
+            meta protocol ip {NOTE_MACS} meta pkttype set host accept
         }}
         chain to_{port} {{
-            type filter hook ingress device "{_TOWARD[_OTHER[port]]}" priority 0; policy drop;
+            type filter hook ingress device "{_TOWARD[OTHER_PORT[port]]}" priority 0; policy drop;
             ether saddr {_INNER_MACS[port]} jump restore
             meta mark set 0 fwd to "{port}"
         }}\n"""

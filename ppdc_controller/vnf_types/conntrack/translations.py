@@ -12,11 +12,11 @@ from ppdc_controller.vnf_types.conntrack.keys import Translator
 from ppdc_controller.vnf_types.conntrack.rules import NOTICE_TYPE, Notice
 
 _ADDRESSES, _PROTOCOL = 1, 2
-_SRC, _DST = 1, 2
-_NUMBER, _SRC_PORT, _DST_PORT, _ICMP_ID = 1, 2, 3, 4
-_OPPOSITE = {_SRC_PORT: _DST_PORT, _DST_PORT: _SRC_PORT, _ICMP_ID: _ICMP_ID}
+_SRC, _DST, _SRC6, _DST6 = 1, 2, 3, 4
+_NUMBER, _SRC_PORT, _DST_PORT, _ICMP_ID, _ICMP6_ID = 1, 2, 3, 4, 7
+_OPPOSITE = {_SRC_PORT: _DST_PORT, _DST_PORT: _SRC_PORT, _ICMP_ID: _ICMP_ID, _ICMP6_ID: _ICMP6_ID}
 _REPLY, _NAT_SRC, _NAT_DST = 2, 6, 13
-_NAT_ADDRESS, _NAT_PORTS, _LOWEST = 1, 3, 1
+_NAT_ADDRESS, _NAT_PORTS, _NAT_ADDRESS6, _LOWEST = 1, 3, 4, 1
 _GET_ELEMENTS, _NETDEV = 0x0A0D, 5
 _TABLE, _SET, _ELEMENTS = 1, 2, 3
 _KEY, _DATA, _VALUE = 1, 2, 1
@@ -27,7 +27,7 @@ def _nested(kind: int, values: dict[int, bytes]) -> bytes:
 
 
 def translation(original: bytes, reply: bytes) -> bytes:
-    """The attributes that create a connection with these two tuples, over IPv4.
+    """The attributes that create a connection with these two tuples.
 
     The kernel translates only if it changed the reply tuple itself. So it gets the untranslated
     one, and for each end a range of one address and port.
@@ -38,7 +38,7 @@ def translation(original: bytes, reply: bytes) -> bytes:
     plain, server, client = _address_attributes(sent[_ADDRESSES], seen[_ADDRESSES])
     if port := seen_ports.get(_SRC_PORT):
         server += _port_range(port)
-    if port := seen_ports.get(_DST_PORT) or seen_ports.get(_ICMP_ID):
+    if port := seen_ports.get(_DST_PORT) or seen_ports.get(_ICMP_ID) or seen_ports.get(_ICMP6_ID):
         client += _port_range(port)
     return (
         attribute(_REPLY, plain + _nested(_PROTOCOL, ports), nested=True)
@@ -51,8 +51,9 @@ def translation(original: bytes, reply: bytes) -> bytes:
 def _address_attributes(original: bytes, reply: bytes) -> tuple[bytes, bytes, bytes]:
     """Those of the untranslated reply, and of the server and the client as translated."""
     sent, seen = fields(original), fields(reply)
-    plain = _nested(_ADDRESSES, {_SRC: sent[_DST], _DST: sent[_SRC]})
-    return plain, attribute(_NAT_ADDRESS, seen[_SRC]), attribute(_NAT_ADDRESS, seen[_DST])
+    src, dst, to = (_SRC, _DST, _NAT_ADDRESS) if _SRC in sent else (_SRC6, _DST6, _NAT_ADDRESS6)
+    plain = _nested(_ADDRESSES, {src: sent[dst], dst: sent[src]})
+    return plain, attribute(to, seen[src]), attribute(to, seen[dst])
 
 
 def _port_range(port: bytes) -> bytes:
