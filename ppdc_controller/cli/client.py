@@ -145,8 +145,9 @@ def trace(
         chain = (found["chain"] or "none: a shortest path") + ", in reverse" * found["reply"]
         path = f"{found['src']} {route(found)} {found['dst']}"
         rows = [["Chain", chain], ["Path", path], ["Cost", f"{found['cost']:g}"]]
-        notes = [["Gateway", found.get("via")], ["Dropped", found.get("dropped")]]
-        return columns(rows * bool(found["switches"]) + [note for note in notes if note[1]])
+        taps = ", ".join(each["vnf"] for each in found.get("taps", ()))
+        notes = {"Gateway": found.get("via"), "Taps": taps, "Dropped": found.get("dropped")}
+        return columns(rows * bool(found["switches"]) + [[k, v] for k, v in notes.items() if v])
 
     given = {"protocol": protocol, "src_port": src_port, "dst_port": dst_port, "via": via}
     query = {key: str(value) for key, value in given.items() if value is not None}

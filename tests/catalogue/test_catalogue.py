@@ -55,6 +55,12 @@ def test_a_type_differs_by_its_job_and_its_limits(testbed, kind):
     assert {name for names in said if names for name in names.split("; ")} == LIMITS[kind]
 
 
+@pytest.mark.long
+def test_a_tap_makes_no_difference(testbed):
+    tap = {"name": "sensor", "type": "command", "attach": "tap"}
+    Trial(testbed, [{"vnfs": [tap]}]).check(set())
+
+
 def test_a_match_on_udp_ports_before_another_chain_loses_fragments(testbed):
     dns = {"name": "dns", "match": {"protocol": "udp", "dst_port": 53}, "vnfs": ["log"]}
     Trial(testbed, [dns, {"vnfs": ["f1"]}]).check(LIMITS[PORTS])

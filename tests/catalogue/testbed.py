@@ -72,6 +72,7 @@ class Testbed(ExitStack):
 
     def build(self):
         programs = {"programs": {"bridge": {"run": ["sh", "-ec", _BRIDGE]}}}
+        programs["programs"]["sensor"] = {"run": ["tcpdump", "-i", "ingress", "-w", "/dev/null"]}
         (self.folder / "agent.yaml").write_text(json.dumps(programs))
         agent = AgentProcess(self.folder / "agent.sock", self.folder / "agent.yaml")
         self.lab = self.enter_context(

@@ -1,13 +1,22 @@
 """What a tap means for the keys, the planner, the measured ratios and an edit of its chain."""
 
+import itertools
+import random
+
 import pytest
 from pydantic import ValidationError
 
 from ppdc_controller.control.traffic.ratios import Ratios
 from ppdc_controller.model.chain import Chain, Vnf
+from ppdc_controller.model.demand import Demand, Flow
+from ppdc_controller.model.fabric import Fabric
 from ppdc_controller.model.overlaps import overlaps
+from ppdc_controller.model.topologies import leaf_spine
+from ppdc_controller.planner.problem import PlacementProblem
+from ppdc_controller.planner.solve import solve
 from ppdc_controller.steering.deployment import Deployment, Instance
 from ppdc_controller.steering.edits import plan_edit
+from tests.support.oracle import Oracle
 
 TAP = {"name": "ids", "type": "command", "attach": "tap"}
 
@@ -39,6 +48,20 @@ def test_a_tap_that_sends_nothing_is_not_taken_for_a_filter(attach, measured):
 def test_a_tap_that_misses_the_replies_is_warned_of(keys, warns):
     found = overlaps([Chain(vnfs=[TAP], **keys)], False)
     assert ["misses replies" in each for each in found] == [True] * warns
+
+
+@pytest.mark.parametrize("place", range(3))
+def test_the_plan_is_the_cheapest_way_past_the_tap_s_switch(place):
+    graph, rng = leaf_spine(2, 4, 2), random.Random(place)
+    for link in graph.edges.values():
+        link["weight"] = rng.randint(1, 9)
+    oracle, fabric, vnfs = Oracle(graph), Fabric(graph), ["a", "b"]
+    vnfs.insert(place, TAP)
+    hosts = sorted(set(graph) - set(oracle.switches))
+    flows = [Flow(*rng.sample(hosts, 2), rng.randint(1, 99)) for _ in range(6)]
+    plan = solve(PlacementProblem(fabric, (Chain(vnfs=vnfs),), Demand.of(fabric, flows)))
+    costs = {p: oracle.communication(flows, p) for p in itertools.permutations(oracle.switches, 3)}
+    assert plan.communication_cost == costs[tuple(plan.placement.values())] == min(costs.values())
 
 
 def test_a_tap_stays_through_an_edit_and_never_pauses_its_chain():

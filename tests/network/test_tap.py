@@ -1,6 +1,7 @@
 """tcpdump as a tap, by the example's own files. Captures and hosts are the judges."""
 
 import os
+import re
 import signal
 import socket
 import struct
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from playwright.sync_api import expect
 
 from ppdc_controller.agent.system import namespace_of, run
 from ppdc_controller.lab.agent import AgentProcess
@@ -17,14 +19,18 @@ from ppdc_controller.lab.controller import introduce
 from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import HEADERS, LABEL, Stream
+from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import leaf_spine
-from tests.support.network import MANUAL, Controller
+from tests.support.browser import browsing
+from tests.support.network import MANUAL, PPDC, Controller
 from tests.support.vnfs import firewall, flows, sends
+from tests.support.wire import check_paths
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 [CHAIN] = yaml.safe_load((EXAMPLES / "tcpdump.yaml").read_text())["chains"]
 [TAP] = CHAIN["vnfs"]
 RATE, SIZE = 200_000, 1000
+SOL_PACKET, PACKET_QDISC_BYPASS = 263, 20
 
 
 @pytest.fixture(scope="module")
@@ -135,13 +141,36 @@ def test_nothing_that_a_sensor_sends_enters_the_network(lab, controller, proxy, 
     frame = next(f for file in captures.glob("*.pcap") for f in frames(file) if mark in f)
     pid = sensor(controller, proxy)
     with namespace_of(pid), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as link:
-        link.setsockopt(263, 20, 1)  # PACKET_QDISC_BYPASS, so that it reaches the switch
-        for interface in ("ingress", "egress"):
-            link.sendto(frame, (interface, 0))
+        for bypass in (False, True):  # only with it does a frame get as far as the switch
+            link.setsockopt(SOL_PACKET, PACKET_QDISC_BYPASS, bypass)
+            for interface in ("ingress", "egress"):
+                link.sendto(frame, (interface, 0))
     flows(streams[0])
     wait_until(
         lambda: controller.api.get("/vnfs")["vnfs"][0]["packets_out"] == 2, "both to be counted"
     )
+
+
+@pytest.mark.long
+def test_packets_cross_only_the_links_that_are_priced_and_the_page_shows_the_copy(lab, controller):
+    for switch in lab.switches:
+        assert not controller.move([switch])["failure"]
+        check_paths(lab, [switch])
+    with Stream(lab, "h1", "h2", RATE, SIZE), browsing(controller.api.url) as page:
+        page.locator(".flow", has_text="10.0.0.1 → 10.0.0.2").click()
+        expect(page.locator("#path")).to_contain_text(f"tcpdump on {switch} gets a copy.")
+        assert not page.errors
+
+
+@pytest.mark.long
+def test_replicas_share_the_packets(lab, controller, streams, captures):
+    chain = {"vnfs": [{**TAP, "name": "twin", "program": "tcpdump"}], "replicas": 2}
+    controller.api.request("PUT", "/chains/default", chain)
+    firsts = [each.sent for each in streams]
+    for replicas in {0: ["s2"], 1: ["s3"]}, {1: ["s3"]}, {0: ["s1"], 1: ["s2"]}:
+        controller.place("default", replicas)
+    for stream, first in zip(streams, firsts, strict=True):
+        holds_all(captures, "twin", stream, first)
 
 
 @pytest.mark.long
@@ -161,6 +190,8 @@ def test_two_taps_on_one_switch_see_what_is_at_their_places(lab, controller, str
     assert not captured(captures, "after", denied)
     way = controller.api.get("/trace?src=10.0.0.1&dst=10.0.0.2&protocol=udp&dst_port=2323")
     assert [each["vnf"] for each in way["taps"]] == ["before"]
+    printed = run(PPDC, "trace", "10.0.0.1", "10.0.0.2", "--url", controller.api.url)
+    assert re.search("Taps +before, after", printed)
 
 
 @pytest.mark.long
@@ -172,8 +203,10 @@ def test_a_sensor_that_cannot_start_holds_nothing_up(controller, proxy, streams,
     assert controller.switches() == ["s1", "s1"]
     os.kill(sensor(controller, proxy), signal.SIGKILL)
     controller.warns("did not start.*passes without a copy")
+    controller.says("keeps crashing")
     way = controller.api.get("/trace?src=10.0.0.1&dst=10.0.0.2")
     assert not way["dropped"] and not way["taps"]
+    define(controller, {**TAP, "program": "fragile"}, "f2")
     controller.move([controller.switches()[0], "s2"])
     assert controller.switches()[1] == "s2"
     broken.unlink()
@@ -183,5 +216,5 @@ def test_a_sensor_that_cannot_start_holds_nothing_up(controller, proxy, streams,
 
 @pytest.mark.long
 def test_a_program_that_captures_nothing_is_refused_with_the_cause(controller, streams):
-    with pytest.raises(Exception, match="opened no packet socket on ingress"):
+    with pytest.raises(UnavailableError, match="opened no packet socket on ingress"):
         define(controller, {**TAP, "program": "deaf"})
