@@ -220,9 +220,10 @@ class Placer:
                 same = config.chains == self.config.chains and choice.action == "hold"
                 action: Action = "hold" if same else "place"
                 choice = choice._replace(action=action, reason="the configuration changed")
-                decision = self._carry_out(trigger, snapshot, choice, intent, forced=False)
-                if decision.outcome.undone:
-                    raise UnavailableError(f"nothing was changed: {decision.outcome.failure}")
+                with self._answering_for(config):
+                    decision = self._carry_out(trigger, snapshot, choice, intent, forced=False)
+                    if decision.outcome.undone:
+                        raise UnavailableError(f"nothing was changed: {decision.outcome.failure}")
             else:
                 self._recorder.commit(intent)
             refused = self.admission.refused if decision else self.snapshot(config).refused
@@ -237,6 +238,17 @@ class Placer:
                 self._network.configure(config)
                 self._network.touch()
             return decision
+
+    @contextlib.contextmanager
+    def _answering_for(self, config: Config) -> Iterator[None]:
+        """A listening program calls hosts before the change that brings it is complete."""
+        self._network.answer_for((*self.config.chains, *config.chains))
+        try:
+            yield
+        except BaseException:
+            self._network.answer_for(self.config.chains)
+            self._network.touch()
+            raise
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[None]:

@@ -10,6 +10,7 @@ import networkx as nx
 from ppdc_controller.control.fabric.gateways import Gateways
 from ppdc_controller.control.fabric.links import Links
 from ppdc_controller.control.fabric.switch import Switch
+from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
 from ppdc_controller.model.vnf_type import FABRIC_MAC
 from ppdc_controller.steering.endpoints import Endpoints
@@ -69,16 +70,20 @@ class Network:
         }
         self.weighs_delays = self.options.weights == "delay"
         self._needs_timing = needs_timing(config)
-        addresses = {ip for chain in config.chains for ip in chain.addresses}
+        self.answer_for(config.chains)
+        for host in [host for host in self.hosts.values() if not self.carries(host.ip)]:
+            self.remove_host(host)
+        self._wiring = self._graph = None
+
+    def answer_for(self, chains: Collection[Chain]) -> None:
+        """Takes the addresses of these chains' VNFs as the fabric's own."""
+        addresses = {ip for chain in chains for ip in chain.addresses}
         for ip in self.vnf_addresses.keys() - addresses:
             # A host that takes the address is then announced, which corrects the caches.
             self.former[ip] = self.vnf_addresses[ip], time.monotonic()
             self.gateways.forget_address(ip)
         self.vnf_addresses = {ip: Host(ip, FABRIC_MAC, _NOWHERE) for ip in addresses}
-        self._resolves = any(chain.addresses or chain.ends_connections for chain in config.chains)
-        for host in [host for host in self.hosts.values() if not self.carries(host.ip)]:
-            self.remove_host(host)
-        self._wiring = self._graph = None
+        self._resolves = any(chain.addresses or chain.ends_connections for chain in chains)
 
     def rewired(self) -> None:
         """Call after any change to the switches or links."""

@@ -30,6 +30,7 @@ class ProgramTransfer(TransferHalf):
     def _both_can(self) -> bool:
         """Each agent has its own definition of the program."""
         can = bool(_runner(self.vnf).program.save) and not self.traffic.is_empty
+        can = can and self.vnf.record.launched  # or there is no program yet to restore into
         # The offer is a number in place of the boolean, which a released agent reads alike.
         self.peer.tell(int(can) if self.offers_connections else can)
         answer = self.peer.hear()
