@@ -1,9 +1,7 @@
 """A controller with two agents over TLS, each of which sees only some of the lab's switches."""
 
 import os
-import shutil
 import signal
-from contextlib import ExitStack
 
 import pytest
 
@@ -13,20 +11,12 @@ from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import InputError
 from ppdc_controller.model.topologies import leaf_spine
-from ppdc_controller.vnf.certificates import issue
-from tests.support.agent_pair import free_address
-from tests.support.agent_rig import AgentProcess
 from tests.support.network import MANUAL
+from tests.support.split_agents import split_agents
 from tests.support.vnfs import firewall, flows, trickle
 from tests.support.wire import check_paths
 
 SERVED = (["s1"], ["s2", "s3"])
-SHORT_SIGHTED = """#!/bin/sh
-case "$*" in
-    *"list bridge"*) {real} "$@" | sed -E 's/"({hidden})"/["set",[]]/g';;
-    *) exec {real} "$@";;
-esac
-"""
 
 
 @pytest.fixture(scope="module")
@@ -37,26 +27,7 @@ def lab():
 
 @pytest.fixture
 def agents(lab, tmp_path):
-    issue(tmp_path / "tls", [])
-    with ExitStack() as stack:
-        made = []
-        for number, switches in enumerate(SERVED):
-            (folder := tmp_path / str(number)).mkdir()
-            others = set(lab.switches) - set(switches)
-            hidden = "|".join(f"{lab.graph.nodes[name]['dpid']:016x}" for name in others)
-            tool = folder / "ovs-vsctl"
-            tool.write_text(SHORT_SIGHTED.format(hidden=hidden, real=shutil.which("ovs-vsctl")))
-            tool.chmod(0o755)
-            address = free_address()
-            with pytest.MonkeyPatch.context() as patch:
-                patch.setenv("PATH", str(folder), prepend=os.pathsep)
-                agent = AgentProcess(
-                    folder / "sock", "--listen", address, "--tls", tmp_path / "tls"
-                )
-            stack.callback(agent.close)
-            stack.callback(agent.process.send_signal, signal.SIGCONT)
-            agent.url = f"tls://{address}"
-            made.append(agent)
+    with split_agents(lab, tmp_path, SERVED) as made:
         yield made
 
 
