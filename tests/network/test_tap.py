@@ -215,6 +215,18 @@ def test_a_sensor_that_cannot_start_holds_nothing_up(controller, proxy, streams,
 
 
 @pytest.mark.long
+def test_a_tap_that_its_agent_refuses_undoes_no_edit(controller, proxy, streams):
+    define(controller, TAP)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(proxy.faults, "start", lambda *_: {"error": "injected"})
+        os.kill(sensor(controller, proxy), signal.SIGKILL)
+        controller.warns("did not start.*injected")
+        define(controller, TAP, "f3")
+        flows(streams[0])
+    wait_until(lambda: controller.api.get("/vnfs")["vnfs"][0]["healthy"], "a new sensor", 90)
+
+
+@pytest.mark.long
 def test_a_program_that_captures_nothing_is_refused_with_the_cause(controller, streams):
     with pytest.raises(UnavailableError, match="opened no packet socket on ingress"):
         define(controller, {**TAP, "program": "deaf"})

@@ -87,6 +87,8 @@ class Rollout:
         down = vnfs.down()
         # Another VNF that does not start must not undo a restart.
         left_down = set(down).difference(restart or vnfs.to_replace())
+        if not (forced or restart):  # nor may a tap undo any change; a repair sees to it
+            left_down |= {slot for slot in down if self._old.vnf(slot).is_tap}
         placed = {chain.name: chain for chain in self._old.chains if self._old.replicas(chain)}
         edits = self._edits = {
             chain.name: plan_edit(placed[chain.name], chain)

@@ -86,6 +86,7 @@ class Snapshot:
             if names.get(instance.switch) not in self._served
         }
         self.down = [slot for slot in vnfs.to_replace() if slot in self.current]
+        self.not_running = frozenset(vnfs.down())  # also those whose next start has to wait
         dpids = vnfs.servers()
         able = self._served if dpids is None else self._served & {names.get(d) for d in dpids}
         running = {

@@ -48,15 +48,15 @@ def trace(
             if dropped:
                 continue
             [record] = records({slot: visits[slot]})
-            denials = [] if slot in snapshot.down else _denials(vnf, opening)
-            if slot in snapshot.down and vnf.drops_when_down:
+            denials = [] if slot in snapshot.not_running else _denials(vnf, opening)
+            if slot in snapshot.not_running and vnf.drops_when_down:
                 dropped = f"{vnf.name} is not running"
             elif denials and opening.within(denials):
                 dropped = f"{vnf.name} denies it"
             elif denials:
                 deny = [each.model_dump(mode="json", exclude_none=True) for each in denials]
                 found["filters"].append({**record, "deny": deny})
-            elif vnf.is_tap and slot not in snapshot.down:
+            elif vnf.is_tap and slot not in snapshot.not_running:
                 found["taps"].append(record)
             if dropped:
                 found["dropped_at"], reached = record, len(visits)
