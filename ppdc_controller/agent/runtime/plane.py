@@ -34,6 +34,7 @@ class DataPlane(Generic[Keys]):
     transfer: ClassVar[type[TransferHalf]] = TransferHalf
     linger: ClassVar[float] = 0  # seconds that it runs on after its last packet
     launches_in_path: ClassVar[bool] = False  # its process waits for the first `accept`
+    has_outer_namespace: ClassVar[bool] = False  # between the switch and the instance's own
 
     def __init__(self, keys: Keys) -> None:
         self.keys = keys
@@ -47,6 +48,9 @@ class DataPlane(Generic[Keys]):
 
     def set_mtu(self, mtu: int) -> None:
         """Runs before the interfaces' MTU is raised above 1,500, which may be at any time."""
+
+    def build_outer(self) -> None:
+        """Runs first, in the outer namespace if there is one."""
 
     def build(self) -> None:
         gate = f"""table bridge gate {{ chain forward {{

@@ -185,13 +185,20 @@ class RunningVnf:
         record = self.record
         self.folder.mkdir()
         self._save()
-        runner = self.runner
+        runner, outer = self.runner, self.plane.has_outer_namespace
         sandbox = self._sandbox = Sandbox.create(
-            runner.command(), runner.environment(), self.log_file, own_mounts=runner.own_mounts
+            runner.command(),
+            runner.environment(),
+            self.log_file,
+            own_mounts=runner.own_mounts,
+            outer=outer,
         )
         record.pid, record.birth = sandbox.pid, start_time(sandbox.pid)
         self._save()
-        sandbox.wire(self.outside)
+        sandbox.wire(self.outside, outer=outer)
+        if outer:
+            with sandbox.entered(outer=True):
+                self.plane.build_outer()
         self.plane.allotment = record.allotment
         with sandbox.entered():
             self.plane.build()

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Literal
 
 from ppdc_controller.model.schema import Name, Seconds, unless_default
-from ppdc_controller.model.vnf_type import VnfType
-from ppdc_controller.vnf_types.conntrack.keys import Address
+from ppdc_controller.model.vnf_type import Limits, VnfType
+from ppdc_controller.vnf_types.conntrack.keys import LIMITS_OF_A_HOP, Address
 
 _LISTEN_DRAIN_SECONDS = 300.0
 
@@ -32,6 +32,9 @@ class Command(VnfType):
 
     def drain_seconds(self) -> float:
         return self.drain or (_LISTEN_DRAIN_SECONDS if self.attach == "listen" else 0.0)
+
+    def limits(self) -> Limits:
+        return LIMITS_OF_A_HOP if self.attach == "router" else ()
 
     def listen_address(self) -> str | None:
         return self.address

@@ -7,6 +7,12 @@ from pydantic import AfterValidator
 
 from ppdc_controller.model.vnf_type import Limits, VnfType, packets_to
 
+LIMITS_OF_A_HOP: Limits = (
+    ("traceroute", packets_to("udp", "33434-33534")),
+    ("a TTL of 255", packets_to("udp")),
+    ("a TTL of 255", packets_to("tcp", 179)),
+)
+
 
 class AddressPair(NamedTuple):
     src: str
@@ -35,8 +41,4 @@ class Translator(VnfType):
         raise NotImplementedError
 
     def limits(self) -> Limits:
-        return (
-            ("traceroute", packets_to("udp", "33434-33534")),
-            ("a TTL of 255", packets_to("udp")),
-            ("a TTL of 255", packets_to("tcp", 179)),
-        )
+        return LIMITS_OF_A_HOP
