@@ -174,6 +174,7 @@ class Leg(BaseModel):
 
 class Filter(PlacementRecord):
     deny: list[Match]
+    allow: list[Match] | None = Field(None, description="If given, it drops all but these too.")
 
 
 class Trace(BaseModel):

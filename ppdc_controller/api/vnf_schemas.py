@@ -32,7 +32,9 @@ class VnfRestart(BaseModel):
 
 
 class RuleDrops(BaseModel):
-    rule: str = Field(description="`deny[0]` and so on, or `invalid`: part of no connection.")
+    rule: str = Field(
+        description="`deny[0]` and so on; `allow`: not allowed; `invalid`: part of no connection."
+    )
     match: Match | None
     packets: int
 

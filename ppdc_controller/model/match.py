@@ -14,7 +14,7 @@ PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "sctp": 132}
 ICMPV6 = 58
 ALL_PORTS = (0, 65535)
 
-_Box = list[tuple[int, int]]
+Box = list[tuple[int, int]]
 """A range for each of the addresses, the ports and the protocol."""
 
 _Network = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -144,8 +144,8 @@ class Match(Strict):
         `ipv6` says whether these include IPv6 packets when no prefix tells.
         """
         for family in (self.family,) if self.family else families(ipv6):
-            rest = [self._ranges(family)]
-            for cut in (other._ranges(family) for other in others if other.applies_to(family)):
+            rest = [self.ranges(family)]
+            for cut in (other.ranges(family) for other in others if other.applies_to(family)):
                 rest = [piece for box in rest for piece in _minus(box, cut)]
                 if len(rest) > 2000:
                     return False
@@ -158,7 +158,7 @@ class Match(Strict):
         if not (self.applies_to(family) and other.applies_to(family)):
             return None
         ranges = []
-        for mine, theirs in zip(self._ranges(family), other._ranges(family), strict=True):
+        for mine, theirs in zip(self.ranges(family), other.ranges(family), strict=True):
             if mine[1] < theirs[0] or theirs[1] < mine[0]:
                 return None
             ranges.append((max(mine[0], theirs[0]), min(mine[1], theirs[1])))
@@ -174,7 +174,7 @@ class Match(Strict):
             src=str(src), dst=str(dst), protocol=protocol, src_port=src_port, dst_port=dst_port
         )
 
-    def _ranges(self, family: int) -> _Box:
+    def ranges(self, family: int) -> Box:
         addresses = (_span(prefix or _EVERYWHERE[family]) for prefix in (self.src, self.dst))
         number = self.protocol_number(family)
         protocols = (0, 255) if number is None else (number, number)
@@ -187,7 +187,7 @@ def _span(prefix: str) -> tuple[int, int]:
     return int(network[0]), int(network[-1])
 
 
-def _minus(box: _Box, cut: _Box) -> list[_Box]:
+def _minus(box: Box, cut: Box) -> list[Box]:
     if any(a[1] < b[0] or b[1] < a[0] for a, b in zip(box, cut, strict=True)):
         return [box]
     pieces, box = [], list(box)

@@ -1,13 +1,14 @@
 """Warnings for chains whose matches overlap, where the first match wins."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, product
 
-from ppdc_controller.model.chain import Chain, TrafficClass, traffic_classes
+from ppdc_controller.model.chain import Chain, TrafficClass, Vnf, traffic_classes
 from ppdc_controller.model.match import Match, families, port_range
 
 _TCP = Match(protocol="tcp")
 _CLIENT_PORTS = 32768  # and up
+_MOST_PAIRS = 20_000
 
 
 def overlaps(chains: Iterable[Chain], ipv6: bool = False) -> list[str]:
@@ -26,6 +27,7 @@ def overlaps(chains: Iterable[Chain], ipv6: bool = False) -> list[str]:
             found += islice(_denials_that_calls_avoid(order, chain), 1)
         elif not chain.addresses:
             found += islice(_one_way_firewall(order, own), 1)
+            found += islice(_closed_firewall(order, own, ipv6), 1)
             found += islice(_one_way_taps(chain), 1)
     return found
 
@@ -78,11 +80,8 @@ def _skipped_denials(order: Sequence[TrafficClass], own: Sequence[int]) -> Itera
     direct = [chain.match.model_copy(update={"dst": f"{ip}/32"}) for ip in chain.service.backends]
     direct = [each for each in direct if not chain.match.covers(each)]
     direct += [each.reversed() for each in direct]
-    kept = _denials(chain)
     for other in order[own[-1] + 1 :]:
-        denied = (each.intersect(other.match) for each in _denials(other.chain))
-        skipped = (each.intersect(packets) for each in denied if each for packets in direct)
-        if any(each and _is_usual(each) and not each.within(kept) for each in skipped):
+        if any(_avoid_denial(packets, other, chain.vnfs) for packets in direct):
             yield (
                 f"chain {chain.name} also takes its backends' own traffic, which so avoids a "
                 f"denial of chain {other.chain.name}; match only the service's protocol and "
@@ -95,11 +94,8 @@ def _denials_that_calls_avoid(order: Sequence[TrafficClass], chain: Chain) -> It
     for at, vnf in enumerate(chain.vnfs):
         if not (address := vnf.behaviour.listen_address()):
             continue
-        kept = [denial for later in chain.vnfs[at + 1 :] for denial in later.behaviour.denials()]
         for other in (each for each in order if each.chain is not chain and not each.reply):
-            calls = other.match.intersect(Match(src=address))
-            denied = (each.intersect(calls) for each in _denials(other.chain) if calls)
-            if any(each and _is_usual(each) and not each.within(kept) for each in denied):
+            if _avoid_denial(Match(src=address), other, chain.vnfs[at + 1 :]):
                 yield (
                     f"the connections that {vnf.name} opens pass the rest of chain {chain.name} "
                     f"alone, and so avoid a denial of chain {other.chain.name}; put a firewall "
@@ -118,13 +114,16 @@ def _one_way_firewall(order: Sequence[TrafficClass], own: Sequence[int]) -> Iter
         yield f"{effect}; set symmetric: true"
     earlier = order[: own[0]]
     for other in (each for each in earlier if not each.chain.symmetric):
-        back = other.match.reversed().intersect(_TCP)
-        passing = back and back.intersect(match)
+        replies = other.match.reversed().intersect(match)
+        passing = replies and replies.intersect(_TCP)
+        if replies and not passing and not all(map(replies.within, _allow_lists(chain.vnfs))):
+            passing = replies
         if not (passing and _is_usual(passing.reversed())):
             continue
         if not passing.within([each.match for each in earlier]):
             name = other.chain.name
-            yield f"for chain {name}'s replies, {effect}; set symmetric: true in {name}"
+            why = effect if passing.protocol == "tcp" else f"chain {chain.name} has no allowance"
+            yield f"for chain {name}'s replies, {why}; set symmetric: true in {name}"
 
 
 def _one_way_taps(chain: Chain) -> Iterator[str]:
@@ -133,10 +132,48 @@ def _one_way_taps(chain: Chain) -> Iterator[str]:
             yield f"the tap {tap.name} of chain {chain.name} misses replies; set symmetric: true"
 
 
+def _closed_firewall(
+    order: Sequence[TrafficClass], own: Sequence[int], ipv6: bool
+) -> Iterator[str]:
+    """An empty list is meant to pass nothing, so it gets no warning."""
+    chain = order[own[0]].chain
+    ways = list(product((order[position].match for position in own), families(ipv6)))
+    for allowed in filter(None, _allow_lists(chain.vnfs)):
+        common = (each.intersect(*way) for each in allowed for way in ways)
+        if not any(each and _is_usual(each) for each in common):
+            yield f"a firewall of chain {chain.name} allows nothing that the chain matches"
+
+
 def _is_usual(requests: Match) -> bool:
     """Clients call from high ports. Without this, any two services would seem to overlap."""
     return port_range(requests.src_port)[1] >= _CLIENT_PORTS
 
 
-def _denials(chain: Chain) -> list[Match]:
-    return [denial for vnf in chain.vnfs for denial in vnf.behaviour.denials()]
+def _avoid_denial(packets: Match, other: TrafficClass, instead: Sequence[Vnf]) -> bool:
+    """Whether some of the packets pass these VNFs, where the other class would have denied them."""
+    if not (taken := other.match.intersect(packets)):
+        return False
+    passing, kept = [taken], _denials(instead)
+    for allowed in _allow_lists(instead):
+        passing = _common(passing, allowed)
+    passing = list(filter(_is_usual, passing))
+    denied = _common(passing, _denials(other.chain.vnfs))
+    return any(_is_usual(each) and not each.within(kept) for each in denied) or any(
+        not each.within([*allowed, *kept])
+        for allowed in _allow_lists(other.chain.vnfs)
+        for each in passing
+    )
+
+
+def _common(some: Sequence[Match], others: Sequence[Match]) -> list[Match]:
+    """A sample where there are very many, as a warning is not worth minutes."""
+    pairs = islice(product(some, others), _MOST_PAIRS)
+    return list(filter(None, (one.intersect(other) for one, other in pairs)))
+
+
+def _denials(vnfs: Sequence[Vnf]) -> list[Match]:
+    return [denial for vnf in vnfs for denial in vnf.behaviour.denials()]
+
+
+def _allow_lists(vnfs: Sequence[Vnf]) -> list[tuple[Match, ...]]:
+    return [allowed for vnf in vnfs if (allowed := vnf.behaviour.allowances()) is not None]

@@ -80,6 +80,10 @@ class VnfType(Strict):
         """The connections that it is configured to refuse."""
         return ()
 
+    def allowances(self) -> tuple[Match, ...] | None:
+        """The only connections that it passes, if it has such a list. Denials still apply."""
+        return None
+
     def limits(self) -> Limits:
         """The ordinary traffic that it treats otherwise than a plain switch would."""
         return ()

@@ -40,13 +40,18 @@ def _ipv4_alone(chains: Sequence[Chain]) -> Iterator[str]:
                 f"chain {chain.name} covers IPv4 alone and fabric.ipv6 is on, so the same hosts "
                 "can avoid it over IPv6; add a chain like it for their IPv6 prefixes"
             )
-        for firewall, denials in _denials(chain) if chain.match.family != 4 else ():
+        for firewall, denials in _denials(chain) if _passes_ipv6(chain) else ():
             if alone := _without_twin(denials, denials):
                 more = f" and {len(alone) - 1} more" * (len(alone) > 1)
                 yield (
                     f"{firewall} denies {alone[0].src or alone[0].dst}{more} for IPv4 alone and "
                     "fabric.ipv6 is on; add the same denial for the hosts' IPv6 prefixes"
                 )
+
+
+def _passes_ipv6(chain: Chain) -> bool:
+    lists = ((chain.match,), *(vnf.behaviour.allowances() for vnf in chain.vnfs))
+    return all(any(m.applies_to(6) for m in each) for each in lists if each is not None)
 
 
 def _denials(chain: Chain) -> Iterator[tuple[str, tuple[Match, ...]]]:

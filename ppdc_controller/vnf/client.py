@@ -1,6 +1,7 @@
 """Asks one agent: a line of JSON each way."""
 
 import json
+import re
 import socket
 import ssl
 from contextlib import suppress
@@ -47,9 +48,14 @@ class AgentClient:
         self._lease, self._takes_generation = lease, True
 
     def start(self, instance: str, dpid: int, vnf: Vnf, **more: int) -> Ports:
-        ports = self._call(
-            protocol.Started, "start", id=instance, dpid=f"{dpid:016x}", vnf=vnf.function, **more
-        )
+        request = {"id": instance, "dpid": f"{dpid:016x}", "vnf": vnf.function, **more}
+        try:
+            ports = self._call(protocol.Started, "start", **request)
+        except _RefusedError as error:
+            if not (key := re.match(r"vnf\.(\w+): unknown key", str(error))):
+                raise
+            why = f"the agent at {self.address} does not know the key `{key[1]}`; upgrade it"
+            raise DriverError(why) from None
         return Ports(ports.ingress, ports.egress)
 
     def probe(self, instance: str) -> None:

@@ -22,9 +22,10 @@ JOBS = {
 class Trial:
     """Some chains, as the configuration has them, and the address that each case calls."""
 
-    def __init__(self, testbed, chains, ipv6=True):
+    def __init__(self, testbed, chains, ipv6=True, jobs=frozenset()):
+        """`jobs` are the cases that these chains are to stop beside their types' own."""
         testbed.use_controller(ipv6)
-        self.testbed, self.written = testbed, chains
+        self.testbed, self.written, self._jobs = testbed, chains, jobs
         self.chains = [Chain.model_validate(chain) for chain in chains]
 
     def address_of(self, case):
@@ -39,7 +40,7 @@ class Trial:
         return ADDRESSES["server"]
 
     def jobs(self):
-        return {
+        return self._jobs | {
             case.name
             for case, packets, vnf in self._meetings()
             if case.name in JOBS.get(vnf.type, ()) or any(d.covers(packets) for d in vnf.deny)

@@ -61,6 +61,16 @@ def test_a_tap_makes_no_difference(testbed):
     Trial(testbed, [{"vnfs": [tap]}]).check(set())
 
 
+@pytest.mark.long
+def test_an_allow_list_stops_what_it_omits_and_what_servers_open(testbed):
+    allow = [{"protocol": protocol, "dst": SERVERS} for protocol in ("icmp", "tcp", "udp")]
+    allow += [{"dst": SERVERS6}]
+    vnf = {"name": "fw", "type": "firewall", "allow": allow, **TRIALS["firewall"][0]}
+    omitted = {"a protocol without ports", "two clients of a protocol without ports"}
+    from_servers = {"a connection from the server to the client", "active FTP", "TFTP"}
+    Trial(testbed, [{"vnfs": [vnf]}], jobs=omitted | from_servers).check(LIMITS["firewall"])
+
+
 def test_a_match_on_udp_ports_before_another_chain_loses_fragments(testbed):
     dns = {"name": "dns", "match": {"protocol": "udp", "dst_port": 53}, "vnfs": ["log"]}
     Trial(testbed, [dns, {"vnfs": ["f1"]}]).check(LIMITS[PORTS])

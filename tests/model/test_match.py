@@ -93,6 +93,11 @@ def chain(name, symmetric=False, deny=None, **match):
     return Chain(name=name, vnfs=[vnf], symmetric=symmetric, match=match)
 
 
+def allowing(name, *allow, symmetric=False, deny=(), **match):
+    vnf = {"name": "f", "type": "firewall", "allow": allow, "deny": deny}
+    return Chain(name=name, vnfs=[vnf], symmetric=symmetric, match=match)
+
+
 def balancer(name="lb", host=100, deny=(), **match):
     address, backends = f"10.0.0.{host}", ["10.0.0.3", "10.0.0.5"]
     vnfs = [
@@ -122,6 +127,12 @@ FIREWALL = chain("fw", deny=[TELNET])
         ([chain("web", deny=[TELNET], **WEB)], "sees one direction alone"),
         ([balancer(), FIREWALL], "avoids a denial of chain fw"),
         ([balancer(**WEB), FIREWALL], None),
+        ([balancer(), allowing("fw", WEB)], "avoids a denial of chain fw"),
+        ([balancer(**WEB), allowing("fw", WEB)], None),
+        ([balancer(**WEB), allowing("fw")], "avoids a denial of chain fw"),
+        ([allowing("fw", TELNET, symmetric=True, **WEB)], "allows nothing that the chain matches"),
+        ([chain("dns", protocol="udp", dst_port=53), allowing("fw", WEB)], "fw has no allowance"),
+        ([chain("dns", protocol="udp", dst_port=53), allowing("fw", {"protocol": "udp"})], None),
         ([balancer("one", 101, **TELNET), balancer(**WEB)], None),
         ([chain("web", **WEB), chain("fw", True, deny=[TELNET], **TELNET)], None),
         ([balancer(deny=[TELNET]), FIREWALL], None),
@@ -145,6 +156,7 @@ V4, V6 = {"src": "10.0.0.0/8"}, {"src": "fd00::/8"}
     ("ipv6", "chains", "warning"),
     [
         (False, [chain("a", deny=[V4], **V4)], None),
+        (True, [allowing("a", V4, deny=[{"src": "10.0.0.3"}])], None),
         (False, [chain("a", **V6)], "set fabric.ipv6: true"),
         (False, [chain("a", deny=[V6])], "set fabric.ipv6: true"),
         (False, [chain("a", src="0.0.0.0/0"), chain("b")], "b can never match"),
@@ -166,3 +178,15 @@ def test_what_one_family_would_avoid_gets_a_warning(ipv6, chains, warning):
     found = config_warnings(Config(chains=chains, fabric={"ipv6": ipv6}))
     assert len(found) == bool(warning)
     assert all(warning in each for each in found)
+
+
+def test_an_allow_list_is_written_only_if_given_and_may_be_empty_but_not_blank():
+    assert "allow" not in FIREWALL.model_dump_json()
+    closed = Chain.model_validate_json(allowing("fw").model_dump_json())
+    assert closed.vnfs[0].function["allow"] == []
+    for keys, error in (
+        ({"type": "firewall", "allow": None}, "blank"),
+        ({"allow": []}, "firewall"),
+    ):
+        with pytest.raises(ValueError, match=error):
+            Chain(vnfs=[{"name": "f", **keys}])

@@ -19,7 +19,7 @@ from ppdc_controller.agent.system import batch, last_words, replace_file
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.vnf_type import INSIDE
 from ppdc_controller.vnf.driver import Ports
-from ppdc_controller.vnf.protocol import InstanceCounters
+from ppdc_controller.vnf.protocol import ENDED, InstanceCounters
 from ppdc_controller.vnf.timeouts import stretched
 
 log = logging.getLogger("ppdc")
@@ -27,7 +27,6 @@ log = logging.getLogger("ppdc")
 _CHECK_SECONDS = 1.0  # for the ruleset; the end of the process is seen at once
 _PROBE_SECONDS = 5.0
 _FAILED_CHECKS = 3  # in a row before they are reported, as one fails whenever an instance dies
-_ENDED = "its process ended"
 
 
 def digest(text: str) -> str:
@@ -66,7 +65,7 @@ class RunningVnf:
             instance.connections = int(instance._drains)  # 0 would have it stopped before a count
             instance._watch()
         elif record.ports:
-            instance._fault = _ENDED
+            instance._fault = ENDED
         return instance
 
     def start(self) -> Ports:
@@ -78,7 +77,7 @@ class RunningVnf:
             record.ports = switch.plug(bridge, self.outside, self._mark)
         except UnavailableError:
             if self.sandbox.ended():  # then its interfaces are gone, which is the real cause
-                self._fault = _ENDED
+                self._fault = ENDED
                 self.require_healthy()
             raise
         self._save()
@@ -115,7 +114,7 @@ class RunningVnf:
     @property
     def fault(self) -> str | None:
         if not self._fault and self._sandbox and self._sandbox.ended():
-            return _ENDED
+            return ENDED
         return self._fault
 
     def require_healthy(self) -> None:
@@ -127,7 +126,7 @@ class RunningVnf:
 
     def describe(self) -> dict[str, Any]:
         record, fault = self.record, self.fault
-        has_ended = fault == _ENDED and self._sandbox
+        has_ended = fault == ENDED and self._sandbox
         return {
             "id": self.id,
             "name": record.vnf.name,
@@ -260,7 +259,7 @@ class RunningVnf:
         self._watcher.start()
 
     def _until_dead(self) -> None:
-        fault, failures = _ENDED, 0
+        fault, failures = ENDED, 0
         while True:
             try:
                 if not self._check():

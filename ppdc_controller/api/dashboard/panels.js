@@ -40,13 +40,15 @@ export function describeTrace(trace, placement) {
   const { legs, vnfs, dropped, dropped_at: end } = trace;
   const stops = legs.map((leg, i) => (vnfs[i] ? `${vnfLabel(vnfs[i], placement)} on ${leg.target}` : leg.target));
   const terms = (match) => Object.entries(match).map((term) => term.join(" ")).join(", ");
+  const some = (list) => list.slice(0, 3).map(terms).join("; or ") + (list.length > 3 ? `; and ${list.length - 3} more` : "");
   return [
     [legs[0].source, ...stops].join(" → ") + (dropped ? "" : ` (cost ${trace.cost})`),
     vnfs.length && `Chain ${trace.chain}, replica ${vnfs[0].replica}.`,
     legs.some((leg) => new Set(leg.links.map(([from]) => from)).size < leg.links.length)
       && "Every path of equal cost is lit; the switches choose among them by a hash.",
-    ...trace.filters.map((each) => `${each.vnf} on ${each.switch} drops any of it with ${
-      each.deny.slice(0, 3).map(terms).join("; or ")}${each.deny.length > 3 ? `; and ${each.deny.length - 3} more` : ""}.`),
+    ...trace.filters.flatMap(({ vnf, switch: at, allow, deny }) => [
+      allow && `${vnf} on ${at} passes only what has ${some(allow)}.`,
+      deny.length && `${vnf} on ${at} drops any of it with ${some(deny)}.`]),
     ...trace.taps.map((each) => `${each.vnf} on ${each.switch} gets a copy.`),
     dropped && `Dropped on ${end.switch}: ${dropped}.`,
   ].filter(Boolean).join("\n");

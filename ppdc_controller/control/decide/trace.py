@@ -49,13 +49,18 @@ def trace(
                 continue
             [record] = records({slot: visits[slot]})
             denials = [] if slot in snapshot.not_running else _denials(vnf, opening)
+            allowed = None if slot in snapshot.not_running else _allowances(vnf, opening)
             if slot in snapshot.not_running and vnf.drops_when_down:
                 dropped = f"{vnf.name} is not running"
             elif denials and opening.within(denials):
                 dropped = f"{vnf.name} denies it"
-            elif denials:
-                deny = [each.model_dump(mode="json", exclude_none=True) for each in denials]
-                found["filters"].append({**record, "deny": deny})
+            elif allowed is not None and all(
+                _within(opening, each).within(denials) for each in allowed
+            ):
+                dropped = f"{vnf.name} {'denies' if allowed else 'does not allow'} it"
+            elif denials or allowed:
+                allow = {"allow": _written(allowed)} if allowed else {}
+                found["filters"].append({**record, "deny": _written(denials), **allow})
             elif vnf.is_tap and slot not in snapshot.not_running:
                 found["taps"].append(record)
             if dropped:
@@ -163,4 +168,16 @@ def _as_seen(chain: Chain, opening: Match) -> list[Match]:
 
 def _denials(vnf: Vnf, opening: Match) -> list[Match]:
     family = opening.family or 4
-    return [each for each in getattr(vnf, "deny", ()) if each.intersect(opening, family)]
+    return [each for each in vnf.behaviour.denials() if each.intersect(opening, family)]
+
+
+def _allowances(vnf: Vnf, opening: Match) -> list[Match] | None:
+    """Those that bear on the flow. None if no list holds back any of it."""
+    if (listed := vnf.behaviour.allowances()) is None:
+        return None
+    allowed = [each for each in listed if each.intersect(opening, opening.family or 4)]
+    return None if opening.within(allowed) else allowed
+
+
+def _written(matches: list[Match]) -> list[dict[str, Any]]:
+    return [each.model_dump(mode="json", exclude_none=True) for each in matches]

@@ -1,32 +1,43 @@
 """A firewall's rules, on a bridge."""
 
-from collections.abc import Iterator
+import os
+import re
 
 from ppdc_controller.agent import system
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.model.match import Match, families
+from ppdc_controller.model.match import families
 from ppdc_controller.model.vnf_type import INSIDE, PROBE_TYPE
 from ppdc_controller.vnf_types.conntrack.plane import TrackingPlane
 from ppdc_controller.vnf_types.conntrack.rules import REPEAT_CHAIN, REPEAT_REOPENING
-from ppdc_controller.vnf_types.firewall.keys import INVALID, Firewall
+from ppdc_controller.vnf_types.firewall.keys import INVALID, NOT_ALLOWED, Firewall, denial_name
+from ppdc_controller.vnf_types.firewall.lists import Entry, compile_list
 
 _BR_NETFILTER = "/proc/sys/net/bridge"
 _IPV6 = "/proc/sys/net/ipv6"  # absent if the kernel was built or booted without it
 
 
-def _denials(name: str, match: Match, ipv6: bool) -> Iterator[str]:
-    for family in filter(match.applies_to, families(ipv6)):
-        ip = "ip" if family == 4 else "ip6"
-        values = {
-            "meta protocol": ip,
-            f"{ip} saddr": match.src,
-            f"{ip} daddr": match.dst,
-            "meta l4proto": match.protocol_number(family),  # which skips extension headers
-            "th sport": match.src_port,
-            "th dport": match.dst_port,
-        }
-        conditions = (f"{key} {value}" for key, value in values.items() if value is not None)
-        yield f'{" ".join(conditions)} counter drop comment "{name}"'
+def _has_range_maps() -> bool:
+    """Maps whose keys join several ranges came with Linux 5.6."""
+    return tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (5, 6)
+
+
+def _lists(keys: Firewall, ipv6: bool) -> str:
+    """The chains `deny` and `allow`, which return for the packets that may pass."""
+    versions, maps = families(ipv6), _has_range_maps()
+    denied = [Entry(match, f"goto denied{n}") for n, match in enumerate(keys.deny)]
+    allowed = [Entry(match, "return") for match in keys.allow or ()]
+    deny = compile_list("denials", denied, versions, maps)
+    allow = compile_list("allowances", allowed, versions, maps)
+    if keys.allow is not None:
+        # During a move, a reply that is ahead of its state looks like a new connection.
+        allow.rules.extend(["jump repeat", f'counter drop comment "{NOT_ALLOWED}"'])
+    lines = [
+        f'chain denied{n} {{ counter drop comment "{denial_name(n)}"; }}'
+        for n in range(len(denied))
+    ]
+    for name, made in (("deny", deny), ("allow", allow)):
+        lines += [*made.maps, f"chain {name} {{", *made.rules, "}"]
+    return "\n".join(lines)
 
 
 class FirewallPlane(TrackingPlane[Firewall]):
@@ -38,23 +49,16 @@ class FirewallPlane(TrackingPlane[Firewall]):
             family = "inet" if system.exists(_IPV6) else "ip"  # with "ip", no IPv6 passes
         # Only the bridge family sees the probe, which is not IP.
         probe = f"ether type {PROBE_TYPE} accept" if family == "bridge" else ""
-        # Checked for known connections too: they may come from a firewall with other rules.
-        denials = "\n".join(
-            rule
-            for name, match in self.keys.counted_rules().items()
-            if match is not None
-            for rule in _denials(name, match, family != "ip")
-        )
+        # The lists apply to known connections too, which may come from a firewall with others.
         # br_netfilter, which may yet be loaded, skips bridge chains of priority 0.
         return f"""table {family} firewall {{
-            chain deny {{
-                {denials}
-            }}
             {REPEAT_CHAIN}
+            {_lists(self.keys, family != "ip")}
             chain forward {{
                 type filter hook forward priority -100; policy drop;
                 {probe}
                 ct state new,established ct direction original jump deny
+                ct state new,established ct direction original jump allow
                 {REPEAT_REOPENING}
                 ct state new,established,related meta priority set 1:0 accept
                 meta l4proto tcp jump repeat
