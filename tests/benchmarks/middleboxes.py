@@ -4,6 +4,8 @@ Every type has a chain and a server of its own, with the same client and the sam
 """
 
 import json
+import os
+import random
 import socket
 import statistics
 import tempfile
@@ -12,6 +14,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
+import yaml
+
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
 from ppdc_controller.lab.controller import introduce
@@ -19,19 +23,34 @@ from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import leaf_spine
 from tests.benchmarks.report import Report
+from tests.support.images import load_image
 from tests.support.middleboxes import DENIED, SERVICE, balancer, nat
 from tests.support.network import Controller, require_private_network
 from tests.support.vnfs import configuration, firewall, flows
 
-ROUNDS, DOWNLOAD = 7, 20_000_000
+ROUNDS, DOWNLOAD = 21, 8_000_000
 MOVES, CONNECTIONS, PACKETS, FRAME = 10, 100, 1000, 500
-TARGETS = {"nat": 0.8, "balancer": 0.8}
+TARGETS = dict.fromkeys(("nat", "balancer", "wire", "router", "listen", "tap"), 0.8)
+EXAMPLES = Path(__file__).parents[2] / "examples"
+PROXY = "10.0.0.101"
 BRIDGE = """ip link add wire type bridge mcast_snooping 0
 for port in "$PPDC_INGRESS" "$PPDC_EGRESS"; do
     ip link set "$port" master wire && ip link set "$port" type bridge_slave learning off
 done
 ip link set wire arp off up && exec sleep infinity"""
-SERVERS = {"bridge": "h6", "firewall": "h7", "nat": "h8", "balancer": "h9", "cache": "h10"}
+KINDS = "bridge", "firewall", "nat", "balancer", "cache", "wire", "router", "listen", "tap"
+SERVERS = {kind: f"h{number}" for number, kind in enumerate(KINDS, len(KINDS) + 1)}
+
+
+def programs(folder, lab):
+    """The `wire` is a second bare bridge, so its share shows how exact the comparison is."""
+    settings = ["listen bench", "bind :80", f"server one {lab.ip(SERVERS['listen'])}:80"]
+    settings += [f"timeout {name} 30s" for name in ("connect", "client", "server")]
+    (folder / "haproxy.cfg").write_text("\n".join(settings) + "\n")
+    found = {"bridge": {"run": ["sh", "-c", BRIDGE]}}
+    for recipe in ("router", "haproxy"):
+        found |= yaml.safe_load((EXAMPLES / f"{recipe}-agent.yaml").read_text())["programs"]
+    return found | {"tcpdump": {"run": ["tcpdump", "-i", "ingress", "-w", "/dev/null"]}}
 
 
 def chains(lab):
@@ -41,6 +60,10 @@ def chains(lab):
         "nat": nat(),
         "balancer": balancer([lab.ip(SERVERS["balancer"])]),
         "cache": {"name": "cache", "type": "cache"},
+        "wire": {"name": "bridge", "type": "command"},
+        "router": {"name": "rt", "type": "command", "attach": "router"},
+        "listen": {"name": "haproxy", "type": "command", "attach": "listen", "address": PROXY},
+        "tap": {"name": "tcpdump", "type": "command", "attach": "tap"},
     }
     return [
         {"name": kind, "match": {"dst": called(lab, kind)}, "symmetric": True, "vnfs": [vnf]}
@@ -49,7 +72,7 @@ def chains(lab):
 
 
 def called(lab, kind):
-    return SERVICE if kind == "balancer" else lab.ip(SERVERS[kind])
+    return {"balancer": SERVICE, "listen": PROXY}.get(kind) or lab.ip(SERVERS[kind])
 
 
 def serve(listener):
@@ -81,15 +104,24 @@ def throughput(lab, stack, report):
         listener.settimeout(30)
         listener.bind(("", 80))
         listener.listen()
-    rounds = [
-        {kind: download(lab, kind, listeners[kind]) for kind in SERVERS} for _ in range(ROUNDS)
-    ]
+    orders = (random.Random(seed).sample(KINDS, len(KINDS)) for seed in range(ROUNDS))
+    rounds = [{kind: download(lab, kind, listeners[kind]) for kind in order} for order in orders]
+    report.row("load average", f"{os.getloadavg()[0]:.1f}")
     for kind in SERVERS:
         rate = statistics.median(each[kind] for each in rounds)
         share = statistics.median(each[kind] / each["bridge"] for each in rounds)
         target = TARGETS.get(kind, 0)
         figure = f"{rate:.0f} Mbit/s, {share:.0%} of the bridge"
         report.row(f"{kind}, TCP", figure, f"{target:.0%}" if target else None, share >= target)
+
+
+def proxy_moves(controller, report):
+    """A proxy passes no numbered UDP, so this only times the moves of its container."""
+    decisions = [controller.place("listen", {0: [f"s{2 - n % 2}"]}) for n in range(MOVES)]
+    times = [sum(each["phases"].values()) * 1e3 for each in decisions]
+    middle = statistics.median(times)
+    figure = f"median {middle:.0f} ms, most {max(times):.0f}"
+    report.row("listen, in a container, move", figure, "1500 ms", middle <= 1500)
 
 
 def moves(lab, controller, kind, report):
@@ -117,10 +149,11 @@ def main():
     report = Report()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        programs = {"programs": {"bridge": {"run": ["sh", "-c", BRIDGE]}}}
-        (folder / "agent.yaml").write_text(json.dumps(programs))
+        load_image()
+        (folder / "agent.yaml").write_text("programs: {}")  # the agent reads it for each instance
         agent = AgentProcess(folder / "agent.sock", folder / "agent.yaml")
         lab = stack.enter_context(EmulatedNetwork(leaf_spine(2, 2, len(SERVERS)), agent=agent))
+        (folder / "agent.yaml").write_text(json.dumps({"programs": programs(folder, lab)}))
         config = configuration(
             agent.socket, chains=chains(lab), switches={"capacity": len(SERVERS)}
         )
@@ -130,8 +163,11 @@ def main():
         introduce(lab, controller.api)
         controller.move(["s1"] * len(SERVERS))
         throughput(lab, stack, report)
-        for kind in list(SERVERS)[1:]:
-            moves(lab, controller, kind, report)
+        for kind in KINDS[1:]:
+            if kind == "listen":
+                proxy_moves(controller, report)
+            else:
+                moves(lab, controller, kind, report)
     report.exit()
 
 

@@ -2,14 +2,20 @@
 
 Stop-copy-start is the same move with the old instance cut off first, so both run the same code.
 The first release moves the same firewall in the same lab, for comparison.
+With --container, the nftables router of examples/ moves instead, in a container.
 """
 
+import argparse
 import itertools
+import json
+import os
 import statistics
 import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
+
+import yaml
 
 from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.connections import Connections
@@ -22,10 +28,12 @@ from ppdc_controller.model.topologies import fat_tree
 from tests.benchmarks.baseline import first_release
 from tests.benchmarks.report import Report
 from tests.support.freezing import freezing
+from tests.support.images import load_image
 from tests.support.network import ofctl, require_private_network, wipe
 from tests.support.vnfs import Proxy, configuration, firewall, flows
 
 PACKETS, FRAME, CONNECTIONS = 2500, 500, 1000
+RECIPE = Path(__file__).parents[2] / "examples/router-agent.yaml"
 MOVES, KILLS, FROZEN_MOVES = 10, 5, 20
 
 
@@ -97,9 +105,36 @@ def kill(lab, controller, proxy):
     return noticed, stream.stop().lost / PACKETS
 
 
-def main():
-    require_private_network()
-    report = Report()
+def core_switches(lab):
+    """In turn. Every one is on a shortest path between the two hosts."""
+    return itertools.cycle(s for s in lab.switches if lab.graph.nodes[s].get("pod") is None)
+
+
+def container_moves(report):
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        recipe = yaml.safe_load(RECIPE.read_text())
+        recipe["programs"]["rt"]["image"] = load_image()
+        (folder / "agent.yaml").write_text(json.dumps(recipe))
+        agent = AgentProcess(folder / "agent.sock", folder / "agent.yaml")
+        lab = stack.enter_context(EmulatedNetwork(fat_tree(4), agent=agent))
+        config = configuration(agent.socket, {"name": "rt", "type": "command", "attach": "router"})
+        controller = stack.enter_context(ControllerProcess(folder, config))
+        introduce(lab, controller.api)
+        targets = core_switches(lab)
+        move(controller, next(targets))
+        ends = lab, lab.hosts[0], lab.hosts[-1]
+        with Connections(*ends, CONNECTIONS, size=100, interval=3600) as tcp:
+            phases, state, tally = series(lab, controller, None, targets, stop_first=False)
+        times = ", ".join(f"{phase} {seconds * 1e3:.0f}" for phase, seconds in phases.items())
+        report.row(f"container, median ms of {MOVES}", times, "1500", phases["total"] <= 1.5)
+        report.row("state carried", f"{state:,.0f} bytes a move")
+        report.row("packets", describe(tally), "0 lost", not tally.lost)
+        report.row("connections broken", f"{len(tcp.broken)} of {CONNECTIONS}", "0", not tcp.broken)
+        report.row("load average", f"{os.getloadavg()[0]:.1f}")
+
+
+def firewall_moves(report):
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         lab = stack.enter_context(
@@ -107,9 +142,7 @@ def main():
         )
         proxy = stack.enter_context(Proxy(lab.agent))
         config = configuration(proxy.path, firewall("fw", 23))
-        # Every core switch is on a shortest path between the two hosts.
-        cores = [switch for switch in lab.switches if lab.graph.nodes[switch].get("pod") is None]
-        targets = itertools.cycle(cores)
+        targets = core_switches(lab)
         ends = lab, lab.hosts[0], lab.hosts[-1]
         with ControllerProcess(folder, config, manager=first_release(folder)) as controller:
             introduce(lab, controller.api)
@@ -146,6 +179,14 @@ def main():
         slowest = f"slowest of {KILLS}"
         report.row(f"kill noticed, {slowest}", f"{max(noticed):.2f} s", "2 s", max(noticed) <= 2)
         report.row(f"outage after a kill, {slowest}", f"{max(outages):.2f} s")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--container", action="store_true")
+    moves = container_moves if parser.parse_args().container else firewall_moves
+    require_private_network()
+    moves(report := Report())
     report.exit()
 
 
