@@ -1,4 +1,4 @@
-# A stateful nftables router, for a VNF {name: rt, type: command, attach: router}.
+# For `ppdc agent --config`: a stateful nftables router, which refuses Telnet.
 programs:
   rt:
     run: [sh, -ec, "

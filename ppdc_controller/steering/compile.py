@@ -139,8 +139,9 @@ class _Builder:
             else:
                 actions, goto = (), Table.ROUTE
                 self._routes(stop.switch)
-            for eth_type in access.eth_types(self.endpoints):
-                back = match(in_port=stop.ports[1], vlan_vid=UNTAGGED, eth_type=eth_type)
+            exits = stop.ports if stop.answers else stop.ports[1:]
+            for port, eth_type in itertools.product(exits, access.eth_types(self.endpoints)):
+                back = match(in_port=port, vlan_vid=UNTAGGED, eth_type=eth_type)
                 tables.add(Rule(Table.ADMIT, Priority.VNF, back, actions, goto))
             tables.add(fixed.vnf_marker(stop.ports[1]))
 

@@ -14,6 +14,7 @@ class Stop(NamedTuple):
     ports: tuple[int, int] | None  # in and out; None where packets only touch the switch
     closed: bool
     tap: tuple[int, int] | None = None  # a sensor's ports; the first gets a copy of each packet
+    answers: bool = False  # a router's errors leave by its first port, even in a one-way chain
 
 
 def stop_lists(deployment: Deployment, dead: Set[str]) -> dict[tuple[str, int, bool], list[Stop]]:
@@ -41,7 +42,8 @@ def _stops(
         if ports:
             ports = None if process in dead else (ports[1], ports[0]) if reply else ports
         closed = bool(process) and ports is None and vnf.drops_when_down
-        stops.append(Stop(name, switch, ports, closed))
+        answers = not chain.symmetric and vnf.stateful and vnf.behaviour.attachment() == "router"
+        stops.append(Stop(name, switch, ports, closed, answers=answers))
         for old, _ in deployment.finishing.get(slot, ()):
             if old.ports and old.id not in dead:
                 name = f"{prefix}/{slot.vnf}/{old.switch:x}/{old.id}"

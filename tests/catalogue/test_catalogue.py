@@ -1,6 +1,7 @@
 """A chain differs from a plain switch by its VNFs' jobs and by the manual's limits, exactly."""
 
 import pytest
+import yaml
 
 from ppdc_controller.vnf_types.registry import TYPES
 from tests.catalogue import manual
@@ -11,6 +12,7 @@ from tests.support.middleboxes import PUBLIC, SERVICE
 from tests.support.network import require_private_network
 
 EXAMPLES = manual.examples()
+ROUTER = "attach: router"
 SERVERS, SERVERS6 = "10.0.0.8/29", "fd00::8/125"
 # A type's keys, and the destinations of its symmetric chains if it needs such.
 TRIALS = {
@@ -38,7 +40,7 @@ def testbed(tmp_path_factory):
 
 
 def test_the_table_of_limits_names_only_what_is_tried():
-    assert LIMITS.keys() <= {*TYPES, FABRIC, NO_IPV6, PORTS}
+    assert LIMITS.keys() <= {*TYPES, FABRIC, NO_IPV6, PORTS, ROUTER}
     assert set().union(*LIMITS.values()) <= CASES.keys()
 
 
@@ -69,6 +71,22 @@ def test_an_allow_list_stops_what_it_omits_and_what_servers_open(testbed):
     omitted = {"a protocol without ports", "two clients of a protocol without ports"}
     from_servers = {"a connection from the server to the client", "active FTP", "TFTP"}
     Trial(testbed, [{"vnfs": [vnf]}], jobs=omitted | from_servers).check(LIMITS["firewall"])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_the_router_recipe_differs_by_its_rules_and_as_a_hop(testbed, symmetric, request):
+    [chain] = yaml.safe_load((manual.ROOT / "examples/router.yaml").read_text())["chains"]
+    chain["symmetric"] = symmetric
+    trial = Trial(testbed, [chain])
+    trial.jobs = lambda: {case.name for case in CASES.values() if case.port == 23}
+    trial.check(LIMITS[ROUTER])
+    api = testbed.controller.api
+    api.request("PUT", "/chains/rt", chain)
+    request.addfinalizer(lambda: api.request("DELETE", "/chains/rt"))
+    for near, far, hops in ("client", "server", 1), ("server", "client", 1), ("far", "client", 2):
+        ping = f"ping -n -c1 -W5 -t{hops} {ADDRESSES[far]} || true"
+        assert "From 169.254.1.2 icmp_seq=1 Time to live" in testbed.machines[near].sh(ping)
 
 
 def test_a_match_on_udp_ports_before_another_chain_loses_fragments(testbed):

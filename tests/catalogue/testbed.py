@@ -15,6 +15,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import networkx as nx
+import yaml
 
 from ppdc_controller.agent.system import batch
 from ppdc_controller.lab.agent import AgentProcess
@@ -54,6 +55,7 @@ for port in $PPDC_INGRESS $PPDC_EGRESS; do
     ip link set $port master wire; ip link set $port type bridge_slave learning off
 done
 ip link set wire arp off up; exec sleep infinity"""
+_ROUTER = Path(__file__).parents[2] / "examples/router-agent.yaml"
 # A busy machine must not make a difference, and a known difference must not cost much time.
 _PATIENT, _BRIEF = 10, 1
 _AT_ONCE = 8
@@ -73,6 +75,7 @@ class Testbed(ExitStack):
     def build(self):
         programs = {"programs": {"bridge": {"run": ["sh", "-ec", _BRIDGE]}}}
         programs["programs"]["sensor"] = {"run": ["tcpdump", "-i", "ingress", "-w", "/dev/null"]}
+        programs["programs"] |= yaml.safe_load(_ROUTER.read_text())["programs"]
         (self.folder / "agent.yaml").write_text(json.dumps(programs))
         agent = AgentProcess(self.folder / "agent.sock", self.folder / "agent.yaml")
         self.lab = self.enter_context(
