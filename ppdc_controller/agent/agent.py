@@ -68,14 +68,16 @@ class Agent:
             known = {name for each in self._instances.values() for name in each.outside}
             switch.unplug([name for name in switch.marked(folder.name) if name not in known])
 
-    def start(self, id: str, dpid: str, vnf: Vnf, **given: int | None) -> Started:
+    def start(
+        self, id: str, dpid: str, vnf: Vnf, cpu: float | None = None, **given: int | None
+    ) -> Started:
         """`given` is what the controller has allotted to it. The agent chooses the rest."""
         wanted = vnf.behaviour.program_name(vnf.name)
         program = self._programs.get(wanted) if wanted else None
         needs_hooks = vnf.behaviour.drain_seconds() and not vnf.behaviour.listen_address()
         if program and needs_hooks and not program.accept:
             raise InputError(f"drain needs the program {wanted!r} to have accept and connections")
-        record = Record(dpid=dpid.lower(), vnf=vnf, program=program)
+        record = Record(dpid=dpid.lower(), vnf=vnf, program=program, cpu=cpu)
         instance = RunningVnf(self._folder / id, record)
         with instance.lock:
             with self._lock:

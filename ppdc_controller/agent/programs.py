@@ -1,11 +1,13 @@
 """The agent's file, which is read again for each instance that runs a program."""
 
+import os
 import shutil
 from pathlib import Path
 
 from ppdc_controller.agent.config import AgentConfig, Program
+from ppdc_controller.agent.runtime.container import require_image
 from ppdc_controller.formats.config import load_yaml
-from ppdc_controller.model.errors import InputError
+from ppdc_controller.model.errors import InputError, UnavailableError
 
 
 class Programs:
@@ -14,7 +16,7 @@ class Programs:
 
     def check_all(self) -> None:
         for name, program in self._read().items():
-            _require_runnable(name, program)
+            require_runnable(name, program)
 
     def get(self, name: str) -> Program:
         """As it is defined now. An instance keeps its definition, so edits do not reach it."""
@@ -25,20 +27,25 @@ class Programs:
         if name not in programs:
             known = ", ".join(programs) or "none"
             raise InputError(f"the agent's --config has no program {name!r}; it has {known}")
-        _require_runnable(name, programs[name])
+        require_runnable(name, programs[name])
         return programs[name]
 
     def _read(self) -> dict[str, Program]:
         return load_yaml(self._path, AgentConfig).programs if self._path else {}
 
 
-def _require_runnable(name: str, program: Program) -> None:
-    for command in (
-        program.run,
-        program.save,
-        program.restore,
-        program.accept,
-        program.connections,
-    ):
-        if command and not shutil.which(command[0]):
+def require_runnable(name: str, program: Program) -> None:
+    """The commands inside an image cannot be seen from here."""
+    if program.image:
+        try:
+            require_image(program.image)
+        except UnavailableError as error:
+            raise UnavailableError(f"programs.{name}: {error}") from None
+        for path in program.files.values():
+            if not os.path.exists(path):
+                raise InputError(f"programs.{name}: there is no file {path}")
+        return
+    hooks = program.save, program.restore, program.accept, program.connections
+    for command in (program.run, *hooks):
+        if command and not shutil.which(command[0], path=program.env.get("PATH")):
             raise InputError(f"programs.{name}: {command[0]!r} is not an executable")

@@ -4,6 +4,7 @@ import importlib.metadata
 import importlib.util
 import os
 import re
+import secrets
 import shutil
 import socket
 import sys
@@ -12,13 +13,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from ppdc_controller.agent.config import AgentConfig
+from ppdc_controller.agent.programs import require_runnable
+from ppdc_controller.agent.runtime.cgroup import Cgroup
+from ppdc_controller.agent.runtime.container import require_podman
 from ppdc_controller.agent.runtime.record import Record
 from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.agent.system import how_to_install, run
 from ppdc_controller.lab.openvswitch import datapath, is_running, require_no_stray_datapath
 from ppdc_controller.lab.system import interfaces
 from ppdc_controller.model.chain import Vnf
-from ppdc_controller.model.errors import UnavailableError
+from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.vnf_types.registry import TYPES
 
 PACKAGES = {
@@ -46,12 +51,13 @@ def check_machine() -> None:
             raise UnavailableError(finding.detail)
 
 
-def examine() -> list[Finding]:
+def examine(agent_config: AgentConfig | None = None) -> list[Finding]:
     findings = list(_essentials())
     if sys.platform == "linux":
         usable = all(finding.result == "ok" for finding in findings)
         findings += [_datapath(), *(_open_vswitch() if usable else ())]
-        findings += [*_vnfs(usable), _leftovers()]
+        findings += [*_vnfs(usable), _podman(), _cpu_limits(), _leftovers()]
+        findings += _programs(agent_config or AgentConfig())
     return [*findings, _manager(), _port("OpenFlow", 6653), _port("REST", 8080)]
 
 
@@ -121,6 +127,35 @@ def _try_out(kind: str) -> str | None:
         except (UnavailableError, OSError) as error:
             return str(error)
     return None
+
+
+def _podman() -> Finding:
+    try:
+        require_podman()
+    except UnavailableError as error:
+        return Finding("podman", "note", str(error))
+    return Finding("podman", "ok", "installed, for programs that are images")
+
+
+def _cpu_limits() -> Finding:
+    group = Cgroup(f"ppdc-doctor-{secrets.token_hex(4)}")
+    try:
+        group.create()
+        group.limit(1)
+    except (UnavailableError, OSError) as error:
+        return Finding("CPU limits", "note", f"a VNF's cpu is not enforced: {error}")
+    finally:
+        group.remove()
+    return Finding("CPU limits", "ok", "a VNF's cpu is enforced by cgroups")
+
+
+def _programs(config: AgentConfig) -> Iterator[Finding]:
+    for name, program in config.programs.items():
+        try:
+            require_runnable(name, program)
+            yield Finding("programs", "ok", f"{name} has what it needs")
+        except (InputError, UnavailableError) as error:
+            yield Finding("programs", "FAIL", str(error))
 
 
 def _leftovers() -> Finding:

@@ -113,6 +113,13 @@ class Vnf(_Typed):
         """What an instance needs when it takes in so many bytes a second."""
         return self.cpu + self.cpu_per_gbit * intake / GBIT
 
+    @property
+    def cpu_limit(self) -> float | None:
+        """The most cores that a plan can give an instance. None if that has no bound."""
+        if self.cpu_per_gbit and not self.throughput:
+            return None
+        return self.cores(self.throughput or 0) or None
+
     def of_replica(self, number: int, count: int) -> "Vnf":
         keys = self.behaviour.replica_keys(number, count)
         return self.model_copy(update=keys) if keys else self

@@ -50,13 +50,22 @@ class AgentClient:
     def start(self, instance: str, dpid: int, vnf: Vnf, **more: int) -> Ports:
         request = {"id": instance, "dpid": f"{dpid:016x}", "vnf": vnf.function, **more}
         try:
-            ports = self._call(protocol.Started, "start", **request)
+            ports = self._start(request, vnf.cpu_limit)
         except _RefusedError as error:
             if not (key := re.match(r"vnf\.(\w+): unknown key", str(error))):
                 raise
             why = f"the agent at {self.address} does not know the key `{key[1]}`; upgrade it"
             raise DriverError(why) from None
         return Ports(ports.ingress, ports.egress)
+
+    def _start(self, request: dict[str, Any], cpu: float | None) -> protocol.Started:
+        if cpu and cpu <= protocol.MAX_CPU:
+            try:
+                return self._call(protocol.Started, "start", **request, cpu=cpu)
+            except _RefusedError as error:
+                if not str(error).startswith("cpu: unknown key"):  # an older agent limits nothing
+                    raise
+        return self._call(protocol.Started, "start", **request)
 
     def probe(self, instance: str) -> None:
         self._call(protocol.Done, "probe", id=instance)

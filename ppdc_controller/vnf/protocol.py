@@ -19,6 +19,7 @@ from ppdc_controller.model.schema import FileName, Name, Strict
 from ppdc_controller.vnf.allotment import ALLOTTED
 
 VERSION = 1
+MAX_CPU = 10_000  # cores; a larger limit is none
 LOG_BYTES = 2**15  # the end of an instance's log that can be read
 ENDED = "its process ended"  # a `fault`, and part of the error of a request that it fails
 _Dpid = Annotated[str, Field(pattern=r"^[0-9a-fA-F]{16}$")]
@@ -34,7 +35,12 @@ _ALLOTTED_FIELDS: dict[str, Any] = {
     for key, values in ALLOTTED.items()
 }
 Start = create_model(
-    "Start", __base__=OneInstance, dpid=(_Dpid, ...), vnf=(Vnf, ...), **_ALLOTTED_FIELDS
+    "Start",
+    __base__=OneInstance,
+    dpid=(_Dpid, ...),
+    vnf=(Vnf, ...),
+    cpu=(float | None, Field(default=None, gt=0, le=MAX_CPU)),
+    **_ALLOTTED_FIELDS,
 )
 
 

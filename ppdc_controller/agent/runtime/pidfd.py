@@ -31,8 +31,8 @@ def open_process(pid: int) -> io.FileIO:
         raise
 
 
-def kill_process(process: io.FileIO) -> None:
-    _call(_SEND_SIGNAL, process.fileno(), signal.SIGKILL, 0, 0)
+def kill_process(process: io.FileIO, number: int = signal.SIGKILL) -> None:
+    _call(_SEND_SIGNAL, process.fileno(), number, 0, 0)
 
 
 def copy_descriptor(process: io.FileIO, number: int) -> int:

@@ -21,9 +21,20 @@ class Runtime:
     def environment(self) -> Mapping[str, str]:
         return {}
 
+    def create_sandbox(self, log: Path, *, outer: bool = False) -> Sandbox:
+        return Sandbox.create(
+            self.command(), self.environment(), log, own_mounts=self.own_mounts, outer=outer
+        )
+
     def launch(self, sandbox: Sandbox) -> None:
         """Lets the command run, once the instance's network is built."""
         sandbox.release()
+
+    def terminate(self, sandbox: Sandbox) -> None:
+        """Lets the command end by itself, before the sandbox is killed."""
+
+    def clean_up(self) -> None:
+        """Removes what outlives the sandbox. It may be called again, also by a later agent."""
 
     def accept(self, sandbox: Sandbox, accept: bool) -> None:
         """Accepts new connections, or only finishes the present ones."""

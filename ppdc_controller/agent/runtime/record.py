@@ -15,6 +15,7 @@ class Record(BaseModel):
     dpid: str
     vnf: Vnf
     program: Program | None = None
+    cpu: float | None = None  # its limit in cores
     pid: int | None = None
     birth: str = ""
     fingerprint: int = 0

@@ -12,7 +12,9 @@ from typing import Any
 from ppdc_controller.agent import readings, switch
 from ppdc_controller.agent.netlink import Netlink
 from ppdc_controller.agent.runtime import logs, mtu
+from ppdc_controller.agent.runtime.cgroup import Cgroup
 from ppdc_controller.agent.runtime.plane import plane_of
+from ppdc_controller.agent.runtime.process import Runtime
 from ppdc_controller.agent.runtime.record import RECORD, Record
 from ppdc_controller.agent.runtime.sandbox import Sandbox, start_time
 from ppdc_controller.agent.system import batch, last_words, replace_file
@@ -102,6 +104,7 @@ class RunningVnf:
             switch.unplug(self.outside)
             if was_healthy:
                 self.sandbox.ended(self.plane.linger)
+                self.runner.terminate(self.sandbox)
         finally:
             self._dismantle()
         shutil.rmtree(self.folder)
@@ -184,14 +187,8 @@ class RunningVnf:
         record = self.record
         self.folder.mkdir()
         self._save()
-        runner, outer = self.runner, self.plane.has_outer_namespace
-        sandbox = self._sandbox = Sandbox.create(
-            runner.command(),
-            runner.environment(),
-            self.log_file,
-            own_mounts=runner.own_mounts,
-            outer=outer,
-        )
+        outer = self.plane.has_outer_namespace
+        sandbox = self._sandbox = self.runner.create_sandbox(self.log_file, outer=outer)
         record.pid, record.birth = sandbox.pid, start_time(sandbox.pid)
         self._save()
         sandbox.wire(self.outside, outer=outer)
@@ -212,7 +209,27 @@ class RunningVnf:
 
     def launch(self) -> None:
         self.record.launched = True
+        cgroup = self._join_cgroup()
         self.runner.launch(self.sandbox)
+        if cgroup and self.record.cpu:  # only now, or it would slow podman's start
+            cgroup.limit(self.record.cpu)
+
+    @property
+    def _cgroup(self) -> Cgroup:
+        return Cgroup(f"ppdc-{self.outside[0][:-1]}")
+
+    def _join_cgroup(self) -> Cgroup | None:
+        if not self.record.cpu or self.plane.runner is Runtime:  # the kernel does its work
+            return None
+        cgroup = self._cgroup
+        try:
+            cgroup.create()
+            for pid in self.sandbox.waiting():
+                cgroup.add(pid)
+        except (OSError, UnavailableError) as error:
+            log.warning("the cpu of %s is not enforced: %s", self.id, error)
+            return None
+        return cgroup
 
     def _raise_mtu(self, size: int) -> None:
         """It is never lowered: that would drop packets, and a wide instance does no harm."""
@@ -247,6 +264,9 @@ class RunningVnf:
         if self._watcher:
             self._watcher.join()
         batch("ip", [f"link delete {name}" for name in self.outside], check=False)
+        self.runner.clean_up()
+        if self.record.cpu:
+            self._cgroup.remove()
 
     def _save(self) -> None:
         replace_file(self.folder / RECORD, self.record.model_dump_json(exclude_defaults=True))
@@ -278,3 +298,5 @@ class RunningVnf:
             # Stop traffic now: a namespace lives on while any socket or process is in it.
             batch("ip", [f"link set {name} down" for name in self.outside], check=False)
             self.sandbox.kill()
+            with suppress(UnavailableError):  # its removal tries again, and reports it
+                self.runner.clean_up()

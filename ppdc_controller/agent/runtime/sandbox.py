@@ -2,6 +2,7 @@
 
 import os
 import select
+import signal
 import subprocess
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -14,9 +15,10 @@ from ppdc_controller.model.vnf_type import INSIDE
 from ppdc_controller.vnf.timeouts import stretched
 
 # With a PID namespace, every process in it is killed when `unshare` or the program ends.
-_UNSHARE = ("unshare", "--net", "--pid", "--fork", "--kill-child")
+_OWN_PIDS = ("--pid", "--fork", "--kill-child")
+_OWN_MOUNTS = ("--mount", "--propagation=slave")
 # Waits for the wiring, and gives up if the agent dies first.
-_GATE = 'exec 9<&-; echo; read -r go && "$@" >&2; exit'
+_GATE = 'echo; read -r go && (exec "$@" 9<&- >&2); exit'
 # An outer network namespace has no process in it. It lasts as long as `unshare` holds it open.
 _OUTER = ("unshare", "--net", "sh", "-c", 'exec "$@" 9</proc/self/ns/net', "ppdc-outer")
 TOWARD_PROGRAM = {port: f"to_{port}" for port in INSIDE}  # the outer namespace's other interfaces
@@ -31,6 +33,16 @@ def start_time(pid: int) -> str:
         return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[19].decode()
     except OSError:
         return ""
+
+
+def _oldest_child(parent: int) -> int | None:
+    children = []
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError):
+            fields = stat.read_bytes().rpartition(b")")[2].split()
+            if int(fields[1]) == parent:
+                children.append((int(fields[19]), int(stat.parent.name)))
+    return min(children)[1] if children else None
 
 
 def _disable_ipv6(interface: str) -> None:
@@ -58,12 +70,17 @@ class Sandbox:
         log: Path,
         *,
         own_mounts: bool = False,
+        own_proc: bool = False,
+        own_pids: bool = True,
         outer: bool = False,
     ) -> "Sandbox":
-        mounts = ("--mount", "--propagation=slave") if own_mounts else ()
+        """The program's parent is a shell. Without `own_pids` that is the sandbox's process."""
+        unshare = ["unshare", "--net", *_OWN_PIDS * own_pids]
+        unshare += [*_OWN_MOUNTS * (own_mounts or own_proc), *["--mount-proc"] * own_proc]
+        gate = f"exec 9<&-; {_GATE}" if own_pids else _GATE
         with log.open("ab") as output:
             child = subprocess.Popen(
-                [*_OUTER * outer, *_UNSHARE, *mounts, "sh", "-c", _GATE, "ppdc-vnf", *program],
+                [*_OUTER * outer, *unshare, "sh", "-c", gate, "ppdc-vnf", *program],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=output,
@@ -137,6 +154,19 @@ class Sandbox:
             raise UnavailableError("the instance is dead")
         with namespace_of(self.pid, "fd/9" if outer else "ns/net"):
             yield
+
+    def waiting(self) -> list[int]:
+        """Its processes before `release`."""
+        return list(filter(None, (self.pid, _oldest_child(self.pid))))
+
+    def terminate(self, grace: float, *, own_pids: bool = True) -> None:
+        """Sends SIGTERM to the program, and gives it that long to end."""
+        shell = _oldest_child(self.pid) if own_pids else self.pid
+        if not shell or not (program := _oldest_child(shell)) or self.ended():
+            return
+        with suppress(ProcessLookupError), open_process(program) as process:
+            kill_process(process, signal.SIGTERM)
+        self.ended(grace)
 
     def kill(self) -> None:
         with suppress(ProcessLookupError):

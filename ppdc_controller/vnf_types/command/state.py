@@ -45,7 +45,8 @@ def _runner(vnf: RunningVnf) -> UserProgram:
 
 def _hook(vnf: RunningVnf, name: str, phase: str, traffic: PairFilter, state: IO[bytes]) -> None:
     """Runs `save` into the file or `restore` from it."""
-    with tempfile.NamedTemporaryFile("w") as pairs:
+    with tempfile.NamedTemporaryFile("w", prefix=".", dir=_runner(vnf).own_folder) as pairs:
+        os.fchmod(pairs.fileno(), 0o644)  # an image may have a user of its own
         json.dump(traffic.pairs, pairs)
         pairs.flush()
         variables = {"PPDC_PHASE": phase, "PPDC_PAIRS": pairs.name}
