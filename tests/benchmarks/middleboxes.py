@@ -32,7 +32,7 @@ ROUNDS, DOWNLOAD = 21, 8_000_000
 MOVES, CONNECTIONS, PACKETS, FRAME = 10, 100, 1000, 500
 TARGETS = dict.fromkeys(("nat", "balancer", "wire", "router", "listen", "tap"), 0.8)
 EXAMPLES = Path(__file__).parents[2] / "examples"
-PROXY = "10.0.0.101"
+PROXY = "10.0.0.110"
 BRIDGE = """ip link add wire type bridge mcast_snooping 0
 for port in "$PPDC_INGRESS" "$PPDC_EGRESS"; do
     ip link set "$port" master wire && ip link set "$port" type bridge_slave learning off
