@@ -56,7 +56,7 @@ FLOWS = [("h1", "h2", 150_000), ("h5", "h6", 90_000)]  # dealt to the chains in 
 
 
 def test_an_experiment_on_real_vnfs_keeps_its_finished_run_when_interrupted(tmp_path):
-    rows = [f"{step},{','.join(map(str, flow))}\n" for step in range(4) for flow in FLOWS]
+    rows = [f"{step},{','.join(map(str, flow))}\n" for step in range(8) for flow in FLOWS]
     (tmp_path / "w.csv").write_text("step,src,dst,rate\n" + "".join(rows))
     (tmp_path / "e.csv").write_text("step,event,name,to\n1,chain-arrives,rest,\n")
     (tmp_path / "c.yaml").write_text(CONFIG)
@@ -72,7 +72,7 @@ def test_an_experiment_on_real_vnfs_keeps_its_finished_run_when_interrupted(tmp_
         results = json.loads(run.communicate(timeout=60)[0])
     assert run.returncode == 143 and list(results) == ["latest"] and interfaces() == before
     with (tmp_path / "out" / "replay.csv").open() as file:
-        assert [row["policy"] for row in csv.DictReader(file)] == ["latest"] * 4
+        assert [row["policy"] for row in csv.DictReader(file)] == ["latest"] * 8
 
     # In the end each VNF is on its hosts' leaf, so every frame crosses two links.
     latest, graph = results["latest"], leaf_spine(2, 3, 2)
@@ -80,5 +80,5 @@ def test_an_experiment_on_real_vnfs_keeps_its_finished_run_when_interrupted(tmp_
     assert places == {"fw": next(iter(graph["h1"])), "tap": next(iter(graph["h5"]))}
     assert latest["communication"][-1] == pytest.approx(2 * 240_000)
     assert latest["link_bytes"][-1] == pytest.approx(2 * 240_000, rel=0.15)  # TCP's ACKs too
-    assert latest["sent"] == [99, 159, 159, 159] and latest["lost"][-1] == 0
+    assert latest["sent"] == [99, *[159] * 7] and latest["lost"][-1] == 0
     assert latest["rtt_ms"][-1] > 0 and latest["tcp_ms"][-1] > 0 and sum(latest["moves"])
