@@ -23,6 +23,8 @@ from tests.support.network import MANUAL, Controller
 from tests.support.site import Machine
 from tests.support.vnfs import firewall
 
+pytestmark = pytest.mark.long  # test_recipes_that_listen.py has the short form
+
 RELAY = [sys.executable, "-IS", str(Path(__file__).with_name("relay_program.py")), BACKENDS["h2"]]
 PROGRAMS = {
     "px": {"run": RELAY},
@@ -107,7 +109,6 @@ def test_each_instance_keeps_its_clients_and_its_own_connections_do_not_keep_it(
 
 
 # https://github.com/kubernetes/kubernetes/issues/96174: a kept UDP socket stayed with the old pod.
-@pytest.mark.long
 def test_a_kept_udp_socket_turns_to_the_new_instance(controller, proxy, echoes):
     with echoes.client(socket.SOCK_DGRAM) as link:
         before = block(link)
@@ -117,7 +118,6 @@ def test_a_kept_udp_socket_turns_to_the_new_instance(controller, proxy, echoes):
         assert block(link) == after
 
 
-@pytest.mark.long
 def test_the_old_instance_serves_until_the_new_program_listens(controller, proxy, echoes):
     served = []
 
@@ -145,7 +145,7 @@ def test_the_old_instance_serves_until_the_new_program_listens(controller, proxy
 
 @pytest.mark.parametrize(
     ("program", "cause"),
-    [("broken", "no such option"), pytest.param("deaf", "must bind", marks=pytest.mark.long)],
+    [("broken", "no such option"), ("deaf", "must bind")],
 )
 def test_a_program_that_never_listens_takes_nothing_over(controller, echoes, program, cause):
     with echoes.client() as kept:
@@ -156,7 +156,6 @@ def test_a_program_that_never_listens_takes_nothing_over(controller, echoes, pro
             assert block(link) == block(kept) == old
 
 
-@pytest.mark.long
 def test_what_outlasts_the_drain_or_its_instance_is_reset(controller, proxy, echoes):
     with echoes.client() as link, pytest.raises(ConnectionResetError):
         source_port(link)
@@ -175,7 +174,6 @@ def test_what_outlasts_the_drain_or_its_instance_is_reset(controller, proxy, ech
             source_port(link)
 
 
-@pytest.mark.long
 def test_an_old_instance_delivers_what_a_client_has_left_with_it(lab, controller, proxy, echoes):
     with lab.open_socket("h2", socket.SOCK_STREAM) as listener:
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
@@ -185,13 +183,16 @@ def test_an_old_instance_delivers_what_a_client_has_left_with_it(lab, controller
         with echoes.client(port=81) as link:
             link.sendall(bytes(500_000))
         with listener.accept()[0] as server, server.makefile("rb") as incoming:
+            busy = programs(proxy)[0]["id"]
             move(controller)
-            assert sorted(each["connections"] for each in programs(proxy)) == [0, 1]
+            idle = proxy.started["px"]
+            move(controller)
+            wait_until(lambda: idle not in proxy.instances(), "the idle instance to go")
+            assert busy in proxy.instances()
             assert len(incoming.read()) == 500_000
     alone(proxy)
 
 
-@pytest.mark.long
 def test_clients_pass_the_vnfs_before_it_and_its_calls_those_after_it(lab, controller, echoes):
     def connects(port):
         with lab.open_socket("h1", socket.SOCK_STREAM) as link:
@@ -230,7 +231,6 @@ def test_a_stranger_cannot_reach_its_sockets_from_the_servers_side(lab, controll
         assert source_port(link) == port
 
 
-@pytest.mark.long
 def test_a_client_behind_a_router_keeps_its_connection(lab, controller):
     with ExitStack() as undo:
         router, far = Machine(lab, undo), Machine(lab, undo)
