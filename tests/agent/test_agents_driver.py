@@ -37,6 +37,8 @@ class Fake(socketserver.UnixStreamServer):
         answer = {"instances": [], "ingress": 1, "egress": 2, "bytes": 0}
         if self.dpids is not None:
             answer["switches"] = [f"{dpid:016x}" for dpid in self.dpids]
+        elif "cpu" in request:
+            answer = {"error": "cpu: unknown key"}
         elif request.keys() & {"generation", "peer", "port_block"}:
             answer = {"error": "unknown key"}
         if "error" not in answer:
@@ -142,3 +144,19 @@ def test_only_the_default_timeout_follows_the_machines_speed(tmp_path, monkeypat
         pytest.raises(DriverError, match=f" {waited} s"),
     ):
         driver.probe("fw")
+
+
+@pytest.mark.parametrize(
+    ("dpids", "keys", "limit"),
+    [
+        ([1], {}, None),
+        ([1], {"cpu": 0.5}, 0.5),
+        ([1], {"cpu": 0.5, "cpu_per_gbit": 2}, None),
+        ([1], {"cpu": 0.5, "cpu_per_gbit": 2, "throughput": "500Mbit"}, 1.5),
+        (None, {"cpu": 0.5}, None),  # a released agent
+    ],
+)
+def test_an_agent_that_knows_the_key_is_told_the_most_cores_a_plan_gives(fakes, dpids, keys, limit):
+    driver, agent = fakes(dpids)
+    driver.start("a", 1, Vnf(name="f", type="command", **keys))
+    assert (agent.served[-1]["op"], agent.served[-1].get("cpu")) == ("start", limit)
