@@ -47,7 +47,8 @@ class ConntrackTable:
         self._unsent: list[Message] = []
         self._has_lost_events = False
         # A program's marks are its own, and stand for no client.
-        self._clients = None if vnf.record.program else Clients(self._table, introduce)
+        translates = isinstance(vnf.record.vnf.behaviour, Translator)
+        self._clients = Clients(self._table, introduce) if translates else None
 
     def listen(self) -> "ConntrackTable":
         """Call it before `everything`, so that nothing falls between that and `changes`."""
