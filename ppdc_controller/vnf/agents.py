@@ -93,6 +93,10 @@ class Agents:
         client, peer = self._caller(source, target)
         return client.finish(source, target, pairs, **peer)
 
+    def mirror(self, active: str, standby: str) -> None:
+        client, peer = self._caller(active, standby)
+        client.mirror(active, standby, **peer)
+
     def accept(self, instance: str, accept: bool) -> None:
         self._client(self._home(instance)).accept(instance, accept)
 

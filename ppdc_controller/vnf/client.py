@@ -27,7 +27,7 @@ from ppdc_controller.vnf.transport import TLS, dial, why
 _READ_TIMEOUT = 2.0
 _READS = "list", "counters", "log"
 _MAX_ANSWER = 2**26
-_CHANGES = frozenset({"start", "probe", "carry", "finish", "accept", "stop"})
+_CHANGES = frozenset({"start", "probe", "carry", "finish", "mirror", "accept", "stop"})
 
 Answer = TypeVar("Answer", bound=BaseModel)
 
@@ -79,6 +79,9 @@ class AgentClient:
         return self._call(
             protocol.Transferred, "finish", source=source, target=target, pairs=pairs, **more
         ).bytes
+
+    def mirror(self, active: str, standby: str, **more: str) -> None:
+        self._optional(protocol.Done, "mirror", source=active, target=standby, **more)
 
     def accept(self, instance: str, accept: bool) -> None:
         self._call(protocol.Done, "accept", id=instance, accept=accept)

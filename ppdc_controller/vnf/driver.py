@@ -56,6 +56,12 @@ class Driver(Protocol):
     def finish(self, source: str, target: str, pairs: Pairs | None = None) -> int:
         """Ends a `copy_state` in either direction, and adds what only `source` has seen."""
 
+    def mirror(self, active: str, standby: str) -> None:
+        """Has `standby` follow the connections of `active` until either ends; see its `mirror`.
+
+        It returns before the copy is complete. Neither follows another instance afterwards.
+        """
+
     def accept(self, instance: str, accept: bool) -> None:
         """Has an instance that ends connections accept new ones, or only finish its own."""
 

@@ -91,6 +91,13 @@ def _or_none(value: Any, validate: Callable[[Any], Any]) -> Any:
         return None
 
 
+class MirrorStatus(BaseModel):
+    """How well a standby follows its active instance."""
+
+    active: str
+    state: Literal["copying", "in_step", "behind"]
+
+
 class InstanceStatus(BaseModel):
     model_config = ConfigDict(extra="allow")  # for the keys of its allotment
 
@@ -106,6 +113,7 @@ class InstanceStatus(BaseModel):
     fault: Any = None
     exit_status: int | None = None  # negative for a signal
     check_error: str | None = None
+    mirror: Annotated[MirrorStatus | None, WrapValidator(_or_none)] = None
     conntrack: Conntrack | None = None
     dead_backends: dict[str, list[str]] = {}
 
