@@ -62,6 +62,7 @@ class Vnf(_Typed):
     switches: tuple[SwitchName, ...] | None = Field(default=None, min_length=1)  # None: any
     on_failure: Literal["drop", "bypass"] = "drop"
     transfer_state: bool = True
+    standby: bool = unless_default(False, strict=True)
     cpu: Cores = unless_default(0.0)  # of each instance, even an idle one
     cpu_per_gbit: Cores = unless_default(0.0)  # more for each Gbit/s in, both directions together
     delay: Delay = unless_default(0.0)
@@ -73,6 +74,8 @@ class Vnf(_Typed):
                 owners = (name for name, each in TYPES.items() if key in each.model_fields)
                 raise ValueError(f"{key} needs type: {' or '.join(owners)}")
         self.behaviour.check()
+        if self.standby and not self.stateful:
+            raise ValueError("a waypoint runs nothing, so it has no standby; give it a type")
         if self.is_tap and {self.traffic_ratio, self.reply_ratio} - {None, 1}:
             raise ValueError("a tap only gets a copy, so its traffic_ratio and reply_ratio are 1")
         if self.is_tap and (self.delay or self.behaviour.drain_seconds()):
@@ -104,6 +107,11 @@ class Vnf(_Typed):
     @property
     def drops_when_down(self) -> bool:
         return self.on_failure == "drop" and not self.is_tap
+
+    @property
+    def is_mirrored(self) -> bool:
+        """Whether it has a standby that is kept in step with its connections."""
+        return self.standby and self.transfer_state and self.behaviour.tracks_connections
 
     def ratio(self, reply: bool) -> float | None:
         """The traffic ratio that is configured for this direction."""
