@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ppdc_controller.agent import readings, switch
+from ppdc_controller.agent.activity import Activity
 from ppdc_controller.agent.programs import Programs
 from ppdc_controller.agent.runtime import logs
 from ppdc_controller.agent.runtime.record import RECORD, Record
@@ -57,6 +58,7 @@ class Agent:
         self._transfers = Transfers()
         self._dead_logs: dict[str, str] = {}  # of removed instances, oldest first
         self._closed = False
+        self.activity = Activity()
         for each in folder.iterdir():
             if (each / RECORD).exists():
                 self._instances[each.name] = RunningVnf.adopt(each)
@@ -172,6 +174,22 @@ class Agent:
             raise InputError(f"there is no instance {id}, and its log is not kept")
         return Logged(text=text)
 
+    def refuse_starts(self) -> None:
+        with self._lock:
+            self._closed = True
+
+    def is_moving(self) -> bool:
+        """Whether a move is under way that this agent's exit would harm."""
+        running = self._instances.copy().values()
+        waits_for_path = any(not (each.record.launched or each.fault) for each in running)
+        return waits_for_path or self._transfers.has_move() or self.activity.is_recent()
+
+    def leave_running(self) -> None:
+        """Ends the mirrors first: a mirrored instance holds packets for the agent to send again."""
+        for name in list(self._instances):
+            self._transfers.abandon_all(name)
+        log.info("%d instances run on, for the next agent to adopt", len(self._instances))
+
     def close(self) -> None:
         def stop(name: str) -> None:
             try:
@@ -179,8 +197,7 @@ class Agent:
             except (UnavailableError, OSError) as error:
                 log.warning("the ports of %s may remain in Open vSwitch: %s", name, error)
 
-        with self._lock:
-            self._closed = True
+        self.refuse_starts()
         with ThreadPoolExecutor(16) as pool:
             list(pool.map(stop, list(self._instances)))
 

@@ -4,6 +4,7 @@ import json
 import logging
 import socket
 from collections.abc import Callable
+from contextlib import nullcontext
 
 from pydantic import BaseModel, ValidationError
 
@@ -31,7 +32,8 @@ _OPS: dict[str, tuple[type[Strict], Callable[..., BaseModel | None]]] = {
     "counters": (Strict, Agent.counters),
     "log": (protocol.OneInstance, Agent.log),
 }
-_READS = ("list", "stats", "counters", "log", "probe")
+_REPORTS = ("list", "stats", "counters", "log")
+_READS = (*_REPORTS, "probe")
 
 
 def respond(agent: Agent, fence: Fence, link: socket.socket, line: bytes) -> bool:
@@ -45,11 +47,13 @@ def respond(agent: Agent, fence: Fence, link: socket.socket, line: bytes) -> boo
             take_part = agent.answer_peer(arguments)
             link.sendall(b"{}\n")
             try:
-                take_part(link)
+                with agent.activity.request():
+                    take_part(link)
             except (UnavailableError, OSError) as error:  # the caller has been told
                 log.warning("a transfer with another agent failed: %s", error)
             return True
-        answer = _perform(agent, op, arguments, generation).model_dump()
+        with nullcontext() if op in _REPORTS else agent.activity.request():
+            answer = _perform(agent, op, arguments, generation).model_dump()
     except (InputError, UnavailableError, OSError) as error:
         log.warning("a request failed: %s", error)
         answer = {"error": str(error)}

@@ -13,7 +13,7 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -39,6 +39,7 @@ _PACKAGES = {
     "unshare": "util-linux",
 }
 _CLIENT_SECONDS, _HANDSHAKE_SECONDS = 10, 3
+_MOVE_SECONDS = 15  # for a move to end before an agent that keeps its instances exits
 _MAX_HANDSHAKES = 128  # so that strangers cannot use up the threads and descriptors
 
 
@@ -48,14 +49,15 @@ def serve(
     group: str | None,
     listen: str | None = None,
     tls: Path | None = None,
+    keep_instances: bool = False,
 ) -> None:
-    """Answers until a signal comes, then removes the instances and the socket."""
+    """Answers until a signal comes, then removes the socket, and the instances unless kept."""
     programs.check_all()
     _check_machine()
     gid = _group_id(group)
     calling = tls_context(tls, "agent") if tls else None
     answering = tls_context(tls, "agent", server=True) if tls else None
-    where = " and ".join(str(each) for each in (path, listen and TLS + listen) if each)
+    where = _where(path, listen)
     with ExitStack() as stack:
         stop, stopping = map(stack.enter_context, socket.socketpair())
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
@@ -78,18 +80,40 @@ def serve(
         except OSError as error:
             raise InputError(f"cannot listen at {where}: {error}") from None
         agent = Agent(folder, programs, calling)
-        stack.callback(agent.close)
+        stack.callback(agent.leave_running if keep_instances else agent.close)
         clients = _Clients(agent, Fence(folder.with_suffix(".generation")), answering)
         log.info("the agent listens at %s; its records are in %s", where, folder)
         for listener in listeners:
             listener.setblocking(False)
             stack.callback(listener.close)  # before the instances go, so that no caller waits
-        while stopping not in (ready := select.select([stopping, *listeners], [], [])[0]):
-            for listener in ready:
-                try:
-                    clients.take(*listener.accept())
-                except OSError:  # out of descriptors until some client leaves
-                    time.sleep(0.01)
+        while clients.take_next(listeners, stopping):
+            pass
+        if keep_instances:
+            _finish_moves(agent, lambda: clients.take_next(listeners, stopping, timeout=0.02))
+
+
+def remove_instances(path: Path | None, listen: str | None) -> int:
+    """Those that a stopped agent has left. Gives their number."""
+    _check_machine()
+    with _claimed(_identity(path, listen), _where(path, listen)) as folder:
+        agent = Agent(folder, Programs(None), None)
+        count = len(agent.describe().instances)
+        agent.close()
+        if left := sorted(each.name for each in folder.iterdir()):
+            raise UnavailableError(f"{', '.join(left)} could not be removed whole; try again")
+    return count
+
+
+def _finish_moves(agent: Agent, answer: Callable[[], bool]) -> None:
+    """A move that lost its mirror would break the connections that open before it is undone."""
+    agent.refuse_starts()
+    deadline = time.monotonic() + stretched(_MOVE_SECONDS)
+    if agent.is_moving():
+        log.info("stopping once the move under way has ended; a second signal stops at once")
+    while agent.is_moving():
+        if not answer() or time.monotonic() > deadline:
+            log.warning("stopping in the middle of a move")
+            return
 
 
 class _Clients:
@@ -98,7 +122,22 @@ class _Clients:
         self._handshakes = threading.Semaphore(_MAX_HANDSHAKES)
         self._logged_at = 0.0
 
-    def take(self, link: socket.socket, caller: tuple[str, ...]) -> None:
+    def take_next(
+        self, listeners: list[socket.socket], stopping: socket.socket, timeout: float | None = None
+    ) -> bool:
+        """False if a signal has come instead."""
+        ready = select.select([stopping, *listeners], [], [], timeout)[0]
+        if stopping in ready:
+            stopping.recv(1)
+            return False
+        for listener in ready:
+            try:
+                self._take(*listener.accept())
+            except OSError:  # out of descriptors until some client leaves
+                time.sleep(0.01)
+        return True
+
+    def _take(self, link: socket.socket, caller: tuple[str, ...]) -> None:
         if link.family == socket.AF_UNIX:
             threading.Thread(target=self._serve, args=(link,), daemon=True).start()
         elif self._handshakes.acquire(blocking=False):
@@ -130,6 +169,10 @@ class _Clients:
                 line = incoming.readline(MAX_REQUEST + 1)
             if line and respond(self._agent, self._fence, link, line):
                 stack.pop_all()
+
+
+def _where(path: Path | None, listen: str | None) -> str:
+    return " and ".join(str(each) for each in (path, listen and TLS + listen) if each)
 
 
 def _identity(path: Path | None, listen: str | None) -> str:

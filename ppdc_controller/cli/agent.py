@@ -29,10 +29,27 @@ def agent(
     show: Annotated[
         bool, typer.Option("--show", help="Print a running agent's instances and counts as JSON.")
     ] = False,
+    keep_instances: Annotated[
+        bool,
+        typer.Option(
+            "--keep-instances", help="A stop leaves them forwarding, for the next agent to adopt."
+        ),
+    ] = False,
+    remove_instances: Annotated[
+        bool,
+        typer.Option("--remove-instances", help="Remove those that a stopped agent left, and end."),
+    ] = False,
 ) -> None:
     """Run VNF instances beside Open vSwitch, for a controller. Needs root."""
     if not (socket or listen):
         raise InputError("give --socket PATH, or --listen HOST:PORT with --tls DIR")
+    if show + keep_instances + remove_instances > 1:
+        raise InputError("give only one of --show, --keep-instances and --remove-instances")
+    if remove_instances:
+        from ppdc_controller.agent import server
+
+        typer.echo(f"Instances removed: {server.remove_instances(socket, listen)}")
+        return
     if listen and not tls:
         raise InputError("--listen needs --tls DIR; `ppdc certificates DIR HOST` writes it")
     if show:
@@ -56,4 +73,4 @@ def agent(
     if group and not socket:
         raise InputError("--group is for --socket")
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
-    serve(socket, Programs(config), group, listen, tls)
+    serve(socket, Programs(config), group, listen, tls, keep_instances)

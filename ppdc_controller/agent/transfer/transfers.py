@@ -66,6 +66,10 @@ class Transfers:
             earlier.close()
         return size
 
+    def has_move(self) -> bool:
+        """Whether some move has copied state and not yet finished."""
+        return bool(self._open)
+
     def abandon(self, step: TransferStep) -> None:
         for instance in (step.source, step.target):
             with suppress(UnavailableError):
