@@ -113,6 +113,8 @@ def _notes(instance: Json) -> Iterator[str]:
     for backend in instance["backends"] or ():
         dead, given = ", ".join(backend["dead_services"]), backend["connections"]
         state = f"dead for {dead}" if dead else "healthy"
+        if backend.get("draining"):
+            state += f", draining with {backend['open_connections']:,} open"
         yield f"backend {backend['address']}: {state}" + (f", given {given:,}" if given else "")
 
 

@@ -128,6 +128,7 @@ class InstanceCounters(BaseModel):
     conntrack_drops: int | None = None
     rules: dict[str, int] = {}  # packets, by a firewall's rule or a balancer's backend
     dead_backends: dict[str, list[str]] = {}
+    draining: dict[str, int] = {}  # the connections that each such backend has left
     error: str | None = None
 
 

@@ -1,12 +1,16 @@
-"""Reads which backends a balancer's rules have found dead."""
+"""Reads which of a balancer's backends are dead, and which still have connections."""
 
 import socket
 import struct
+from collections.abc import Iterable
 
 from ppdc_controller.agent.netlink import Netlink, attribute, attributes, fields
 from ppdc_controller.model.match import PROTOCOLS
+from ppdc_controller.vnf_types.conntrack.translations import addresses
 
-_GET_ELEMENTS = 0x0A0D
+_GET_ELEMENTS, _GET_CONNECTIONS = 0x0A0D, 0x101
+_ORIGINAL, _REPLY, _PROTOCOL_STATE, _TCP, _TCP_STATE = 1, 2, 4, 1, 1
+_TIME_WAIT, _RESET = 7, 8
 _DEAD_SET = attribute(1, b"balance\0") + attribute(2, b"dead\0")
 _DEAD_KEY = struct.Struct("!4sB3xH2x")
 _MOST_SERVICES = 8  # of a backend, since a port scan marks every closed port
@@ -26,3 +30,14 @@ def dead_backends(link: Netlink) -> dict[str, list[str]]:
         if len(services) < _MOST_SERVICES:
             services.append(f"{_NAMES.get(protocol, protocol)}/{port}")
     return found
+
+
+def open_connections(link: Netlink, backends: Iterable[str]) -> dict[str, int]:
+    """Those that the balancer gave to each. A UDP flow is open until its entry expires."""
+    counts = dict.fromkeys(backends, 0)
+    for entry in map(fields, link.dump(_GET_CONNECTIONS, socket.AF_INET)):
+        called, answering = addresses(entry[_ORIGINAL])[1], addresses(entry[_REPLY])[0]
+        if called != answering and (backend := socket.inet_ntoa(answering)) in counts:
+            tcp = fields(entry.get(_PROTOCOL_STATE, b"")).get(_TCP)
+            counts[backend] += not tcp or fields(tcp)[_TCP_STATE][0] not in (_TIME_WAIT, _RESET)
+    return counts

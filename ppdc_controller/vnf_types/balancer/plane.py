@@ -8,7 +8,7 @@ from ppdc_controller.agent.netlink import Netlink
 from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.model.vnf_type import FABRIC_MAC, INSIDE
-from ppdc_controller.vnf_types.balancer.health import dead_backends
+from ppdc_controller.vnf_types.balancer.health import dead_backends, open_connections
 from ppdc_controller.vnf_types.balancer.keys import Balancer
 from ppdc_controller.vnf_types.balancer.stranded import STRANDED_GROUP, free_stranded_flows
 from ppdc_controller.vnf_types.conntrack.routed import RoutedPlane, unchanged
@@ -35,7 +35,7 @@ class BalancerPlane(RoutedPlane[Balancer]):
     _backends_due = 0.0
 
     def ruleset(self) -> str:
-        backends = f"{{ {', '.join(self.keys.backends)} }}"
+        backends = f"{{ {', '.join(self.keys.all_backends)} }}"
         # Direct connections to a backend are tracked too. Otherwise their replies could not be
         # told from those that are ahead of their state, and that a client would reset.
         entries = "".join(
@@ -144,7 +144,8 @@ class BalancerPlane(RoutedPlane[Balancer]):
     def counters(self, sandbox: Sandbox) -> dict[str, Any]:
         with sandbox.entered(), Netlink() as link:
             dead = dead_backends(link)
-        return super().counters(sandbox) | {"dead_backends": dead}
+            left = open_connections(link, self.keys.draining) if self.keys.draining else {}
+        return super().counters(sandbox) | {"dead_backends": dead, "draining": left}
 
 
 # The forward hook sees the backend's own address in both directions. A refusal makes the kernel
