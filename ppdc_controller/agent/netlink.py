@@ -130,14 +130,29 @@ class Netlink(socket.socket):
         return fields(message.body)
 
     def dump(self, kind: int, family: int, body: bytes = b"") -> list[bytes]:
+        return [record for page in self.pages(kind, family, body) for record in page]
+
+    def pages(self, kind: int, family: int, body: bytes = b"") -> Iterator[list[bytes]]:
+        """A dump, of which the kernel prepares one page ahead. It occupies the socket."""
         self.send(request(kind, family, body, _DUMP))
-        found: list[bytes] = []
         while True:
+            page: list[bytes] = []
             for message in self.read():
                 _check(message)
                 if message.kind == _DONE:
-                    return found
-                found.append(message.body)
+                    yield page
+                    return
+                page.append(message.body)
+            yield page
+
+    def find(self, requests: Sequence[bytes]) -> Iterator[bytes]:
+        """The records that these ask for, as far as they exist."""
+        for first in range(0, len(requests), _BATCH):
+            self.send(b"".join(batch := requests[first : first + _BATCH]))
+            for _ in batch:
+                _check(message := next(self.read()), errno.ENOENT)
+                if not message.error:
+                    yield message.body
 
     def change(self, requests: Sequence[bytes]) -> int:
         """Gives the bytes that took effect. Losing a race with a packet is no error."""

@@ -7,7 +7,7 @@ import select
 import socket
 import ssl
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from enum import IntEnum
 from typing import IO, Any
@@ -20,6 +20,7 @@ from ppdc_controller.vnf.transport import dial, why
 _HEADER = struct.Struct("!BI")
 _CHUNK = 2**18
 _MAX_BYTES = 2**28  # of a message, and of all that waits to be sent
+_BACKLOG = 2**22  # beyond which a mirror holds its changes back
 _DIAL_SECONDS, _WAIT_SECONDS = 3, 8  # a program's hook may take 4
 _SILENT_SECONDS = 5
 _WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
@@ -50,6 +51,8 @@ class Peer:
         """`is_local` says that this agent runs the other half too."""
         self.link, self._is_local = link, is_local
         self._in, self._out = bytearray(), bytearray()
+        self.moved = 0  # bytes, either way
+        self.on_progress: Callable[[], None] | None = None
         link.setblocking(False)
         if link.family != socket.AF_UNIX:  # a machine that vanishes must end a mirror
             link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
@@ -98,6 +101,10 @@ class Peer:
     def is_behind(self) -> bool:
         return bool(self._out)
 
+    @property
+    def is_congested(self) -> bool:
+        return len(self._out) > _BACKLOG
+
     def post(self, kind: Kind, body: bytes = b"") -> None:
         if len(self._out) + len(body) > _MAX_BYTES:
             raise ConnectionError("the other agent does not keep up")
@@ -106,7 +113,9 @@ class Peer:
     def flush(self) -> None:
         with suppress(*_WOULD_BLOCK):
             while self._out:
-                del self._out[: self.link.send(self._out[:_CHUNK])]
+                sent = self.link.send(self._out[:_CHUNK])
+                del self._out[:sent]
+                self._advance(sent)
 
     def arrived(self) -> tuple[int, bytes] | None:
         """The next message, if all of it is here."""
@@ -128,6 +137,7 @@ class Peer:
             if not data:
                 raise ConnectionError("the other agent hung up")
             self._in += data
+            self._advance(len(data))
 
     def send(self, kind: Kind, body: bytes = b"") -> None:
         self.post(kind, body)
@@ -163,6 +173,11 @@ class Peer:
             size += file.write(message[1])
         file.flush()
         return size
+
+    def _advance(self, size: int) -> None:
+        self.moved += size
+        if self.on_progress:
+            self.on_progress()
 
     def _wait(self, event: int) -> None:
         poll = select.poll()

@@ -2,19 +2,19 @@
 
 import errno
 import socket
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
-from functools import cached_property
-from itertools import filterfalse
+from itertools import chain, filterfalse, islice
 
 from ppdc_controller.agent.netlink import Message, Netlink
 from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.agent.transfer.half import PairFilter
 from ppdc_controller.vnf_types.conntrack.entries import (
     GET,
-    Timeouts,
     applicable,
+    corrected,
     first_attribute,
+    identity,
     is_long_closed,
     latest,
     opened_keys,
@@ -22,12 +22,14 @@ from ppdc_controller.vnf_types.conntrack.entries import (
     settle,
 )
 from ppdc_controller.vnf_types.conntrack.keys import Translator
+from ppdc_controller.vnf_types.conntrack.ledger import Ledger
 from ppdc_controller.vnf_types.conntrack.retry import Retry
 from ppdc_controller.vnf_types.conntrack.translations import Clients
 
 # Removals are not mirrored: an entry also expires where its packets have stopped passing.
 _NEW_AND_UPDATED = 0b11
 _TURN = 15_000  # reads before the other side's turn: about as many as the socket holds
+_PAGES = 4  # of a dump at a time; each has about 150 connections
 _STEP = 100  # requests that are written between two looks at what was opened here
 
 
@@ -42,37 +44,67 @@ class ConntrackTable:
         stack: ExitStack,
     ) -> None:
         self._vnf, self._traffic, self._stack = vnf, traffic, stack
-        self._table = self._open()
+        self._table, self._reader = self._open(), self._open()
         self._opened: set[bytes] = set()  # the tuples of its own new connections
         self._unsent: list[Message] = []
         self._has_lost_events = False
+        self._scan: Iterator[list[bytes]] | None = None  # the rest of a pass over the table
         # A program's marks are its own, and stand for no client.
         translates = isinstance(vnf.record.vnf.behaviour, Translator)
         self._clients = Clients(self._table, introduce) if translates else None
 
     def listen(self) -> "ConntrackTable":
-        """Call it before `everything`, so that nothing falls between that and `changes`."""
+        """Call it before `copy`, so that nothing falls between that and `changes`."""
         self._events = self._open(_NEW_AND_UPDATED)
+        self._ledger = Ledger()
         self.retry = Retry(self._vnf, self._traffic, self._open())
         self.descriptors = self._events.fileno(), self.retry.log.fileno()
         return self
 
-    def everything(self, final: bool = False) -> list[bytes]:
-        return self._repeated(filterfalse(is_long_closed, self._records()), final)
+    def copy(self) -> Iterator[list[bytes]]:
+        """The whole table a part at a time, with the changes that happen meanwhile."""
+        self._scan = (list(filterfalse(is_long_closed, part)) for part in self._parts())
+        return self.catch_up()
+
+    def last_copy(self) -> Iterator[list[bytes]]:
+        """For `complete`, a part at a time."""
+        for part in self._parts():
+            live = filterfalse(is_long_closed, part)
+            yield [made for record in live for made in self._repeat(record, final=True)]
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether `changes` has more to give, even if no packet comes."""
+        return self._has_lost_events or self._scan is not None
+
+    def catch_up(self) -> Iterator[list[bytes]]:
+        """`changes` up to now. It ends even if events are lost faster than they are made up for."""
+        yield self.changes()
+        for _ in range(2):  # the pass that is under way, and one for what was lost during it
+            scan = self._scan
+            while scan and scan is self._scan:
+                yield self.changes()
 
     def changes(self) -> list[bytes]:
+        """The latest events. After some were lost, also a part of what the other instance lacks."""
         self._read_events()
         events, self._unsent = self._unsent, []
-        table: list[bytes] = []
-        if self._has_lost_events:  # so drop the rest and copy the table, which is newer than all
-            with suppress(OSError):
-                while self._events.recv(1):
-                    pass
-            table, self._has_lost_events = self._records(), False
         changes: list[bytes] = []
+        # The part goes first: the kernel may have prepared it before these events.
+        if self._scan and (part := next(self._scan, None)) is not None:
+            for requests in map(self._repeat, part):
+                if requests and self._ledger.note(requests[-1]):
+                    changes += requests
+        elif self._has_lost_events:
+            self._has_lost_events = False
+            self._scan = (list(filter(self._matters, part)) for part in self._parts())
+        else:
+            self._scan = None
         for record, opened in latest(events):
-            changes += repeat(record, self._traffic, self._clients, opened=opened)
-        return changes + self._repeated(table)
+            if requests := self._repeat(record, opened=opened):
+                self._ledger.note(requests[-1])
+                changes += requests
+        return changes
 
     def take(self, requests: list[bytes]) -> int:
         """Writes another instance's requests, and gives the bytes that took effect.
@@ -84,6 +116,7 @@ class ConntrackTable:
             self._read_events()
             plain: list[bytes] = []
             for made in requests[first : first + _STEP]:
+                self._ledger.note(made)
                 if first_attribute(made) in self._opened:
                     size += self._table.change(plain)
                     plain = settle(self._table, made)
@@ -94,15 +127,11 @@ class ConntrackTable:
 
     def complete(self, requests: list[bytes]) -> int:
         """Like `take`, but a connection that is here already only gets its timeout corrected."""
-        return self._table.change(self._timeouts.corrected(self._applicable(requests)))
-
-    @cached_property
-    def _timeouts(self) -> Timeouts:
-        return Timeouts(self._records())
+        return self._table.change(corrected(self._table, self._applicable(requests)))
 
     def _read_events(self) -> None:
         try:
-            while len(self._unsent) < _TURN and not self._has_lost_events:
+            while len(self._unsent) < _TURN:
                 for event in self._events.read():
                     self._unsent.append(event)
                     self._opened.update(opened_keys(event))
@@ -112,12 +141,21 @@ class ConntrackTable:
             if error.errno != errno.ENOBUFS:
                 raise
             self._has_lost_events = True
+            with suppress(OSError):  # the kernel sends no more until the socket is empty
+                while self._events.recv(1):
+                    pass
 
-    def _records(self) -> list[bytes]:
-        return self._table.dump(GET, socket.AF_UNSPEC)
+    def _parts(self) -> Iterator[list[bytes]]:
+        pages = self._reader.pages(GET, socket.AF_UNSPEC)
+        while some := list(islice(pages, _PAGES)):
+            yield list(chain.from_iterable(some))
 
-    def _repeated(self, records: Iterable[bytes], final: bool = False) -> list[bytes]:
-        return [r for each in records for r in repeat(each, self._traffic, self._clients, final)]
+    def _matters(self, record: bytes) -> bool:
+        """A connection that is long closed does, if the other instance may hold it as open."""
+        return not is_long_closed(record) or self._ledger.may_know(identity(record))
+
+    def _repeat(self, record: bytes, final: bool = False, opened: bool = False) -> list[bytes]:
+        return repeat(record, self._traffic, self._clients, final, opened)
 
     def _applicable(self, requests: list[bytes]) -> list[bytes]:
         behaviour = self._vnf.record.vnf.behaviour

@@ -30,6 +30,8 @@ from ppdc_controller.vnf_types.conntrack.translations import (
 _NEW, GET, _DELETE = 0x100, 0x101, 0x102
 WRITES = (_NEW, _DELETE)
 _ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT, _MARK, _ZONE = 1, 2, 3, 4, 7, 8, 18
+_NAT_SRC, _NAT_DST = 6, 13
+_LASTING = _REPLY, _STATUS, _MARK, _NAT_SRC, _NAT_DST
 _REPLIED, _ASSURED, _REPLIED_ASSURED_CONFIRMED, _TRANSLATED = 0b10, 0b100, 0b1110, 0b110000
 _TCP, _TCP_STATE, _TCP_FLAGS = 1, 1, 4
 _SYN_SENT, _ANSWERED, _ESTABLISHED, _CLOSING, _TIME_WAIT, _RESET = 1, 2, 3, range(4, 9), 7, 8
@@ -161,32 +163,39 @@ def settle(table: Netlink, made: bytes) -> list[bytes]:
     return [made]
 
 
-class Timeouts:
-    """What is left of each connection's time in one table.
+def corrected(table: Netlink, creations: Iterable[bytes]) -> list[bytes]:
+    """Creates what the table lacks, and lengthens the timeouts that are too short.
 
     A packet that only refreshes an entry raises no event, so a mirror's timeouts fall behind.
     """
-
-    def __init__(self, records: Iterable[bytes]) -> None:
-        self._held = {
-            _identity(entry): (_tcp_state(entry), _timeout(entry)) for entry in map(fields, records)
-        }
-
-    def corrected(self, creations: Iterable[bytes]) -> list[bytes]:
-        """Creates what the table lacks, and lengthens the timeouts that are too short."""
-        changes = []
-        for made in creations:
-            _, family, entry = parse(made)
-            if not (held := self._held.get(_identity(entry))):
-                changes.append(made)
-            elif held[0] == _tcp_state(entry) and held[1] + 1 < _CLOSE_ENOUGH * _timeout(entry):
+    wanted = [(made, *parse(made)[1:]) for made in creations]
+    found = table.find([request(GET, family, _key(each, _ORIGINAL)) for _, family, each in wanted])
+    entries = {_identity(entry): entry for entry in map(fields, found)}
+    changes = []
+    for made, family, entry in wanted:
+        if not (held := entries.get(_identity(entry))):
+            changes.append(made)
+        elif _timeout(held) + 1 < _CLOSE_ENOUGH * _timeout(entry):
+            if _tcp_state(held) == _tcp_state(entry):
                 key = _key(entry, _ORIGINAL)
                 changes.append(request(_NEW, family, key + attribute(_TIMEOUT, entry[_TIMEOUT])))
-        return changes
+    return changes
+
+
+def summary(made: bytes) -> tuple[object, ...] | None:
+    """The connection that a request creates or deletes, then all it says but for the timeout."""
+    flags, _, entry = parse(made)
+    if kind_of(made) != _DELETE and not flags & CREATE:
+        return None
+    return _identity(entry), _tcp_state(entry), *map(entry.get, _LASTING)
+
+
+def identity(record: bytes) -> bytes:
+    return _identity(fields(record))
 
 
 def _identity(entry: dict[int, bytes]) -> bytes:
-    return entry[_ORIGINAL] + entry.get(_ZONE, b"")
+    return entry.get(_ORIGINAL, b"") + entry.get(_ZONE, b"")
 
 
 def _key(entry: dict[int, bytes], way: int) -> bytes:

@@ -8,6 +8,7 @@ import select
 import socket
 import time
 from collections import deque
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
@@ -66,9 +67,9 @@ class ConntrackMirror(TransferHalf):
             return self.step(final=True)
 
     def send(self, final: bool) -> None:
-        self._post(self._own.everything(final))
-        if not final:
-            self._post(self._own.changes())
+        for requests in self._own.last_copy() if final else self._own.copy():
+            self._post(requests)
+            self.peer.send(Kind.DATA)  # waits for the other half, and shows it that this one works
         self.peer.send(Kind.END)
 
     def receive(self, final: bool) -> int:
@@ -100,16 +101,27 @@ class ConntrackMirror(TransferHalf):
         # The sockets keep the namespace alive, so they must go when the instance does.
         ends = {stopped.fileno(), self.vnf.sandbox.handle.fileno()}
         poll = select.poll()
-        for descriptor in (*ends, *own.descriptors):
+        for descriptor in ends:
             poll.register(descriptor, select.POLLIN)
         waiting: deque[list[tuple[bytes, str]]] = deque()  # the frames of each SYNC
-        deadline, heard_end, is_busy = 0.0, False, True
-        while not (deadline and heard_end and not peer.is_behind):
-            if deadline and time.monotonic() > deadline:
+        last: Iterator[list[bytes]] | None = None  # the changes that precede END
+        syncs, sent_end, heard_end, is_busy = 0, False, False, True
+        patience, moved, deadline = peer.patience(_END_SECONDS), 0, 0.0
+        while not (sent_end and heard_end and not peer.is_behind):
+            if not last or peer.moved != moved:
+                moved, deadline = peer.moved, time.monotonic() + patience
+            elif time.monotonic() > deadline:
                 raise TimeoutError("the other agent fell silent")
             poll.register(peer.link, select.POLLIN | select.POLLOUT * peer.is_behind)
-            ready = poll.poll(0 if is_busy else 100 if deadline else None)
-            syncs, is_busy = 0, False
+            # While the other half is slow, events wait in the kernel, which bounds them.
+            may_send = not sent_end and not peer.is_congested
+            for descriptor in own.descriptors:
+                poll.register(descriptor, select.POLLIN)
+                if not may_send:
+                    poll.unregister(descriptor)
+            is_busy |= may_send and bool(last or syncs or own.is_behind)
+            ready = poll.poll(0 if is_busy else 100 if last else None)
+            is_busy = False
             for _ in range(_TURN):
                 if heard_end or not (message := peer.arrived()):
                     break
@@ -123,19 +135,24 @@ class ConntrackMirror(TransferHalf):
                     self._bytes += self._apply(*message)
             else:
                 is_busy = True  # what is already read wakes no poll
-            if not deadline:
+            if may_send and last:
+                requests = next(last, None)
+                self._post(requests or [])
+                sent_end = requests is None
+                peer.post(Kind.END if sent_end else Kind.DATA)
+            elif may_send:
                 frames = own.retry.refused()
                 self._post(own.changes())
-                for _ in range(syncs):
+                while syncs and not own.is_behind:
+                    syncs -= 1
                     peer.post(Kind.SYNCED)
                 if frames and len(waiting) < _MAX_SYNCS:
                     waiting.append(frames)
                     peer.post(Kind.SYNC)
-                if heard_end or any(descriptor in ends for descriptor, _ in ready):
-                    peer.post(Kind.END)
-                    deadline = time.monotonic() + peer.patience(_END_SECONDS)
-                    for descriptor in (*ends, *own.descriptors):
-                        poll.unregister(descriptor)
+            if not last and (heard_end or any(descriptor in ends for descriptor, _ in ready)):
+                last, deadline = own.catch_up(), time.monotonic() + patience
+                for descriptor in ends:
+                    poll.unregister(descriptor)
             peer.flush()
         for frames in waiting:
             send_again(wire, frames)
