@@ -167,6 +167,7 @@ class Controller:
         green.every(self._reconcile, lambda: self._wake.wait(_TICK))
         green.every(self.sessions.tick, lambda: green.sleep(_TICK))
         green.every(self._check_health, lambda: green.sleep(_HEALTH))
+        green.every(self.vnfs.hangs.tick, lambda: green.sleep(_TICK))
         green.every(self._sample, lambda: green.sleep(_SAMPLE + len(self.rates) / _FLOWS_A_SECOND))
         green.every(self._check_alarms, lambda: green.sleep(_TICK))
         green.every(self.scheduler.step, lambda: green.sleep(_TICK))

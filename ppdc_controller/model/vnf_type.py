@@ -48,6 +48,10 @@ class VnfType(Strict):
         """The file in its folder `attach` that has its data plane, if the type has several."""
         return None
 
+    def rate_limit(self) -> float | None:
+        """The bytes a second that it holds traffic to, if any."""
+        return None
+
     def program_name(self, default: str) -> str | None:
         """The entry of the agent's configuration that an instance runs, if any."""
         return None

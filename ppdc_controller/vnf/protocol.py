@@ -113,6 +113,7 @@ class InstanceStatus(BaseModel):
     fault: Any = None
     exit_status: int | None = None  # negative for a signal
     check_error: str | None = None
+    passes_probes: bool | None = None
     mirror: Annotated[MirrorStatus | None, WrapValidator(_or_none)] = None
     conntrack: Conntrack | None = None
     dead_backends: dict[str, list[str]] = {}

@@ -50,6 +50,12 @@ def links_silent(lab, *links, one_way=False):
     return _changed("tc", names, "qdisc add dev {} root pfifo limit 0", "qdisc del dev {} root")
 
 
+def hang(pid):
+    """The instance of this process forwards nothing more. Its ports and its ruleset stay."""
+    lines = "".join(f"qdisc replace dev {port} root blackhole\n" for port in WAYS)
+    run("nsenter", "-n", "-t", str(pid), "tc", "-batch", "-", stdin=lines)
+
+
 def fabric_links(lab, switch):
     return [(switch, peer) for peer in lab.graph[switch] if peer in lab.switches]
 

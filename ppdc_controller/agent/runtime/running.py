@@ -142,6 +142,7 @@ class RunningVnf:
             "state_bytes": self.state_bytes,
             "connections": 0 if fault else self.connections,
             "accepting": record.accepting,
+            "passes_probes": not record.vnf.is_tap and (not record.program or record.program.probe),
             **record.allotment,
             **({"address": address} if (address := self.plane.keys.listen_address()) else {}),
             **({} if fault else self._vitals),

@@ -11,6 +11,7 @@ from ppdc_controller.control.act import symptoms
 from ppdc_controller.control.act.backoff import Backoff
 from ppdc_controller.control.act.deaths import Death, Deaths, place, reported_cause
 from ppdc_controller.control.act.finishing import Finishers
+from ppdc_controller.control.act.hangs import Hangs
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.fabric.network import Network
@@ -51,6 +52,7 @@ class InstanceManager:
         self.state_bytes: dict[str, int] = {}
         self.deaths = Deaths(network.name)
         self.finishers = Finishers()
+        self.hangs = Hangs(network, reconciler, self._bury_hung)
         self._backoff = Backoff()
         self._network, self._reconciler = network, reconciler
         self._busy = 0  # moves under way, whose instances are in no deployment yet or any more
@@ -114,7 +116,10 @@ class InstanceManager:
                 errors[agent] = str(error)
 
         if self._driver:
-            green.each(ask, [a for a in self._driver.agents if a not in errors], at_once=64)
+            with self.hangs.paused():
+                green.each(ask, [a for a in self._driver.agents if a not in errors], at_once=64)
+            for instance, counters in found.items():
+                self.hangs.discount(instance, counters)
         return found, errors
 
     def log(self, instance: str) -> str:
@@ -232,6 +237,7 @@ class InstanceManager:
             if is_new and (is_cut or self._is_failing(instance.id, running)):
                 dead[slot] = instance
         self._bury(dead, running)
+        self.hangs.note(running)
         self._review()
         symptoms.review(deployment, running, self._network.name)
         for alarm in _NOT_STOPPED.present():
@@ -272,6 +278,15 @@ class InstanceManager:
             else:
                 cause = "its ports went down"
             green.spawn(self._keep_log, self.deaths.record(slot, instance, cause))
+
+    def _bury_hung(self, slot: Slot, instance: Instance, cause: str) -> None:
+        deployment = self._reconciler.deployment
+        self._reconciler.mark_dead(instance.id)
+        if deployment.instances.get(slot) == instance:  # and not one that was finishing
+            if _is_program(vnf := deployment.vnf(slot)):
+                self._backoff.crashed(slot, vnf, cause)
+            green.spawn(self._keep_log, self.deaths.record(slot, instance, cause))
+            self._review()
 
     def _keep_log(self, death: Death) -> None:
         try:

@@ -7,7 +7,7 @@ of Open vSwitch's cached flows, which follow the tables later.
 import contextlib
 import secrets
 import weakref
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,9 +42,12 @@ class Markers:
     def __init__(self, network: Network) -> None:
         self._network = network
         self._sent: dict[bytes, tuple[_Exchange, Queue]] = {}
+        self._listeners: dict[bytes, Callable[[], None]] = {}
         self._locks: weakref.WeakKeyDictionary[Switch, Any] = weakref.WeakKeyDictionary()
 
     def on_marker(self, port: Port, token: bytes, cookie: int) -> None:
+        if token in self._listeners:
+            self._listeners[token]()
         if token not in self._sent:
             return
         exchange, queue = self._sent[token]
@@ -53,6 +56,16 @@ class Markers:
             exchange.arrived.append(queue)
             if exchange.any_one or not exchange.pending:
                 exchange.done.set()
+
+    @contextlib.contextmanager
+    def listening(self, on_arrival: Callable[[], None]) -> Iterator[bytes]:
+        """Gives a marker of the caller's own, to send through a VNF as often as it likes."""
+        token = secrets.token_bytes(frames.TOKEN_BYTES)
+        self._listeners[token] = on_arrival
+        try:
+            yield frames.marker(token, tagged=False)
+        finally:
+            del self._listeners[token]
 
     def drain(self, turned: Collection[int], queues: Iterable[Collection[Queue]]) -> None:
         """Waits for the switches that have `turned` traffic, then for each set of queues."""

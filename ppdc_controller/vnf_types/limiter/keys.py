@@ -9,6 +9,9 @@ class Limiter(VnfType):
 
     trial = {"rate": 1e6}
 
+    def rate_limit(self) -> float | None:
+        return self.rate
+
     def check(self) -> None:
         if self.rate is None:
             raise ValueError("a limiter needs a rate, such as 1MB/s")
