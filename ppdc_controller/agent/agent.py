@@ -126,7 +126,7 @@ class Agent:
                 "source": step.source,
                 "target": step.target,
                 "pairs": step.pairs,
-                "step": "finish" if step.final else "carry",
+                "step": step.op,
                 "generation": generation,
                 "yours": "target" if is_source else "source",
                 "type": own.record.vnf.type,
@@ -136,7 +136,7 @@ class Agent:
 
     def answer_peer(self, request: Join) -> Callable[[socket.socket], object]:
         """Checks another agent's request, and gives what to do with its connection."""
-        step = TransferStep(request.source, request.target, request.pairs, request.step == "finish")
+        step = TransferStep(request.source, request.target, request.pairs, request.step)
         is_source = request.yours == "source"
         own = self._find(step.source if is_source else step.target)
         types = own.record.vnf.type, request.type
@@ -155,6 +155,9 @@ class Agent:
         for each in running:
             each.fabric_mtu = survey.mtu
         instances = [each.describe() for each in running]
+        for entry in instances:
+            if status := self._transfers.lasting.status(entry["id"]):
+                entry["mirror"] = status.model_dump()
         return Served(instances=instances, switches=sorted(survey.dpids.values()))
 
     def stats(self, id: str) -> Flows:
@@ -188,6 +191,7 @@ class Agent:
         """Ends the mirrors first: a mirrored instance holds packets for the agent to send again."""
         for name in list(self._instances):
             self._transfers.abandon_all(name)
+            self._transfers.lasting.close(name)
         log.info("%d instances run on, for the next agent to adopt", len(self._instances))
 
     def close(self) -> None:
@@ -217,6 +221,7 @@ class Agent:
 
     def _remove(self, instance: RunningVnf) -> None:
         self._transfers.abandon_all(instance.id)
+        self._transfers.lasting.close(instance.id, is_removed=True)
         # The controller may have found it dead, by its ports or a probe, where this agent has not.
         if instance.folder.exists():
             text = logs.tail(instance.log_file)

@@ -26,6 +26,7 @@ _OPS: dict[str, tuple[type[Strict], Callable[..., BaseModel | None]]] = {
     "accept": (protocol.Accept, Agent.accept),
     "carry": (protocol.Transfer, Agent.transfer),
     "finish": (protocol.Transfer, Agent.transfer),
+    "mirror": (protocol.Mirror, Agent.transfer),
     "stop": (protocol.OneInstance, Agent.stop),
     "list": (Strict, Agent.describe),
     "stats": (protocol.OneInstance, Agent.stats),
@@ -65,9 +66,10 @@ def respond(agent: Agent, fence: Fence, link: socket.socket, line: bytes) -> boo
 
 
 def _perform(agent: Agent, op: str, request: Strict, generation: int | None) -> BaseModel:
-    if not isinstance(request, protocol.Transfer):
+    if not isinstance(request, protocol.Transfer | protocol.Mirror):
         return _OPS[op][1](agent, **dict(request)) or protocol.Done()
-    step = TransferStep(request.source, request.target, request.pairs, final=op == "finish")
+    pairs = request.pairs if isinstance(request, protocol.Transfer) else None
+    step = TransferStep(request.source, request.target, pairs, op)
     if request.peer:
         return agent.transfer_with(request.peer, step, generation)
     return agent.transfer(step)

@@ -58,10 +58,16 @@ class Transfer(_TwoInstances):
     peer: FileName | None = None  # the agent that has one of the two
 
 
-class Join(_TwoInstances):
-    """From one agent to another, which then does its half of a `carry` or a `finish`."""
+class Mirror(Strict):
+    source: Name  # the active instance
+    target: Name
+    peer: FileName | None = None
 
-    step: Literal["carry", "finish"]
+
+class Join(_TwoInstances):
+    """From one agent to another, which then does its half of that `step`."""
+
+    step: Literal["carry", "finish", "mirror"]
     yours: Literal["source", "target"]
     type: Name
 

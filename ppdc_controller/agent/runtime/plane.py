@@ -12,6 +12,7 @@ from ppdc_controller.agent.netlink import Netlink
 from ppdc_controller.agent.runtime.process import Runtime
 from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.agent.transfer.half import TransferHalf
+from ppdc_controller.agent.transfer.lasting import LastingHalf
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.vnf_type import INSIDE, PROBE_TYPE, VnfType
@@ -32,6 +33,8 @@ class DataPlane(Generic[Keys]):
 
     runner: ClassVar[type[Runtime]] = Runtime
     transfer: ClassVar[type[TransferHalf]] = TransferHalf
+    # The active instance's and the standby's, if a standby can follow its state.
+    lasting_halves: ClassVar[tuple[type[LastingHalf], type[LastingHalf]] | None] = None
     linger: ClassVar[float] = 0  # seconds that it runs on after its last packet
     launches_in_path: ClassVar[bool] = False  # its process waits for the first `accept`
     has_outer_namespace: ClassVar[bool] = False  # between the switch and the instance's own

@@ -34,6 +34,8 @@ class Kind(IntEnum):
     CLIENT = 4  # the rest are a conntrack mirror's
     SYNC = 5
     SYNCED = 6
+    PORTS = 7  # the half of a NAT's that a move has to share
+    LEAVING = 8
 
 
 def require_same_user(link: socket.socket) -> None:

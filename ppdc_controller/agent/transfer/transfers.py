@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ppdc_controller.agent.runtime.running import RunningVnf, digest
 from ppdc_controller.agent.transfer.half import PairFilter, TransferHalf
+from ppdc_controller.agent.transfer.lasting import LastingMirrors
 from ppdc_controller.agent.transfer.peer import Peer
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.driver import Pairs
@@ -20,7 +21,7 @@ class TransferStep(NamedTuple):
     source: str
     target: str
     pairs: Pairs | None
-    final: bool  # the finish, and not the copy
+    op: str  # carry, finish or mirror
 
     @property
     def key(self) -> _Key:
@@ -31,6 +32,7 @@ class Transfers:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._open: dict[tuple[str, _Key], TransferHalf] = {}  # by the instance, and the transfer
+        self.lasting = LastingMirrors()
 
     def run_both(self, step: TransferStep, source: RunningVnf, target: RunningVnf) -> int:
         """Two instances of this agent talk over a socket pair, as two agents would."""
@@ -47,10 +49,13 @@ class Transfers:
     def run(self, step: TransferStep, own: RunningVnf, peer: Peer) -> int:
         """The half that belongs to `own`. It closes the connection when it is done with it."""
         place, is_source = (own.id, step.key), own.id == step.source
+        if step.op == "mirror":
+            self.lasting.start(own, is_source, step.target if is_source else step.source, peer)
+            return 0
         half = own.plane.transfer(
             own, is_source, peer, PairFilter(step.pairs), digest(str(step.key))
         )
-        if step.final:
+        if step.op == "finish":
             with peer.link, peer.reporting():
                 mirrored = self._close(place)
                 peer.tell(mirrored)

@@ -11,6 +11,7 @@ from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.agent.transfer.half import PairFilter
 from ppdc_controller.vnf_types.conntrack.entries import (
     GET,
+    NEW_AND_UPDATED,
     applicable,
     corrected,
     first_attribute,
@@ -26,8 +27,6 @@ from ppdc_controller.vnf_types.conntrack.ledger import Ledger
 from ppdc_controller.vnf_types.conntrack.retry import Retry
 from ppdc_controller.vnf_types.conntrack.translations import Clients
 
-# Removals are not mirrored: an entry also expires where its packets have stopped passing.
-_NEW_AND_UPDATED = 0b11
 _TURN = 15_000  # reads before the other side's turn: about as many as the socket holds
 _PAGES = 4  # of a dump at a time; each has about 150 connections
 _STEP = 100  # requests that are written between two looks at what was opened here
@@ -55,7 +54,7 @@ class ConntrackTable:
 
     def listen(self) -> "ConntrackTable":
         """Call it before `copy`, so that nothing falls between that and `changes`."""
-        self._events = self._open(_NEW_AND_UPDATED)
+        self._events = self._open(NEW_AND_UPDATED)
         self._ledger = Ledger()
         self.retry = Retry(self._vnf, self._traffic, self._open())
         self.descriptors = self._events.fileno(), self.retry.log.fileno()

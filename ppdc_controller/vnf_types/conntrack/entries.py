@@ -2,9 +2,10 @@
 
 import socket
 import sys
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
 from functools import cache, lru_cache
+from itertools import filterfalse
 
 from ppdc_controller.agent.netlink import (
     CREATE,
@@ -29,6 +30,8 @@ from ppdc_controller.vnf_types.conntrack.translations import (
 
 _NEW, GET, _DELETE = 0x100, 0x101, 0x102
 WRITES = (_NEW, _DELETE)
+# Removals are not mirrored: an entry also expires where its packets have stopped passing.
+NEW_AND_UPDATED = 0b11
 _ORIGINAL, _REPLY, _STATUS, _PROTOCOL_STATE, _TIMEOUT, _MARK, _ZONE = 1, 2, 3, 4, 7, 8, 18
 _NAT_SRC, _NAT_DST = 6, 13
 _LASTING = _REPLY, _STATUS, _MARK, _NAT_SRC, _NAT_DST
@@ -38,15 +41,24 @@ _SYN_SENT, _ANSWERED, _ESTABLISHED, _CLOSING, _TIME_WAIT, _RESET = 1, 2, 3, rang
 _CLOSE_SEEN = attribute(_TCP_FLAGS, bytes([4, 4]))  # the flag and its mask
 # Linux's timeouts for an established connection: while data is under way, and otherwise.
 _BUSY_SECONDS, _IDLE_SECONDS = 300, 5 * 86400
+_PROTOCOL_NEST = attribute(_PROTOCOL_STATE, b"", nested=True)[2:]
 _CLOSE_ENOUGH = 0.99
+_EVERYTHING = PairFilter(None)
 # Linux keeps a closed connection for 120 s. A lost FIN is sent again within the first few.
-_LONG_CLOSED_SECONDS = 115
+_LONG_CLOSED_SECONDS, _JUST_CLOSED_SECONDS = 115, 10
+_IN_TIME_WAIT = attribute(_TCP_STATE, bytes([_TIME_WAIT]))
 
 
 def is_long_closed(record: bytes) -> bool:
     """Such entries are most of a busy table, and no packet needs them."""
     entry = fields(record)
     return _tcp_state(entry) == _TIME_WAIT and _timeout(entry) < _LONG_CLOSED_SECONDS
+
+
+def is_in_time_wait(record: bytes) -> bool:
+    """Quick enough for every entry of a busy table: the state is its nest's first attribute."""
+    at = record.find(_IN_TIME_WAIT)
+    return at >= 8 and record[at - 6 : at - 4] == _PROTOCOL_NEST
 
 
 def latest(events: Iterable[Message]) -> list[tuple[bytes, bool]]:
@@ -112,6 +124,37 @@ def repeat(
         changes.append(request(_NEW, family, answer + body))
     body = key + body + translation(entry[_ORIGINAL], entry[_REPLY])
     return [*changes, request(_NEW, family, body, CREATE | EXCLUSIVE)]
+
+
+def repeat_for_standby(record: bytes, clients: Clients, opened: bool, grace: int) -> list[bytes]:
+    """Like `repeat`, for a table that no packet refreshes: an open entry lasts `grace` s longer."""
+    entry = fields(record)
+    state, seconds = _tcp_state(entry), _timeout(entry)
+    if state in (_TIME_WAIT, _RESET):
+        seconds = min(seconds, _JUST_CLOSED_SECONDS)
+    elif state not in (_SYN_SENT, _ESTABLISHED):  # a balancer relies on the first one's timeout
+        seconds += grace
+    timeout = attribute(_TIMEOUT, seconds.to_bytes(4, "big"))
+    requests = repeat(record + timeout, _EVERYTHING, clients, opened=opened)
+    if not requests or state is not None:
+        return requests
+    family = _family(entry)
+    if opened:  # the copy of an earlier flow with these ports outlives its original
+        return [request(_DELETE, family, _key(entry, _ORIGINAL)), *requests]
+    if not int.from_bytes(entry[_STATUS], "big") & _REPLIED:  # which `repeat` never updates
+        requests.append(request(_NEW, family, _key(entry, _REPLY) + timeout))
+    return requests
+
+
+def forgotten(records: Iterable[bytes], named: Container[bytes]) -> Iterator[bytes]:
+    """Deletes the established connections whose tuple is not among these `first_attribute`s.
+
+    They would stay for days. Any other entry soon expires.
+    """
+    for entry in map(fields, filterfalse(is_in_time_wait, records)):
+        way = _REPLY if int.from_bytes(entry[_STATUS], "big") & _TRANSLATED else _ORIGINAL
+        if _tcp_state(entry) == _ESTABLISHED and _key(entry, way) not in named:
+            yield request(_DELETE, _family(entry), _key(entry, _ORIGINAL))
 
 
 def applicable(requests: Iterable[bytes], behaviour: Translator) -> list[bytes]:
@@ -192,6 +235,10 @@ def summary(made: bytes) -> tuple[object, ...] | None:
 
 def identity(record: bytes) -> bytes:
     return _identity(fields(record))
+
+
+def _family(entry: dict[int, bytes]) -> int:
+    return socket.AF_INET if len(addresses(entry[_ORIGINAL])[0]) == 4 else socket.AF_INET6
 
 
 def _identity(entry: dict[int, bytes]) -> bytes:

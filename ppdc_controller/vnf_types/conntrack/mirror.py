@@ -20,7 +20,13 @@ from ppdc_controller.agent.transfer.peer import Kind
 from ppdc_controller.vnf_types.conntrack.connections import ConntrackTable, send_again
 from ppdc_controller.vnf_types.conntrack.entries import WRITES
 from ppdc_controller.vnf_types.conntrack.mirror_thread import MirrorThread
-from ppdc_controller.vnf_types.conntrack.translations import announce_mirror, introduce_client
+from ppdc_controller.vnf_types.conntrack.rules import Notice
+from ppdc_controller.vnf_types.conntrack.translations import (
+    announce_mirror,
+    introduce_client,
+    keep_to_half,
+    port_half,
+)
 
 _BATCH = 1000  # requests in a message
 _TURN = 100  # messages that are taken before this side's own changes have their turn
@@ -67,6 +73,8 @@ class ConntrackMirror(TransferHalf):
             return self.step(final=True)
 
     def send(self, final: bool) -> None:
+        if not final and (half := port_half(self.vnf)):  # a standby has the other
+            self.peer.post(Kind.PORTS, half.value.encode())
         for requests in self._own.last_copy() if final else self._own.copy():
             self._post(requests)
             self.peer.send(Kind.DATA)  # waits for the other half, and shows it that this one works
@@ -91,6 +99,9 @@ class ConntrackMirror(TransferHalf):
     def _apply(self, kind: int, body: bytes, final: bool = False) -> int:
         if kind == Kind.CLIENT:
             introduce_client(self.vnf, body[:6])
+            return 0
+        if kind == Kind.PORTS:
+            keep_to_half(self.vnf, port_half(self.vnf) or Notice(body.decode()))
             return 0
         write = self._own.complete if final else self._own.take
         return write(split(body, WRITES))

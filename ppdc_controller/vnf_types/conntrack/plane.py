@@ -7,10 +7,12 @@ from ppdc_controller.agent.netlink import Netlink
 from ppdc_controller.agent.runtime.plane import DataPlane, Keys
 from ppdc_controller.agent.runtime.sandbox import Sandbox
 from ppdc_controller.vnf_types.conntrack.mirror import ConntrackMirror
+from ppdc_controller.vnf_types.conntrack.standby import ActiveHalf, StandbyHalf
 
 
 class TrackingPlane(DataPlane[Keys]):
     transfer = ConntrackMirror
+    lasting_halves = ActiveHalf, StandbyHalf
 
     def prepare(self) -> None:
         system.sysctl("netfilter/nf_conntrack_tcp_loose", 0)

@@ -9,7 +9,13 @@ from ppdc_controller.agent import system
 from ppdc_controller.agent.runtime.plane import Keys
 from ppdc_controller.model.vnf_type import FABRIC_MAC, INSIDE, PROBE_TYPE
 from ppdc_controller.vnf_types.conntrack.plane import TrackingPlane
-from ppdc_controller.vnf_types.conntrack.rules import NOTICE_TYPE, Notice, dynamic
+from ppdc_controller.vnf_types.conntrack.rules import (
+    NOTICE_TYPE,
+    SOURCE_ROLE,
+    TARGET_ROLE,
+    Notice,
+    dynamic,
+)
 
 _TOWARD = {"ingress": "to_ingress", "egress": "to_egress"}  # the inner pair: where routes lead
 OTHER_PORT = dict(zip(INSIDE, reversed(INSIDE), strict=True))
@@ -76,13 +82,14 @@ class RoutedPlane(TrackingPlane[Keys]):
 
 
 def _wire() -> str:
+    roles = ", ".join(each.value for each in (Notice.SOURCE, Notice.TARGET, Notice.ALONE))
     return f"""table netdev wire {{
         {MAC_MAPS}
         set source {{ type iface_type; flags dynamic; size 64; }}
         set target {{ type iface_type; flags dynamic; size 64; }}
         chain notice {{
-            ether daddr != {Notice.CLIENT.value} delete @source {{ meta iiftype }}
-            ether daddr != {Notice.CLIENT.value} delete @target {{ meta iiftype }}
+            ether daddr {{ {roles} }} delete @source {{ meta iiftype }}
+            ether daddr {{ {roles} }} delete @target {{ meta iiftype }}
             ether daddr {Notice.SOURCE.value} add @source {{ meta iiftype }}
             ether daddr {Notice.TARGET.value} add @target {{ meta iiftype }}
         }}
@@ -104,8 +111,8 @@ def _port_chains(port: str) -> str:
             ether type {PROBE_TYPE} {unchanged(port)}
             ether type {NOTICE_TYPE} goto notice
             meta priority set 0:0
-            meta iiftype @source meta priority set 0:1
-            meta iiftype @target meta priority set 0:2
+            meta iiftype @source meta priority set 0:{SOURCE_ROLE}
+            meta iiftype @target meta priority set 0:{TARGET_ROLE}
             jump enter_{port}
             meta protocol ip {NOTE_MACS} meta pkttype set host accept
         }}

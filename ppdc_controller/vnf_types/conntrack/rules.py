@@ -4,8 +4,9 @@ from enum import Enum
 
 NOTICE_TYPE = 0x88B6  # the other EtherType for local experiments, which no switch sends here
 # Conditions for an instance whose state is being mirrored. Only a packet can tell one table
-# what is in another's sets.
-AS_SOURCE, AS_TARGET, MIRRORED = "meta priority 0:1", "meta priority 0:2", "meta priority != 0:0"
+# what is in another's sets. A NAT puts its half of the ports before the colon.
+SOURCE_ROLE, TARGET_ROLE = 1, 2
+AS_TARGET, MIRRORED = "meta priority { 0:2, 1:2, 2:2 }", "meta priority != 0:0"
 
 
 class Notice(Enum):
@@ -15,6 +16,12 @@ class Notice(Enum):
     SOURCE = "02:00:00:00:00:02"
     TARGET = "02:00:00:00:00:03"
     ALONE = "02:00:00:00:00:04"
+    LOWER = "02:00:00:00:00:05"  # the half of a NAT's ports that it may hand out
+    UPPER = "02:00:00:00:00:06"
+    ALL_PORTS = "02:00:00:00:00:07"
+
+
+HALVES = {Notice.LOWER: "lower", Notice.UPPER: "upper"}  # the set that is filled for each
 
 
 def dynamic(timeout: str) -> str:

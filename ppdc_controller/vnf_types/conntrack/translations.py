@@ -8,8 +8,9 @@ from functools import cache, lru_cache
 
 from ppdc_controller.agent.netlink import Netlink, attribute, attributes, fields
 from ppdc_controller.agent.runtime.running import RunningVnf
+from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf_types.conntrack.keys import Translator
-from ppdc_controller.vnf_types.conntrack.rules import NOTICE_TYPE, Notice
+from ppdc_controller.vnf_types.conntrack.rules import HALVES, NOTICE_TYPE, Notice
 
 _ADDRESSES, _PROTOCOL = 1, 2
 _SRC, _DST, _SRC6, _DST6 = 1, 2, 3, 4
@@ -100,6 +101,47 @@ def announce_mirror(vnf: RunningVnf, is_source: bool, stack: ExitStack) -> None:
         _notify(vnf, Notice.SOURCE if is_source else Notice.TARGET)
 
 
+def _elements(table: Netlink, name: str) -> Iterator[dict[int, bytes]]:
+    which = attribute(_TABLE, b"wire\0") + attribute(_SET, name.encode() + b"\0")
+    for part in table.dump(_GET_ELEMENTS, _NETDEV, which):
+        for _, element in attributes(fields(part).get(_ELEMENTS, b"")):
+            yield fields(element)
+
+
+def _has_elements(vnf: RunningVnf, name: str) -> bool:
+    with vnf.sandbox.entered(), Netlink() as table:
+        return any(_elements(table, name))
+
+
+def _hands_out_ports(vnf: RunningVnf) -> bool:
+    behaviour = vnf.record.vnf.behaviour
+    return isinstance(behaviour, Translator) and bool(behaviour.source_address())
+
+
+def port_half(vnf: RunningVnf) -> Notice | None:
+    """The half of its ports to which a NAT keeps. Its rules hold that, so it outlasts an agent."""
+    if _hands_out_ports(vnf):
+        with suppress(FileNotFoundError):  # an older agent built it
+            return next((half for half, name in HALVES.items() if _has_elements(vnf, name)), None)
+    return None
+
+
+def keep_to_half(vnf: RunningVnf, half: Notice) -> None:
+    if _hands_out_ports(vnf):
+        try:
+            _has_elements(vnf, HALVES[half])
+        except FileNotFoundError:
+            why = "an older agent built it, so it cannot share its ports; restart it"
+            raise UnavailableError(f"{vnf.id}: {why}") from None
+        _notify(vnf, half)
+
+
+def regain_ports(vnf: RunningVnf) -> None:
+    """Not during a move, whose other instance has a part of the same half."""
+    if port_half(vnf) and not any(_has_elements(vnf, role) for role in ("source", "target")):
+        _notify(vnf, Notice.ALL_PORTS)
+
+
 def introduce_client(nat: RunningVnf, mac: bytes) -> None:
     _notify(nat, Notice.CLIENT, mac)
 
@@ -123,8 +165,5 @@ class Clients:
             self._tell(self._macs[key])
 
     def _read(self) -> Iterator[tuple[bytes, bytes]]:
-        which = attribute(_TABLE, b"wire\0") + attribute(_SET, b"clients\0")
-        for part in self._origin.dump(_GET_ELEMENTS, _NETDEV, which):
-            for _, element in attributes(fields(part).get(_ELEMENTS, b"")):
-                entry = fields(element)
-                yield fields(entry[_KEY])[_VALUE], fields(entry[_DATA])[_VALUE]
+        for entry in _elements(self._origin, "clients"):
+            yield fields(entry[_KEY])[_VALUE], fields(entry[_DATA])[_VALUE]
