@@ -133,6 +133,7 @@ class Controller:
             recording,
             on_decision,
         )
+        self.standbys = self.placer.standby_placer.standbys
         network.configure(self.config)  # with the chains that were added over REST
         counters = Counters(network, rates, config.limits.flows)
         self.sessions = Sessions(
@@ -146,6 +147,7 @@ class Controller:
             self.telemetry,
             reconciler,
             last_seen,
+            self.standbys.alert,
         )
         self.scheduler = Scheduler(
             life_cycle,
@@ -168,6 +170,8 @@ class Controller:
         green.every(self.sessions.tick, lambda: green.sleep(_TICK))
         green.every(self._check_health, lambda: green.sleep(_HEALTH))
         green.every(self.vnfs.hangs.tick, lambda: green.sleep(_TICK))
+        green.every(self._take_over, self.standbys.await_alert)
+        green.every(self._keep_standbys, lambda: green.sleep(_TICK))
         green.every(self._sample, lambda: green.sleep(_SAMPLE + len(self.rates) / _FLOWS_A_SECOND))
         green.every(self._check_alarms, lambda: green.sleep(_TICK))
         green.every(self.scheduler.step, lambda: green.sleep(_TICK))
@@ -240,12 +244,23 @@ class Controller:
     def _changed(self) -> None:
         self.scheduler.count_switches()
         self.reconciler.touch()
+        self.standbys.alert()
         self._wake.set()
 
     def _reconcile(self) -> None:
         self._wake.clear()
         if self.life_cycle.in_service:
+            self.standbys.take_over()  # first, or a dead instance could be bypassed for a moment
             self.reconciler.step()
+
+    def _take_over(self) -> None:
+        """Has a loop of its own, as an update of the rules may be waiting for a switch."""
+        if self.life_cycle.in_service:
+            self.standbys.take_over()
+
+    def _keep_standbys(self) -> None:
+        if self.life_cycle.in_service:
+            self.placer.standby_placer.step()
 
     def _check_health(self) -> None:
         if self.life_cycle.in_service:

@@ -120,7 +120,8 @@ class Scheduler:
             self._last_seen.confirm(self._reconciler.deployment),
             self._placer.config.chains,
         )
-        self._placer.start(adopt(saved, chains, running, self._network, self._reconciler))
+        found = adopt(saved, chains, running, self._network, self._reconciler)
+        self._placer.start(self._placer.standby_placer.standbys.adopt(found, running))
         self._life_cycle.report(PhaseEvent.PLACED)
         self._reviewed = time.monotonic()
         self._retry_at = self._reviewed + self._pause

@@ -52,6 +52,7 @@ class Sessions:
     _telemetry: Telemetry
     _reconciler: Reconciler
     _last_seen: LastSeen
+    _on_port_change: Callable[[], None]
 
     def __post_init__(self) -> None:
         self._discovery = self._links.discovery
@@ -71,6 +72,7 @@ class Sessions:
     def port_changed(self, switch: Switch, number: int) -> None:
         if self._is_member(switch):
             self._discovery.port_changed(switch, number)
+            self._on_port_change()
             if number not in switch.ports:
                 self._last_seen.forget_port(Port(switch.dpid, number))
 

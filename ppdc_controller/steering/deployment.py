@@ -1,7 +1,7 @@
 """A placement as the switches see it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -41,7 +41,8 @@ class Deployment:
     move. A link failure therefore reroutes them, but never sends them to another replica.
     `assigned` has the exceptions, by chain, client's switch and server's switch. `finishing` has
     the old instances that follow a slot's own in the path, newest first. The traffic of a chain
-    in `paused` is dropped, though its instances run.
+    in `paused` is dropped, though its instances run. Where a standby has taken over, pairs go on
+    choosing by the switch in `anchors`, as their state is in that replica.
     """
 
     chains: tuple[Chain, ...]
@@ -50,6 +51,14 @@ class Deployment:
     assigned: Mapping[tuple[str, int, int], int] = field(default_factory=dict)
     finishing: Mapping[Slot, tuple[Finishing, ...]] = field(default_factory=dict)
     paused: frozenset[str] = frozenset()
+    anchors: Mapping[Slot, int] = field(default_factory=dict)
+
+    def with_instance(self, slot: Slot, instance: Instance) -> "Deployment":
+        """After a takeover: every pair keeps its replica."""
+        anchors = dict(self.anchors)
+        if len(self.replicas(self.chain(slot.chain))) > 1:
+            anchors.setdefault(slot, self.instances[slot].switch)
+        return replace(self, instances={**self.instances, slot: instance}, anchors=anchors)
 
     def finishing_instances(self) -> list[Instance]:
         return [each.instance for series in self.finishing.values() for each in series]
@@ -80,7 +89,7 @@ class Deployment:
             return np.full((len(edges), len(edges)), replicas[0])
         scores = []
         for replica in replicas:
-            switches = [self.instances[slot].switch for slot in chain.slots(replica)]
+            switches = [self.anchors.get(s, self.instances[s].switch) for s in chain.slots(replica)]
             first, last = (self.wiring.distances(switches[end], edges) for end in (0, -1))
             legs = [self.wiring.distances(a, [b])[0] for a, b in pairwise(switches)]
             scores.append(

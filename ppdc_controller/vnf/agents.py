@@ -66,6 +66,12 @@ class Agents:
     def agent_of(self, instance: str) -> str | None:
         return self._only or self._homes.get(instance)
 
+    def agent_for(self, dpid: int) -> str | None:
+        try:
+            return self._only or self._serving(dpid)
+        except DriverUnreachableError:
+            return None
+
     def switches(self) -> frozenset[int] | None:
         answers = [dpids for agent, dpids in self._serves.items() if agent not in self.lost]
         if not answers or None in answers:

@@ -79,5 +79,8 @@ class Driver(Protocol):
 
     def agent_of(self, instance: str) -> str | None: ...
 
+    def agent_for(self, dpid: int) -> str | None:
+        """The agent that serves a switch, which stands for the switch's server."""
+
     def switches(self) -> frozenset[int] | None:
         """Where an instance can start now. None is anywhere, or that no agent answers."""

@@ -22,7 +22,7 @@ from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering.wiring import Host, Port
 from ppdc_controller.vnf.driver import DriverError, Ports
-from ppdc_controller.vnf.protocol import ENDED, InstanceStatus
+from ppdc_controller.vnf.protocol import ENDED, InstanceStatus, MirrorStatus
 from tests.support import switch as model
 
 DPIDS = range(1, 5)  # a ring, by ports 1 and 2
@@ -93,6 +93,7 @@ class Agent:
     def __init__(self, world):
         self.world, self.running, self.sizes = world, {}, {}  # by id: (dpid, ports, VNF)
         self.starts, self.refuses, self.on_finish = 0, False, lambda: None
+        self.mirrors, self.servers = {}, {}  # by the standby's id; by dpid
         self.crashing, self.ended = set(), set()  # names that fail their probe; ids
 
     def start(self, instance, dpid, vnf):
@@ -131,13 +132,20 @@ class Agent:
         self.on_finish()
         return self.copy_state(source, target)
 
+    def mirror(self, active, standby):
+        self.copy_state(active, standby)
+        self.mirrors.pop(active, None)
+        self.mirrors[standby] = MirrorStatus(active=active, state="in_step")
+
     def instances(self, agent):
+        self.mirrors = {id: m for id, m in self.mirrors.items() if m.active in self.running}
         listed = [
             InstanceStatus(
                 id=id,
                 healthy=id not in self.ended,
                 dpid=f"{at:016x}",
                 ports=ports,
+                mirror=self.mirrors.get(id),
                 state_bytes=self.sizes.get(id, 0),
             )
             for id, (at, ports, _) in self.running.items()
@@ -150,6 +158,9 @@ class Agent:
 
     def agent_of(self, instance):
         return "agent"
+
+    def agent_for(self, dpid):
+        return self.servers.get(dpid, "agent")
 
     def switches(self):
         return None
@@ -264,6 +275,8 @@ class InProcess:
 
         end, asked = self.now + seconds, [eventlet.spawn(ask, each) for each in requests]
         steps = own.scheduler.step, own._reconcile, own._check_health, tick
+        if any(vnf.standby for chain in self.file.chains for vnf in chain.vnfs):
+            steps += own._take_over, own._keep_standbys
         for thread in [eventlet.spawn(loop, step) for step in steps]:
             thread.wait()
         return [each.wait() for each in asked]

@@ -24,6 +24,10 @@ def new_instance(slot: Slot, vnf: Vnf, dpid: int) -> Instance:
     return Instance(dpid, _id(secrets.token_hex(_DIGITS // 2), slot, vnf))
 
 
+def is_made_for(id: str, slot: Slot, vnf: Vnf) -> bool:
+    return id == _id(id[:_DIGITS], slot, vnf)
+
+
 def _id(random: str, slot: Slot, vnf: Vnf) -> str:
     purpose = json.dumps([random, *slot, vnf.function], sort_keys=True)
     return f"{random}{digest(purpose, 4 * _DIGITS):0{_DIGITS}x}"
@@ -62,7 +66,7 @@ def adopt(
             slot: each
             for slot, vnf in vnfs.items()
             for each in in_path
-            if slot not in intact and each.id == _id(each.id[:_DIGITS], slot, vnf)
+            if slot not in intact and is_made_for(each.id, slot, vnf)
         }
         if not heirs or any(slot.chain == chain.name for slot in _changed(saved, instances)):
             continue

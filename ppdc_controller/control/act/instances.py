@@ -13,6 +13,7 @@ from ppdc_controller.control.act.deaths import Death, Deaths, place, reported_ca
 from ppdc_controller.control.act.finishing import Finishers
 from ppdc_controller.control.act.hangs import Hangs
 from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.act.standby_record import Standby
 from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.model.chain import Vnf
@@ -52,6 +53,8 @@ class InstanceManager:
         self.state_bytes: dict[str, int] = {}
         self.deaths = Deaths(network.name)
         self.finishers = Finishers()
+        self.standbys: dict[Slot, Standby] = {}
+        self.takeovers = 0
         self.hangs = Hangs(network, reconciler, self._bury_hung)
         self._backoff = Backoff()
         self._network, self._reconciler = network, reconciler
@@ -228,7 +231,11 @@ class InstanceManager:
             return
         deployment, moves, busy = self._reconciler.deployment, self._moves, self._busy
         instances, closed = deployment.instances, self.finishers.closed()
+        started = [each for each in self.standbys.values() if each.instance.ports]
         running, dead = self.survey(), {}
+        for standby in started:
+            id = standby.instance.id
+            standby.note(running.get(id), is_failing=self._is_failing(id, running))
         for slot, instance in instances.items():
             if not instance.ports or instance != self._reconciler.deployment.instances.get(slot):
                 continue
@@ -251,15 +258,30 @@ class InstanceManager:
         if self.has_no_agent:
             return
         self.state_bytes = {each.id: each.state_bytes for each in running.values()}
-        if not busy and moves == self._moves and not self._reconciler.failure:
+        is_still = not busy and moves == self._moves and deployment is self._reconciler.deployment
+        if is_still and not self._reconciler.failure:
             used = {instance.id for instance in deployment.all_instances()}
+            used |= {each.instance.id for each in self.standbys.values()}
             self._reconciler.dead &= used
+            self._reconciler.substitutes.clear()
             self.finishers.check(self._driver, deployment, running, closed)
             if moves == self._moves and (orphans := running.keys() - used):
                 log.info("removing unused VNF instances: %s", " ".join(sorted(orphans)))
                 with self.moving():
                     self._reconciler.drain()  # a move cut short may have left packets in them
                     self.discard(orphans)
+
+    def report_lost(self, slot: Slot, instance: Instance) -> None:
+        """Records the death of one that a standby replaces before `check` has seen it."""
+
+        def inquire() -> None:
+            with self.moving():  # so that it is not stopped before its agent has told why
+                self._bury({slot: instance}, self.survey())
+
+        if instance.switch in self._network.served():
+            green.spawn(inquire)
+        else:
+            green.spawn(self._keep_log, self.deaths.record(slot, instance, "its switch was lost"))
 
     def _bury(self, dead: Mapping[Slot, Instance], running: Mapping[str, InstanceStatus]) -> None:
         """Takes traffic off them at once, then finds each one's cause and keeps its log."""

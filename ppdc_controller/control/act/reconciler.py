@@ -15,7 +15,9 @@ from ppdc_controller.control.hosts.edge import Edge
 from ppdc_controller.control.hosts.error_relay import ErrorRelay
 from ppdc_controller.control.state.recorder import NotStoredError, Recorder
 from ppdc_controller.control.state.saved import SavedDeployment
+from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InfeasibleError, UnavailableError
+from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.compile import compile_tables
 from ppdc_controller.steering.deployment import Deployment, Instance
@@ -56,6 +58,9 @@ class Reconciler:
         self.deployment, self._tags = saved.deployment(), Tags(saved.tags)
         self.dead: frozenset[str] = frozenset()  # instances that must get no traffic
         self.failure: str | None = None
+        # Takeovers that a move under way may not know of, by the instance that was lost.
+        self.substitutes: dict[str, tuple[Slot, Instance, Vnf]] = {}
+        self._is_urgent = False
         self._network, self._edge, self._recorder = network, edge, recorder
         self._errors = errors
         self._version: int | None = None  # of the network that the rules are for
@@ -159,6 +164,20 @@ class Reconciler:
         self.dead |= {instance}
         self._network.touch()
 
+    def substitute(self, slot: Slot, instance: Instance) -> None:
+        """Turns a slot's traffic to its standby, whatever update or move is under way."""
+        lost = self.deployment.instances[slot].id
+        self.substitutes[lost] = slot, instance, self.deployment.vnf(slot)
+        self.deployment, self._is_urgent = self._substituted(self.deployment), True
+        self.mark_dead(lost)
+
+    def _substituted(self, deployment: Deployment) -> Deployment:
+        for lost, (slot, instance, vnf) in self.substitutes.items():
+            own = deployment.instances.get(slot)
+            if own and own.id == lost and deployment.vnf(slot).function == vnf.function:
+                deployment = deployment.with_instance(slot, instance)
+        return deployment
+
     def step(self) -> None:
         """Catches up with the network, and removes what has drained."""
         with self._lock:
@@ -169,13 +188,13 @@ class Reconciler:
     def deploy(self, deployment: Deployment, *, all_or_nothing: bool) -> None:
         """Turns traffic to `deployment`; with `all_or_nothing`, back again if anything fails."""
         with self._lock:
-            previous, self.deployment = self.deployment, deployment
+            previous, self.deployment = self.deployment, self._substituted(deployment)
             try:
                 self._sync(all_or_nothing)
                 if self.failure and all_or_nothing:
                     raise UnavailableError(self.failure)
             except UnavailableError:
-                self.deployment = previous
+                self.deployment = self._substituted(previous)
                 self._sync(all_or_nothing=False)
                 raise
 
@@ -206,19 +225,22 @@ class Reconciler:
         switches = dict(network.switches)
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
         known_stops, live_stops = self._tags.snapshot, self._tags.in_use
-        self.follower.follow(self.deployment, endpoints, self.dead)
+        # A takeover does not wait for the lock, so these may change during the update.
+        deployment, is_urgent, self._is_urgent = self.deployment, self._is_urgent, False
+        dead = self.dead
+        self.follower.follow(deployment, endpoints, dead)
 
         def difference() -> tuple[dict[int, Tables], Update]:
-            wanted = compile_tables(wiring, endpoints, self.deployment, self._tags, self.dead)
+            wanted = compile_tables(wiring, endpoints, deployment, self._tags, dead)
             return wanted, plan_update(installed, wanted)
 
         self._wanted, update = green.off_loop(difference)
         self.rule_count = sum(len(tables.rules) for tables in self._wanted.values())
         # Saved first, so that after a crash the next controller knows these tags.
         store = self._recorder.commit if all_or_nothing else self._recorder.record
-        store(self.to_save(self.deployment))
-        self._errors.follow(self.deployment.chains, endpoints)
-        moved = self._compiled is not None and self._compiled is not self.deployment
+        store(self.to_save(deployment))
+        self._errors.follow(deployment.chains, endpoints)
+        moved = self._compiled is not None and self._compiled is not deployment
         # No cached flow can match a tag that is new. One for a tag that returns may still drop.
         returning = moved and any(stop in known_stops for stop in self._tags.in_use - live_stops)
         failures: dict[int, str] = {}
@@ -230,7 +252,9 @@ class Reconciler:
         built: set[int] = set()
         for phase in update.phases:
             careful = phase.name == "reroute" and no_link_lost and version == network.version
-            if returning and phase.turns_traffic:
+            if is_urgent and phase.name != "admit":
+                pass  # traffic is being lost until the flip
+            elif returning and phase.turns_traffic:
                 self.markers.refresh_caches(
                     built, lambda waited: waited > _LONGEST_HOLD or version != network.version
                 )
@@ -246,7 +270,7 @@ class Reconciler:
             if failures and all_or_nothing:
                 break
         stale = [(switches[at], item) for at, items in update.stale.items() for item in items]
-        self._retire(stale, wiring, set(endpoints.edges))
+        self._retire(stale, deployment, wiring, set(endpoints.edges))
         self._edge.now_live(endpoints.without(failures.keys()) if failures else endpoints)
         if failures:
             self._unsure.update(switches[each] for each in failures if switches[each].connected)
@@ -258,21 +282,25 @@ class Reconciler:
             _OUT_OF_DATE.clear("", "the rules are up to date again")
 
     def _retire(
-        self, stale: list[tuple[Switch, Key | int]], wiring: Wiring, edges: set[int]
+        self,
+        stale: list[tuple[Switch, Key | int]],
+        deployment: Deployment,
+        wiring: Wiring,
+        edges: set[int],
     ) -> None:
         """Starts one drain for the newly stale rules. Those already draining keep their own."""
         self._stale = {entry: self._stale[entry] for entry in stale if entry in self._stale}
         news = [entry for entry in stale if entry not in self._stale]
-        if self._compiled not in (None, self.deployment, *self._former):
+        if self._compiled not in (None, deployment, *self._former):
             assert self._compiled
             self._former.append(self._compiled)
-        self._compiled = self.deployment
+        self._compiled = deployment
         queues: list[set[Queue]] = []
         if self._former:
-            queues = queues_to_flush(wiring, edges, self._former, self.deployment, self.dead)
+            queues = queues_to_flush(wiring, edges, self._former, deployment, self.dead)
         elif any(isinstance(item, Key) and item.table == Table.STOP for _, item in news):
             # Another controller wrote these, so their paths are not known.
-            longest = max((len(chain.vnfs) for chain in self.deployment.chains), default=1)
+            longest = max((len(chain.vnfs) for chain in deployment.chains), default=1)
             queues = all_links(wiring, edges, longest)
         queues += queues_toward(wiring, self._edges - edges)
         self._edges = edges

@@ -8,6 +8,7 @@ from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
 from ppdc_controller.control.act.rollout import Outcome, Rollout
 from ppdc_controller.control.decide.snapshot import Snapshot
+from ppdc_controller.control.decide.standby_placer import StandbyPlacer
 from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.control.state.recorder import Recorder
 from ppdc_controller.control.state.saved import SavedIntent
@@ -24,6 +25,7 @@ class Mover:
     _vnfs: InstanceManager
     _reconciler: Reconciler
     _recorder: Recorder
+    _standbys: StandbyPlacer
     _shared: list[str] = field(default_factory=list)  # the switches last logged as shared
 
     def move(
@@ -46,9 +48,12 @@ class Mover:
             self._recorder.commit()  # so as to start no instance in vain
         parts = self._network, self._vnfs, self._reconciler
         goal = snapshot.dpids(placement), snapshot.assigned(assignment)
-        outcome = Rollout(
-            *parts, snapshot.config.chains, *goal, forced=forced, commit=commit, restart=restart
-        ).run()
+        with self._standbys.giving_way(snapshot, placement):
+            if snapshot.takeovers != self._vnfs.takeovers:
+                return Outcome(failure="a standby took over while this was planned", undone=True)
+            outcome = Rollout(
+                *parts, snapshot.config.chains, *goal, forced=forced, commit=commit, restart=restart
+            ).run()
         for slot in sorted(restart):
             self._vnfs.restarted(slot, outcome.failure if outcome.undone else None)
         if not outcome.undone:

@@ -17,6 +17,7 @@ from ppdc_controller.control.decide.mover import Mover
 from ppdc_controller.control.decide.planning import Planning
 from ppdc_controller.control.decide.recording import RecordingWriter
 from ppdc_controller.control.decide.snapshot import Snapshot
+from ppdc_controller.control.decide.standby_placer import StandbyPlacer
 from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.control.phase import LifeCycle
 from ppdc_controller.control.state.recorder import NotStoredError, Recorder
@@ -58,7 +59,10 @@ class Placer:
         self.admission = Admission(rates)
         self.failure: str | None = None  # of the last move
         self.planning = Planning(self.config.planner, self.needs_repair)
-        self._mover = Mover(network, vnfs, reconciler, recorder)
+        self.standby_placer = StandbyPlacer(
+            network, reconciler, vnfs, self.snapshot, lambda: self.config
+        )
+        self._mover = Mover(network, vnfs, reconciler, recorder, self.standby_placer)
         self._recording, self._lock = recording, green.Lock()
         self._changes = 0  # under way, or waiting for the lock
         self._network, self._rates, self._reconciler, self._vnfs = network, rates, reconciler, vnfs
@@ -104,10 +108,10 @@ class Placer:
             deployment, wiring = self._reconciler.deployment, self._network.wiring()
             if (
                 choice.action == "hold"
-                and deployment.wiring.links != wiring.links
+                and (deployment.wiring.links != wiring.links or deployment.anchors)
                 and any(slot.replica for slot in deployment.instances)
             ):
-                # The links have changed, so pairs choose their replica again.
+                # The links changed or a standby took over, so pairs choose their replica again.
                 self._mover.move(snapshot, snapshot.current, snapshot.assignment, forced=False)
             staying = choice.staying if choice.action == "hold" else None
             servers = self.admission.overloaded(staying, self.config)
@@ -153,6 +157,8 @@ class Placer:
             if not is_done:
                 self._mover.move(snapshot, kept, snapshot.assignment, forced=True)
             self._set_unplaced(unplaced)
+        if snapshot.takeovers != self._vnfs.takeovers:  # which voids a plan that was being made
+            self.repair(trigger)
 
     def release_finished(self) -> None:
         """Takes out of the path the old instances whose connections are over."""

@@ -65,7 +65,7 @@ class Snapshot:
         names = self._names = network.names()
         self._dpids = {name: dpid for dpid, name in names.items()}
         self._served = frozenset(names[dpid] for dpid in network.served())
-        self._deployment = deployment
+        self._deployment, self.takeovers = deployment, vnfs.takeovers
         wanted = {
             (chain.name, vnf.name): chain.replicas for chain in config.chains for vnf in chain.vnfs
         }
