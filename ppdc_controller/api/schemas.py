@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import BaseModel, Field, StrictBool
 
 from ppdc_controller.api.usage_schemas import RefusedChain, Usage
-from ppdc_controller.api.vnf_schemas import VnfHealth
+from ppdc_controller.api.vnf_schemas import VnfHealth, VnfStandby
 from ppdc_controller.control.decide.decision import Action
 from ppdc_controller.control.events import Transition
 from ppdc_controller.model.chain import Chain
@@ -299,6 +299,7 @@ class Overview(Decisions, Events, Flows):
     links: list[DrawnLink]
     placement: list[PlacementRecord]
     vnfs: list[VnfHealth]
+    standbys: list[VnfStandby]
     usage: Usage
     costs: list[tuple[float, float]] = Field(description="Times and communication costs.")
     migrations: list[float] = Field(description="Their times.")

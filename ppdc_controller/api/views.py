@@ -162,6 +162,7 @@ def overview(controller: Controller, layout: Drawing, also: Ends) -> dict[str, A
         "links": _both_ways(links(controller), cables),
         "placement": records(snapshot.current),
         "vnfs": vnfs.health(controller),
+        "standbys": vnfs.standbys(controller),
         "usage": usage(controller),
         "costs": [sample[:2] for sample in telemetry.samples],
         "migrations": [each["time"] for each in history if each["action"] == "migrate"],

@@ -21,8 +21,9 @@ _COUNTERS = {
 
 
 def vnf_metrics(instances: Sequence[Json]) -> Iterator[Metric]:
-    # A finishing instance would repeat its successor's labels, which fails the whole scrape.
-    slots = [([str(e[key]) for key in _SLOT], e) for e in instances if not e["finishing"]]
+    # A finishing instance or a standby would repeat the labels, which fails the whole scrape.
+    own = (each for each in instances if not (each["finishing"] or each.get("standby")))
+    slots = [([str(each[key]) for key in _SLOT], each) for each in own]
     for kind, meanings in ((GaugeMetricFamily, _GAUGES), (CounterMetricFamily, _COUNTERS)):
         for key, meaning in meanings.items():
             family = kind(f"ppdc_vnf_{key}", meaning, labels=_SLOT)

@@ -1,9 +1,13 @@
 """The shapes of the requests and answers about VNF instances."""
 
+from typing import Literal
+
 from pydantic import BaseModel, Field
 
 from ppdc_controller.model.match import Match
 from ppdc_controller.model.schema import Strict
+
+StandbyState = Literal["starting", "copying", "in_step", "behind", "ready", "outdated"]
 
 
 class _Placed(BaseModel):
@@ -18,6 +22,10 @@ class VnfHealth(_Placed):
     healthy: bool
     pinned: bool
     restarts: int = Field(description="Replacements after a death, since this controller began.")
+
+
+class VnfStandby(_Placed):
+    standby: StandbyState
 
 
 class VnfDeath(BaseModel):
@@ -52,6 +60,9 @@ class VnfInstance(VnfHealth):
     id: str | None = Field(description="Null for a waypoint.")
     server: str | None = Field(description="The address of its agent.")
     finishing: bool = Field(description="It has been replaced, and finishes its connections.")
+    standby: StandbyState | None = Field(
+        description="Null unless it is a standby. One that is `ready` has no state to mirror."
+    )
     fault: str | None = Field(description="Why it is not healthy.")
     deaths: list[VnfDeath] = Field(description="The latest, oldest first.")
     last_restart: VnfRestart | None = Field(description="The latest that was asked for.")

@@ -47,6 +47,15 @@ def health(controller: Controller) -> list[Json]:
     return [_health(controller, slot, each, slot in down) for slot, each in placed.items()]
 
 
+def standbys(controller: Controller) -> list[Json]:
+    """Asks no agent."""
+    name, state = controller.network.name, controller.standbys.state
+    return [
+        {**slot._asdict(), "switch": name(each.instance.switch), "standby": state(slot)}
+        for slot, each in controller.vnfs.standbys.items()
+    ]
+
+
 def instances(controller: Controller) -> list[Json]:
     vnfs = controller.vnfs
     counters, errors = vnfs.counters()  # first, as the deployment may change meanwhile
@@ -57,7 +66,8 @@ def instances(controller: Controller) -> list[Json]:
             for each in vnfs.deaths.recent(slot)
         ]
         restart = vnfs.deaths.last_restart.get(slot)
-        for instance in _series(deployment, slot):
+        standby = vnfs.standbys[slot].instance if slot in vnfs.standbys else None
+        for instance in (*_series(deployment, slot), *filter(None, [standby])):
             is_down = slot in down if instance is own else instance.id in controller.reconciler.dead
             entry = _health(controller, slot, instance, is_down)
             server = vnfs.server_of(instance)
@@ -66,7 +76,8 @@ def instances(controller: Controller) -> list[Json]:
             entry |= {
                 "id": instance.id or None,
                 "server": server,
-                "finishing": instance is not own,
+                "finishing": instance not in (own, standby),
+                "standby": controller.standbys.state(slot) if instance is standby else None,
                 "fault": None if entry["healthy"] else fault,
                 "deaths": deaths,
                 "last_restart": asdict(restart) if restart else None,

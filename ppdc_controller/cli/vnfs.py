@@ -33,11 +33,13 @@ def vnfs(url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False) -
     notes: list[list[str]] = []
     for each in found["vnfs"]:
         state = "healthy" if each["healthy"] else "down"
+        if standby := each.get("standby"):  # an older controller does not send it
+            state = f"standby, {standby.replace('_', ' ')}"
         state += ", finishing" * each["finishing"] + ", pinned" * each["pinned"]
         where = ["-" if each[key] is None else str(each[key]) for key in _PLACE]
         counts = ["-" if each[key] is None else f"{each[key]:,}" for key in _COUNTS]
         rows.append([*where, state, *counts])
-        notes += [[_title(each), note] for note in _notes(each)]
+        notes += [[_title(each), note] for note in _notes(each) if not standby]
     typer.echo("\n\n".join(columns(table) for table in (rows, notes) if table))
 
 

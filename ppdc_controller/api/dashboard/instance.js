@@ -8,7 +8,7 @@ export async function refreshInstance(chosen) {
   if (!record || !byId("instance").open) return;
   const { chain, replica, vnf } = record;
   const [counters, log] = await Promise.all([
-    read("/vnfs", ({ vnfs }) => describeCounters(vnfs.find((each) => slotKey(each) === slotKey(record) && !each.finishing))),
+    read("/vnfs", ({ vnfs }) => describeCounters(vnfs.find((each) => slotKey(each) === slotKey(record) && !each.finishing && !each.standby))),
     read(`/vnfs/${encodeURIComponent(vnf)}/log?${new URLSearchParams({ chain, replica })}`, describeLogs),
   ]);
   if (!chosen() || slotKey(chosen()) !== slotKey(record)) return;

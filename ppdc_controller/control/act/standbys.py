@@ -134,7 +134,7 @@ class Standbys:
         """`ready` is for a standby that has no state to mirror."""
         standby, active = self.by_slot.get(slot), self._reconciler.deployment.instances.get(slot)
         if not (standby and active and self._is_current(slot, standby)):
-            return "missing"
+            return "outdated" if standby else "missing"
         if not standby.instance.ports:
             return "starting"
         if not standby.vnf.is_mirrored:
