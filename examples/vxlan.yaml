@@ -2,5 +2,4 @@
 agents: ["tls://192.0.2.1:7653", "tls://192.0.2.2:7653"]
 agent_tls: tls
 chains:
-  - symmetric: true
-    vnfs: [{name: fw, type: firewall, deny: [{protocol: tcp, dst_port: 23}]}]
+  - vnfs: [{name: fw, type: firewall, deny: [{protocol: tcp, dst_port: 23}]}]
