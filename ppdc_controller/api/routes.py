@@ -5,7 +5,7 @@ from functools import partial
 
 from werkzeug.exceptions import Conflict
 
-from ppdc_controller.api import schemas, views, vnfs
+from ppdc_controller.api import maintenance, schemas, views, vnfs
 from ppdc_controller.api.layout import Drawing
 from ppdc_controller.api.operations import Json, Operations
 from ppdc_controller.api.usage_schemas import Usage
@@ -16,7 +16,7 @@ from ppdc_controller.control.decide.previews import OutOfDateError, Previews, fi
 from ppdc_controller.control.decide.trace import trace
 from ppdc_controller.control.state.running_config import RunningConfig
 from ppdc_controller.model.chain import Chain
-from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.model.errors import InputError
 
 
 def routes(controller: Controller) -> Operations:
@@ -25,6 +25,7 @@ def routes(controller: Controller) -> Operations:
     _placing(api, controller)
     _chains(api, controller)
     vnfs.add_routes(api, controller)
+    maintenance.add_routes(api, controller)
     return api
 
 
@@ -85,10 +86,7 @@ def _observing(api: Operations, controller: Controller) -> None:
 
 def _placing(api: Operations, controller: Controller) -> None:
     placer, previews = controller.placer, Previews(controller.placer)
-
-    def require_fabric() -> None:
-        if not controller.life_cycle.in_service:
-            raise UnavailableError(f"not ready: {controller.why_not_ready()}")
+    require_fabric = controller.require_fabric
 
     @api.add("GET", "/placement", schemas.CurrentPlacement)
     def get_placement() -> Json:

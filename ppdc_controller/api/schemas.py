@@ -9,6 +9,7 @@ from ppdc_controller.api.usage_schemas import RefusedChain, Usage
 from ppdc_controller.api.vnf_schemas import VnfHealth, VnfStandby
 from ppdc_controller.control.decide.decision import Action
 from ppdc_controller.control.events import Transition
+from ppdc_controller.control.maintenance import MaintenanceState
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import BuiltInAlgorithm
 from ppdc_controller.model.errors import InputError
@@ -74,6 +75,10 @@ class ChainQuery(Strict):
     before: str | None = Field(default=None, description="The chain that this one is to precede.")
 
 
+class DrainQuery(Strict):
+    server: bool = Field(default=False, description="All switches of this switch's server.")
+
+
 def chain_name(name: str) -> str:
     if not re.fullmatch(NAME_PATTERN, name):
         raise InputError(f"name: {NAME_RULE}, not {name!r}")
@@ -107,6 +112,12 @@ class Events(BaseModel):
     events: list[Event]
 
 
+class DrainedSwitch(BaseModel):
+    switch: str
+    state: MaintenanceState = Field(description="It can be turned off once it is `drained`.")
+    hosts: list[str] = Field(description="Those that are cut off when it is turned off.")
+
+
 class Status(BaseModel):
     ready: bool
     reason: str | None
@@ -117,6 +128,7 @@ class Status(BaseModel):
     hosts: int
     flows: int
     pinned: bool
+    drained: list[DrainedSwitch]
     refused: list[RefusedChain]
     warnings: list[str]
     alarms: list[Alarm]
@@ -242,6 +254,15 @@ class Decision(CurrentPlacement):
 
 class Decisions(BaseModel):
     decisions: list[Decision]
+
+
+class Drained(BaseModel):
+    drained: list[DrainedSwitch]
+    decision: Decision
+
+
+class Released(BaseModel):
+    released: list[str]
 
 
 class Pins(BaseModel):

@@ -33,6 +33,7 @@ def add_routes(app: Flask, member: Member) -> None:
             "leader": _leader(member),
             "switches": len(member.switches),
             "pinned": False,
+            "drained": [],
             "refused": [],
             "warnings": alarms.warnings(),
             "alarms": views.present_alarms(),

@@ -30,6 +30,7 @@ def status(controller: Controller) -> dict[str, Any]:
         "hosts": len(controller.edge.live.hosts.keys() & network.hosts.keys()),
         "flows": controller.rates.active().size,
         "pinned": bool(controller.placer.pinned),
+        "drained": [each._asdict() for each in controller.maintenance.reports()],
         "refused": [{"chain": name, "reason": why} for name, why in _left_out(controller).items()],
         "warnings": alarms.warnings(),
         "alarms": present_alarms(),

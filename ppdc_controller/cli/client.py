@@ -31,6 +31,7 @@ def status(url: Url = DEFAULT_URL, token: Token = None, as_json: AsJson = False)
         rows = [["Leader", leader]] * bool(leader)
         rows += [["Ready", "yes" if found["ready"] else f"no: {found['reason']}"]]
         rows += [[key.title(), str(found[key])] for key in ("switches", "links", "hosts", "flows")]
+        rows += [["Drained", "{switch} ({state})".format(**e)] for e in found.get("drained", ())]
         rows += [["Warning", warning] for warning in _warnings(found)]
         if found.get("role") == "standby":
             return columns(rows)

@@ -13,6 +13,7 @@ from ppdc_controller.cli.check_config import check_config
 from ppdc_controller.cli.client import flows, move, replan, status, trace
 from ppdc_controller.cli.demo import demo
 from ppdc_controller.cli.doctor import doctor
+from ppdc_controller.cli.drain import drain
 from ppdc_controller.cli.lab import lab
 from ppdc_controller.cli.plan import plan
 from ppdc_controller.cli.replay import replay
@@ -31,7 +32,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 _LAB = demo, lab, agent, certificates, doctor
-_CLIENT = status, vnfs, logs, flows, replan, move, restart, trace, check_config
+_CLIENT = status, vnfs, logs, flows, replan, move, restart, drain, trace, check_config
 _STUDY = plan, simulate, replay, reproduce
 for command in (*_LAB, *_CLIENT, *_STUDY):
     app.command()(command)

@@ -19,6 +19,7 @@ from ppdc_controller.control.hosts.edge import Edge
 from ppdc_controller.control.hosts.error_relay import ErrorRelay
 from ppdc_controller.control.leadership import Leadership
 from ppdc_controller.control.links.link_monitor import LinkMonitor
+from ppdc_controller.control.maintenance import Maintenance
 from ppdc_controller.control.phase import LifeCycle, Phase
 from ppdc_controller.control.scheduler import Scheduler
 from ppdc_controller.control.sessions import Sessions
@@ -106,6 +107,7 @@ class Controller:
 
         life_cycle = self.life_cycle = LifeCycle()
         network = self.network = Network(self._changed, config)
+        network.maintenance = {each.dpid: each for each in saved.maintenance}
         rates, ratios, limiter = Rates(), Ratios(), PacketInLimiter(config.limits.packet_ins)
         edge = Edge(network, config.limits.hosts, limiter)
         self.rates, self.edge, self.telemetry = rates, edge, Telemetry()
@@ -149,6 +151,8 @@ class Controller:
             last_seen,
             self.standbys.alert,
         )
+        outages = self.links.discovery.outages
+        self.maintenance = Maintenance(network, reconciler, vnfs, self.placer, outages)
         self.scheduler = Scheduler(
             life_cycle,
             network,
@@ -157,7 +161,7 @@ class Controller:
             self.placer,
             last_seen,
             recorder,
-            self.links.discovery.outages,
+            outages,
             self.links.is_timing,
         )
 
@@ -205,6 +209,10 @@ class Controller:
         else:
             report_reload(self._path)
 
+    def require_fabric(self) -> None:
+        if not self.life_cycle.in_service:
+            raise UnavailableError(f"not ready: {self.why_not_ready()}")
+
     def why_not_ready(self) -> str | None:
         phase = self.life_cycle.phase
         if phase is Phase.WAITING:
@@ -234,6 +242,7 @@ class Controller:
 
     def _check_alarms(self) -> None:
         alarms.expire()
+        self.maintenance.check()
         # A fabric that is still changing is often in parts for a moment.
         if not self.life_cycle.in_service or not (cut_off := self.network.cut_off()):
             _PARTITION.clear("", "the fabric is no longer partitioned")

@@ -49,6 +49,13 @@ def queues_toward(wiring: Wiring, targets: Iterable[int]) -> list[set[Queue]]:
     return _side_by_side(_leg(wiring, wiring.switches, target) for target in targets)
 
 
+def queues_through(wiring: Wiring, switches: Set[int]) -> list[set[Queue]]:
+    """The links into these switches, then those out of them, once for each that a path may pass."""
+    links = [Queue(port, peer) for port, peer in wiring.peers.items()]
+    entering = {link for link in links if link.exit.switch in switches}
+    return [entering] + [{link for link in links if link.entry.switch in switches}] * len(switches)
+
+
 def all_links(wiring: Wiring, edges: Collection[int], stops: int) -> list[set[Queue]]:
     """For paths that are not known: every link, once for each hop to any `stops` switches."""
     links = {Queue(port, peer) for port, peer in wiring.peers.items()}

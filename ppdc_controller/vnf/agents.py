@@ -72,6 +72,9 @@ class Agents:
         except DriverUnreachableError:
             return None
 
+    def switches_by_agent(self) -> dict[str, frozenset[int]]:
+        return {agent: dpids for agent, dpids in self._serves.items() if dpids}
+
     def switches(self) -> frozenset[int] | None:
         answers = [dpids for agent, dpids in self._serves.items() if agent not in self.lost]
         if not answers or None in answers:

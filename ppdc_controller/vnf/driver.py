@@ -82,5 +82,8 @@ class Driver(Protocol):
     def agent_for(self, dpid: int) -> str | None:
         """The agent that serves a switch, which stands for the switch's server."""
 
+    def switches_by_agent(self) -> dict[str, frozenset[int]]:
+        """As each last named them. An agent that has named none is left out."""
+
     def switches(self) -> frozenset[int] | None:
         """Where an instance can start now. None is anywhere, or that no agent answers."""

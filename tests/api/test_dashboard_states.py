@@ -33,6 +33,13 @@ def test_from_locked_through_empty_and_live_to_gone(tmp_path):
             expect(page.locator("#state")).to_have_text("ready")
             expect(page.locator("#fabric .switch text").last).to_have_text(MARKUP)
             assert page.locator("img").count() == 0
+
+            page.locator("#maintained").select_option(MARKUP)
+            page.get_by_role("button", name="Drain").click()
+            expect(page.locator("#banner")).to_contain_text(f"{MARKUP} can be turned off")
+            expect(page.locator("#fabric .switch.drained")).to_have_attribute("data-name", MARKUP)
+            page.get_by_role("button", name="Release").click()
+            expect(page.locator("#fabric .switch.drained")).to_have_count(0)
             assert not page.errors
             rig.stop()
             expect(page.locator("#state")).to_have_text("controller gone")

@@ -4,6 +4,7 @@ import json
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ from ppdc_controller.lab.agent import AgentProcess
 from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import leaf_spine
+from tests.support.maintenance import drained
 from tests.support.network import MANUAL, PPDC
 from tests.support.vnfs import flows, trickle
 
@@ -56,7 +58,16 @@ def test_each_instance_keeps_its_connections_and_leaves_after_them(lab, control,
             links.pop(leaving).close()
             wait_until(lambda: proxy.instances().keys() == links.keys(), "that instance to go")
             assert [answerer(link) for link in links.values()] == list(links)
-        links[third].close()
+        # A switch that goes into maintenance is not empty while an instance finishes on it.
+        last, api = tour[-1], controller.api
+        api.request("DELETE", "/pins")
+        with ThreadPoolExecutor(1) as pool, links[third]:
+            answer = pool.submit(api.request, "PUT", f"/switches/{last}/drain")
+            wait_until(lambda: controller.switches() != [last] or answer.done(), "it to move")
+            assert answerer(links[third]) == third
+            assert drained(api) == {last: "draining"} and not answer.done()
+        assert answer.result()["drained"][0]["state"] == "drained"
+        assert third not in proxy.instances()
     assert udp.stop()[1:3] == (0, 0)
 
 

@@ -1,4 +1,5 @@
 import { byId, classes, counted, describeVnf, percent, scaled, slotKey, svg, update, vnfLabel } from "./dom.js";
+import { drainStates } from "./draining.js";
 
 const COLOURS = ["#1f5fbf", "#1a7f46", "#8a3fc0", "#a85a00", "#5b5f97", "#0b7c87"];
 const MARGIN = { side: 16, top: 44, bottom: 46 };
@@ -8,8 +9,10 @@ const BADGE_HEIGHT = 17;
 export function drawFabric(overview, { trace, preview, selected }) {
   const canvas = byId("fabric");
   const { width, height } = canvas.getBoundingClientRect();
+  const states = drainStates(overview.status);
   const at = new Map(overview.switches.map((each) => [each.name, {
     ...each,
+    drained: states.get(each.name),
     x: MARGIN.side + each.x * (width - 2 * MARGIN.side),
     y: MARGIN.top + each.y * (height - MARGIN.top - MARGIN.bottom),
   }]));
@@ -74,6 +77,7 @@ function links(all, at, path) {
   return drawn.sort((a, b) => a.lost - b.lost || a.lit - b.lit || a.share - b.share).flatMap((link) => {
     const { source, target, lit, share, congested, lost, cables } = link;
     const [a, b] = [at.get(source), at.get(target)];
+    const planned = Boolean(a.drained || b.drained);
     const facts = [
       cables && scaled(link.rate, "B/s"),
       link.utilization !== null && `${percent(link.utilization)} full`,
@@ -82,25 +86,25 @@ function links(all, at, path) {
     ];
     const title = () => svg("title", {}, `${source} – ${target}: ${facts.filter(Boolean).join(", ")}`);
     const line = svg("line", {
-      class: classes("link", { loaded: share > 0.03, congested, lit, down: !cables }),
+      class: classes("link", { loaded: share > 0.03, congested, lit, down: !cables, planned }),
       "data-key": [source, target].sort().join(" "),
       x1: a.x, y1: a.y, x2: b.x, y2: b.y,
       "stroke-width": Math.max(lit ? 3 : 0, lost ? 1.5 : 0, (all.length > 100 ? 0.5 : 1) + 7 * share),
     }, title());
-    const isCut = lost && !a.down && !b.down;
+    const isCut = lost && !planned && !a.down && !b.down;
     return isCut ? [line, svg("text", { class: "cut", x: (a.x + b.x) / 2, y: (a.y + b.y) / 2 }, "✕", title())] : [line];
   });
 }
 
 // A name is drawn however small, so that zooming in shows it.
-function drawSwitch({ name, x, y, hosts, down }, box, lit, alarmed) {
+function drawSwitch({ name, x, y, hosts, down, drained }, box, lit, alarmed) {
   const size = Math.min(12, 0.9 * box / (0.62 * name.length));
-  return svg("g", { class: classes("switch", { lit, alarmed, down }), "data-key": name, "data-name": name },
-    svg("title", {}, [name, hosts && `${hosts} hosts`, down && "down"].filter(Boolean).join(", ")),
+  return svg("g", { class: classes("switch", { lit, alarmed, down: down && !drained, drained }), "data-key": name, "data-name": name },
+    svg("title", {}, [name, hosts && `${hosts} hosts`, drained ?? (down && "down")].filter(Boolean).join(", ")),
     svg("rect", { x: x - box / 2, y: y - BOX_HEIGHT / 2, width: box, height: BOX_HEIGHT, rx: 4 }),
     svg("text", { x, y, "font-size": size }, name),
-    down ? svg("text", { class: "fault", x, y: y + 20 }, "down") : "",
-    hosts && !down && box >= 14 ? svg("text", { class: "note", x, y: y + 20 }, hosts <= 4 ? "•".repeat(hosts) : `${hosts}`) : "");
+    down || drained ? svg("text", { class: drained ? "note" : "fault", x, y: y + 20 }, drained ?? "down") : "",
+    hosts && !down && !drained && box >= 14 ? svg("text", { class: "note", x, y: y + 20 }, hosts <= 4 ? "•".repeat(hosts) : `${hosts}`) : "");
 }
 
 function vnfs(placement, planned, at, marks, room) {

@@ -1,4 +1,5 @@
 import { byId, counted, say, slotKey } from "./dom.js";
+import { drawDraining, listenForDrains } from "./draining.js";
 import { drawFabric } from "./fabric.js";
 import { clearInstance, refreshInstance } from "./instance.js";
 import { drawPreview, drawSelected, listenForMoves } from "./moving.js";
@@ -97,6 +98,7 @@ function draw() {
   say("path", describeTrace(trace, overview.placement));
   drawSelected(selectedVnf(), overview);
   drawPreview(preview);
+  drawDraining(overview, Boolean(lost) || busy);
   drawFabric(overview, { trace, preview: preview?.decision, selected });
   drawUsage(overview.usage);
   drawFlows(overview.flows, state.flow);
@@ -205,6 +207,7 @@ listenForMoves((key) => {
   byId("target").value = name;
   startPreview({ chain, replica, vnf, switch: name });
 });
+listenForDrains((request) => act(async () => notify(await request())), draw);
 byId("replan").onclick = () => startPreview();
 byId("again").onclick = () => startPreview(state.preview.move);
 byId("apply").onclick = () => act(apply);

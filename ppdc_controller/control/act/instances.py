@@ -88,6 +88,13 @@ class InstanceManager:
         """The switches where an instance can start, or None for all."""
         return self._driver.switches() if self._driver else None
 
+    def switches_by_server(self) -> dict[str, frozenset[int]]:
+        return self._driver.switches_by_agent() if self._driver else {}
+
+    @property
+    def is_moving(self) -> bool:
+        return self._busy > 0
+
     def survey(self) -> dict[str, InstanceStatus]:
         """The instances of the agents that answer."""
         running: dict[str, InstanceStatus] = {}
@@ -134,6 +141,9 @@ class InstanceManager:
         return self._driver.agent_of(instance.id) if self._driver and instance.id else None
 
     def _lose(self, agent: str, error: DriverError) -> None:
+        if any(each.server == agent for each in self._network.maintenance.values()):
+            _AGENT_LOST.clear(agent, f"the server of {agent} is drained, so it may be off")
+            return
         _AGENT_LOST.set(agent, f"VNF instances cannot be checked or moved: {_naming(agent, error)}")
 
     def _await(self, agent: str) -> None:

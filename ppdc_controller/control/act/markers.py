@@ -67,6 +67,12 @@ class Markers:
         finally:
             del self._listeners[token]
 
+    def settle(self, dpids: Collection[int], give_up: Callable[[float], bool]) -> None:
+        """Returns once no packet that these switches sent by their old rules is on a link."""
+        self.refresh_caches(dpids, give_up)
+        peers = self._network.wiring().peers
+        self._run(_Exchange({Queue(a, b) for a, b in peers.items() if a.switch in dpids}), give_up)
+
     def drain(self, turned: Collection[int], queues: Iterable[Collection[Queue]]) -> None:
         """Waits for the switches that have `turned` traffic, then for each set of queues."""
         self.refresh_caches(turned)

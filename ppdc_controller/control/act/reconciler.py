@@ -9,7 +9,7 @@ from ppdc_controller.control.act.audit import Audit, Findings
 from ppdc_controller.control.act.follower import Follower
 from ppdc_controller.control.act.markers import Markers
 from ppdc_controller.control.alarms import RECURRING, AlarmKind
-from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.fabric.network import Cable, Network
 from ppdc_controller.control.fabric.switch import Switch, SwitchError
 from ppdc_controller.control.hosts.edge import Edge
 from ppdc_controller.control.hosts.error_relay import ErrorRelay
@@ -33,7 +33,7 @@ from ppdc_controller.steering.update import (
     record,
     removal,
 )
-from ppdc_controller.steering.wiring import Link, Wiring
+from ppdc_controller.steering.wiring import Wiring
 
 SETTLE = 0.05  # a barrier does not wait for Open vSwitch to refresh its cached flows
 _RETRY = 1.0
@@ -74,7 +74,8 @@ class Reconciler:
         self._turned: set[int] = set()
         self._former: list[Deployment] = []
         self._drains: list[green.Thread] = []
-        self._links: frozenset[Link] = frozenset()  # that the rules were last compiled for
+        self._cables: set[Cable] = set()  # that the rules were last compiled for
+        self._bypassed = set(network.maintenance)  # likewise
         self._installed: dict[Switch, Installed] = {}
         self._unsure: set[Switch] = set()  # rejected a change, so may not hold what we think
         self._stale: dict[tuple[Switch, Key | int], green.Thread] = {}
@@ -222,7 +223,7 @@ class Reconciler:
     def _update(self, all_or_nothing: bool, only_a_move: bool) -> None:
         network = self._network
         version, wiring, endpoints = network.version, network.wiring(), network.endpoints()
-        switches = dict(network.switches)
+        switches, bypassed = dict(network.switches), set(network.maintenance)
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
         known_stops, live_stops = self._tags.snapshot, self._tags.in_use
         # A takeover does not wait for the lock, so these may change during the update.
@@ -246,19 +247,26 @@ class Reconciler:
         failures: dict[int, str] = {}
         # A packet on the old path can meet a new rule that points back, and is dropped. Waiting
         # between reroutes prevents that, and is worth it unless a lost link is dropping more.
-        no_link_lost = self._links.issubset(wiring.links)
-        self._links = frozenset(wiring.links)
+        cables = {(a, b) for a, b, _ in wiring.links}
+        no_link_lost, self._cables = self._cables <= cables, cables
+        is_planned, self._bypassed = bypassed != self._bypassed, bypassed
+        rerouted: set[int] = set()
         unsettled = False
         built: set[int] = set()
+
+        def give_up(waited: float) -> bool:
+            return waited > _LONGEST_HOLD or version != network.version
+
         for phase in update.phases:
             careful = phase.name == "reroute" and no_link_lost and version == network.version
             if is_urgent and phase.name != "admit":
                 pass  # traffic is being lost until the flip
             elif returning and phase.turns_traffic:
-                self.markers.refresh_caches(
-                    built, lambda waited: waited > _LONGEST_HOLD or version != network.version
-                )
+                self.markers.refresh_caches(built, give_up)
                 returning = False
+            elif careful and is_planned:  # there is time to wait for evidence
+                self.markers.settle(rerouted, give_up)
+                rerouted = set(phase.changes)
             elif unsettled and not only_a_move and (phase.turns_traffic or careful):
                 green.sleep(SETTLE)
             # After a flip too: a cached flow would send a host's replies to its old MAC or port.

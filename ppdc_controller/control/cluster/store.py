@@ -187,7 +187,7 @@ class EtcdStore:
 
         sections = {}
         for name, value in saved:
-            if name != "decisions":
+            if name != "decisions" and encoding.is_stored(saved, name):
                 old = self._index.sections.get(name) if value == getattr(self.saved, name) else None
                 sections[name] = intact(old) or add(_cut_rows(encoding.dump(saved, name).encode()))
         # A decision never changes once it has its id.

@@ -127,6 +127,8 @@ def salvage(snapshot: Snapshot, pinned: frozenset[str]) -> tuple[Choice | None, 
 
 def manual(snapshot: Snapshot, placement: Placement) -> Choice:
     """Chains that `placement` does not mention stay where they are."""
+    for switch in sorted(snapshot.emptied.intersection(placement.values())):
+        raise InputError(f"{switch} is drained; release it first")
     named = {slot.chain for slot in placement}
     problem = snapshot.admitting(named).problem()
     snapshot.servers.require_possible(problem.chains, placement)

@@ -13,11 +13,13 @@ from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.decide.admission import Admission
 from ppdc_controller.control.decide.choice import Choice, Chooser, Pin, broken_by_edit, standing
 from ppdc_controller.control.decide.decision import Action, Decision, is_routine, with_newest
+from ppdc_controller.control.decide.evacuation import plan_evacuation
 from ppdc_controller.control.decide.mover import Mover
 from ppdc_controller.control.decide.planning import Planning
 from ppdc_controller.control.decide.recording import RecordingWriter
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.decide.standby_placer import StandbyPlacer
+from ppdc_controller.control.fabric.maintenance import InMaintenance
 from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.control.phase import LifeCycle
 from ppdc_controller.control.state.recorder import NotStoredError, Recorder
@@ -75,13 +77,14 @@ class Placer:
                 "the remembered placement and pins are for another network; starting afresh"
             )
             self.pinned = frozenset()
+            self._network.set_maintenance({})
         self._reconciler.deployment = deployment
         self.admission.resume(self.history[0] if self.history else {}, self.config, deployment)
         self.repair("start")
 
-    def snapshot(self, config: Config | None = None) -> Snapshot:
+    def snapshot(self, config: Config | None = None, network: Network | None = None) -> Snapshot:
         deployment, rates = self._reconciler.deployment, self._rates.active()
-        parts = self._network, rates, self._ratios, deployment, self._vnfs
+        parts = network or self._network, rates, self._ratios, deployment, self._vnfs
         return Snapshot(*parts, config or self.config, self.admission.refused)
 
     def lacks_switches(self) -> bool:
@@ -198,6 +201,32 @@ class Placer:
                 events.announce("pins", "", "pins removed; the planner places the VNFs again")
             self.pinned = frozenset()
 
+    def evacuate(self, change: Callable[[InMaintenance], InMaintenance]) -> Decision:
+        """Takes transit and VNFs off switches that go into maintenance, or changes nothing."""
+        with self._transaction():
+            network, reconciler = self._network, self._reconciler
+            before, after = network.maintenance, change(network.maintenance)
+            snapshot = self.snapshot(network=network.supposing(after))
+            choice = plan_evacuation(self.planning, self.snapshot(), snapshot, self.pinned)
+            network.set_maintenance(after)
+            try:
+                reconciler.step()  # paths first, as a flip must not meet a reroute
+                decision = self._carry_out("drain", snapshot, choice, self._intent(), forced=False)
+                if decision.outcome.undone:
+                    raise UnavailableError(f"nothing was changed: {decision.outcome.failure}")
+            except BaseException:
+                network.set_maintenance(before)
+                raise
+            return decision
+
+    def restore(self, change: Callable[[InMaintenance], InMaintenance]) -> None:
+        """Takes switches out of maintenance. VNFs return when a review finds that it pays."""
+        with self._transaction():
+            after = change(self._network.maintenance)
+            stored = {"maintenance": tuple(sorted(after.values()))}
+            self._recorder.commit(self._intent().model_copy(update=stored))
+            self._network.set_maintenance(after)
+
     def amend(
         self, trigger: str, change: Callable[[RunningConfig], RunningConfig], life_cycle: LifeCycle
     ) -> Decision | None:
@@ -274,6 +303,7 @@ class Placer:
         running = running or self.running
         return SavedIntent.model_construct(
             pins=tuple(sorted(self.pinned if pinned is None else pinned)),
+            maintenance=tuple(sorted(self._network.maintenance.values())),
             file_chains=running.file.chains,
             amendments=running.amendments,
             order=running.order,

@@ -65,6 +65,7 @@ class Snapshot:
         names = self._names = network.names()
         self._dpids = {name: dpid for dpid, name in names.items()}
         self._served = frozenset(names[dpid] for dpid in network.served())
+        self.emptied = frozenset(map(network.name, network.maintenance))  # no VNF may go there
         self._deployment, self.takeovers = deployment, vnfs.takeovers
         wanted = {
             (chain.name, vnf.name): chain.replicas for chain in config.chains for vnf in chain.vnfs
@@ -149,7 +150,8 @@ class Snapshot:
     def problem(self, mu: float | None = None, *, with_traffic: bool = True) -> PlacementProblem:
         fabric = self.fabric()
         demand = self.demand(fabric) if with_traffic else Demand.of(fabric, ())
-        problem = configured(self.config, fabric, demand, self.current, mu, self.state_bytes)
+        config = self._with_exclusions()
+        problem = configured(config, fabric, demand, self.current, mu, self.state_bytes)
         chains = Traffic(self.servers.limit(self.admitted), self._ratios).chains
         problem = replace(problem, chains=chains, assignment=self.assignment)
         if displaced := self.displaced():
@@ -170,18 +172,30 @@ class Snapshot:
         return min(limit, _HURRY) if self.lost else limit
 
     def displaced(self) -> list[Slot]:
-        """The VNFs that are not running, and must leave a switch that has no agent."""
+        """The VNFs on a switch in maintenance, or not running on one that has no agent."""
         vnfs = {(c.name, vnf.name): (c, vnf) for c in self.config.chains for vnf in c.vnfs}
         return [
             slot
             for slot, at in self.current.items()
-            if at in self.servers.unable
-            and at not in (self.servers.allowed(*vnfs[slot.chain, slot.vnf]) or [at])
+            if at in self.emptied
+            or (
+                at in self.servers.unable
+                and at not in (self.servers.allowed(*vnfs[slot.chain, slot.vnf]) or [at])
+            )
         ]
+
+    def _with_exclusions(self) -> Config:
+        if not self.emptied:
+            return self.config
+        exclude = (*self.config.switches.exclude, *self.emptied)
+        switches = self.config.switches.model_copy(update={"exclude": exclude})
+        return self.config.model_copy(update={"switches": switches})
 
     def sharing(self) -> int:
         """How many VNFs of the default chain a switch must hold; 1 for configured chains."""
-        return least_capacity(self.config, self.fabric()) if self.config.may_share else 1
+        return (
+            least_capacity(self._with_exclusions(), self.fabric()) if self.config.may_share else 1
+        )
 
     def crowded(self) -> dict[str, int]:
         """The switches that hold more of the default chain than they now must, and how many."""

@@ -1,5 +1,6 @@
 """Everything known about the network, and snapshots of it to plan and compile from."""
 
+import copy
 import time
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
@@ -9,6 +10,7 @@ import networkx as nx
 
 from ppdc_controller.control.fabric.gateways import Gateways
 from ppdc_controller.control.fabric.links import Links
+from ppdc_controller.control.fabric.maintenance import InMaintenance, bypassing
 from ppdc_controller.control.fabric.switch import Switch
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
@@ -39,12 +41,13 @@ class Network:
         self.vnf_addresses: dict[str, Host] = {}  # the fabric answers for these itself
         self.gateways = Gateways(self.touch)
         self.vnf_ports: set[Port] = set()
+        self.maintenance: InMaintenance = {}
         self._former_names: dict[int, str] = {}  # of disconnected switches, for messages
         self.version = 0  # of switches and links; hosts come and go without it
         self.changed_at = time.monotonic()
         self.timing_requests = 0  # by changes of the configuration that wait for delays
         self._on_change = on_change
-        self._wiring: Wiring | None = None
+        self._wiring: tuple[Wiring, Wiring] | None = None
         self._graph: nx.Graph | None = None
         self._names: dict[int, str] | None = None
         self.configure(config)
@@ -91,6 +94,18 @@ class Network:
         self.changed_at = time.monotonic()
         self._wiring = None
         self.touch()
+
+    def set_maintenance(self, switches: InMaintenance) -> None:
+        before, self.maintenance = self.maintenance, switches
+        self._former_names |= {each.dpid: each.name for each in before.values()}
+        if before.keys() != switches.keys():
+            self.rewired()
+
+    def supposing(self, switches: InMaintenance) -> "Network":
+        """To take a snapshot of, at once: the network with these in maintenance."""
+        other = copy.copy(self)
+        other.maintenance, other._wiring, other._graph = switches, None, None
+        return other
 
     @property
     def times_links(self) -> bool:
@@ -228,6 +243,14 @@ class Network:
         return list(self._residents.get(port.switch, {}).get(port.number, {}).values())
 
     def wiring(self) -> Wiring:
+        """What routes follow, and so what the planner's distances do."""
+        return self._wirings()[1]
+
+    def cabling(self) -> Wiring:
+        """With the links' own weights, whatever is in maintenance."""
+        return self._wirings()[0]
+
+    def _wirings(self) -> tuple[Wiring, Wiring]:
         if self._wiring is None:
             names = self.names()
             timed = self.timed_weights if self.weighs_delays else {}
@@ -237,7 +260,8 @@ class Network:
                 for a, b in self.links.pairs()
                 for measured in [timed.get((a, b), untimed)]
             )
-            self._wiring = Wiring(self.switches, links, self.links.bridged)
+            cabling = Wiring(self.switches, links, self.links.bridged)
+            self._wiring = cabling, bypassing(cabling, self.maintenance)
         return self._wiring
 
     def names(self) -> dict[int, str]:
@@ -252,6 +276,8 @@ class Network:
         return self._names
 
     def name(self, dpid: int) -> str:
+        if dpid in self.maintenance and dpid not in self.switches:
+            return self.maintenance[dpid].name
         return self.names().get(dpid) or self._former_names.get(dpid) or _hex(dpid)
 
     def where(self, port: Port) -> str:
@@ -268,12 +294,18 @@ class Network:
         if len(parts) < 2:
             return parts[0] if parts else frozenset()
         hosts = Counter(host.port.switch for host in self.hosts.values())
-        return max(parts, key=lambda part: (sum(hosts[dpid] for dpid in part), len(part)))
+
+        def size(part: frozenset[int]) -> tuple[int, int]:
+            working = part.difference(self.maintenance)
+            return sum(hosts[dpid] for dpid in working), len(working)
+
+        return max(parts, key=size)
 
     def cut_off(self) -> list[str]:
-        """The switches outside the served part."""
+        """The switches outside the served part, but for those in maintenance."""
         is_whole = len(self.wiring().parts) < 2
-        return [] if is_whole else sorted(map(self.name, self.switches.keys() - self.served()))
+        working = self.switches.keys() - self.maintenance.keys()
+        return [] if is_whole else sorted(map(self.name, working - self.served()))
 
     def may_have_host(self, port: Port) -> bool:
         return port not in self.links and port not in self.vnf_ports
@@ -298,6 +330,8 @@ class Network:
         graph = self._graph = nx.Graph()
         for dpid, name in names.items():
             graph.add_node(name, kind="switch", dpid=_hex(dpid))
+            if dpid in self.maintenance:
+                graph.nodes[name]["drained"] = True
         for a, b, weight in sorted(self.wiring().links, key=lambda link: link.weight):
             ends = names[a.switch], names[b.switch]
             if not graph.has_edge(*ends):

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 from functools import partial
 
-from ppdc_controller.control import green
+from ppdc_controller.control import events, green
 from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.fabric.network import Cable, Network
 from ppdc_controller.steering.wiring import Port
@@ -35,8 +35,12 @@ class Outages:
         self._version = -1
 
     def switch_down(self, dpid: int, cables: Iterable[Cable]) -> None:
-        self._left.append(self._network.name(dpid))
-        self._left_at = time.monotonic()
+        name = self._network.name(dpid)
+        if dpid in self._network.maintenance:
+            events.announce("drain", name, f"the drained switch {name} is off")
+        else:
+            self._left.append(name)
+            self._left_at = time.monotonic()
         self._lose_switch(dpid, "disconnected", quiet=len(self._left) > 1)
         for cable in cables:
             self._lose_cable(cable)
@@ -44,12 +48,15 @@ class Outages:
     def link_down(self, cable: Cable, why: str) -> None:
         self._awaited.pop(cable, None)
         place, ends = self._lose_cable(cable), [self._network.name(port.switch) for port in cable]
+        if self._is_planned(*cable):
+            return
         forget = partial(self._forget_cable, cable)
         _LINK_DOWN.set(place, f"link {place} is down: {why}", switches=ends, dismiss=forget)
 
     def port_down(self, port: Port) -> None:
         """Call while its hosts are still known."""
-        if ips := [host.ip for host in self._network.hosts_on(port)]:
+        ips = [host.ip for host in self._network.hosts_on(port)]
+        if ips and not self._is_planned(port):
             place, switch = self._network.where(port), self._network.name(port.switch)
             self._hosts[port] = place, ips
             message = f"the link of {_some(ips)} is down, on {place}"
@@ -98,6 +105,14 @@ class Outages:
         network = self._network
         dpids = sorted(self.switches.keys() & network.switches.keys())
         back = [self.switches.pop(dpid) for dpid in dpids]
+        for name in map(network.name, network.maintenance.keys() & dpids):
+            events.announce("drain", name, f"switch {name} is back, and stays drained")
+        raised = {alarm.place for alarm in _SWITCH_DOWN.present()}
+        for dpid, name in self.switches.items():
+            if dpid in network.maintenance:
+                _SWITCH_DOWN.clear(name, f"switch {name} is drained, so it may be off")
+            elif name not in raised:
+                self._lose_switch(dpid, "was released, but is off", quiet=False)
         # Those that left on a shared line of the log return on one.
         quiet = {alarm.place for alarm in _SWITCH_DOWN.present() if not alarm.logged}
         for name in back:
@@ -119,9 +134,14 @@ class Outages:
 
     def _lose_switch(self, dpid: int, what: str, *, quiet: bool) -> None:
         name = self.switches.setdefault(dpid, self._network.name(dpid))
+        if dpid in self._network.maintenance:
+            return
         forget = partial(self._forget_switch, dpid)
         message = f"switch {name} {what}"
         _SWITCH_DOWN.set(name, message, switches=[name], dismiss=forget, quiet=quiet)
+
+    def _is_planned(self, *ports: Port) -> bool:
+        return any(port.switch in self._network.maintenance for port in ports)
 
     def _lose_cable(self, cable: Cable) -> str:
         return self.cables.setdefault(cable, " to ".join(map(self._network.where, cable)))

@@ -14,6 +14,9 @@ from ppdc_controller.model.errors import InputError
 FORMAT = 2
 """Format 2 adds the sections on gateways, and IPv6 addresses. Format 1 reads as it is."""
 
+OPTIONAL = frozenset({"maintenance"})
+"""Sections that are left out while empty, so that a release which lacks them reads the rest."""
+
 ERRORS = ValueError, TypeError, KeyError, RecursionError
 """What `load` raises for texts that are corrupt."""
 
@@ -24,6 +27,10 @@ def require_known(version: int, where: str) -> None:
             f"{where} has format {version}, newer than this controller's {FORMAT}; "
             "upgrade ppdc_controller"
         )
+
+
+def is_stored(saved: Saved, section: str) -> bool:
+    return section not in OPTIONAL or bool(getattr(saved, section))
 
 
 def dump(saved: Saved, section: str) -> str:

@@ -49,8 +49,10 @@ class LastSeen:
     def missing(self) -> int:
         """How many switches and links of the last fabric are not back yet."""
         network = self._network
-        links = sum(network.links.peer(a) != b for a, b, _ in self._fabric.links)
-        return links + len(set(self._fabric.switches) - network.switches.keys())
+        awaited = set(self._fabric.switches) - network.maintenance.keys()  # those may be off
+        cables = ((a, b) for a, b, _ in self._fabric.links if {a.switch, b.switch} <= awaited)
+        links = sum(network.links.peer(a) != b for a, b in cables)
+        return links + len(awaited - network.switches.keys())
 
     def recognises(self) -> bool:
         """Whether this is the very network of before, rather than a new one, however like it."""
@@ -76,7 +78,7 @@ class LastSeen:
         if self._life_cycle.knows_fabric:
             # If every switch is leaving, the next start must wait for all of them.
             if not self.just_left():
-                self._fabric = SavedWiring.of(self._network.wiring())
+                self._fabric = SavedWiring.of(self._network.cabling())
             for switch in self._network.switches.values():
                 self._note_ports(switch)
 

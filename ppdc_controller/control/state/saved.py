@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
+from ppdc_controller.control.fabric.maintenance import MaintainedSwitch
 from ppdc_controller.control.state.running_config import Amendment
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.placement import Slot
@@ -68,6 +69,7 @@ class SavedIntent(Strict):
     """The placer's part: what users have asked for, and what was decided, newest first."""
 
     pins: tuple[str, ...] = ()
+    maintenance: tuple[MaintainedSwitch, ...] = ()
     file_chains: tuple[Chain, ...] = ()
     amendments: tuple[Amendment, ...] = ()
     order: tuple[str, ...] = ()

@@ -46,6 +46,7 @@ class StateFile:
         # Dumping a large fabric holds the interpreter for long, and it seldom changes.
         names = {name for name, value in saved if value != getattr(self.saved, name)}
         texts = [(name, encoding.dump(saved, name)) for name in names - {"decisions"}]
+        unused = [(name,) for name in names if not encoding.is_stored(saved, name)]
         new = [(d["id"], json.dumps(d)) for d in saved.decisions if d["id"] > self._last_decision]
         dropped = {d["id"] for d in self.saved.decisions} - {d["id"] for d in saved.decisions}
         try:
@@ -54,6 +55,7 @@ class StateFile:
                     db.execute("BEGIN")
                     db.execute(f"PRAGMA user_version = {FORMAT}")
                 db.executemany("REPLACE INTO state VALUES (?, ?)", texts)
+                db.executemany("DELETE FROM state WHERE section = ?", unused)
                 db.executemany("REPLACE INTO decisions VALUES (?, ?)", new)
                 if new:
                     db.executemany("DELETE FROM decisions WHERE id = ?", ((n,) for n in dropped))
