@@ -12,6 +12,7 @@ import eventlet
 
 from ppdc_controller.control import alarms, controller, green
 from ppdc_controller.control.act.markers import Markers
+from ppdc_controller.control.act.silent_cuts import SilentCuts
 from ppdc_controller.control.decide.worker import jobs, runner
 from ppdc_controller.control.fabric.switch import PortState, SwitchError
 from ppdc_controller.control.state import encoding
@@ -199,6 +200,7 @@ class InProcess:
         monkeypatch.setattr(green, "off_loop", lambda work, *args: self.pause() or work(*args))
         monkeypatch.setattr(runner, "Worker", Worker)
         monkeypatch.setattr(jobs, "kept", jobs.Kept())
+        monkeypatch.setattr(SilentCuts, "watch", lambda _: None)
         monkeypatch.setattr(Markers, "drain", self.pause)
         monkeypatch.setattr(Markers, "refresh_caches", self.pause)
         monkeypatch.setattr(controller, "connect", lambda *_: self.agent)

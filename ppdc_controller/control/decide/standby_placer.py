@@ -10,6 +10,7 @@ import networkx as nx
 from ppdc_controller.control import green
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.act.silent_cuts import SilentCuts
 from ppdc_controller.control.act.standbys import Standbys
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.fabric.network import Network
@@ -30,6 +31,7 @@ class StandbyPlacer:
     ) -> None:
         self._network, self._reconciler, self._vnfs = network, reconciler, vnfs
         self.standbys, self._snapshot = Standbys(network, reconciler, vnfs), snapshot
+        self._cuts = SilentCuts(network, reconciler, vnfs.standbys)
         self._intent = intent
         self._placed_for: object = None
         self._placed_at = 0.0
@@ -37,6 +39,7 @@ class StandbyPlacer:
     def step(self) -> None:
         standbys = self.standbys
         standbys.review()
+        self._cuts.watch()
         if standbys.is_held or not (wanted := standbys.wanted()):
             return
         basis = self._basis()

@@ -1,0 +1,73 @@
+"""Gives up early on a switch that has fallen silent, where a standby is ready to take over.
+
+Elsewhere a switch gets more time, as hanging up on one that is only slow costs its VNFs' state.
+"""
+
+import logging
+from collections.abc import Mapping
+
+from ppdc_controller.control import events, green
+from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.act.standby_record import Standby
+from ppdc_controller.control.fabric.network import Network
+from ppdc_controller.control.fabric.switch import Switch
+from ppdc_controller.model.placement import Slot
+
+_PAUSE = 0.25  # seconds between barriers
+_DOUBT = 1.0  # of silence, before the other switches are asked
+_PATIENCE = 1.75  # from the answer of a standby's switch
+
+
+class SilentCuts:
+    def __init__(
+        self, network: Network, reconciler: Reconciler, standbys: Mapping[Slot, Standby]
+    ) -> None:
+        self._network, self._reconciler, self._standbys = network, reconciler, standbys
+        self._asked: set[Switch] = set()
+
+    def watch(self) -> None:
+        """Starts a thread for each such switch that has none yet."""
+        for dpid in self._guarded():
+            if (switch := self._network.switches.get(dpid)) and switch not in self._asked:
+                self._asked.add(switch)
+                green.spawn(self._check, switch)
+
+    def _guarded(self) -> dict[int, set[int]]:
+        """For each switch with an instance that has a standby, the switches of those standbys."""
+        found: dict[int, set[int]] = {}
+        for slot, standby in self._standbys.items():
+            active = self._reconciler.deployment.instances.get(slot)
+            if active and standby.instance.ports:
+                found.setdefault(active.switch, set()).add(standby.instance.switch)
+        return found
+
+    def _check(self, switch: Switch) -> None:
+        try:
+            while switch.connected and (spares := self._guarded().get(switch.dpid)):
+                question = green.spawn(switch.answers)
+                green.sleep(_PAUSE)
+                if not _ends_within(_DOUBT - _PAUSE, question):
+                    self._hang_up_if_cut(question, spares)
+        finally:
+            self._asked.discard(switch)
+
+    def _hang_up_if_cut(self, question: green.Thread, spares: set[int]) -> None:
+        """On every silent switch: a server has several, and each would hold up the new rules."""
+        asked = {each: green.spawn(each.answers) for each in self._network.switches.values()}
+        ready = [(each, thread) for each, thread in asked.items() if each.dpid in spares]
+        # If those are silent too, the fault may be ours, and a takeover would gain nothing.
+        green.wait_for(lambda: question.dead or any(t.dead and s.connected for s, t in ready))
+        if _ends_within(_PATIENCE, question):
+            return
+        for switch in [each for each, thread in asked.items() if not thread.dead]:
+            if switch.connected:
+                name = self._network.name(switch.dpid)
+                why = f"switch {name} is silent while a standby's switch answers; hanging up"
+                events.announce("switch_silent", name, why, logging.WARNING)
+                switch.close()
+
+
+def _ends_within(seconds: float, thread: green.Thread) -> bool:
+    end = green.clock.now + seconds
+    green.wait_for(lambda: thread.dead or green.clock.now >= end)
+    return bool(thread.dead)
