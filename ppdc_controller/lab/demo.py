@@ -2,7 +2,9 @@
 
 import itertools
 import json
+import os
 import re
+import signal
 import socket
 import tempfile
 import time
@@ -23,6 +25,7 @@ from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.lab.web import Fetches, OriginServer
 from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.model.topologies import fat_tree
+from ppdc_controller.vnf.client import AgentClient
 from ppdc_controller.vnf.timeouts import slowness, stretched
 from ppdc_controller.vnf_types.cache.nginx import find_nginx
 
@@ -33,9 +36,11 @@ PAGE = 200_000  # bytes
 PAUSE = min(stretched(0.4), 2.0)  # between a client's fetches, and well within the rates' window
 TRICKLE = 10_000 / slowness()  # bytes a second of UDP, in small frames
 SAMPLE = 12  # fetches that are timed before and after a move
+MESSAGE = 200  # bytes that the TCP transfer sends at a time
 TELNET = 23
 SHIFT_SECONDS = 40
-FIREWALL = {"name": "fw", "type": "firewall", "deny": [{"protocol": "tcp", "dst_port": TELNET}]}
+DENIED = [{"protocol": "tcp", "dst_port": TELNET}]
+FIREWALL = {"name": "fw", "type": "firewall", "deny": DENIED, "standby": True}
 WITH_CACHE = {
     "name": "web",
     "match": {"dst": ORIGIN_IP},
@@ -82,7 +87,7 @@ def run_demo(keep: bool = False) -> None:
         src = _hosts(lab, first)[-2]
         talking = stack.enter_context(ExitStack())
         transfer = talking.enter_context(
-            Connections(lab, src, ORIGIN, size=200, interval=stretched(0.1))
+            Connections(lab, src, ORIGIN, size=MESSAGE, interval=stretched(0.1))
         )
         stream = talking.enter_context(Stream(lab, src, ORIGIN, TRICKLE, 100))
         _say(f"  a TCP transfer and numbered UDP from {src} pass both throughout")
@@ -99,10 +104,13 @@ def run_demo(keep: bool = False) -> None:
                 raise UnavailableError("the demo failed: the cache did not take the page with it")
             _try_telnet(lab, src)
             fetches += clients
-        talking.close()
-        _sum_up(stream, transfer)
+        _sum_up_stream(stream)
         reached = f", and {origins[0].served} of them reached {ORIGIN}" if cached else ""
         _say(f"All {len(_fetched(fetches))} fetches arrived intact{reached}")
+        _kill_firewall(controller.api, agent, transfer)
+        _try_telnet(lab, src)
+        talking.close()
+        _sum_up_transfer(transfer)
         if keep:
             planner = {**PLANNER, "period": SHIFT_SECONDS / 2}
             controller.reconfigure(json.dumps({**config, "planner": planner}))
@@ -127,11 +135,30 @@ def _ports(keep: bool) -> list[int]:
     return free_ports(2)
 
 
-def _sum_up(stream: Stream, transfer: Connections) -> None:
+def _sum_up_stream(stream: Stream) -> None:
     sent, lost, duplicated, _ = stream.stop()
     _say(f"\nAcross both migrations: {sent} packets sent, {lost} lost, {duplicated} duplicated")
     if lost or duplicated:
         raise UnavailableError("the demo failed: every packet should have arrived exactly once")
+
+
+def _kill_firewall(api: Client, agent: AgentProcess, transfer: Connections) -> None:
+    def firewall(standby: str | None) -> dict[str, str] | None:
+        found = (each for each in api.get("/vnfs")["vnfs"] if each["vnf"] == FIREWALL["name"])
+        return next((each for each in found if each["standby"] == standby), None)
+
+    spare = wait_until(lambda: firewall("in_step"), "the standby to be in step", 30)
+    active = wait_until(lambda: firewall(None), "the firewall to be listed")
+    pid = next(e["pid"] for e in AgentClient(agent.socket).describe() if e["id"] == active["id"])
+    _say(f"\nKilling the firewall on {active['switch']}, under the open connection")
+    os.kill(pid, signal.SIGKILL)
+    wait_until(lambda: (firewall(None) or {}).get("id") == spare["id"], "the takeover", 30)
+    _say(f"  its standby on {spare['switch']} has taken over")
+    echoed = transfer.echoed + 2 * MESSAGE  # one may have been on its way
+    wait_until(lambda: transfer.broken or transfer.echoed >= echoed, "the transfer to go on", 30)
+
+
+def _sum_up_transfer(transfer: Connections) -> None:
     if transfer.broken:
         raise UnavailableError(f"the demo failed: the TCP transfer broke ({transfer.broken[0]})")
     _say(

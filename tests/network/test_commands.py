@@ -129,7 +129,8 @@ def test_the_demo_tells_its_story_and_cleans_up():
         len(re.findall(r"log: .* fw s\d+ -> s\d+, cache s\d+ -> .* bytes of state", done.stdout))
         == 2
     )
-    assert done.stdout.count("port 23: blocked") == 3
+    assert done.stdout.count("port 23: blocked") == 4
+    assert re.search(r"Killing the firewall on (s\d+).*\n.* on (?!\1 )s\d+ has taken", done.stdout)
     assert re.search(r"[1-9][\d,]+ bytes echoed intact", done.stdout)
     assert interfaces() == before
 
