@@ -10,27 +10,33 @@ import time
 from pathlib import Path
 
 from ppdc_controller.lab.controller import introduce, wait_ready
+from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import fat_tree
 from tests.benchmarks.report import Report
 from tests.support import faults
+from tests.support.agent_rig import AgentProcess
 from tests.support.network import require_private_network, steering, wipe
 from tests.support.vnfs import flows
 
 MOVES_A_MINUTE, FAULTS_A_MINUTE = 20, 3
 PAIRS = ("h1", "h16"), ("h14", "h3"), ("h5", "h6"), ("h9", "h12")
 PACKETS = 50
+ALONE, GUARDED = faults.Rig.VNFS  # the second has a standby
 
 
 class Soak:
-    def __init__(self, rig, streams, seed):
+    def __init__(self, rig, streams, seed, only=None):
         self.rig, self.lab, self.controller = rig, rig.lab, rig.controller
         self.streams, self.random = streams, random.Random(seed)
         self.excused = [set() for _ in streams]  # the packets sent during a fault
         self.moved, self.failures, self.samples = 0, [], []
+        self.harmless = [self.restarted_agent]  # these may lose nothing
         self.kinds = [
             *(self.link_down, self.silent_link, self.flapping_link, self.flushed_switch),
             *(self.restarted_switch, self.lost_vnf_switch, self.partition, self.killed_vnf),
+            *(self.takeover, self.hung_vnf, *self.harmless),
         ]
+        self.kinds = [kind for kind in self.kinds if not only or kind.__name__ in only]
         self.random.shuffle(self.kinds)
         self.home = self.controller.switches()
 
@@ -63,7 +69,7 @@ class Soak:
         for stream in self.streams:
             flows(stream)
         for excused, start, stream in zip(self.excused, first, self.streams, strict=True):
-            excused.update(range(start, stream.sent))
+            excused.update(() if kind in self.harmless else range(start, stream.sent))
 
     def link(self):
         return self.random.choice(
@@ -108,8 +114,36 @@ class Soak:
             self.serves()
 
     def killed_vnf(self, expect):
-        self.rig.proxy.kill(self.rig.proxy.started[self.random.choice(self.rig.VNFS)])
+        self.rig.proxy.kill(self.instance(ALONE))
         expect("is dead")
+
+    def instance(self, vnf, standby=None):
+        def find():
+            listed = self.controller.api.get("/vnfs")["vnfs"]
+            return next((e["id"] for e in listed if (e["vnf"], e["standby"]) == (vnf, standby)), "")
+
+        return wait_until(find, f"an instance of {vnf}")
+
+    def takeover(self, expect):
+        self.instance(GUARDED, "in_step")
+        self.rig.proxy.kill(self.instance(GUARDED))
+        expect("takes over")
+
+    def hung_vnf(self, expect):
+        instance = self.instance(self.random.choice(self.rig.VNFS))
+        faults.hang(self.rig.proxy.instances()[instance]["pid"])
+        expect("it hung")
+
+    def restarted_agent(self, expect):
+        """The lab's agent crashes, one with --keep-instances comes and goes, and it returns."""
+        agent = self.lab.agent
+        agent.process.kill()
+        agent.process.wait()
+        keeping = AgentProcess(agent.socket, "--keep-instances")
+        keeping.process.terminate()
+        keeping.process.wait(30)
+        agent.start()
+        wait_until(lambda: "agent_lost" not in str(self.controller.api.get("/status")), "the agent")
 
     def run(self, minutes):
         """Each fault follows its share of the moves; idle time is spread evenly."""
@@ -159,18 +193,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=10)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--only", nargs="+", metavar="FAULT", help="such as takeover or hung_vnf")
     options = parser.parse_args()
     require_private_network()
     report = Report()
     with (
         tempfile.TemporaryDirectory() as folder,
-        faults.Rig(fat_tree(4), folder) as rig,
+        faults.Rig(fat_tree(4), folder, standbys=[GUARDED]) as rig,
         contextlib.ExitStack() as stack,
     ):
         streams = [stack.enter_context(rig.stream(*pair, PACKETS)) for pair in PAIRS]
         for stream in streams:
             flows(stream)
-        judge(report, Soak(rig, streams, options.seed), options.minutes)
+        judge(report, Soak(rig, streams, options.seed, options.only), options.minutes)
     seen, skipped = rig.witness.delivered, len(rig.witness.skipped)
     complete = seen >= sum(len(stream.arrivals) for stream in streams)
     report.row("skipped a VNF", f"{skipped} of {seen:,} delivered", "0", complete and not skipped)

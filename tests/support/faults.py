@@ -163,8 +163,8 @@ class Rig:
 
     VNFS = ("fw1", "fw2")
 
-    def __init__(self, graph, folder, static_arp=False):
-        self.folder = Path(folder)
+    def __init__(self, graph, folder, static_arp=False, standbys=()):
+        self.folder, self._standbys = Path(folder), standbys
         agent = AgentProcess(self.folder / "agent.sock")
         self.lab = EmulatedNetwork(graph, static_arp=static_arp, agent=agent)
         self._stack = ExitStack()
@@ -174,7 +174,7 @@ class Rig:
             lab = stack.enter_context(self.lab)
             self.proxy = stack.enter_context(Proxy(lab.agent))
             self.witness = stack.enter_context(Witness(lab, self.proxy, self.VNFS))
-            vnfs = [firewall(name, 23) for name in self.VNFS]
+            vnfs = [firewall(name, 23, standby=name in self._standbys) for name in self.VNFS]
             config = configuration(self.proxy.path, *vnfs, state="state.db")
             self.controller = Controller(self.folder, config)
             self.controller.start()
