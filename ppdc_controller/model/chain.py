@@ -182,6 +182,13 @@ class Chain(Strict):
                     "replica; set replicas: 1, and write a chain for each group of clients"
                 )
             each.replica_keys(self.replicas - 1, self.replicas)
+        for vnf in (vnf for vnf in self.vnfs if vnf.is_mirrored):
+            try:
+                vnf.behaviour.replica_keys(0, 2 * self.replicas)  # a standby takes half
+            except ValueError:
+                raise ValueError(
+                    f"{vnf.name} shares its ports with a standby, so it needs 4 for each replica"
+                ) from None
         check_listeners(types, self.match)
         check_translations(types, self.match, self.replicas)
         return self

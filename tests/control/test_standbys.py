@@ -1,10 +1,13 @@
 """Standbys under a whole controller, judged by the packets that model switches pass."""
 
+from dataclasses import replace
+
 import pytest
 
 from ppdc_controller.control import alarms
 from ppdc_controller.control.decide.restart import Restart
 from ppdc_controller.model.placement import Slot
+from ppdc_controller.steering.deployment import Instance
 from ppdc_controller.steering.wiring import Port
 from ppdc_controller.vnf.driver import DriverError
 from tests.support.in_process import InProcess, alarm_kinds, firewall
@@ -171,3 +174,28 @@ def test_a_type_without_state_gets_a_spare_that_is_not_mirrored(monkeypatch):
     world.agent.kill(active)
     world.controller._reconcile()
     assert world.passes(80) == [spare]
+
+
+def test_pairs_keep_their_replica_in_a_takeover(monkeypatch):
+    instances = {FW: Instance(1, "a"), FW._replace(replica=1): Instance(3, "b")}
+    chains = (guarded().model_copy(update={"replicas": 2}),)
+    before = replace(started(monkeypatch).reconciler.deployment, chains=chains, instances=instances)
+    after = before.with_instance(FW, Instance(4, "c"))
+    chosen = [
+        each.assignment(chains[0], [1, 2, 3, 4]).tolist()
+        for each in (before, after, replace(after, anchors={}))
+    ]
+    assert chosen[0] == chosen[1] != chosen[2]
+
+
+@pytest.mark.parametrize(
+    ("keys", "why"),
+    [
+        ({}, "a waypoint runs nothing"),
+        ({"type": "firewall", "standby": "yes"}, "valid boolean"),
+        ({"type": "nat", "address": "192.0.2.1", "ports": "5000-5002"}, "needs 4"),
+    ],
+)
+def test_a_standby_that_could_not_work_is_refused(keys, why):
+    with pytest.raises(ValueError, match=why):
+        firewall("web", 80, symmetric=True, vnfs=[{"name": "x", "standby": True, **keys}])

@@ -19,7 +19,7 @@ from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering.deployment import Deployment, Instance
 from ppdc_controller.vnf.driver import DriverError
-from ppdc_controller.vnf.protocol import InstanceStatus
+from ppdc_controller.vnf.protocol import InstanceStatus, MirrorStatus
 
 log = logging.getLogger("ppdc")
 
@@ -211,6 +211,7 @@ class Standbys:
             active = self._reconciler.deployment.instances.get(slot)
             if active and self.by_slot.get(slot) is standby:
                 self._vnfs.driver.mirror(active.id, standby.instance.id)
+                standby.mirror = MirrorStatus(active=active.id, state="copying")
                 standby.error = None
         except DriverError as error:
             standby.error = str(error)
