@@ -1,6 +1,7 @@
 """What is known of one standby instance."""
 
 import math
+import time
 from dataclasses import dataclass
 
 from ppdc_controller.model.chain import Vnf
@@ -17,14 +18,15 @@ class Standby:
     status: InstanceStatus | None = None
     mirror: MirrorStatus | None = None
     error: str | None = None  # why it is not mirrored
-    asked_at: float = -math.inf  # for its agent's latest listing
+    noted_at: float = -math.inf  # the next listing is asked for after this
     called_at: float = -math.inf  # the last request for a mirror
 
     def note(self, status: InstanceStatus | None, *, is_failing: bool) -> None:
         """Takes in what its agent has listed, or that it did not answer."""
         self.status, self.is_failing = status, is_failing
-        if self.is_busy or self.asked_at < self.called_at:
-            return  # the listing may be older than the mirror
-        self.mirror = status.mirror if status else None
+        may_be_old, self.noted_at = self.noted_at < self.called_at, time.monotonic()
+        listed = status.mirror if status else None
+        if not may_be_old or (listed and self.mirror and listed.active == self.mirror.active):
+            self.mirror = listed
         if self.mirror and self.mirror.state == "in_step":
             self.error = None
