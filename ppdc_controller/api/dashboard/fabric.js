@@ -37,7 +37,7 @@ export function drawFabric(overview, { trace, preview, selected }) {
     svg("g", {}, ...pods(switches, box)),
     svg("g", {}, ...links(overview.links, at, path)),
     svg("g", {}, ...switches.map((each) => drawSwitch(each, box, lit.has(each.name), alarmed.has(each.name)))),
-    svg("g", {}, ...vnfs(overview.vnfs, planned ?? [], at, marks, width)),
+    svg("g", {}, ...vnfs([...overview.vnfs, ...overview.standbys], planned ?? [], at, marks, width)),
   ]);
 }
 
@@ -113,20 +113,21 @@ function vnfs(placement, planned, at, marks, room) {
   const taken = [];
   return records.filter((record) => at.has(record.switch)).map((record) => {
     const isPlanned = planned.includes(record);
-    const { fault, pinned, lit, drops, selected } = isPlanned ? {} : marks(record);
+    const standby = record.standby && `standby, ${record.standby.replace("_", " ")}`;
+    const { fault, pinned, lit, drops, selected } = isPlanned || standby ? {} : marks(record);
     const full = vnfLabel(record, records);
     const name = full.length > 18 ? `${full.slice(0, 17)}…` : full;
-    const label = `${pinned ? "⚑ " : ""}${name}${record.restarts ? ` ↻${record.restarts}` : ""}${fault ? ` ${fault}` : drops ? " drops" : ""}`;
+    const label = `${pinned ? "⚑ " : ""}${name}${record.restarts ? ` ↻${record.restarts}` : ""}${fault ? ` ${fault}` : drops ? " drops" : standby ? " standby" : ""}`;
     const restarts = record.restarts && counted(record.restarts, "restart");
     const width = 12 + 6.6 * label.length;
     const { x, y } = freeSpot(at.get(record.switch), width, taken, room);
-    const title = [describeVnf(record), fault, restarts, pinned && "pinned", isPlanned && "planned"].filter(Boolean).join(", ");
+    const title = [describeVnf(record), fault, restarts, pinned && "pinned", isPlanned && "planned", standby].filter(Boolean).join(", ");
     return svg("g", {
-      class: classes("vnf", { planned: isPlanned, faulty: fault, pinned, lit, drops }),
-      "data-key": `${isPlanned ? "planned " : ""}${slotKey(record)}`,
+      class: classes("vnf", { planned: isPlanned, standby, faulty: fault, pinned, lit, drops }),
+      "data-key": `${isPlanned ? "planned " : standby ? "standby " : ""}${slotKey(record)}`,
       "data-vnf": record.vnf,
       "data-switch": record.switch,
-      ...(isPlanned ? {} : { role: "button", tabindex: 0, "aria-pressed": selected, "aria-label": title }),
+      ...(isPlanned || standby ? {} : { role: "button", tabindex: 0, "aria-pressed": selected, "aria-label": title }),
     },
     svg("title", {}, title),
     svg("rect", {
