@@ -89,10 +89,10 @@ def _replicas(problem: PlacementProblem) -> Iterator[tuple[int, Serving]]:
 
 
 def _after_takeover(replica: Serving, position: int, switches: list[int]) -> tuple[Floats, Floats]:
-    """With one VNF on each of `switches`: 1 if the replica is late, and what its traffic costs."""
+    """With one VNF on each of `switches`: 1 if the replica is late, and the rise in its cost."""
     served, path = replica
-    paths = np.tile(path, (len(switches), 1))
-    paths[:, position] = switches
+    paths = np.tile(path, (len(switches) + 1, 1))  # the last is the present one
+    paths[:-1, position] = switches
     pairs, share, bound = served.pairs, served.share, served.chain.max_delay
     costs = (
         pairs.reach[paths[:, 0]] @ share.clients.sum(axis=0)
@@ -101,9 +101,9 @@ def _after_takeover(replica: Serving, position: int, switches: list[int]) -> tup
     )
     late = [
         bound is not None and worst_delay((served, each)) > bound * (1 + ROUNDING)
-        for each in paths.tolist()
+        for each in paths[:-1].tolist()
     ]
-    return np.array(late, float), costs
+    return np.array(late, float), costs[:-1] - costs[-1]
 
 
 def _choose(
@@ -111,9 +111,9 @@ def _choose(
 ) -> dict[Slot, int]:
     # Each aim outweighs all that the later ones can add up to.
     count = len(wanted) + 1
-    spread = 1.01 * sum(float(np.ptp(each.costs)) for each in wanted) or 1.0
+    spread = 2.01 * sum(float(abs(each.costs).max()) for each in wanted) or 1.0
     scores = [
-        (each.costs - each.costs.min()) / spread
+        each.costs / spread
         + (each.switches != present.get(each.slot, -1))
         + count * (each.risks - 3 * count)
         for each in wanted
