@@ -14,7 +14,7 @@ from ppdc_controller.model.errors import InputError
 FORMAT = 2
 """Format 2 adds the sections on gateways, and IPv6 addresses. Format 1 reads as it is."""
 
-OPTIONAL = frozenset({"maintenance"})
+OPTIONAL = frozenset({"maintenance", "anchors"})
 """Sections that are left out while empty, so that a release which lacks them reads the rest."""
 
 ERRORS = ValueError, TypeError, KeyError, RecursionError

@@ -45,6 +45,7 @@ class SavedDeployment(Strict):
     deployed_on: SavedWiring = SavedWiring()
     assigned: tuple[tuple[tuple[str, int, int], int], ...] = ()
     finishing: tuple[tuple[Slot, tuple[Finishing, ...]], ...] = ()
+    anchors: tuple[tuple[Slot, int], ...] = ()
     tags: dict[str, Annotated[int, Field(ge=1, le=TAG_COUNT)]] = Field(default_factory=dict)
 
     @classmethod
@@ -55,14 +56,14 @@ class SavedDeployment(Strict):
             deployed_on=SavedWiring.of(deployment.wiring),
             assigned=tuple(deployment.assigned.items()),
             finishing=tuple(deployment.finishing.items()),
+            anchors=tuple(deployment.anchors.items()),
             tags=tags,
         )
 
     def deployment(self) -> Deployment:
         wiring = Wiring(self.deployed_on.switches, self.deployed_on.links)
-        return Deployment(
-            self.chains, dict(self.instances), wiring, dict(self.assigned), dict(self.finishing)
-        )
+        parts = dict(self.instances), wiring, dict(self.assigned), dict(self.finishing)
+        return Deployment(self.chains, *parts, anchors=dict(self.anchors))
 
 
 class SavedIntent(Strict):
