@@ -1,4 +1,4 @@
-"""A firewall and a NAT with standbys, through faults, judged by the hosts."""
+"""A firewall with a standby, through faults, judged by the hosts."""
 
 from contextlib import ExitStack
 
@@ -34,6 +34,7 @@ def protected(controller):
 @pytest.mark.long
 def test_connections_outlast_kills_a_move_a_restart_and_a_stopped_switch(lab, control, tmp_path):
     fw = firewall("fw", 23, standby=True, switches=["s1", "s2", "s3"])
+    outages = []
     with Proxy(lab.agent) as proxy:
         controller = control(configuration(proxy.path, fw, state=str(tmp_path / "db")))
         with ServiceLoad(lab, "h1", "h2", denied=23) as load:
@@ -43,7 +44,7 @@ def test_connections_outlast_kills_a_move_a_restart_and_a_stopped_switch(lab, co
                 mark = load.mark()
                 fault(active)
                 wait_until(lambda: controller.switches() == [standby["switch"]], "the takeover")
-                print(f"outage: {load.outage(mark):.3f} s")
+                outages.append(load.outage(mark))
                 assert protected(controller)[0]["id"] == standby["id"]
 
             def kill(active):
@@ -63,3 +64,4 @@ def test_connections_outlast_kills_a_move_a_restart_and_a_stopped_switch(lab, co
                 takes_over(lambda active: off.enter_context(switch_off(lab, active["switch"])))
             assert "ppdc_vnf_info" in str(controller.metrics())
         assert not load.broken and not load.leaked
+    print("outages in seconds:", outages)
