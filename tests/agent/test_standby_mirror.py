@@ -90,6 +90,7 @@ def test_connections_outlast_two_deaths_in_a_row(rig, agent, stack, kind):
         assert all(map(talks, connections))
 
 
+@pytest.mark.long
 def test_a_silent_agent_is_behind_and_a_restarted_one_is_followed_again(rig, pair, stack):
     active, standby = pair.run("a", **NAT), pair.run("b", **NAT)
     steer(rig, active)

@@ -101,7 +101,9 @@ class Site:
 
         wait_ready(self.controller.api, **self.lab.size)
         wait_until(active, "a standby in step", 120)
-        time.sleep(random.uniform(0.5, 1))  # faults come at any moment, not only as the controller learns of this
+        time.sleep(
+            random.uniform(0.5, 1)
+        )  # faults come at any moment, not only as the controller learns of this
         return wait_until(active, "a standby in step", 120)
 
     @contextmanager
