@@ -6,6 +6,7 @@ from ppdc_controller.lab.system import wait_until
 from tests.support.cluster import DENIED, Cluster
 from tests.support.maintenance import drained, window
 from tests.support.service_load import ServiceLoad
+from tests.support.vnfs import firewall
 
 # The hosts that talk, while these switches and then the server of the last go in turn.
 ROUNDS = (
@@ -13,6 +14,18 @@ ROUNDS = (
     (("h2", "h3"), ("s3",), "s3"),
     (("h1", "h2"), ("s5",), "s2"),
 )
+
+
+def a_standby_leaves(api):
+    def homes():
+        return [each["switch"] for each in api.get("/vnfs")["vnfs"] if each["standby"]]
+
+    api.request("PUT", "/chains/default", {"vnfs": [firewall("fw", DENIED, standby=True)]})
+    [home] = wait_until(homes, "a standby")
+    api.request("PUT", f"/switches/{home}/drain")
+    assert home not in homes()
+    assert home not in wait_until(homes, "another standby")
+    api.request("DELETE", f"/switches/{home}/drain")
 
 
 @pytest.mark.long
@@ -27,6 +40,7 @@ def test_each_switch_and_each_server_in_turn_and_then_a_takeover(tmp_path):
                     window(lab, leader.api, load, on_server, server=True)
                 print(f"{load.lost} of {load.udp.sent:,} datagrams lost")
                 assert not (load.lost or load.leaked or load.broken)
+            a_standby_leaves(leader.api)
             leader.api.request("PUT", "/switches/s1/drain?server=true")
             leader.process.kill()
             wait_until(standby.leads, "the takeover", 60)
