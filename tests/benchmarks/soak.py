@@ -30,7 +30,7 @@ class Soak:
         self.streams, self.random = streams, random.Random(seed)
         self.excused = [set() for _ in streams]  # the packets sent during a fault
         self.moved, self.failures, self.samples = 0, [], []
-        self.harmless = [self.restarted_agent]  # these may lose nothing
+        self.harmless = [self.restarted_agent, self.drained_switch]  # these may lose nothing
         self.kinds = [
             *(self.link_down, self.silent_link, self.flapping_link, self.flushed_switch),
             *(self.restarted_switch, self.lost_vnf_switch, self.partition, self.killed_vnf),
@@ -144,6 +144,11 @@ class Soak:
         keeping.process.wait(30)
         agent.start()
         wait_until(lambda: "agent_lost" not in str(self.controller.api.get("/status")), "the agent")
+
+    def drained_switch(self, expect):
+        route = f"/switches/{self.random.choice(self.controller.switches())}/drain"
+        self.controller.api.request("PUT", route)
+        self.controller.api.request("DELETE", route)
 
     def run(self, minutes):
         """Each fault follows its share of the moves; idle time is spread evenly."""
