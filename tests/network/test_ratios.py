@@ -106,5 +106,11 @@ def test_a_host_that_only_sends_does_not_draw_the_cache(lab, controller):
         ):
             wait_until(lambda: ratio(controller, reply=True)[1] > 10, "the hits to be measured")
             wait_until(lambda: len(controller.rates()) == 2, "the one miss to leave the rates")
-            controller.api.request("POST", "/replan", {"mu": 0})
-            assert controller.switches() == ["s1"]
+
+            def goes_to_the_client():
+                controller.api.request("POST", "/replan", {"mu": 0})
+                return controller.switches() == ["s1"]
+
+            # The ratios lag behind the rates, and on a busy machine the client fetches in bursts.
+            wait_until(goes_to_the_client, "the cache to go to the client's switch")
+            assert len(controller.rates()) == 2

@@ -51,6 +51,7 @@ def agents(lab, folder):
 @pytest.fixture(scope="module")
 def controller(lab, agents, folder):
     keys = {"agents": [each.url for each in agents], "agent_tls": str(folder / "tls")}
+    keys["agent_timeout"] = 60  # containers start and stop slowly on a busy machine
     with Controller(folder, {**MANUAL, **keys, "chains": []}) as controller:
         introduce(lab, controller.api)
         yield controller
@@ -89,6 +90,7 @@ def repeating(*steps):
 def move(controller, between_servers=True):
     [at] = controller.switches("shop")
     own, other = sorted(SERVED, key=lambda switches: at not in switches)
+    wait_until(lambda: "did not answer" not in str(controller.api.get("/status")), "both agents")
     decision = controller.move([other[0] if between_servers else own[own[0] == at]])
     assert decision["action"] == "migrate" and not decision["failure"], decision
 
