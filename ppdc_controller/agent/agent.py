@@ -106,6 +106,10 @@ class Agent:
     def accept(self, id: str, accept: bool) -> None:
         self._find(id).accept(accept)
 
+    def reconfigure(self, id: str, vnf: Vnf) -> None:
+        self._find(id).reconfigure(vnf)
+        log.info("reconfigured %s", id)
+
     def transfer(self, step: TransferStep) -> Transferred:
         """Between two instances of this agent."""
         with self._or_abandon(step):

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 from ppdc_controller.agent.agent import Agent
 from ppdc_controller.agent.fence import Fence
 from ppdc_controller.agent.transfer.peer import require_same_user
+from ppdc_controller.agent.transfer.progress import reporting_progress
 from ppdc_controller.agent.transfer.transfers import TransferStep
 from ppdc_controller.formats.config import explain
 from ppdc_controller.model.errors import InputError, UnavailableError
@@ -27,6 +28,7 @@ _OPS: dict[str, tuple[type[Strict], Callable[..., BaseModel | None]]] = {
     "carry": (protocol.Transfer, Agent.transfer),
     "finish": (protocol.Transfer, Agent.transfer),
     "mirror": (protocol.Mirror, Agent.transfer),
+    "reconfigure": (protocol.Reconfigure, Agent.reconfigure),
     "stop": (protocol.OneInstance, Agent.stop),
     "list": (Strict, Agent.describe),
     "stats": (protocol.OneInstance, Agent.stats),
@@ -54,7 +56,7 @@ def respond(agent: Agent, fence: Fence, link: socket.socket, line: bytes) -> boo
                 log.warning("a transfer with another agent failed: %s", error)
             return True
         with nullcontext() if op in _REPORTS else agent.activity.request():
-            answer = _perform(agent, op, arguments, generation).model_dump()
+            answer = _perform(agent, op, arguments, generation, link).model_dump()
     except (InputError, UnavailableError, OSError) as error:
         log.warning("a request failed: %s", error)
         answer = {"error": str(error)}
@@ -65,14 +67,17 @@ def respond(agent: Agent, fence: Fence, link: socket.socket, line: bytes) -> boo
     return False
 
 
-def _perform(agent: Agent, op: str, request: Strict, generation: int | None) -> BaseModel:
+def _perform(
+    agent: Agent, op: str, request: Strict, generation: int | None, link: socket.socket
+) -> BaseModel:
     if not isinstance(request, protocol.Transfer | protocol.Mirror):
         return _OPS[op][1](agent, **dict(request)) or protocol.Done()
     pairs = request.pairs if isinstance(request, protocol.Transfer) else None
-    step = TransferStep(request.source, request.target, pairs, op)
-    if request.peer:
-        return agent.transfer_with(request.peer, step, generation)
-    return agent.transfer(step)
+    with reporting_progress(link) as report:
+        step = TransferStep(request.source, request.target, pairs, op, report)
+        if request.peer:
+            return agent.transfer_with(request.peer, step, generation)
+        return agent.transfer(step)
 
 
 def _parse(line: bytes) -> tuple[str, Strict, int | None]:

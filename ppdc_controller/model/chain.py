@@ -90,7 +90,7 @@ class Vnf(_Typed):
 
     @property
     def function(self) -> dict[str, Any]:
-        """What an instance does, as JSON. A change here takes a new instance."""
+        """What an instance does, as JSON. A change takes a new instance, unless `can_become`."""
         return self.model_dump(
             mode="json", include={"name", "type", *_TYPE_KEYS}, exclude_defaults=True
         )
@@ -131,6 +131,13 @@ class Vnf(_Typed):
     def of_replica(self, number: int, count: int) -> "Vnf":
         keys = self.behaviour.replica_keys(number, count)
         return self.model_copy(update=keys) if keys else self
+
+    def can_become(self, other: "Vnf") -> bool:
+        """Whether its running instance can take the other's keys."""
+        if not (free := self.behaviour.reconfigurable):
+            return False
+        mine, theirs = self.function, other.function
+        return all(mine.get(key) == theirs.get(key) for key in {*mine, *theirs} - free)
 
     def takes_state_from(self, other: "Vnf") -> bool:
         mine, theirs = ((vnf.type, vnf.behaviour.program_name("")) for vnf in (self, other))

@@ -163,16 +163,16 @@ class Match(Strict):
                 return None
             ranges.append((max(mine[0], theirs[0]), min(mine[1], theirs[1])))
         src, dst = (
-            max(both, key=lambda net: net.prefixlen)
-            for both in zip(self.networks(family), other.networks(family), strict=True)
+            min(filter(None, both), key=_size, default=_EVERYWHERE[family])
+            for both in ((self.src, other.src), (self.dst, other.dst))
         )
         src_port, dst_port = (
             None if ports == ALL_PORTS else _ports(ports) for ports in ranges[2:4]
         )
         protocol = other.protocol if self.protocol is None else self.protocol
-        return Match(
-            src=str(src), dst=str(dst), protocol=protocol, src_port=src_port, dst_port=dst_port
-        )
+        ports = {"src_port": src_port, "dst_port": dst_port}
+        # These values are normal already, and checking them again would be most of the work.
+        return self.model_copy(update={"src": src, "dst": dst, "protocol": protocol, **ports})
 
     def ranges(self, family: int) -> Box:
         addresses = (_span(prefix or _EVERYWHERE[family]) for prefix in (self.src, self.dst))
@@ -185,6 +185,11 @@ class Match(Strict):
 def _span(prefix: str) -> tuple[int, int]:
     network = _network(prefix)
     return int(network[0]), int(network[-1])
+
+
+def _size(prefix: str) -> int:
+    first, last = _span(prefix)
+    return last - first
 
 
 def _minus(box: Box, cut: Box) -> list[Box]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, product
 
 from ppdc_controller.model.chain import Chain, TrafficClass, Vnf, traffic_classes
-from ppdc_controller.model.match import Match, families, port_range
+from ppdc_controller.model.match import Box, Match, families, port_range
 
 _TCP = Match(protocol="tcp")
 _CLIENT_PORTS = 32768  # and up
@@ -61,9 +61,14 @@ def _stolen_replies(order: Sequence[TrafficClass], position: int) -> Iterator[st
     assert chain.service
     if requests.has_ports and requests.src_port is None:  # spares most of the work below
         requests = requests.model_copy(update={"src_port": f"{_CLIENT_PORTS}-65535"})
-    for backend in chain.service.backends:
-        replies = requests.model_copy(update={"dst": f"{backend}/32"}).reversed()
-        for other in order[:position]:
+    by_backend = {
+        backend: requests.model_copy(update={"dst": f"{backend}/32"}).reversed()
+        for backend in chain.service.backends
+    }
+    hull = _hull(list(by_backend.values()))
+    near = [other for other in order[:position] if _meets(hull, other.match)]
+    for backend, replies in by_backend.items():
+        for other in near:
             if (taken := other.match.intersect(replies)) and _is_usual(taken.reversed()):
                 asked = taken.reversed().model_copy(update={"dst": requests.dst})
                 if not asked.within([each.match for each in order[:position]]):
@@ -79,8 +84,17 @@ def _skipped_denials(order: Sequence[TrafficClass], own: Sequence[int]) -> Itera
     assert chain.service
     direct = [chain.match.model_copy(update={"dst": f"{ip}/32"}) for ip in chain.service.backends]
     direct = [each for each in direct if not chain.match.covers(each)]
-    direct += [each.reversed() for each in direct]
+    replies = [each.reversed() for each in direct]
+    hulls, kept = [_hull(each) for each in (direct, replies) if each], _denials(chain.vnfs)
+    direct += replies
     for other in order[own[-1] + 1 :]:
+        near = [hull for hull in hulls if _meets(hull, other.match)]
+        taken = other.match.ranges(4)
+        denials = [each for each in _denials(other.chain.vnfs) if near and _meets(taken, each)]
+        at_stake = (each for each in denials if any(_meets(hull, each) for hull in near))
+        is_kept = all(each in kept or each.within(kept) for each in at_stake)
+        if is_kept and not (near and _allow_lists(other.chain.vnfs)):
+            continue  # which spares the work for each backend
         if any(_avoid_denial(packets, other, chain.vnfs) for packets in direct):
             yield (
                 f"chain {chain.name} also takes its backends' own traffic, which so avoids a "
@@ -142,6 +156,16 @@ def _closed_firewall(
         common = (each.intersect(*way) for each in allowed for way in ways)
         if not any(each and _is_usual(each) for each in common):
             yield f"a firewall of chain {chain.name} allows nothing that the chain matches"
+
+
+def _hull(matches: Sequence[Match]) -> Box:
+    """The smallest box around their IPv4 packets."""
+    axes = zip(*(each.ranges(4) for each in matches), strict=True)
+    return [(min(low for low, _ in spans), max(high for _, high in spans)) for spans in axes]
+
+
+def _meets(box: Box, match: Match) -> bool:
+    return all(a[0] <= b[1] and b[0] <= a[1] for a, b in zip(box, match.ranges(4), strict=True))
 
 
 def _is_usual(requests: Match) -> bool:

@@ -38,6 +38,7 @@ class VnfType(Strict):
     trial: ClassVar[dict[str, object] | None] = None  # keys with which `ppdc doctor` starts one
     needs_replies: ClassVar[bool] = False  # so its chain must be symmetric
     tracks_connections: ClassVar[bool] = False
+    reconfigurable: ClassVar[frozenset[str]] = frozenset()  # keys that a running instance can take
     allotted: ClassVar[Mapping[str, range]] = {}
     """Numbers that should differ between its instances, by their keys in the agent's protocol."""
 

@@ -109,6 +109,9 @@ class Agents:
     def accept(self, instance: str, accept: bool) -> None:
         self._client(self._home(instance)).accept(instance, accept)
 
+    def reconfigure(self, instance: str, vnf: Vnf) -> None:
+        self._client(self._home(instance)).reconfigure(instance, vnf)
+
     def stop(self, instance: str) -> None:
         try:
             if agent := self.agent_of(instance):

@@ -27,7 +27,9 @@ from ppdc_controller.vnf.transport import TLS, dial, why
 _READ_TIMEOUT = 2.0
 _READS = "list", "counters", "log"
 _MAX_ANSWER = 2**26
-_CHANGES = frozenset({"start", "probe", "carry", "finish", "mirror", "accept", "stop"})
+_CHANGES = frozenset(
+    {"start", "probe", "carry", "finish", "mirror", "accept", "reconfigure", "stop"}
+)
 
 Answer = TypeVar("Answer", bound=BaseModel)
 
@@ -85,6 +87,9 @@ class AgentClient:
 
     def accept(self, instance: str, accept: bool) -> None:
         self._call(protocol.Done, "accept", id=instance, accept=accept)
+
+    def reconfigure(self, instance: str, vnf: Vnf) -> None:
+        self._optional(protocol.Done, "reconfigure", id=instance, vnf=vnf.function)
 
     def stop(self, instance: str) -> None:
         self._call(protocol.Done, "stop", id=instance)

@@ -65,6 +65,9 @@ class Driver(Protocol):
     def accept(self, instance: str, accept: bool) -> None:
         """Has an instance that ends connections accept new ones, or only finish its own."""
 
+    def reconfigure(self, instance: str, vnf: Vnf) -> None:
+        """Gives other keys, all at once, to an instance that is listed with a `function`."""
+
     def stop(self, instance: str) -> None:
         """Removes an instance; one that does not exist is no error."""
 

@@ -1,5 +1,7 @@
 """What a controller and an agent exchange; see docs/reference/agent-protocol.md."""
 
+import hashlib
+import json
 from collections.abc import Callable
 from ipaddress import ip_address
 from typing import Annotated, Any, Literal
@@ -42,6 +44,14 @@ Start = create_model(
     cpu=(float | None, Field(default=None, gt=0, le=MAX_CPU)),
     **_ALLOTTED_FIELDS,
 )
+
+
+class Reconfigure(OneInstance):
+    vnf: Vnf
+
+
+def function_digest(vnf: Vnf) -> str:
+    return hashlib.sha256(json.dumps(vnf.function, sort_keys=True).encode()).hexdigest()[:16]
 
 
 class Accept(OneInstance):
@@ -116,6 +126,7 @@ class InstanceStatus(BaseModel):
     # For a controller that could not store them. Another agent may mean other things by these keys.
     dpid: Annotated[_Dpid | None, WrapValidator(_or_none)] = None
     ports: Annotated[tuple[int, int] | None, WrapValidator(_or_none)] = None
+    function: Annotated[str | None, WrapValidator(_or_none)] = None  # if it takes `reconfigure`
     fault: Any = None
     exit_status: int | None = None  # negative for a signal
     check_error: str | None = None

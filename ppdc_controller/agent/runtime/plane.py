@@ -96,6 +96,10 @@ class DataPlane(Generic[Keys]):
                 vnf.require_healthy()
         raise UnavailableError(f"no packet came through {vnf.id} in {timeout:g} s")
 
+    def reconfigure(self, keys: Keys) -> None:
+        """Takes these keys under traffic. A type with `reconfigurable` keys must have it."""
+        raise NotImplementedError
+
     def watch(self, vnf: "RunningVnf") -> None:
         """Starts what the agent does for a live instance, also for one that it has adopted."""
 

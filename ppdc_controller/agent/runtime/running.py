@@ -18,10 +18,11 @@ from ppdc_controller.agent.runtime.process import Runtime
 from ppdc_controller.agent.runtime.record import RECORD, Record
 from ppdc_controller.agent.runtime.sandbox import Sandbox, start_time
 from ppdc_controller.agent.system import batch, last_words, replace_file
+from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.model.vnf_type import INSIDE
 from ppdc_controller.vnf.driver import Ports
-from ppdc_controller.vnf.protocol import ENDED, InstanceCounters
+from ppdc_controller.vnf.protocol import ENDED, InstanceCounters, function_digest
 from ppdc_controller.vnf.timeouts import stretched
 
 log = logging.getLogger("ppdc")
@@ -50,6 +51,7 @@ class RunningVnf:
         self.fabric_mtu = self._mtu = mtu.USUAL
         self._drains = bool(record.vnf.behaviour.drain_seconds())
         self._mode_lock = threading.Lock()  # so that no count is older than the mode
+        self._rules_lock = threading.Lock()  # so that its own change is not taken for tampering
         self.state_bytes, self.next_measure = 0, 0.0
         self.lock = threading.Lock()  # held while it starts or stops
         self._sandbox: Sandbox | None = None
@@ -143,6 +145,7 @@ class RunningVnf:
             "connections": 0 if fault else self.connections,
             "accepting": record.accepting,
             "passes_probes": not record.vnf.is_tap and (not record.program or record.program.probe),
+            **({"function": function_digest(record.vnf)} if self.plane.keys.reconfigurable else {}),
             **record.allotment,
             **({"address": address} if (address := self.plane.keys.listen_address()) else {}),
             **({} if fault else self._vitals),
@@ -170,6 +173,22 @@ class RunningVnf:
             self.record.accepting = accept
             self._save()
             self._count()
+
+    def reconfigure(self, vnf: Vnf) -> None:
+        record = self.record
+        if not record.vnf.can_become(vnf):
+            raise InputError(f"{self.id} cannot take these keys while it runs")
+        with self.lock, self._rules_lock:
+            self.require_healthy()
+            with self.sandbox.entered(), Netlink() as link:
+                if readings.ruleset_generation(link) != record.fingerprint:
+                    raise UnavailableError(f"somebody has changed the ruleset of {self.id}")
+                try:
+                    self.plane.reconfigure(vnf.behaviour)
+                    record.vnf = vnf
+                finally:
+                    record.fingerprint = readings.ruleset_generation(link)
+                    self._save()
 
     def _count(self) -> None:
         try:
@@ -247,7 +266,7 @@ class RunningVnf:
     def _check(self) -> bool:
         """False if somebody has changed the ruleset."""
         if not self.record.program:
-            with self.sandbox.entered(), Netlink() as link:
+            with self._rules_lock, self.sandbox.entered(), Netlink() as link:
                 if readings.ruleset_generation(link) != self.record.fingerprint:
                     return False
                 self._vitals = self._vitals | self.plane.vitals(link)

@@ -3,6 +3,7 @@
 import json
 import socket
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple
@@ -22,6 +23,7 @@ class TransferStep(NamedTuple):
     target: str
     pairs: Pairs | None
     op: str  # carry, finish or mirror
+    on_progress: Callable[[], None] | None = None
 
     @property
     def key(self) -> _Key:
@@ -52,6 +54,9 @@ class Transfers:
         if step.op == "mirror":
             self.lasting.start(own, is_source, step.target if is_source else step.source, peer)
             return 0
+        peer.on_progress = step.on_progress
+        if mirror := self._open.get(place):  # it may have to catch up before it ends
+            mirror.peer.on_progress = step.on_progress
         half = own.plane.transfer(
             own, is_source, peer, PairFilter(step.pairs), digest(str(step.key))
         )

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 
 from ppdc_controller.control import events, green
-from ppdc_controller.control.act import symptoms
+from ppdc_controller.control.act import reconfiguring, symptoms
 from ppdc_controller.control.act.backoff import Backoff
 from ppdc_controller.control.act.deaths import Death, Deaths, place, reported_cause
 from ppdc_controller.control.act.finishing import Finishers
@@ -274,6 +274,9 @@ class InstanceManager:
             used |= {each.instance.id for each in self.standbys.values()}
             self._reconciler.dead &= used
             self._reconciler.substitutes.clear()
+            reconfiguring.correct(self._driver, deployment, running)
+            if moves != self._moves:
+                return
             self.finishers.check(self._driver, deployment, running, closed)
             if moves == self._moves and (orphans := running.keys() - used):
                 log.info("removing unused VNF instances: %s", " ".join(sorted(orphans)))

@@ -19,6 +19,7 @@ from ppdc_controller.control.act.adoption import new_instance
 from ppdc_controller.control.act.finishing import carried_over, crowded_out
 from ppdc_controller.control.act.instances import InstanceManager
 from ppdc_controller.control.act.reconciler import Reconciler
+from ppdc_controller.control.act.reconfiguring import may_reconfigure
 from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.control.state.recorder import NotStoredError
 from ppdc_controller.model.chain import Chain
@@ -82,6 +83,7 @@ class Rollout:
         self._new = Deployment(chains, self._instances, network.wiring(), assigned)
         self._network = network
         self._fresh: list[Slot] = []
+        self._in_place: list[Slot] = []  # whose instances stay, and take other keys
         self._copied: list[StateTransfer] = []
         self._last_seen = reconciler.follower.last_seen
         down = vnfs.down()
@@ -111,6 +113,14 @@ class Rollout:
                 and (slot.chain not in edits or slot.vnf in edits[slot.chain].staying)
             ):
                 self._instances[slot] = old
+            elif (
+                old
+                and old.switch == dpid
+                and slot not in {*down, *restart}
+                and may_reconfigure(self._old, self._new, slot)
+            ):
+                self._instances[slot] = old
+                self._in_place.append(slot)
             else:
                 self._instances[slot] = new_instance(slot, vnf, dpid)
                 self._fresh.append(slot)
@@ -135,6 +145,7 @@ class Rollout:
                 if self._forced:
                     self._commit(self._new)
                 with self._phase("flip"):
+                    self._each("flip", self._in_place, self._reconfigure)
                     self._turn_to(self._new, all_or_nothing=not self._forced)
                 with self._phase("drain"):
                     self._reconciler.drain()
@@ -158,7 +169,21 @@ class Rollout:
                     self._each("stop", unused, self._vnfs.driver.stop)
         return self._outcome
 
+    def _reconfigure(self, slot: Slot) -> None:
+        self._vnfs.driver.reconfigure(self._instances[slot].id, self._new.vnf(slot))
+
+    def _replace_the_unable(self) -> None:
+        """An instance whose agent cannot reconfigure it gives way to a new one."""
+        running = self._vnfs.survey() if self._in_place else {}
+        for slot in self._in_place.copy():
+            status = running.get((old := self._instances[slot]).id)
+            if not (status and status.healthy and status.function):
+                self._in_place.remove(slot)
+                self._fresh.append(slot)
+                self._instances[slot] = new_instance(slot, self._new.vnf(slot), old.switch)
+
     def _prepare(self) -> None:
+        self._replace_the_unable()
         if self._fresh:
             with self._phase("start"):
                 self._each("start", self._fresh, self._start)
@@ -270,6 +295,9 @@ class Rollout:
             if slot in self._new.finishing:
                 self._vnfs.finishers.take_back(self._vnfs.driver, self._old.instances[slot].id)
         flipped = "flip" in self._outcome.phases
+        for slot in self._in_place if flipped else ():
+            with contextlib.suppress(UnavailableError):  # the next check of instances tries again
+                self._vnfs.driver.reconfigure(self._instances[slot].id, self._old.vnf(slot))
         if self._reconciler.deployment is not self._old:
             self._turn_to(self._old, all_or_nothing=False)
         if flipped:

@@ -218,10 +218,11 @@ def corrected(table: Netlink, creations: Iterable[bytes]) -> list[bytes]:
     for made, family, entry in wanted:
         if not (held := entries.get(_identity(entry))):
             changes.append(made)
-        elif _timeout(held) + 1 < _CLOSE_ENOUGH * _timeout(entry):
-            if _tcp_state(held) == _tcp_state(entry):
-                key = _key(entry, _ORIGINAL)
-                changes.append(request(_NEW, family, key + attribute(_TIMEOUT, entry[_TIMEOUT])))
+            continue
+        is_short = _timeout(held) + 1 < _CLOSE_ENOUGH * _timeout(entry)
+        if is_short and _tcp_state(held) == _tcp_state(entry):
+            key = _key(entry, _ORIGINAL)
+            changes.append(request(_NEW, family, key + attribute(_TIMEOUT, entry[_TIMEOUT])))
     return changes
 
 

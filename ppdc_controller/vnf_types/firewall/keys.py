@@ -30,6 +30,7 @@ class Firewall(VnfType):
     )
 
     tracks_connections = True
+    reconfigurable = frozenset({"deny", "allow"})
     trial = {"deny": [{"protocol": "tcp", "dst_port": 23}]}
 
     def counted_rules(self) -> dict[str, Match | None]:

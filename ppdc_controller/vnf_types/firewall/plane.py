@@ -2,6 +2,7 @@
 
 import os
 import re
+import secrets
 
 from ppdc_controller.agent import system
 from ppdc_controller.model.errors import UnavailableError
@@ -21,23 +22,25 @@ def _has_range_maps() -> bool:
     return tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (5, 6)
 
 
-def _lists(keys: Firewall, ipv6: bool) -> str:
-    """The chains `deny` and `allow`, which return for the packets that may pass."""
+def _lists(keys: Firewall, ipv6: bool, suffix: str = "") -> tuple[str, str]:
+    """What the lists refer to, each name with `suffix`; and the chains `deny` and `allow`.
+
+    Those return for the packets that may pass.
+    """
     versions, maps = families(ipv6), _has_range_maps()
-    denied = [Entry(match, f"goto denied{n}") for n, match in enumerate(keys.deny)]
+    denied = [Entry(match, f"goto denied{n}{suffix}") for n, match in enumerate(keys.deny)]
     allowed = [Entry(match, "return") for match in keys.allow or ()]
-    deny = compile_list("denials", denied, versions, maps)
-    allow = compile_list("allowances", allowed, versions, maps)
+    deny = compile_list(f"denials{suffix}", denied, versions, maps)
+    allow = compile_list(f"allowances{suffix}", allowed, versions, maps)
     if keys.allow is not None:
         # During a move, a reply that is ahead of its state looks like a new connection.
         allow.rules.extend(["jump repeat", f'counter drop comment "{NOT_ALLOWED}"'])
     lines = [
-        f'chain denied{n} {{ counter drop comment "{denial_name(n)}"; }}'
+        f'chain denied{n}{suffix} {{ counter drop comment "{denial_name(n)}"; }}'
         for n in range(len(denied))
     ]
-    for name, made in (("deny", deny), ("allow", allow)):
-        lines += [*made.maps, f"chain {name} {{", *made.rules, "}"]
-    return "\n".join(lines)
+    chains = ["chain deny {", *deny.rules, "}", "chain allow {", *allow.rules, "}"]
+    return "\n".join([*lines, *deny.maps, *allow.maps]), "\n".join(chains)
 
 
 class FirewallPlane(TrackingPlane[Firewall]):
@@ -49,11 +52,13 @@ class FirewallPlane(TrackingPlane[Firewall]):
             family = "inet" if system.exists(_IPV6) else "ip"  # with "ip", no IPv6 passes
         # Only the bridge family sees the probe, which is not IP.
         probe = f"ether type {PROBE_TYPE} accept" if family == "bridge" else ""
+        parts, chains = _lists(self.keys, family != "ip")
         # The lists apply to known connections too, which may come from a firewall with others.
         # br_netfilter, which may yet be loaded, skips bridge chains of priority 0.
         return f"""table {family} firewall {{
             {REPEAT_CHAIN}
-            {_lists(self.keys, family != "ip")}
+            {parts}
+            {chains}
             chain forward {{
                 type filter hook forward priority -100; policy drop;
                 {probe}
@@ -65,6 +70,21 @@ class FirewallPlane(TrackingPlane[Firewall]):
                 counter comment "{INVALID}"
             }}
         }}\n"""
+
+    def reconfigure(self, keys: Firewall) -> None:
+        """The new maps are complete before one transaction turns to them, so no packet slips by."""
+        held = system.run("nft", "--terse", "list", "ruleset")
+        [family] = re.findall(r"^table (\w+) firewall ", held, re.MULTILINE)
+        table = f"{family} firewall"
+        parts, chains = _lists(keys, family != "ip", f"_{secrets.token_hex(4)}_")
+        system.run("nft", "-f", "-", stdin=f"table {table} {{\n{parts}\n}}\n")
+        emptied = f"flush chain {table} deny\nflush chain {table} allow\n"
+        system.run("nft", "-f", "-", stdin=f"{emptied}table {table} {{\n{chains}\n}}\n")
+        self.keys = keys
+        # Maps go first, as they refer to chains. What is left over goes with the next change.
+        for pattern in (r"(map) ((?:denials|allowances)\w+) \{", r"(chain) (denied\w+) \{"):
+            if old := [f"delete {kind} {table} {name}" for kind, name in re.findall(pattern, held)]:
+                system.run("nft", "-f", "-", stdin="\n".join(old) + "\n", check=False)
 
     def build(self) -> None:
         try:
