@@ -17,6 +17,7 @@ def firewall(**keys):
     return Vnf(name="f", type="firewall", **keys)
 
 
+@pytest.mark.long
 def test_an_overrun_sends_only_what_the_other_lacks(agent):
     """Far more connections open than the socket of events holds, and the mirror must outlive it."""
     for name in ("old", "new"):

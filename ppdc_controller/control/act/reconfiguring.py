@@ -8,7 +8,7 @@ from ppdc_controller.steering.deployment import Deployment
 from ppdc_controller.vnf.driver import Driver, DriverError
 from ppdc_controller.vnf.protocol import InstanceStatus, function_digest
 
-_WRONG_RULES = AlarmKind("wrong_rules", "See the agent's log, or run `ppdc restart` on the VNF.")
+_WRONG_RULES = AlarmKind("wrong_rules", "see the agent's log, or run `ppdc restart` on the VNF")
 
 
 def may_reconfigure(old: Deployment, new: Deployment, slot: Slot) -> bool:
