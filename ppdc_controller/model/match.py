@@ -145,7 +145,11 @@ class Match(Strict):
         """
         for family in (self.family,) if self.family else families(ipv6):
             rest = [self.ranges(family)]
-            for cut in (other.ranges(family) for other in others if other.applies_to(family)):
+            cuts = [other.ranges(family) for other in others if other.applies_to(family)]
+            corner = [(high, high) for _, high in rest[0]]
+            if all(_minus(corner, cut) for cut in cuts):  # one packet usually shows it
+                return False
+            for cut in cuts:
                 rest = [piece for box in rest for piece in _minus(box, cut)]
                 if len(rest) > 2000:
                     return False

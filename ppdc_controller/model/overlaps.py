@@ -1,7 +1,7 @@
 """Warnings for chains whose matches overlap, where the first match wins."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice, product
+from itertools import islice, product, starmap
 
 from ppdc_controller.model.chain import Chain, TrafficClass, Vnf, traffic_classes
 from ppdc_controller.model.match import Box, Match, families, port_range
@@ -36,13 +36,13 @@ def _shadow(order: Sequence[TrafficClass], own: Sequence[int], ipv6: bool) -> st
     """Whether all packets of one of the chain's directions go to earlier classes."""
     for position in sorted(own, key=lambda each: order[each].reply):
         chain, reply, match = order[position]
+        if not match.within([each.match for each in order[:position]], ipv6):
+            continue
         earlier = [
             each
             for each in order[:position]
             if any(each.match.intersect(match, family) for family in families(ipv6))
         ]
-        if not match.within([each.match for each in earlier], ipv6):
-            continue
         name, takers = chain.name, ", ".join(dict.fromkeys(each.chain.name for each in earlier))
         if not reply:
             return f"chain {name} can never match: its traffic goes to {takers} first"
@@ -66,7 +66,7 @@ def _stolen_replies(order: Sequence[TrafficClass], position: int) -> Iterator[st
         for backend in chain.service.backends
     }
     hull = _hull(list(by_backend.values()))
-    near = [other for other in order[:position] if _meets(hull, other.match)]
+    near = [other for other in order[:position] if _meets(hull, other.match.ranges(4))]
     for backend, replies in by_backend.items():
         for other in near:
             if (taken := other.match.intersect(replies)) and _is_usual(taken.reversed()):
@@ -87,13 +87,25 @@ def _skipped_denials(order: Sequence[TrafficClass], own: Sequence[int]) -> Itera
     replies = [each.reversed() for each in direct]
     hulls, kept = [_hull(each) for each in (direct, replies) if each], _denials(chain.vnfs)
     direct += replies
-    for other in order[own[-1] + 1 :]:
-        near = [hull for hull in hulls if _meets(hull, other.match)]
+    later = order[own[-1] + 1 :]
+    # A balancer's chain has a class for each backend, so its rules are looked at once for all.
+    at_stake, has_allow_list = {}, {}
+    for name, vnfs in {each.chain.name: each.chain.vnfs for each in later}.items():
+        boxes = ((each, each.ranges(4)) for each in _denials(vnfs) if each not in kept)
+        at_stake[name] = [
+            box
+            for each, box in boxes
+            if any(_meets(hull, box) for hull in hulls) and not each.within(kept)
+        ]
+        has_allow_list[name] = bool(_allow_lists(vnfs))
+    for other in later:
+        name = other.chain.name
+        if not (at_stake[name] or has_allow_list[name]):
+            continue
         taken = other.match.ranges(4)
-        denials = [each for each in _denials(other.chain.vnfs) if near and _meets(taken, each)]
-        at_stake = (each for each in denials if any(_meets(hull, each) for hull in near))
-        is_kept = all(each in kept or each.within(kept) for each in at_stake)
-        if is_kept and not (near and _allow_lists(other.chain.vnfs)):
+        near = [hull for hull in hulls if _meets(hull, taken)]
+        denials = [each for each in at_stake[name] if _meets(taken, each)]
+        if not (near and has_allow_list[name]) and not any(starmap(_meets, product(near, denials))):
             continue  # which spares the work for each backend
         if any(_avoid_denial(packets, other, chain.vnfs) for packets in direct):
             yield (
@@ -164,8 +176,8 @@ def _hull(matches: Sequence[Match]) -> Box:
     return [(min(low for low, _ in spans), max(high for _, high in spans)) for spans in axes]
 
 
-def _meets(box: Box, match: Match) -> bool:
-    return all(a[0] <= b[1] and b[0] <= a[1] for a, b in zip(box, match.ranges(4), strict=True))
+def _meets(box: Box, other: Box) -> bool:
+    return all(a[0] <= b[1] and b[0] <= a[1] for a, b in zip(box, other, strict=True))
 
 
 def _is_usual(requests: Match) -> bool:
