@@ -8,7 +8,7 @@ from werkzeug.exceptions import Conflict
 from ppdc_controller.api import maintenance, schemas, views, vnfs
 from ppdc_controller.api.layout import Drawing
 from ppdc_controller.api.operations import Json, Operations
-from ppdc_controller.api.usage_schemas import Usage
+from ppdc_controller.api.usage_schemas import UsageReport
 from ppdc_controller.control import alarms, events, green
 from ppdc_controller.control.controller import Controller
 from ppdc_controller.control.decide.choice import Replan
@@ -63,7 +63,7 @@ def _observing(api: Operations, controller: Controller) -> None:
         """The flows with traffic, fastest first, in bytes a second."""
         return green.off_loop(views.flows, snapshot())
 
-    @api.add("GET", "/usage", Usage)
+    @api.add("GET", "/usage", UsageReport)
     def get_usage() -> Json:
         """Each server's cores in use, and each chain's delay against its bound, in seconds."""
         return views.usage(controller)

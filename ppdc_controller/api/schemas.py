@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field, StrictBool
 
-from ppdc_controller.api.usage_schemas import RefusedChain, Usage
+from ppdc_controller.api.usage_schemas import RefusedChain, UsageReport
 from ppdc_controller.api.vnf_schemas import VnfHealth, VnfStandby
 from ppdc_controller.control.decide.decision import Action
 from ppdc_controller.control.events import Transition
@@ -321,6 +321,6 @@ class Overview(Decisions, Events, Flows):
     placement: list[PlacementRecord]
     vnfs: list[VnfHealth]
     standbys: list[VnfStandby]
-    usage: Usage
+    usage: UsageReport
     costs: list[tuple[float, float]] = Field(description="Times and communication costs.")
     migrations: list[float] = Field(description="Their times.")

@@ -22,6 +22,6 @@ class ChainUsage(BaseModel):
     refused: str | None = Field(description="Why it is left out.")
 
 
-class Usage(BaseModel):
+class UsageReport(BaseModel):
     servers: list[ServerUsage]
     chains: list[ChainUsage]

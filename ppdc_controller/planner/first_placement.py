@@ -14,7 +14,7 @@ from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.solve import algorithm_of, evaluate, or_default, solve
 
 
-class Placed(NamedTuple):
+class FirstPlacement(NamedTuple):
     plan: Plan  # priced for the problem's own traffic
     idle: list[Chain]  # these had no traffic, and were placed for a guess
     unproved: bool  # the search could have proved its plan optimal, and did not
@@ -25,7 +25,7 @@ def place(
     algorithm: str,
     time_limit: float,
     with_guess: Callable[[Sequence[Chain]], Demand],
-) -> Placed:
+) -> FirstPlacement:
     """`with_guess` adds a trickle for idle chains to the traffic, or all placements would tie."""
     # Algo. 1 takes exactly one flow and none of the paper's knows pins, but this must succeed.
     algorithm = or_default(algorithm, Feature.FLOWS, *[Feature.PINS] * bool(problem.pinned))
@@ -46,4 +46,4 @@ def place(
     if idle:
         plan = evaluate(problem, found.placement, algorithm, found.assignment)
         plan = replace(plan, seconds=found.seconds, refused=found.refused)
-    return Placed(plan, idle, algorithm_of(algorithm).proves and not found.optimal)
+    return FirstPlacement(plan, idle, algorithm_of(algorithm).proves and not found.optimal)

@@ -11,7 +11,7 @@ from ppdc_controller.model.fabric import Floats
 from ppdc_controller.model.rack_pairs import RackPairs
 from ppdc_controller.planner.algorithms.milp.columns import FULL, Columns
 from ppdc_controller.planner.constraints import constraints_of
-from ppdc_controller.planner.constraints.base import Constraint, Served, Serving
+from ppdc_controller.planner.constraints.base import Constraint, ServedPairs, Serving
 from ppdc_controller.planner.plan import Plan, Refusal
 from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.reduce import Reduction, reduce
@@ -64,10 +64,10 @@ def impossible(problem: PlacementProblem, reduction: Reduction) -> str | None:
             f"max_delay is {chain.max_delay * 1e3:g}ms, and it needs at least {_up(least * 1e3)}ms"
         )
     # Some replica takes an even share or more, and a pair is never split.
-    intake = Served(pairs, np.ones(len(pairs), bool)).intake / chain.replicas
+    intake = ServedPairs(pairs, np.ones(len(pairs), bool)).intake / chain.replicas
     if len(pairs):
         heaviest = np.arange(len(pairs)) == pairs.totals.sum(axis=0).argmax()
-        intake = np.maximum(intake, Served(pairs, heaviest).intake)
+        intake = np.maximum(intake, ServedPairs(pairs, heaviest).intake)
     cores = problem.cores()
     for vnf, taken, row in zip(chain.vnfs, intake.tolist(), barred, strict=True):
         if vnf.cores(taken) > (most := cores[np.isfinite(row)].max(initial=0)) * FULL:

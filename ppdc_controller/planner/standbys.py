@@ -10,7 +10,7 @@ from scipy.sparse import coo_array
 from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.model.placement import Placement, Slot
 from ppdc_controller.model.rack_pairs import RackPairs
-from ppdc_controller.planner.constraints.base import ROUNDING, Served, Serving
+from ppdc_controller.planner.constraints.base import ROUNDING, ServedPairs, Serving
 from ppdc_controller.planner.constraints.cpu import cores_of
 from ppdc_controller.planner.constraints.delay import worst_delay
 from ppdc_controller.planner.problem import PlacementProblem
@@ -85,7 +85,7 @@ def _replicas(problem: PlacementProblem) -> Iterator[tuple[int, Serving]]:
         pairs = RackPairs(problem.demand, chain, problem.assignment)
         choice = pairs.assigned(paths)
         for number, path in paths.items():
-            yield number, (Served(pairs, choice == number), path)
+            yield number, (ServedPairs(pairs, choice == number), path)
 
 
 def _after_takeover(replica: Serving, position: int, switches: list[int]) -> tuple[Floats, Floats]:

@@ -11,7 +11,7 @@ from ppdc_controller.model.rack_pairs import RackPairs, Replicas
 from ppdc_controller.model.routes import routes_of
 from ppdc_controller.planner.constraints import constraints_of
 from ppdc_controller.planner.constraints.bandwidth import arc_loads
-from ppdc_controller.planner.constraints.base import ROUNDING, Constraint, Served, Serving
+from ppdc_controller.planner.constraints.base import ROUNDING, Constraint, ServedPairs, Serving
 from ppdc_controller.planner.constraints.cpu import cores_of
 from ppdc_controller.planner.constraints.delay import worst_delay
 from ppdc_controller.planner.plan import Violation
@@ -41,7 +41,7 @@ class Usage:
         self._problem = problem
         self._placed = [each for each, replicas in zip(pairs, located, strict=True) if replicas]
         self._replicas: list[Serving] = [
-            (Served(each, choice == number), path)
+            (ServedPairs(each, choice == number), path)
             for each, replicas, choice in zip(pairs, located, choices, strict=True)
             for number, path in sorted(replicas.items())
         ]

@@ -11,7 +11,7 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.model.rack_pairs import RackPairs
 from ppdc_controller.model.routes import Routes, routes_of
-from ppdc_controller.planner.constraints.base import Constraint, Served, Serving
+from ppdc_controller.planner.constraints.base import Constraint, ServedPairs, Serving
 from ppdc_controller.planner.constraints.tables import PathTables
 from ppdc_controller.planner.constraints.wide_paths import WidePaths
 from ppdc_controller.planner.effort import Effort
@@ -35,7 +35,7 @@ class Bandwidth(Constraint):
     def size(self, chain: Chain) -> int:
         return self._tables.width
 
-    def use(self, served: Served, paths: Indices) -> Floats:
+    def use(self, served: ServedPairs, paths: Indices) -> Floats:
         legs = served.share.legs
         use = self._access(served, 0, paths[:, 0])
         if paths.shape[1] == len(served.chain.vnfs):
@@ -72,7 +72,7 @@ class Bandwidth(Constraint):
         )
         return pairs.charge(first, self._inside(pairs, path) @ prices, last)
 
-    def by_switch(self, served: Served) -> tuple[Indices, Floats] | None:
+    def by_switch(self, served: ServedPairs) -> tuple[Indices, Floats] | None:
         """On a large fabric, a VNF's traffic spread evenly over the links out of its switch."""
         if self.quick:
             return None
@@ -84,7 +84,7 @@ class Bandwidth(Constraint):
         return first, np.maximum(legs[:-1], legs[1:])[:, None] / exits
 
     def guesses(
-        self, served: Served, options: list[Indices], costs: Floats, others: Floats
+        self, served: ServedPairs, options: list[Indices], costs: Floats, others: Floats
     ) -> list[list[int]]:
         self.effort.spend(len(served.pairs.racks) * self._tables.width / 2)
         busy = self._tables.around(others)[: costs.shape[1]]
@@ -94,7 +94,7 @@ class Bandwidth(Constraint):
     def _wide(self) -> WidePaths:
         return WidePaths(self._routes)
 
-    def _access(self, served: Served, end: int, switches: Indices) -> Floats:
+    def _access(self, served: ServedPairs, end: int, switches: Indices) -> Floats:
         """[switch, arc]: the way between the racks and the first (0) or the last (-1) VNF."""
         pairs, amounts = served.pairs, served.share.servers if end else served.share.clients
         if self.quick:

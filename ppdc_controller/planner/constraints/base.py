@@ -17,7 +17,7 @@ ROUNDING = 1e-9
 """Utilisations that differ by less than this fraction are equal."""
 
 
-class Served:
+class ServedPairs:
     """The pairs that one replica serves, as a mask. Constraints keep their tables in `memo`."""
 
     def __init__(self, pairs: RackPairs, chosen: np.ndarray) -> None:
@@ -35,7 +35,7 @@ class Served:
         return total
 
 
-Serving = tuple[Served, Sequence[int]]
+Serving = tuple[ServedPairs, Sequence[int]]
 """A replica: its pairs and its switches."""
 
 
@@ -69,7 +69,7 @@ class Constraint(ABC):
         """The number of limits: those of the network if they are shared, else of one replica."""
 
     @abstractmethod
-    def use(self, served: Served, paths: Indices) -> Floats:
+    def use(self, served: ServedPairs, paths: Indices) -> Floats:
         """[row of `paths`, limit]: the utilisation that a replica on those switches causes.
 
         Rows may hold only the chain's first VNFs. The answer is then the use so far, or a guess
@@ -93,7 +93,7 @@ class Constraint(ABC):
     def by_pair(self, pairs: RackPairs, path: Sequence[int], chosen: Indices) -> Floats:
         """[chosen pair, limit]: what each adds to the use of a replica on `path`."""
         masks = (np.arange(len(pairs)) == pair for pair in (-1, *chosen))
-        use = np.array([self.total([(Served(pairs, mask), path)]) for mask in masks])
+        use = np.array([self.total([(ServedPairs(pairs, mask), path)]) for mask in masks])
         added: Floats = use[1:] - use[0]
         return added
 
@@ -101,7 +101,7 @@ class Constraint(ABC):
         """For every pair, what it would add to a replica on `path`, at these prices by limit."""
         return self.by_pair(pairs, path, np.arange(len(pairs))) @ prices
 
-    def by_switch(self, served: Served) -> tuple[Indices, Floats] | None:
+    def by_switch(self, served: ServedPairs) -> tuple[Indices, Floats] | None:
         """A limit that a VNF on a switch uses wherever the others are, and by how much.
 
         The limits are by switch, and the amounts [VNF, switch].
@@ -109,7 +109,7 @@ class Constraint(ABC):
         return None
 
     def guesses(
-        self, served: Served, options: list[Indices], costs: Floats, others: Floats
+        self, served: ServedPairs, options: list[Indices], costs: Floats, others: Floats
     ) -> list[list[int]]:
         """Paths worth trying, given each VNF's switches, their costs, and the others' use."""
         return []

@@ -7,7 +7,7 @@ import numpy as np
 from ppdc_controller.model.chain import GBIT, Chain
 from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.model.rack_pairs import RackPairs
-from ppdc_controller.planner.constraints.base import Constraint, Served, Serving, intake
+from ppdc_controller.planner.constraints.base import Constraint, ServedPairs, Serving, intake
 from ppdc_controller.planner.effort import Effort
 from ppdc_controller.planner.problem import PlacementProblem
 
@@ -29,7 +29,7 @@ class Cpu(Constraint):
     def size(self, chain: Chain) -> int:
         return len(self._cores)
 
-    def use(self, served: Served, paths: Indices) -> Floats:
+    def use(self, served: ServedPairs, paths: Indices) -> Floats:
         count, size = len(paths), len(self._cores)
         cells = paths + np.arange(0, count * size, size)[:, None]
         amounts = cores_of(served)[: paths.shape[1]] * self._per_core[paths]
@@ -49,7 +49,7 @@ class Cpu(Constraint):
     def tolls(self, pairs: RackPairs, path: Sequence[int], prices: Floats) -> Floats:
         return pairs.totals.T @ (self._per_byte(pairs, path) @ prices)
 
-    def by_switch(self, served: Served) -> tuple[Indices, Floats]:
+    def by_switch(self, served: ServedPairs) -> tuple[Indices, Floats]:
         return np.arange(len(self._cores)), np.outer(cores_of(served), self._per_core)
 
     def _per_byte(self, pairs: RackPairs, path: Sequence[int]) -> Floats:
@@ -60,7 +60,7 @@ class Cpu(Constraint):
         )
 
 
-def cores_of(served: Served) -> Floats:
+def cores_of(served: ServedPairs) -> Floats:
     """What each VNF of a replica needs."""
     if Cpu.key not in served.memo:
         each = zip(served.chain.vnfs, served.intake.tolist(), strict=True)

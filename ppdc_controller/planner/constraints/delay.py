@@ -8,7 +8,7 @@ import numpy as np
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.model.rack_pairs import RackPairs
-from ppdc_controller.planner.constraints.base import Constraint, Served, Serving
+from ppdc_controller.planner.constraints.base import Constraint, ServedPairs, Serving
 from ppdc_controller.planner.problem import PlacementProblem
 
 _SHORTEST = 1e-6  # seconds, by which an excess over a bound of 0 is measured
@@ -36,7 +36,7 @@ class MaxDelay(Constraint):
     def size(self, chain: Chain) -> int:
         return int(chain.max_delay is not None)
 
-    def use(self, served: Served, paths: Indices) -> Floats:
+    def use(self, served: ServedPairs, paths: Indices) -> Floats:
         chain, pairs = served.chain, served.pairs
         if chain.max_delay is None:
             return np.zeros((len(paths), 0))
@@ -62,7 +62,7 @@ class MaxDelay(Constraint):
         late = _late(pairs.chain, _delays(pairs, np.array([path]), chosen))
         return late[:, : self.size(pairs.chain)]
 
-    def by_switch(self, served: Served) -> tuple[Indices, Floats] | None:
+    def by_switch(self, served: ServedPairs) -> tuple[Indices, Floats] | None:
         if served.chain.max_delay is None:
             return None
         before, after = _ways(served)
@@ -100,7 +100,7 @@ def _delays(pairs: RackPairs, paths: Indices, chosen: Indices) -> Floats:
     return worst
 
 
-def _ways(served: Served) -> _Ways:
+def _ways(served: ServedPairs) -> _Ways:
     if MaxDelay.key not in served.memo:
         pairs, table = served.pairs, served.pairs.routes.delay
         used, between = served.chosen & (pairs.host_delay >= 0), table[: table.shape[1]]

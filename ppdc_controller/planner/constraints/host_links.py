@@ -8,7 +8,7 @@ from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.model.rack_pairs import RackPairs
 from ppdc_controller.model.routes import routes_of
-from ppdc_controller.planner.constraints.base import Constraint, Served, Serving
+from ppdc_controller.planner.constraints.base import Constraint, ServedPairs, Serving
 from ppdc_controller.planner.effort import Effort
 from ppdc_controller.planner.problem import PlacementProblem
 
@@ -31,7 +31,7 @@ class HostLinks(Constraint):
     def size(self, chain: Chain) -> int:
         return len(self._arcs)
 
-    def use(self, served: Served, paths: Indices) -> Floats:
+    def use(self, served: ServedPairs, paths: Indices) -> Floats:
         """Only the sum over a chain's replicas matters, so each has its part of every link."""
         totals = served.pairs.totals
         part = totals[:, served.chosen].sum() / (totals.sum() or 1)

@@ -7,7 +7,7 @@ import numpy as np
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.model.rack_pairs import RackPairs
-from ppdc_controller.planner.constraints.base import Constraint, Served, Serving, intake
+from ppdc_controller.planner.constraints.base import Constraint, ServedPairs, Serving, intake
 from ppdc_controller.planner.effort import Effort
 from ppdc_controller.planner.problem import PlacementProblem
 
@@ -26,7 +26,7 @@ class Throughput(Constraint):
     def size(self, chain: Chain) -> int:
         return len(chain.vnfs)
 
-    def use(self, served: Served, paths: Indices) -> Floats:
+    def use(self, served: ServedPairs, paths: Indices) -> Floats:
         return np.tile(served.intake / _throughputs(served.chain), (len(paths), 1))
 
     def name(self, limit: int, replica: Serving) -> str:

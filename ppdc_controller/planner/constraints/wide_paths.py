@@ -10,7 +10,7 @@ import numpy as np
 
 from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.model.routes import Routes
-from ppdc_controller.planner.constraints.base import Served
+from ppdc_controller.planner.constraints.base import ServedPairs
 
 _MOST_ENTRIES = 20_000_000  # arcs times switches
 _GUESSES = 2
@@ -22,7 +22,7 @@ class WidePaths:
         self._arcs = int(np.searchsorted(self._routes.tail, self._size))  # those out of switches
 
     def guess(
-        self, served: Served, options: list[Indices], costs: Floats, busy: Floats, limit: float
+        self, served: ServedPairs, options: list[Indices], costs: Floats, busy: Floats, limit: float
     ) -> list[list[int]]:
         """`costs` is [VNF, switch], and `busy` the others' utilisation of each switch's links."""
         if not 0 < self._arcs * self._size <= _MOST_ENTRIES:

@@ -22,15 +22,15 @@ from ppdc_controller.vnf_types.conntrack.routed import (
 from ppdc_controller.vnf_types.conntrack.rules import dynamic
 
 
-class Link(NamedTuple):
+class RouterLink(NamedTuple):
     subnet: int
     mac: str  # the router's
     gateway_mac: str
 
 
 LINKS = {
-    "ingress": Link(1, "02:70:70:64:01:02", "02:70:70:64:01:01"),
-    "egress": Link(2, "02:70:70:64:02:02", "02:70:70:64:02:01"),
+    "ingress": RouterLink(1, "02:70:70:64:01:02", "02:70:70:64:01:01"),
+    "egress": RouterLink(2, "02:70:70:64:02:02", "02:70:70:64:02:01"),
 }
 OWN_HOP_MAC = "02:70:70:64:01:03"  # the next hop of what the router sends itself, such as errors
 

@@ -17,7 +17,7 @@ from ppdc_controller.model.match import Box, Match
 _FEWEST_IN_A_MAP = 8
 
 
-class Entry(NamedTuple):
+class ListEntry(NamedTuple):
     match: Match
     verdict: str
 
@@ -27,7 +27,9 @@ class Rules(NamedTuple):
     rules: list[str]
 
 
-def compile_list(name: str, entries: Sequence[Entry], families: Sequence[int], maps: bool) -> Rules:
+def compile_list(
+    name: str, entries: Sequence[ListEntry], families: Sequence[int], maps: bool
+) -> Rules:
     """A packet gets the verdict of the first entry that it matches."""
     made = Rules([], [])
     for family in families:
@@ -57,13 +59,13 @@ def compile_list(name: str, entries: Sequence[Entry], families: Sequence[int], m
     return made
 
 
-def _groups(entries: Sequence[Entry], family: int) -> list[list[Entry]]:
+def _groups(entries: Sequence[ListEntry], family: int) -> list[list[ListEntry]]:
     """Each has one protocol and no overlap.
 
     The protocol is no part of a map's key: nft 1.0.6 then writes a rule that new kernels refuse.
     """
     layers: list[int] = []  # bit sets of entries
-    groups: dict[tuple[int, str], list[Entry]] = defaultdict(list)
+    groups: dict[tuple[int, str], list[ListEntry]] = defaultdict(list)
     overlaps = _overlaps([entry.match.ranges(family) for entry in entries])
     for number, (entry, others) in enumerate(zip(entries, overlaps, strict=True)):
         layer = next((n + 1 for n in reversed(range(len(layers))) if layers[n] & others), 0)
@@ -88,7 +90,7 @@ def _overlaps(boxes: Sequence[Box]) -> list[int]:
     return found
 
 
-def _columns(group: Sequence[Entry], family: int) -> Iterator[tuple[str, str, list[str]]]:
+def _columns(group: Sequence[ListEntry], family: int) -> Iterator[tuple[str, str, list[str]]]:
     """The key, its type and each entry's value, for the keys that some entry narrows."""
     ip, address = ("ip", IPv4Address) if family == 4 else ("ip6", IPv6Address)
     keys = (

@@ -11,7 +11,7 @@ from ppdc_controller.model.vnf_type import INSIDE, PROBE_TYPE
 from ppdc_controller.vnf_types.conntrack.plane import TrackingPlane
 from ppdc_controller.vnf_types.conntrack.rules import REPEAT_CHAIN, REPEAT_REOPENING
 from ppdc_controller.vnf_types.firewall.keys import INVALID, NOT_ALLOWED, Firewall, denial_name
-from ppdc_controller.vnf_types.firewall.lists import Entry, compile_list
+from ppdc_controller.vnf_types.firewall.lists import ListEntry, compile_list
 
 _BR_NETFILTER = "/proc/sys/net/bridge"
 _IPV6 = "/proc/sys/net/ipv6"  # absent if the kernel was built or booted without it
@@ -28,8 +28,8 @@ def _lists(keys: Firewall, ipv6: bool, suffix: str = "") -> tuple[str, str]:
     Those return for the packets that may pass.
     """
     versions, maps = families(ipv6), _has_range_maps()
-    denied = [Entry(match, f"goto denied{n}{suffix}") for n, match in enumerate(keys.deny)]
-    allowed = [Entry(match, "return") for match in keys.allow or ()]
+    denied = [ListEntry(match, f"goto denied{n}{suffix}") for n, match in enumerate(keys.deny)]
+    allowed = [ListEntry(match, "return") for match in keys.allow or ()]
     deny = compile_list(f"denials{suffix}", denied, versions, maps)
     allow = compile_list(f"allowances{suffix}", allowed, versions, maps)
     if keys.allow is not None:

@@ -11,12 +11,12 @@ from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.planner.algorithms.joint.limits import Limits
 from ppdc_controller.planner.algorithms.joint.placer import ReplicaPlacer, ServicePaths
 from ppdc_controller.planner.algorithms.joint.rank import FULL, Rank, strain
-from ppdc_controller.planner.constraints.base import Served
+from ppdc_controller.planner.constraints.base import ServedPairs
 from ppdc_controller.planner.effort import Effort
 
 
 class Replica(NamedTuple):
-    served: Served
+    served: ServedPairs
     use: Floats  # of its chain's `Limits`
     cost: float  # with its migration, without the links of hosts
     own: tuple[float, float, float]  # the `strain` of the limits that it does not share

@@ -6,14 +6,14 @@ import numpy as np
 
 from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.model.rack_pairs import RackPairs
-from ppdc_controller.planner.constraints.base import Constraint, Served
+from ppdc_controller.planner.constraints.base import Constraint, ServedPairs
 
 
 class Limits:
     """One chain's view. Utilisations are in parts of their ceiling; `width` of them are shared."""
 
     def __init__(self, constraints: Sequence[Constraint], pairs: RackPairs) -> None:
-        self.pairs, self.everyone = pairs, Served(pairs, np.ones(len(pairs), bool))
+        self.pairs, self.everyone = pairs, ServedPairs(pairs, np.ones(len(pairs), bool))
         self.columns: list[tuple[Constraint, slice]] = []
         self.width = end = 0
         for each in constraints:
@@ -25,10 +25,10 @@ class Limits:
             self.hard[columns] = each.hard
         self.quick = all(each.quick for each in constraints)
 
-    def served(self, chosen: np.ndarray) -> Served:
-        return self.everyone if chosen.all() else Served(self.pairs, chosen)
+    def served(self, chosen: np.ndarray) -> ServedPairs:
+        return self.everyone if chosen.all() else ServedPairs(self.pairs, chosen)
 
-    def use(self, served: Served, paths: Indices) -> Floats:
+    def use(self, served: ServedPairs, paths: Indices) -> Floats:
         """[row of `paths`, limit]"""
         use = np.empty((len(paths), len(self.hard)))
         for each, columns in self.columns:
@@ -50,7 +50,7 @@ class Limits:
                 tolls += each.tolls(self.pairs, path, prices[columns] / each.ceiling)
         return tolls
 
-    def by_switch(self, served: Served) -> Iterator[tuple[Indices, Floats]]:
+    def by_switch(self, served: ServedPairs) -> Iterator[tuple[Indices, Floats]]:
         for each, columns in self.columns:
             if found := each.by_switch(served):
                 yield columns.start + found[0], found[1] / each.ceiling

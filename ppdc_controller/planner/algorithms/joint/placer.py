@@ -24,7 +24,7 @@ from ppdc_controller.planner.algorithms.joint.parts import (
     WholeReplicas,
 )
 from ppdc_controller.planner.arrays import NOWHERE, TOLERANCE, Answer
-from ppdc_controller.planner.constraints.base import Served
+from ppdc_controller.planner.constraints.base import ServedPairs
 from ppdc_controller.planner.reduce import Reduction, access_of, positions
 
 ServicePath = tuple[int, ...]
@@ -92,14 +92,14 @@ class ReplicaPlacer:
         migration = sum(self.move_cost(number, path) for number, path in paths.items())
         return migration + float(self._serve(paths)[1].sum())
 
-    def stop_costs(self, number: int, served: Served) -> Floats:
+    def stop_costs(self, number: int, served: ServedPairs) -> Floats:
         """[VNF, switch]: migration, and the way between these pairs' racks and the chain's ends."""
         costs, reach = self.move_costs(number).copy(), self.pairs.reach
         costs[0] += reach @ served.share.clients.sum(axis=0)
         costs[-1] += reach @ served.share.servers.sum(axis=0)
         return costs
 
-    def costs(self, number: int, served: Served, paths: Indices) -> Floats:
+    def costs(self, number: int, served: ServedPairs, paths: Indices) -> Floats:
         """For each row of `paths`, without the links of hosts."""
         stops = self.stop_costs(number, served)[np.arange(paths.shape[1]), paths].sum(axis=1)
         lengths = self.pairs.routes.distance[paths[:, :-1], paths[:, 1:]]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppdc_controller.model.fabric import Floats
 from ppdc_controller.planner.algorithms.milp.columns import FULL, Column, Columns
-from ppdc_controller.planner.algorithms.milp.program import Program
+from ppdc_controller.planner.algorithms.milp.program import IntegerProgram
 
 _PATIENCE = 2  # rounds without a gain, for each chain
 _ADMITTED, _REFUSED = 8, 5  # chains that a round sets free
@@ -35,7 +35,7 @@ def admitted(worth: Floats, chosen: Sequence[Column]) -> tuple[float, ...]:
     return tuple((sums / np.where(worth.any(axis=1), worth.sum(axis=1), 1)).round(9).tolist())
 
 
-class Admission:
+class AdmissionSearch:
     """Column generation on neighbourhoods. The chains in `hopeless` are not tried."""
 
     def __init__(
@@ -77,7 +77,7 @@ class Admission:
             columns = own + [c for chain in free for c in self._fitting(chain, room, prices)]
             if not columns:
                 return best
-            program = Program(free, columns, room, kept)
+            program = IntegerProgram(free, columns, room, kept)
             worth = program.worth(self._worth)
             if turn == pricings or time.perf_counter() > (now + deadline) / 2:
                 break

@@ -9,7 +9,7 @@ import numpy as np
 
 from ppdc_controller.model.fabric import Floats, Indices
 from ppdc_controller.model.rack_pairs import RackPairs
-from ppdc_controller.planner.constraints.base import ROUNDING, Constraint, Served
+from ppdc_controller.planner.constraints.base import ROUNDING, Constraint, ServedPairs
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.problem import PlacementProblem
 from ppdc_controller.planner.reduce import Reduction
@@ -67,11 +67,11 @@ class Columns:
         for region in reduction.regions:
             if not len(self.switches) or any(p[0] in region.switches for p in self.paths.values()):
                 self.switches = region.switches
-        self._served: dict[tuple[int, ...], Served] = {}
+        self._served: dict[tuple[int, ...], ServedPairs] = {}
 
-    def served(self, groups: tuple[int, ...]) -> Served:
+    def served(self, groups: tuple[int, ...]) -> ServedPairs:
         if groups not in self._served:
-            self._served[groups] = Served(self.pairs, np.isin(self.group, groups))
+            self._served[groups] = ServedPairs(self.pairs, np.isin(self.group, groups))
         return self._served[groups]
 
     def options(self, number: int) -> list[Indices]:
@@ -117,7 +117,12 @@ class Columns:
         return self._columns(number, groups, paths[:count])
 
     def beam(
-        self, served: Served, options: list[Indices], prices: Floats, room: Floats, strict: bool
+        self,
+        served: ServedPairs,
+        options: list[Indices],
+        prices: Floats,
+        room: Floats,
+        strict: bool,
     ) -> Indices:
         """Whole paths, best first. Unless `strict`, they may break limits, as little as found."""
         paths = np.zeros((1, 0), np.intp)
@@ -148,7 +153,7 @@ class Columns:
         sizes = range(0 if self.reduction.pinned else 1, len(self.groups) + 1)
         return [each for size in sizes for each in itertools.combinations(self.groups, size)]
 
-    def _lateness(self, served: Served, paths: Indices) -> Floats:
+    def _lateness(self, served: ServedPairs, paths: Indices) -> Floats:
         """By how much each row breaks the limits that a replica has to itself."""
         total = np.zeros(len(paths))
         for each in self._constraints:
@@ -156,7 +161,7 @@ class Columns:
                 total += np.maximum(each.use(served, paths) / each.ceiling - FULL, 0).sum(axis=1)
         return total
 
-    def _use(self, served: Served, paths: Indices) -> Floats:
+    def _use(self, served: ServedPairs, paths: Indices) -> Floats:
         size = len(self._capacity)
         cells = paths + np.arange(len(paths))[:, None] * size
         places = np.bincount(cells.ravel(), minlength=len(paths) * size).reshape(-1, size)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ppdc_controller.model.fabric import Floats
 from ppdc_controller.model.placement import Slot
-from ppdc_controller.planner.algorithms.milp.admit import Admission, admitted, levels
+from ppdc_controller.planner.algorithms.milp.admit import AdmissionSearch, admitted, levels
 from ppdc_controller.planner.algorithms.milp.columns import FULL, Column, Columns
-from ppdc_controller.planner.algorithms.milp.program import Program
+from ppdc_controller.planner.algorithms.milp.program import IntegerProgram
 from ppdc_controller.planner.constraints import constraints_of
 from ppdc_controller.planner.evaluate import evaluate
 from ppdc_controller.planner.plan import Plan
@@ -65,7 +65,7 @@ def finish(
     if listed and len(columns) <= _MOST_COLUMNS:
         chosen, proved = _best_of(chains, columns, room, present if fits else [], deadline)
     elif lacking and fits:
-        chosen = Admission(chains, hopeless, len(room), deadline).improve(present)
+        chosen = AdmissionSearch(chains, hopeless, len(room), deadline).improve(present)
     if chosen is None:
         return plan
     found = _plan_of(problem, chains, chosen, plan)
@@ -95,7 +95,7 @@ def _best_of(
     required = {each.index for each in chains if each.chain.required}
     if not columns:
         return (None, False) if required else ([], True)
-    program, chosen, proved = Program(chains, columns, room, required), present or None, True
+    program, chosen, proved = IntegerProgram(chains, columns, room, required), present or None, True
     possible = sorted({each.chain for each in columns})
     for level in levels(chains):
         if not level[possible].any():

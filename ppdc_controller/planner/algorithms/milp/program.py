@@ -16,7 +16,7 @@ _ROWS, _OBJECTIVE = 1e3, 1e6
 _OPTIMAL = 0
 
 
-class Program:
+class IntegerProgram:
     """A binary for each column. A chain has each of its groups served once, or none of them."""
 
     def __init__(
