@@ -57,7 +57,8 @@ done
 ip link set wire arp off up; exec sleep infinity"""
 _ROUTER = Path(__file__).parents[2] / "examples/router-agent.yaml"
 # A busy machine must not make a difference, and a known difference must not cost much time.
-_PATIENT, _BRIEF = 10, 1
+# On a busy machine curl 7.88 may pause for a second before each file of a passive FTP session.
+_PATIENT, _BRIEF = 30, 1
 _AT_ONCE = 8
 _numbers = itertools.count()
 
