@@ -141,4 +141,6 @@ def test_a_full_disk_refuses_changes_and_a_restart_adopts_a_repair(lab, disk, co
     assert not tcp.broken and not denied.arrivals
     assert list(proxy.instances()) == repaired
     api.request("PUT", "/chains/default", edit)
-    assert list(proxy.instances()) != repaired
+    with trickle(lab, 24) as denied, trickle(lab, 23) as allowed:
+        flows(allowed)
+    assert not denied.arrivals
