@@ -130,6 +130,9 @@ def nothing_lost(lab):
         echo.sendall(b"?")
         assert echo.recv(1) == b"?"
         browser.sendall(request := b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+        if not origins:  # the cache calls the origin once it has a request
+            origins.append(stack.enter_context(listener.accept()[0]))
+        [origin] = origins
         assert origin.recv(999) == request
         origin.sendall(b"HTTP/1.1 204 No Content\r\n\r\n")
         assert b"X-Cache: MISS" in browser.recv(999)
@@ -146,7 +149,8 @@ def nothing_lost(lab):
         listener.bind(("", 80))
         listener.listen()
         browser.connect((lab.ip("h3"), 80))
-        origin = enter(listener.accept()[0])
+        origins = []
+        exchange()
         yield exchange
         exchange()
     print(f"{load.tcp.opened + brief.opened + few.opened} connections")
