@@ -40,16 +40,20 @@ def run(monkeypatch):
     monkeypatch.setattr(green, "clock", green.TimeoutClock())
     monkeypatch.setattr(green, "sleep", sleep)
 
-    def run(silent_until, has_standby=True):
+    def run(silent_until, has_standby=True, cut_off=()):
         switches = {dpid: Switch(dpid, silent_until.get(dpid, 0)) for dpid in range(1, 5)}
         deployment = Deployment((), {SLOT: Instance(ACTIVE, "a", (1, 2))})
         standbys = {SLOT: Standby(Instance(SPARE, "b", (1, 2)), None)} if has_standby else {}
+        served = set(switches)
         cuts = SilentCuts(
-            SimpleNamespace(switches=switches, name=str),
+            SimpleNamespace(switches=switches, name=str, served=lambda: served),
             SimpleNamespace(deployment=deployment),
             standbys,
         )
         for step in range(240):
+            if step == 2 and cut_off:
+                served.difference_update(cut_off)
+                standbys.clear()  # it has taken over
             if step == 160:
                 standbys.clear()  # which ends the threads
             cuts.watch()
@@ -64,6 +68,12 @@ def test_all_switches_of_a_silent_server_are_given_up_together(run):
     closed = {s.dpid: s.closed_at for s in run({ACTIVE: NEVER, NEIGHBOUR: NEVER}) if s.closed_at}
     assert closed.keys() == {ACTIVE, NEIGHBOUR}
     assert 2.7 < closed[ACTIVE] == closed[NEIGHBOUR] < 3.3
+
+
+def test_after_a_takeover_silent_switches_without_links_hold_nothing_up(run):
+    switches = run({ACTIVE: NEVER, SPARE: 2}, cut_off={ACTIVE, NEIGHBOUR})
+    closed = {s.dpid: s.closed_at for s in switches if s.closed_at}
+    assert closed.keys() == {ACTIVE} and closed[ACTIVE] < 0.8
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ Elsewhere a switch gets more time, as hanging up on one that is only slow costs 
 """
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from ppdc_controller.control import events, green
 from ppdc_controller.control.act.reconciler import Reconciler
@@ -16,6 +16,7 @@ from ppdc_controller.model.placement import Slot
 _PAUSE = 0.25  # seconds between barriers
 _DOUBT = 1.0  # of silence, before the other switches are asked
 _PATIENCE = 1.75  # from the answer of a standby's switch
+_PATIENCE_IF_CUT_OFF = 0.3  # its links are down too, so hanging up costs nothing more
 
 
 class SilentCuts:
@@ -42,12 +43,19 @@ class SilentCuts:
         return found
 
     def _check(self, switch: Switch) -> None:
+        def is_cut_off() -> bool:
+            return switch.dpid not in self._network.served()
+
         try:
-            while switch.connected and (spares := self._guarded().get(switch.dpid)):
+            while not is_cut_off() and switch.connected:
+                if not (spares := self._guarded().get(switch.dpid)):
+                    return
                 question = green.spawn(switch.answers)
                 green.sleep(_PAUSE)
-                if not _ends_within(_DOUBT - _PAUSE, question):
+                if not _ends_within(_DOUBT - _PAUSE, question, is_cut_off) and not is_cut_off():
                     self._hang_up_if_cut(question, spares)
+            if switch.connected:
+                self._hang_up_on_the_cut_off()
         finally:
             self._asked.discard(switch)
 
@@ -60,14 +68,26 @@ class SilentCuts:
         if _ends_within(_PATIENCE, question):
             return
         for switch in [each for each, thread in asked.items() if not thread.dead]:
-            if switch.connected:
-                name = self._network.name(switch.dpid)
-                why = f"switch {name} is silent while a standby's switch answers; hanging up"
-                events.announce("switch_silent", name, why, logging.WARNING)
-                switch.close()
+            self._hang_up(switch, "is silent while a standby's switch answers")
+
+    def _hang_up_on_the_cut_off(self) -> None:
+        """The rules that turn traffic to the standby would wait for their answers."""
+        asked = {each: green.spawn(each.answers) for each in self._network.switches.values()}
+        green.sleep(_PATIENCE_IF_CUT_OFF)
+        served = self._network.served()
+        for switch in [each for each, thread in asked.items() if not thread.dead]:
+            if switch.dpid not in served:
+                self._hang_up(switch, "is silent, and has lost its links")
+
+    def _hang_up(self, switch: Switch, why: str) -> None:
+        if switch.connected:
+            name = self._network.name(switch.dpid)
+            message = f"switch {name} {why}; hanging up"
+            events.announce("switch_silent", name, message, logging.WARNING)
+            switch.close()
 
 
-def _ends_within(seconds: float, thread: green.Thread) -> bool:
+def _ends_within(seconds: float, thread: green.Thread, unless: Callable[[], bool] = bool) -> bool:
     end = green.clock.now + seconds
-    green.wait_for(lambda: thread.dead or green.clock.now >= end)
+    green.wait_for(lambda: thread.dead or green.clock.now >= end or unless())
     return bool(thread.dead)
