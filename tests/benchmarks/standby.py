@@ -38,6 +38,7 @@ link = socket.create_server(("", 5001)).accept()[0]
 while link.recv(2**20): pass"""
 SOURCE = """import socket, sys
 link = socket.create_connection((sys.argv[1], 5001))
+link.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**15)  # a long queue would starve the others
 while True: link.sendall(bytes(2**20))"""
 
 
