@@ -33,9 +33,14 @@ def rig(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def shared_agent(rig, tmp_path_factory):
+def agent_programs():
+    return PROGRAMS
+
+
+@pytest.fixture(scope="module")
+def shared_agent(rig, agent_programs, tmp_path_factory):
     folder = tmp_path_factory.mktemp("agent")
-    (folder / "agent.yaml").write_text(json.dumps({"programs": PROGRAMS}))
+    (folder / "agent.yaml").write_text(json.dumps({"programs": agent_programs}))
     process = AgentProcess(folder / "run/agent.sock", "--config", folder / "agent.yaml")
     yield process
     process.close()

@@ -1,6 +1,5 @@
 """Programs that route, and the connections that the kernel tracks for any program."""
 
-import json
 import re
 import socket
 import struct
@@ -21,7 +20,6 @@ from tests.support.agent_rig import (
     DPID,
     MACS,
     A,
-    AgentProcess,
     B,
     retransmissions,
     talks,
@@ -67,12 +65,8 @@ PROGRAMS = {
 
 
 @pytest.fixture(scope="module")
-def shared_agent(rig, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("agent")
-    (folder / "agent.yaml").write_text(json.dumps({"programs": PROGRAMS}))
-    process = AgentProcess(folder / "run/agent.sock", "--config", folder / "agent.yaml")
-    yield process
-    process.close()
+def agent_programs():
+    return PROGRAMS
 
 
 def start(agent, name, program="rt", attach="router", **keys):

@@ -61,7 +61,7 @@ class SilentCuts:
 
     def _hang_up_if_cut(self, question: green.Thread, spares: set[int]) -> None:
         """On every silent switch: a server has several, and each would hold up the new rules."""
-        asked = {each: green.spawn(each.answers) for each in self._network.switches.values()}
+        asked = self._ask_all()
         ready = [(each, thread) for each, thread in asked.items() if each.dpid in spares]
         # If those are silent too, the fault may be ours, and a takeover would gain nothing.
         green.wait_for(lambda: question.dead or any(t.dead and s.connected for s, t in ready))
@@ -72,12 +72,15 @@ class SilentCuts:
 
     def _hang_up_on_the_cut_off(self) -> None:
         """The rules that turn traffic to the standby would wait for their answers."""
-        asked = {each: green.spawn(each.answers) for each in self._network.switches.values()}
+        asked = self._ask_all()
         green.sleep(_PATIENCE_IF_CUT_OFF)
         served = self._network.served()
         for switch in [each for each, thread in asked.items() if not thread.dead]:
             if switch.dpid not in served:
                 self._hang_up(switch, "is silent, and has lost its links")
+
+    def _ask_all(self) -> dict[Switch, green.Thread]:
+        return {each: green.spawn(each.answers) for each in self._network.switches.values()}
 
     def _hang_up(self, switch: Switch, why: str) -> None:
         if switch.connected:
