@@ -13,7 +13,7 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.lab.traffic import Stream
 from ppdc_controller.model.topologies import fat_tree
 from tests.benchmarks.report import Report
-from tests.support.network import MANUAL, Controller, require_private_network
+from tests.support.network import MANUAL, Controller, require_private_network, steering
 from tests.support.vnfs import flows
 from tests.support.wire import check_paths
 
@@ -34,6 +34,13 @@ def start(report, lab, controller):
     report.row("all switches connected, after the ports opened", f"{connected - started:.1f} s")
     report.row("ready, after the last switch", f"{ready:.1f} s", "15 s", ready <= 15)
     report.row("with rules for all 128 hosts", f"{served:.1f} s", "15 s", served <= 15)
+
+
+def count_rules(report, lab, graph):
+    """As the switches list them, without the flows' counters."""
+    rules = sum("actions=" in text and "group_id=" not in text for _, text in steering(lab))
+    share = rules / sum(graph.degree[switch] for switch in lab.switches)
+    report.row("rules for each switch port", f"{share:.1f} ({rules:,} in all)", "7", share <= 7)
 
 
 def migrate(report, lab, controller):
@@ -58,14 +65,15 @@ def migrate(report, lab, controller):
 
 def main():
     require_private_network()
-    report = Report()
+    report, graph = Report(), fat_tree(8)
     with (
         tempfile.TemporaryDirectory() as folder,
-        EmulatedNetwork(fat_tree(8)) as lab,
+        EmulatedNetwork(graph) as lab,
         Controller(Path(folder), MANUAL) as controller,
     ):
         start(report, lab, controller)
         migrate(report, lab, controller)
+        count_rules(report, lab, graph)
     report.exit()
 
 

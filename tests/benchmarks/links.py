@@ -22,7 +22,7 @@ def measure(report, name, fabric, plain=None):
         wait_ready(controller.api, 180, **network.size)
         seconds = time.monotonic() - started
         time.sleep(5)  # for the last rounds of hurried probes
-        cpu = quiet_cpu(network, controller)[0]
+        cpu = quiet_cpu(controller)
         edges = controller.api.get("/topology")["links"]
         weights = sorted({edge["weight"] for edge in edges})
         alarms = controller.log.count("congestion")

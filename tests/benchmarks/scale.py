@@ -1,4 +1,4 @@
-"""A real controller on a simulated fat-tree, with 5,000 and then 50,000 flows."""
+"""A real controller on a simulated fat-tree, judged from the switches' side."""
 
 import argparse
 import contextlib
@@ -6,66 +6,74 @@ import gc
 import itertools
 import os
 import random
+import resource
+import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 from ppdc_controller.lab.controller import wait_ready
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import fat_tree
 from tests.benchmarks.report import Report, timed
 from tests.support.network import Controller, require_private_network
-from tests.support.simulated import Simulation
+from tests.support.simulated import ADMIT, Simulation
 
-WATCH = 20  # seconds
-
-
-def usage(pid):
-    """CPU seconds so far, and resident megabytes now and at their peak."""
-    ticks = Path(f"/proc/{pid}/stat").read_text().split()[13:15]
-    status = dict(line.split(":") for line in Path(f"/proc/{pid}/status").read_text().splitlines())
-    megabytes = [int(status[key].split()[0]) / 1024 for key in ("VmRSS", "VmHWM")]
-    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"), *megabytes
+FLOWS, NEW_HOSTS, MOVES = 50_000, 4, 3
+IDLE, PLANNING, QUIET = 10, 10, 0.5  # seconds
+FIGURES = "hosts", "move", "idle", "flows"
 
 
-@contextlib.contextmanager
-def watching(network, controller, answers):
-    """Sends an echo and asks for the status, twenty times a second."""
-    switches, running = itertools.cycle(network.switches.values()), True
-
-    def watch():
-        while running:
-            network.do(next(switches).echo)
-            answers.append(timed(lambda: controller.api.get("/status"))[1])
-            time.sleep(0.05)
-
-    with ThreadPoolExecutor(1) as pool:
-        watcher = pool.submit(watch)
-        try:
-            yield
-        finally:
-            running = False
-        watcher.result()
+class Targets(NamedTuple):
+    move: float
+    idle: float
+    answer: float
+    megabytes: int
 
 
-def load(network, controller, pairs):
-    flows = controller.api.get("/status")["flows"] + len(pairs)
-    for at in range(0, len(pairs), 1000):
-        expected = network.changes() + len(batch := pairs[at : at + 1000])
-        network.start_flows(batch)
-        wait_until(lambda n=expected: network.changes() >= n, "the counter rules")
-    wait_until(lambda: controller.api.get("/status")["flows"] >= flows, "the rates")
+SMALL, LARGE = Targets(1, 0.1, 0.1, 450), Targets(8, 0.4, 0.25, 1000)
 
 
-def quiet_cpu(network, controller):
-    """The share of a core in use, discovery included, and the rounds of polls a second."""
-    edge = next(iter(network.hosts.values()))[0]
-    polls, cpu, started = edge.polls, usage(controller.process.pid)[0], time.monotonic()
-    time.sleep(10)
-    return (usage(controller.process.pid)[0] - cpu) / (time.monotonic() - started), (
-        edge.polls - polls
-    ) / 10
+def family(pid):
+    """The process and its descendants: the planner's template and its workers."""
+    parents = {}
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with contextlib.suppress(OSError):
+            parents[int(stat.parent.name)] = int(stat.read_text().rpartition(")")[2].split()[1])
+    found = [pid]
+    for parent in found:
+        found.extend(child for child in parents if parents[child] == parent)
+    return found
+
+
+def cpu_seconds(pid):
+    stats = (Path(f"/proc/{each}/stat").read_text().rpartition(")")[2] for each in family(pid))
+    ticks = sum(int(field) for stat in stats for field in stat.split()[11:15])
+    return ticks / os.sysconf("SC_CLK_TCK")
+
+
+def peak_megabytes(pid):
+    """The controller's own peak, and the sum of its descendants', less what those share."""
+
+    def peak(each):
+        text = "".join(
+            Path(f"/proc/{each}/{name}").read_text() for name in ("status", "smaps_rollup")
+        )
+        kb = {words[0]: words[1] for words in map(str.split, text.splitlines()) if len(words) > 1}
+        shared = 0 if each == pid else int(kb["Rss:"]) - int(kb["Pss:"])
+        return (int(kb["VmHWM:"]) - shared) / 1024
+
+    own, *others = map(peak, family(pid))
+    return own, sum(others)
+
+
+def quiet_cpu(controller):
+    """The share of a core that the controller and its planner use when left alone."""
+    cpu, started = cpu_seconds(controller.process.pid), time.monotonic()
+    time.sleep(IDLE)
+    return (cpu_seconds(controller.process.pid) - cpu) / (time.monotonic() - started)
 
 
 def random_pairs(hosts, count):
@@ -76,82 +84,198 @@ def random_pairs(hosts, count):
     return list(pairs)
 
 
-def main(report, k):
-    graph, aggregation = fat_tree(k), k * k // 4 + 1
-    here, there = ["s1", f"s{aggregation}", "s2"], ["s3", f"s{aggregation + k}", "s4"]
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Controller(Path(folder), {"planner": {"period": "1h"}, "state": "state.db"}) as controller,
-        Simulation(graph) as network,
-    ):
-        started, pid = time.monotonic(), controller.process.pid
-        wait_ready(controller.api, 120, **network.size)
-        network.announce()
-        wait_ready(controller.api, 120, hosts=len(network.hosts))
-        rules = sum(len(switch.rules) for switch in network.switches.values())
-        report.row(
-            "start",
-            f"ready with {len(network.switches)} switches, {len(network.hosts):,} hosts and "
-            f"{rules:,} rules in {time.monotonic() - started:.0f} s",
+def milliseconds(seconds):
+    return ", ".join(f"{each * 1e3:.0f}" for each in seconds) + " ms"
+
+
+class Run:
+    def __init__(self, report, k, controller, network):
+        self.report, self.k, self.controller, self.network = report, k, controller, network
+        self.api, self.switches = controller.api, list(network.switches.values())
+        self.targets = SMALL if k <= 16 else LARGE
+        aggregation = k * k // 4 + 1
+        places = ["s1", f"s{aggregation}", "s2"], ["s3", f"s{aggregation + k}", "s4"]
+        self.places = itertools.cycle(places)
+        self.known, self.peak = [], (0, 0)
+
+    def row(self, case, *rest):
+        self.report.row(f"k={self.k}, {case}", *rest)
+
+    def last_change(self):
+        """Waits until the switches get no more changes, and gives the time of the last."""
+        while True:
+            last = max(switch.changed_at for switch in self.switches)
+            if (left := last + QUIET - time.monotonic()) <= 0:
+                return last
+            time.sleep(left)
+
+    def introduce(self, hosts):
+        self.network.announce(hosts)
+        self.known += hosts
+        wait_ready(self.api, 300, hosts=len(self.known))
+        return self.last_change()
+
+    def start(self):
+        """All hosts but one rack's announce themselves at once. Gives that rack's."""
+        started, hosts = time.monotonic(), list(self.network.hosts)
+        wait_ready(self.api, 300, **self.network.size)
+        found = time.monotonic() - started
+        rack = [h for h in hosts if self.network.hosts[h][0] is self.network.hosts[hosts[-1]][0]]
+        ready = self.introduce([host for host in hosts if host not in rack]) - started
+        self.row(
+            f"{len(self.switches):,} switches and {len(hosts):,} hosts",
+            f"links found after {found:.0f} s, and hosts served after {ready:.0f} s",
         )
-        controller.move(here)
-        pairs = random_pairs(list(network.hosts), 50_000)
-        idle_cpu, idle_memory = quiet_cpu(network, controller)[0], usage(pid)[1]
-        costs, answers = [], []
-        for batch in (pairs[:5000], pairs[5000:]):
-            load(network, controller, batch)
-            cpu, polls = quiet_cpu(network, controller)
-            memory = usage(pid)[1]
-            with watching(network, controller, answers):
-                controller.move(there)
-                # The way back, as a move to tags that were used before also refreshes caches.
-                sent = network.changes()
-                seconds = timed(lambda: controller.move(here))[1]
-                sent = network.changes() - sent
-                controller.api.request("DELETE", "/pins")
-                until = time.monotonic() + WATCH
-                while time.monotonic() < until:
-                    plan = controller.api.request("POST", "/replan", {"mu": 0, "dry_run": True})
-                    assert plan["cost_before"] > 1000 * len(batch), "it planned without the flows"
-            costs.append((cpu / polls, memory, sent))
-            flows = controller.api.get("/status")["flows"]
-            report.row(
-                f"{flows:,} flows",
-                f"{cpu:.0%} of a core ({idle_cpu:.0%} with no flows), {cpu / polls:.2f} s for each "
-                f"round of polls; {memory:.0f} MB ({idle_memory:.0f} with no flows); "
-                f"a move sends {sent:,} changes in {seconds:.1f} s",
-            )
-        echo = max(max(switch.echoes, default=0) for switch in network.switches.values())
-        lost, peak = (
-            sum(switch.disconnections for switch in network.switches.values()),
-            usage(pid)[2],
-        )
-        links_lost = controller.log.count("is down")
-        report.row(
-            "disconnects, links lost", f"{lost}, {links_lost}", "none", not lost + links_lost
-        )
-        report.row(
-            f"slowest of {len(answers)} while polling, planning and moving",
-            f"echo {echo * 1e3:.0f} ms, /status {max(answers) * 1e3:.0f} ms",
-            "250 ms",
-            max(echo, *answers) <= 0.25,
-        )
-        report.row("peak memory", f"{peak:.0f} MB", "1 GB", peak < 1000)
-        (poll, memory, sent), (more_poll, more_memory, more_sent) = costs
-        report.row("a move's changes", f"{sent} and {more_sent}", "the same", sent == more_sent)
-        report.row(
-            "ten times the flows",
-            f"poll x{more_poll / poll:.1f}, memory x{more_memory / memory:.1f}",
-            "x10",
-            more_poll / poll <= 10 and more_memory / memory <= 10,
-        )
+        self.move()
+        return rack
+
+    def first_packet(self, host):
+        """From a host's first frame until that is sent on and the last rule for it has come."""
+        (switch, port), (far, far_port) = map(self.network.hosts.get, (host, self.known[0]))
+        mac, started = switch.hosts[port][0], time.monotonic()
+        self.network.do(switch.unknown_source, port, far.hosts[far_port][1])
+        sent_on = wait_until(lambda: switch.handed_back.get(mac), "the first packet", 60)
+        seconds = max(sent_on, self.last_change()) - started
+        assert any(key[0] == ADMIT and mac in key[2] for key in self.network.do(list, switch.rules))
+        self.known.append(host)
+        return seconds
+
+    def new_hosts(self, rack):
+        first, *seconds = [self.first_packet(host) for host in rack[: NEW_HOSTS + 1]]
+        limit = self.targets.answer
+        verdict = milliseconds([limit]), max(seconds) <= limit
+        self.row("a new host's first packet", milliseconds(seconds), *verdict)
+        self.row("the same for a switch's first host", milliseconds([first]))
+
+    def move(self):
+        """The changes that moving three waypoints takes, and the time until the last removal."""
+        changes, started = self.network.changes(), time.monotonic()
+        decision = self.controller.move(next(self.places))
+        assert not decision["failure"], decision["failure"]
+        seconds = max(time.monotonic(), self.last_change()) - started
+        return self.network.changes() - changes, seconds
+
+    def moves(self, case):
+        """The first goes to new tags. Later ones return to tags, which also refreshes caches."""
+        changes, seconds = zip(*(self.move() for _ in range(MOVES)), strict=True)
+        share, limit = max(changes) / len(self.known), self.targets.move
+        figure = f"{share:.1f} ({', '.join(f'{each:,}' for each in changes)} in all)"
+        self.row(f"changes in a move for each host, {case}", figure, "3", share <= 3)
+        figure = ", ".join(f"{each:.2f}" for each in seconds) + " s"
+        self.row(f"time for that move, {case}", figure, f"{limit} s", max(seconds) <= limit)
+
+    def count_rules(self):
+        rules = self.network.do(lambda: sum(len(s.rules) - s.counters() for s in self.switches))
+        share = rules / sum(len(switch.peers) + len(switch.hosts) for switch in self.switches)
+        figure = f"{share:.1f} ({rules:,} in all)"
+        self.row("rules for each switch port, without flows' counters", figure, "5", share <= 5)
+
+    def idle(self):
+        share, limit = quiet_cpu(self.controller), self.targets.idle
+        self.row("share of a core with no flows", f"{share:.1%}", f"{limit:.0%}", share <= limit)
+
+    def load(self):
+        network, pairs = self.network, random_pairs(self.known, FLOWS)
+        for at in range(0, FLOWS, 2000):
+            expected = network.changes() + len(batch := pairs[at : at + 2000])
+            network.start_flows(batch)
+            wait_until(lambda n=expected: network.changes() >= n, "the counter rules")
+        wait_until(lambda: self.api.get("/status")["flows"] >= FLOWS, "the rates", 120)
+
+    @contextlib.contextmanager
+    def watching(self, case):
+        """Sends an echo a hundred times a second, and asks for the status twenty times."""
+        switches, answers, running = itertools.cycle(self.switches), [], True
+        self.network.do(lambda: [switch.echoes.clear() for switch in self.switches])
+        sent = 0
+
+        def echo():
+            nonlocal sent
+            if running:
+                sent += 1
+                next(switches).echo()
+                self.network.loop.call_later(0.01, echo)
+
+        def ask():
+            while running:
+                answers.append(timed(lambda: self.api.get("/status"))[1])
+                time.sleep(0.05)
+
+        self.network.do(echo)
+        with ThreadPoolExecutor(1) as pool:
+            asking = pool.submit(ask)
+            try:
+                yield
+            finally:
+                running = False
+            asking.result()
+        wait_until(lambda: sum(len(s.echoes) for s in self.switches) >= sent, "every echo's answer")
+        slowest = max(max(switch.echoes, default=0) for switch in self.switches), max(answers)
+        limit = self.targets.answer
+        verdict = milliseconds([limit]), max(slowest) <= limit
+        self.row(f"slowest echo and /status while {case}", milliseconds(slowest), *verdict)
+
+    def plan(self):
+        self.api.request("DELETE", "/pins")
+        until = time.monotonic() + PLANNING
+        while time.monotonic() < until:
+            plan = self.api.request("POST", "/replan", {"mu": 0, "dry_run": True})
+            assert plan["cost_before"] > 500 * FLOWS, "it planned without the flows"
+            self.peak = max(self.peak, peak_megabytes(self.controller.process.pid), key=sum)
+
+    def flows(self):
+        self.load()
+        with self.watching(f"moving with {FLOWS:,} flows"):
+            self.moves(f"with {FLOWS:,} flows")
+        with self.watching(f"planning for {FLOWS:,} flows"):
+            self.plan()
+        own, planner = self.peak
+        figure = f"{own + planner:.0f} MB, of which the planner's processes have {planner:.0f}"
+        limit = self.targets.megabytes
+        self.row("peak memory", figure, f"{limit} MB", own + planner <= limit)
+
+    def measure(self, figures):
+        rack = self.start()
+        if "hosts" in figures:
+            self.new_hosts(rack)
+        self.introduce([host for host in rack if host not in self.known])
+        self.count_rules()
+        if "move" in figures:
+            self.moves("with no flows")
+        if "idle" in figures:
+            self.idle()
+        if "flows" in figures:
+            self.flows()
+        lost = sum(switch.disconnections for switch in self.switches)
+        links = self.controller.log.count("is down")
+        self.row("disconnects, links lost", f"{lost}, {links}", "none", not lost + links)
+
+
+def main(report, k, figures):
+    graph = fat_tree(k)
+    config = {"planner": {"period": "1h"}, "state": "state.db"}
+    if k > 32:
+        config["limits"] = {"hosts": k**3 // 4}
+    with tempfile.TemporaryDirectory() as folder, Controller(Path(folder), config) as controller:
+        # Only now, so that the controller starts with the limit that a user's shell gives it.
+        limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (limits[1], limits[1]))
+        with Simulation(graph) as network:
+            Run(report, k, controller, network).measure(figures)
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--k", type=int, default=16, choices=range(10, 34, 2), help="default: 16")
-    k = parser.parse_args().k
+    parser.add_argument("--k", type=int, choices=range(10, 66, 2), help="default: 16, then 32")
+    parser.add_argument("--only", nargs="+", choices=FIGURES, default=FIGURES, help="default: all")
+    options = parser.parse_args()
     require_private_network()
-    gc.disable()  # a pause in this process would be timed as the controller's
-    main(report := Report(), k)
+    # A pause in this process would be timed as the controller's.
+    gc.disable()
+    sys.setswitchinterval(0.001)
+    report = Report()
+    for k in [options.k] if options.k else [16, 32]:
+        main(report, k, options.only)
+        gc.collect()
     report.exit()

@@ -14,26 +14,46 @@ from collections import Counter
 
 HELLO, ERROR, ECHO, ECHO_REPLY, FEATURES, PACKET_IN, PACKET_OUT = 0, 1, 2, 3, 5, 10, 13
 FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER, METER_MOD = 14, 15, 18, 20, 29
-ROLE, METER_MOD = 24, 29
+ROLE = 24
 NO_CHANGE, EQUAL, MASTER, SLAVE = range(4)
-CLASSIFY, COUNT = 1, 2
+ADMIT, CLASSIFY, COUNT = 0, 1, 2
 REPORT_RULE = "a flow-mod that renews the reports of new flows"
 PROBE = "a packet-out of LLDP"
 MARKER, LLDP = bytes.fromhex("88b5"), bytes.fromhex("88cc")
-CONTROLLER, LOCAL = 0xFFFFFFFD, 0xFFFFFFFE
+TABLE, CONTROLLER, LOCAL = 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFE
 IPV4_SRC, IPV4_DST = bytes.fromhex("80001604"), bytes.fromhex("80001804")
+MASKED_VLAN, ANY_TAG = bytes.fromhex("80000d04"), bytes.fromhex("10001000")
+MARKER_TYPE = bytes.fromhex("80000a02") + MARKER
 
 
 def padded(data):
     return data + bytes(-len(data) % 8)
 
 
+def masks_vlan_id(match):
+    """Beyond the mask for any tag, which every switch must take."""
+    at, end = 4, int.from_bytes(match[2:4], "big")
+    while at < end:
+        if match[at : at + 4] == MASKED_VLAN:
+            return match[at + 4 : at + 8] != ANY_TAG
+        at += 4 + match[at + 3]
+    return False
+
+
 class Switch(asyncio.Protocol):
-    """Set `version`, `ignores` (message types) or `rejects` (a table) to make it misbehave."""
+    """Set `version`, `ignores` (message types) or `rejects` (a table) to make it misbehave.
+
+    With `masks_vlan` off, it refuses a masked VLAN id.
+    """
 
     def __init__(self, name, dpid):
         self.name, self.dpid = name, dpid
         self.version, self.ignores, self.rejects = 4, set(), None
+        self.masks_vlan = True
+        self.changed_at = (
+            0.0  # when it last got a rule or a group, but for the rule that is renewed
+        )
+        self.handed_back = {}  # when a frame came back to run through the tables, by its source MAC
         self.peers, self.hosts = {}, {}  # by port: (switch, port) and (MAC, IP)
         self.rules, self.groups = {}, {}  # (table, priority, match): (cookie, since, rest)
         self.marker_keys, self.meters = set(), {}
@@ -47,7 +67,7 @@ class Switch(asyncio.Protocol):
         self.connections = self.disconnections = self.polls = 0
 
     def connection_made(self, transport):
-        self.transport, self.buffer = transport, b""
+        self.transport, self.buffer, self.unsent = transport, b"", []
         self.connections += 1
         self.role = EQUAL
         self.send(HELLO, 0)
@@ -70,9 +90,14 @@ class Switch(asyncio.Protocol):
 
     def send(self, kind, xid, body=b""):
         if self.transport and not self.transport.is_closing():
-            self.transport.write(
-                struct.pack("!BBHI", self.version, kind, 8 + len(body), xid) + body
-            )
+            if not self.unsent:  # one system call for all that this turn of the loop sends
+                asyncio.get_running_loop().call_soon(self.flush)
+            self.unsent.append(struct.pack("!BBHI", self.version, kind, 8 + len(body), xid) + body)
+
+    def flush(self):
+        data, self.unsent = b"".join(self.unsent), []
+        if self.transport and not self.transport.is_closing():
+            self.transport.write(data)
 
     def echo(self):
         self.send(ECHO, 0, struct.pack("!d", time.monotonic()))
@@ -109,6 +134,11 @@ class Switch(asyncio.Protocol):
             int.from_bytes(rest[8:16], "big"),
         )
 
+    def unknown_source(self, port, dst):
+        """What the switch reports when a host that it has no rule for sends to `dst`."""
+        mac, src = self.hosts[port]
+        self.packet_in(port, b"\x02\x01" + dst + mac + b"\x08\x00\x45" + bytes(11) + src + dst)
+
     def counters(self):
         return sum(key[0] == COUNT and IPV4_DST in key[2] for key in list(self.rules))
 
@@ -127,6 +157,7 @@ class Switch(asyncio.Protocol):
             self.flow_mod(xid, body)
         elif kind == GROUP_MOD:
             command, group = struct.unpack_from("!H2xI", body)
+            self.changed_at = time.monotonic()
             self.groups[group] = struct.pack("!H", len(body)) + body[2:]
             if command == 2:
                 del self.groups[group]
@@ -155,18 +186,26 @@ class Switch(asyncio.Protocol):
     def flow_mod(self, xid, body):
         cookie, table, command, priority, length = struct.unpack_from("!Q8xBB4xH18xH", body)
         match = padded(body[40 : 40 + length])
-        self.received[REPORT_RULE] += table == COUNT and length == 4 and priority > 0
-        if bytes.fromhex("80000a02") + MARKER in match:
+        if table == COUNT and length == 4 and priority > 0:
+            self.received[REPORT_RULE] += 1
+        else:
+            self.changed_at = time.monotonic()
+        if MARKER_TYPE in match:
             self.marker_keys.add((table, priority, match))
-        if command == 3:  # by cookie
+        if not self.masks_vlan and masks_vlan_id(match):
+            self.refuse_rule(xid, body, 4, 8)  # OFPET_BAD_MATCH, OFPBMC_BAD_MASK
+        elif command == 3:  # by cookie
             self.rules = {key: rule for key, rule in self.rules.items() if rule[0] != cookie}
         elif command:
             self.rules.pop((table, priority, match), None)
         elif table == self.rejects:
-            header = struct.pack("!BBHI", 4, FLOW_MOD, 8 + len(body), xid)
-            self.send(ERROR, xid, struct.pack("!HH", 5, 1) + header + body)  # the table is full
+            self.refuse_rule(xid, body, 5, 1)  # the table is full
         else:
             self.rules[table, priority, match] = cookie, time.monotonic(), body[40 + len(match) :]
+
+    def refuse_rule(self, xid, body, error, code):
+        header = struct.pack("!BBHI", 4, FLOW_MOD, 8 + len(body), xid)
+        self.send(ERROR, xid, struct.pack("!HH", error, code) + header + body)
 
     def packet_out(self, body):
         end = 16 + int.from_bytes(body[8:10], "big")
@@ -175,6 +214,8 @@ class Switch(asyncio.Protocol):
             port = int.from_bytes(body[at + 4 : at + 8], "big")
             if port == CONTROLLER:
                 self.packet_in(port, frame)
+            elif port == TABLE:
+                self.handed_back[frame[6:12]] = time.monotonic()
             elif port in self.peers:
                 peer, there = self.peers[port]
                 peer.arrived[there] += 1
@@ -311,8 +352,9 @@ class Simulation:
         switch, port = self.hosts[host]
         return socket.inet_ntoa(switch.hosts[port][1])
 
-    def announce(self):
-        self.do(lambda: [switch.announce(port) for switch, port in self.hosts.values()])
+    def announce(self, hosts=None):
+        places = [self.hosts[host] for host in (self.hosts if hosts is None else hosts)]
+        self.do(lambda: [switch.announce(port) for switch, port in places])
 
     def start_flows(self, pairs):
         def start():
