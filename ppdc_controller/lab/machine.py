@@ -20,7 +20,12 @@ from ppdc_controller.agent.runtime.container import require_podman
 from ppdc_controller.agent.runtime.record import Record
 from ppdc_controller.agent.runtime.running import RunningVnf
 from ppdc_controller.agent.system import how_to_install, run
-from ppdc_controller.lab.openvswitch import datapath, is_running, require_no_stray_datapath
+from ppdc_controller.lab.openvswitch import (
+    datapath,
+    has_megaflow_bug,
+    is_running,
+    require_no_stray_datapath,
+)
 from ppdc_controller.lab.system import interfaces
 from ppdc_controller.model.chain import Vnf
 from ppdc_controller.model.errors import InputError, UnavailableError
@@ -55,7 +60,7 @@ def examine(agent_config: AgentConfig | None = None) -> list[Finding]:
     findings = list(_essentials())
     if sys.platform == "linux":
         usable = all(finding.result == "ok" for finding in findings)
-        findings += [_datapath(), *(_open_vswitch() if usable else ())]
+        findings += [_datapath(), *((*_open_vswitch(), *_megaflows()) if usable else ())]
         findings += [*_vnfs(usable), _podman(), _cpu_limits(), _leftovers()]
         findings += _programs(agent_config or AgentConfig())
     return [*findings, _manager(), _port("OpenFlow", 6653), _port("REST", 8080)]
@@ -102,6 +107,17 @@ def _open_vswitch() -> Iterator[Finding]:
         yield Finding("Open vSwitch", "ok", "not running; the lab will start a private one")
     except UnavailableError as error:
         yield Finding("Open vSwitch", "FAIL", str(error))
+
+
+def _megaflows() -> Iterator[Finding]:
+    if datapath() == "user" and has_megaflow_bug(run("ovs-vswitchd", "--version")):
+        yield Finding(
+            "megaflows",
+            "note",
+            "this release's userspace datapath can leave a busy flow on its old path. The lab "
+            "turns megaflows off in an Open vSwitch that it starts; in any other, run "
+            "`ovs-appctl upcall/disable-megaflows` after each start, or upgrade it",
+        )
 
 
 def _vnfs(usable: bool) -> Iterator[Finding]:

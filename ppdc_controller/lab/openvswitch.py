@@ -1,5 +1,6 @@
 """Use the machine's Open vSwitch, or run a private one."""
 
+import re
 import subprocess
 import tempfile
 from collections.abc import Iterator
@@ -14,6 +15,8 @@ from ppdc_controller.model.errors import UnavailableError
 from ppdc_controller.vnf.timeouts import ovs_timeout, stretched
 
 _KERNEL_MODULE = Path("/sys/module/openvswitch")
+# In each series, the first release with the fix "dpif-netdev: Fix dpif_netdev_flow_put".
+_MEGAFLOWS_FIXED = (2, 17, 8), (3, 0, 5), (3, 1, 3), (3, 2, 1)
 
 
 class OpenVSwitch(NamedTuple):
@@ -40,6 +43,18 @@ def datapath() -> Literal["kernel", "user"]:
         with suppress(OSError):  # Linux loads the module, if it has one, when it is first asked.
             run("ovs-dpctl", "dump-dps", check=False)
     return "kernel" if _KERNEL_MODULE.exists() else "user"
+
+
+def has_megaflow_bug(version: str) -> bool:
+    """Whether this `ovs-vswitchd --version` has a userspace datapath that misplaces updates.
+
+    Of two cached flows that overlap it may update the wrong one. The other then keeps its old
+    actions, whatever the rules say, for as long as it has traffic.
+    """
+    found = re.search(r"(\d+)\.(\d+)\.(\d+)", version)
+    release = tuple(map(int, found.groups())) if found else ()
+    fixed = next((each for each in _MEGAFLOWS_FIXED if each[:2] >= release[:2]), ())
+    return release < fixed
 
 
 def require_no_stray_datapath() -> None:
@@ -79,7 +94,11 @@ def start_daemons(undo: ExitStack, directory: Path) -> "subprocess.Popen[bytes]"
     run("ovsdb-tool", "create")
     _start(undo, directory, "ovsdb-server", f"--remote=punix:{directory}/db.sock")
     vsctl("--no-wait", "init")
-    return _start(undo, directory, "ovs-vswitchd")
+    vswitchd = _start(undo, directory, "ovs-vswitchd")
+    if datapath() == "user" and has_megaflow_bug(run("ovs-vswitchd", "--version")):
+        # Cached flows are then exact, so none overlap.
+        run("ovs-appctl", ovs_timeout(30), "upcall/disable-megaflows")
+    return vswitchd
 
 
 def _remove_datapaths(vswitchd: "subprocess.Popen[bytes]") -> None:

@@ -4,7 +4,6 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from ppdc_controller.agent.system import run
 from ppdc_controller.lab.controller import introduce
 from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
@@ -33,9 +32,6 @@ AT = {"media": ["s5", "s4"], "rack": ["s6", "s6", "s1"], "mirror": ["s4", "s5"]}
 @pytest.fixture(scope="module")
 def lab():
     with EmulatedNetwork(leaf_spine(2, 4, 2)) as lab:
-        # These edits make cached flows overlap. The userspace datapath of Open vSwitch 3.1.0 may
-        # then update the wrong one, and the other keeps its old actions for as long as it is used.
-        run("ovs-appctl", "upcall/disable-megaflows")
         yield lab
 
 
