@@ -104,8 +104,12 @@ def test_a_host_that_only_sends_does_not_draw_the_cache(lab, controller):
             Fetches(lab, "h1", origin, 0.1),
             Stream(lab, sender.name, server.name, 1e5),
         ):
+            miss = server.ips[0], lab.ip("h1")
+            wait_until(lambda: miss in controller.rates(), "the one miss to be counted")
             wait_until(lambda: ratio(controller, reply=True)[1] > 10, "the hits to be measured")
-            wait_until(lambda: len(controller.rates()) == 2, "the one miss to leave the rates")
+            # For some seconds the rates also hold that miss, and the flows of the test before.
+            flows = {(lab.ip("h1"), server.ips[0]), (sender.ips[0], server.ips[0])}
+            wait_until(lambda: controller.rates().keys() == flows, "only these flows to be left")
 
             def goes_to_the_client():
                 controller.api.request("POST", "/replan", {"mu": 0})
@@ -113,4 +117,4 @@ def test_a_host_that_only_sends_does_not_draw_the_cache(lab, controller):
 
             # The ratios lag behind the rates, and on a busy machine the client fetches in bursts.
             wait_until(goes_to_the_client, "the cache to go to the client's switch")
-            assert len(controller.rates()) == 2
+            assert controller.rates().keys() == flows

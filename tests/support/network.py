@@ -139,8 +139,8 @@ def caches_refreshed():
 def wipe(lab):
     """Make the switches as new, so that a shared lab carries nothing from one test to the next."""
     for switch in lab.switches:
-        ofctl("del-flows", switch)
-        ofctl("del-groups", switch)
+        for command in ("del-flows", "del-groups"):
+            ofctl(command, switch, "--no-names")  # fetching the tables' names takes far longer
 
 
 def ping_all(lab):
