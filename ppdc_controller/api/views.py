@@ -158,6 +158,7 @@ def overview(controller: Controller, layout: Drawing, also: Ends) -> dict[str, A
     snapshot, outages = controller.placer.snapshot(), controller.links.discovery.outages
     cables = Counter(_pair(*(network.name(end.switch) for end in each)) for each in outages.cables)
     lost = Lost(frozenset(outages.switches.values()), frozenset(cables))
+    edges = frozenset(network.edge_switches())
     return {
         "status": status(controller),
         "links": _both_ways(links(controller), cables),
@@ -169,7 +170,7 @@ def overview(controller: Controller, layout: Drawing, also: Ends) -> dict[str, A
         "migrations": [each["time"] for each in history if each["action"] == "migrate"],
         "decisions": list(islice(history, _SHOWN_DECISIONS)),
         "events": [event._asdict() for event in events.newest_first()[:_SHOWN_EVENTS]],
-        **green.off_loop(layout.of, snapshot.graph, frozenset(network.edge_switches()), lost),
+        **green.off_loop(lambda: layout.of(snapshot.graph, edges, lost)),
         **green.off_loop(flows, snapshot, _SHOWN_FLOWS, also),
     }
 

@@ -100,7 +100,7 @@ class Admission:
             return None
         remembered = (each.rates for each in self._remembered.values())
         expected = _busiest([*self._samples, *remembered], scale=MARGIN)
-        basis = snapshot.graph, snapshot.config, snapshot.current, snapshot.servers.unable, pinned
+        basis = snapshot.map, snapshot.config, snapshot.current, snapshot.servers.unable, pinned
         now, last = _Search(basis, _totals(expected), time.monotonic()), self._last
         if (
             last

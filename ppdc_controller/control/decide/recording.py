@@ -4,13 +4,12 @@ import time
 from pathlib import Path
 from typing import Any
 
-import networkx as nx
-
 from ppdc_controller.control import green
 from ppdc_controller.control.alarms import AlarmKind
 from ppdc_controller.control.decide.choice import Choice, choose
 from ppdc_controller.control.decide.decision import Record
 from ppdc_controller.control.decide.snapshot import Snapshot
+from ppdc_controller.control.fabric.network_map import NetworkMap
 from ppdc_controller.formats.recording import lines
 from ppdc_controller.formats.recording.append import RecordingFile
 from ppdc_controller.model.config import Config, PlannerConfig
@@ -32,7 +31,7 @@ class RecordingWriter:
         self._folder, self._started = folder, time.time()
         self._file: RecordingFile | None = None
         self._is_busy = False
-        self._graph: nx.Graph | None = None
+        self._map: NetworkMap | None = None
         self._config: Config | None = None
         self._context: dict[str, str] = {}  # the lines of that graph and configuration
 
@@ -74,8 +73,8 @@ class RecordingWriter:
         """Gives the reason if it fails."""
         if config is not self._config:
             self._config, self._context["config"] = config, lines.config_line(config)
-        if snapshot and snapshot.graph is not self._graph and (part := snapshot.served_graph()):
-            self._graph, self._context["topology"] = snapshot.graph, lines.topology_line(part)
+        if snapshot and snapshot.map is not self._map and (part := snapshot.served_graph()):
+            self._map, self._context["topology"] = snapshot.map, lines.topology_line(part)
         try:
             file.append(self._context, text)
         except OSError as error:

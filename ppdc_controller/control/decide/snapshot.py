@@ -55,7 +55,7 @@ class Snapshot:
             for c in config.chains
             if c.name in refused and c == known.get(c.name)
         }
-        self.graph = network.graph()
+        self.map = network.map()
         self._rates, self._ratios = rates, ratios.measured(time.monotonic())
         self._downlinks = ratios.downlinks.by_host(network)
         self._routers = network.routers()
@@ -105,6 +105,11 @@ class Snapshot:
         }
 
     @property
+    def graph(self) -> nx.Graph:
+        """Slow the first time, so not for the event loop."""
+        return self.map.graph
+
+    @property
     def admitted(self) -> list[Chain]:
         return [chain for chain in self.config.chains if chain.name not in self.refused]
 
@@ -127,7 +132,7 @@ class Snapshot:
             if chain.name in chains
             for reply in chains[chain.name].directions
         }
-        nodes = {node: node for node in self.graph} | self._routers
+        nodes = {node: node for node in self.map.nodes()} | self._routers
         return counted_flows(self._rates, classes, nodes, self._names)
 
     def traffic(self) -> Traffic:
@@ -271,9 +276,9 @@ class Snapshot:
         return other
 
     def packed(self) -> "Snapshot":
-        """For a worker, which keeps the graph from job to job and needs no wiring."""
+        """For a worker, which keeps the map from job to job and needs no wiring."""
         other = copy.copy(self)
-        del other.graph
+        del other.map
         other._deployment = Deployment(self._deployment.chains)
         return other
 
@@ -322,6 +327,8 @@ def _fabric(graph: nx.Graph, switch: str) -> Fabric:
 def _part(graph: nx.Graph, switch: str) -> nx.Graph:
     """The part of the network that this switch is in."""
     reachable = nx.node_connected_component(graph, switch)
+    if len(reachable) == len(graph):
+        return graph
     part = graph.copy()
     part.remove_nodes_from(set(graph) - reachable)
     return part

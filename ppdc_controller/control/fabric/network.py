@@ -6,11 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
-import networkx as nx
-
 from ppdc_controller.control.fabric.gateways import Gateways
 from ppdc_controller.control.fabric.links import Links
 from ppdc_controller.control.fabric.maintenance import InMaintenance, bypassing
+from ppdc_controller.control.fabric.network_map import LinkSettings, NetworkMap
 from ppdc_controller.control.fabric.switch import Switch
 from ppdc_controller.model.chain import Chain
 from ppdc_controller.model.config import Config
@@ -48,35 +47,24 @@ class Network:
         self.timing_requests = 0  # by changes of the configuration that wait for delays
         self._on_change = on_change
         self._wiring: tuple[Wiring, Wiring] | None = None
-        self._graph: nx.Graph | None = None
+        self._map: NetworkMap | None = None
         self._names: dict[int, str] | None = None
         self.configure(config)
 
     def touch(self) -> None:
-        self._graph = None
+        self._map = None
         self._on_change()
 
     def configure(self, config: Config) -> None:
         self.options = config.fabric
-        self._weights = {
-            x.between[::way]: x.weight for x in config.links for way in (1, -1) if x.weight
-        }
-        self._bandwidths = {
-            x.between[::way]: x.bandwidth for x in config.links for way in (1, -1) if x.bandwidth
-        }
-        self.has_bandwidths = bool(self._bandwidths or self.options.bandwidth)
-        self._given_delays = {
-            x.between[::way]: x.delay
-            for x in config.links
-            for way in (1, -1)
-            if x.delay is not None
-        }
+        self._settings = LinkSettings(config)
+        self.has_bandwidths = bool(self._settings.bandwidths or self.options.bandwidth)
         self.weighs_delays = self.options.weights == "delay"
         self._needs_timing = needs_timing(config)
         self.answer_for(config.chains)
         for host in [host for host in self.hosts.values() if not self.carries(host.ip)]:
             self.remove_host(host)
-        self._wiring = self._graph = None
+        self._wiring = self._map = None
 
     def answer_for(self, chains: Collection[Chain]) -> None:
         """Takes the addresses of these chains' VNFs as the fabric's own."""
@@ -104,7 +92,7 @@ class Network:
     def supposing(self, switches: InMaintenance) -> "Network":
         """To take a snapshot of, at once: the network with these in maintenance."""
         other = copy.copy(self)
-        other.maintenance, other._wiring, other._graph = switches, None, None
+        other.maintenance, other._wiring, other._map = switches, None, None
         return other
 
     @property
@@ -118,16 +106,15 @@ class Network:
     def set_delays(self, delays: Mapping[Cable, float]) -> None:
         """No route depends on them, so no rule changes."""
         self.delays.update(delays)
-        self._graph = None
+        self._map = None
 
     def given_delay(self, cable: Cable) -> float | None:
-        a, b = (self.name(port.switch) for port in cable)
-        return self._given_delays.get((a, b), self.options.delay)
+        return self._settings.delay(self.name(cable[0].switch), self.name(cable[1].switch))
 
     def delay(self, cable: Cable) -> float | None:
         """Seconds one way, if that is known."""
-        given = self.given_delay(cable)
-        return self.delays.get(cable) if given is None and self.times_links else given
+        a, b = (self.name(port.switch) for port in cable)
+        return self._settings.delay(a, b, self.delays.get(cable) if self.times_links else None)
 
     def carries(self, ip: str) -> bool:
         """Whether a host may have this address."""
@@ -252,11 +239,11 @@ class Network:
 
     def _wirings(self) -> tuple[Wiring, Wiring]:
         if self._wiring is None:
-            names = self.names()
+            names, weights = self.names(), self._settings.weights
             timed = self.timed_weights if self.weighs_delays else {}
             untimed = max(timed.values(), default=1.0)  # so that a new link draws no traffic yet
             links = (
-                Link(a, b, self._weight(names[a.switch], names[b.switch], measured))
+                Link(a, b, weights.get((names[a.switch], names[b.switch]), measured))
                 for a, b in self.links.pairs()
                 for measured in [timed.get((a, b), untimed)]
             )
@@ -318,53 +305,32 @@ class Network:
             if state.up and self.may_have_host(Port(dpid, number))
         ]
 
-    def graph(self) -> nx.Graph:
-        """Switches by name and hosts by IP address. Shared, so never change it.
-
-        An edge has `cables` if above one and, where they are known, the `bandwidth` of one cable
-        and the `delay` of the slowest.
-        """
-        if self._graph is not None:
-            return self._graph
-        names = self.names()
-        graph = self._graph = nx.Graph()
-        for dpid, name in names.items():
-            graph.add_node(name, kind="switch", dpid=_hex(dpid))
-            if dpid in self.maintenance:
-                graph.nodes[name]["drained"] = True
-        for a, b, weight in sorted(self.wiring().links, key=lambda link: link.weight):
-            ends = names[a.switch], names[b.switch]
-            if not graph.has_edge(*ends):
-                graph.add_edge(*ends, weight=weight)
-            elif weight == graph.edges[ends]["weight"]:  # a slower cable carries nothing
-                graph.edges[ends]["cables"] = graph.edges[ends].get("cables", 1) + 1
-            if bandwidth := self.bandwidth(*ends):
-                graph.edges[ends]["bandwidth"] = bandwidth
-            if (delay := self.delay((a, b))) and weight == graph.edges[ends]["weight"]:
-                graph.edges[ends]["delay"] = max(delay, graph.edges[ends].get("delay", 0.0))
-        for host in self.hosts.values():
-            graph.add_node(host.ip, kind="host", mac=host.mac, port=host.port.number)
-            switch = names[host.port.switch]
-            graph.add_edge(host.ip, switch, weight=self._weight(host.ip, switch))
-            if bandwidth := self._bandwidths.get((host.ip, switch)):
-                graph.edges[host.ip, switch]["bandwidth"] = bandwidth
-            if delay := self._given_delays.get((host.ip, switch)):
-                graph.edges[host.ip, switch]["delay"] = delay
-        return graph
-
-    def bandwidth(self, a: str, b: str) -> float | None:
-        """Bytes a second, each way, of one cable between two switches."""
-        return self._bandwidths.get((a, b), self.options.bandwidth)
+    def map(self) -> NetworkMap:
+        """The same object until something changes."""
+        if self._map is None:
+            self._map = NetworkMap(
+                self.names(),
+                frozenset(self.maintenance),
+                self.wiring().links,
+                tuple(self.hosts.values()),
+                self._settings,
+                dict(self.delays) if self.times_links else {},
+            )
+        return self._map
 
     def bandwidth_at(self, port: Port) -> float | None:
-        peer = self.links.peer(port)
-        return self.bandwidth(self.name(port.switch), self.name(peer.switch)) if peer else None
+        if not (peer := self.links.peer(port)):
+            return None
+        return self._settings.bandwidth(self.name(port.switch), self.name(peer.switch))
 
     def edge_switches(self) -> set[str]:
-        return {name for dpid, name in self.names().items() if self.host_ports(dpid)}
-
-    def _weight(self, a: str, b: str, otherwise: float = 1.0) -> float:
-        return self._weights.get((a, b), otherwise)
+        """Those with a port that a host could be on."""
+        linked = self.wiring().ports
+        return {
+            name
+            for dpid, name in self.names().items()
+            if self.switches[dpid].ports.keys() - linked[dpid] and self.host_ports(dpid)
+        }
 
 
 def needs_timing(config: Config) -> bool:

@@ -15,8 +15,9 @@ _TIERS = ("core", "aggregation", "edge", "spine", "leaf")
 def log_fabric(network: Network, config: Config) -> None:
     switches, links = len(network.switches), len(network.links)
     size = f"{switches} switch{'es' * (switches != 1)}, {links} link{'s' * (links != 1)}"
-    graph = network.graph()
-    shape = green.off_loop(recognise, graph, network.edge_switches())
+    now, edges = network.map(), network.edge_switches()
+    graph = green.off_loop(lambda: now.graph)
+    shape = green.off_loop(recognise, graph, edges)
     log.info("fabric: %s%s", size, f"; {shape.describe()}" if shape else "")
     absent = [f"switch {name}" for name in config.switches.exclude if name not in graph]
     absent += [

@@ -1,13 +1,13 @@
 """The saved state as JSON, one text a section and one a decision, as every store holds it."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from operator import index
 from typing import Any
 
 from pydantic import ValidationError
 
-from ppdc_controller.control.state.saved import Saved
+from ppdc_controller.control.state.saved import Saved, SavedWiring
 from ppdc_controller.formats.config import explain
 from ppdc_controller.model.errors import InputError
 
@@ -19,6 +19,8 @@ OPTIONAL = frozenset({"maintenance", "anchors"})
 
 ERRORS = ValueError, TypeError, KeyError, RecursionError
 """What `load` raises for texts that are corrupt."""
+
+_ROWS_AT_ONCE = 1000
 
 
 def require_known(version: int, where: str) -> None:
@@ -34,7 +36,18 @@ def is_stored(saved: Saved, section: str) -> bool:
 
 
 def dump(saved: Saved, section: str) -> str:
+    value = getattr(saved, section)
+    if isinstance(value, SavedWiring):
+        return f'{{"switches": {_rows(value.switches)}, "links": {_rows(value.links)}}}'
+    if section in ("hosts", "ports", "next_hops"):
+        return _rows(value)
     return json.dumps(saved.model_dump(mode="json", include={section})[section])
+
+
+def _rows(rows: Sequence[Any]) -> str:
+    """For what grows with the fabric. In one call it would keep the event loop waiting."""
+    starts = range(0, len(rows), _ROWS_AT_ONCE)
+    return f"[{', '.join(json.dumps(rows[at : at + _ROWS_AT_ONCE])[1:-1] for at in starts)}]"
 
 
 def load(sections: Iterable[tuple[str, str | bytes]], decisions: Iterable[str | bytes]) -> Saved:

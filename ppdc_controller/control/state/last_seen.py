@@ -5,7 +5,7 @@ import time
 from dataclasses import replace
 
 from ppdc_controller.control.fabric.network import Cable, Network
-from ppdc_controller.control.fabric.switch import Switch
+from ppdc_controller.control.fabric.switch import PortState, Switch
 from ppdc_controller.control.phase import LifeCycle
 from ppdc_controller.control.state.saved import SavedHosts, SavedNetwork, SavedWiring
 from ppdc_controller.steering.deployment import Deployment
@@ -22,6 +22,9 @@ class LastSeen:
         self._network, self._life_cycle = network, life_cycle
         self._fabric = saved.fabric
         self._macs = dict(saved.ports)
+        # Every write of the state needs the ports, and they seldom change.
+        self._noted: dict[int, dict[int, PortState]] = {}  # by switch, as `_macs` has them
+        self._ports: tuple[tuple[Port, str], ...] | None = None  # the items of `_macs`
         self._left_at: dict[int, float] = {}  # of the switches that are disconnected
         self._absent: SavedHosts = saved  # what is on switches that are not connected
 
@@ -66,7 +69,7 @@ class LastSeen:
                 intact = all(map(self._is_same, instance.switch_ports))
                 instances[slot] = instance if intact else instance._replace(ports=None)
         if not self.recognises():
-            self._absent, self._macs = SavedHosts(), {}
+            self._absent, self._macs, self._noted, self._ports = SavedHosts(), {}, {}, None
         finishing = {
             slot: tuple(e for e in old if all(map(self._is_same, e.instance.switch_ports)))
             for slot, old in deployment.finishing.items()
@@ -83,8 +86,10 @@ class LastSeen:
                 self._note_ports(switch)
 
     def saved(self) -> SavedNetwork:
-        hosts, ports = dict(self._present() + self._absent), tuple(self._macs.items())
-        return SavedNetwork.model_construct(fabric=self._fabric, ports=ports, **hosts)
+        if self._ports is None:
+            self._ports = tuple(self._macs.items())
+        hosts = dict(self._present() + self._absent)
+        return SavedNetwork.model_construct(fabric=self._fabric, ports=self._ports, **hosts)
 
     def _present(self) -> SavedHosts:
         network, endpoints = self._network, self._network.endpoints()
@@ -124,11 +129,15 @@ class LastSeen:
                 gateways.add_next_hop(sender, hop)
 
     def _note_ports(self, switch: Switch) -> None:
-        for number, state in switch.ports.items():
-            self._macs[Port(switch.dpid, number)] = state.mac
+        if self._noted.get(switch.dpid) != switch.ports:
+            self._noted[switch.dpid], self._ports = dict(switch.ports), None
+            for number, state in switch.ports.items():
+                self._macs[Port(switch.dpid, number)] = state.mac
 
     def forget_port(self, port: Port) -> None:
         self._macs.pop(port, None)
+        self._noted.pop(port.switch, None)
+        self._ports = None
 
     def _is_same(self, port: Port) -> bool:
         switch = self._network.switches.get(port.switch)

@@ -104,8 +104,12 @@ class SavedHosts(Strict):
                 return chosen(item.switch)
             return any(map(depends, item))
 
-        halves: tuple[dict[str, Any], ...] = {}, {}
-        for name in SavedHosts.model_fields:
+        # Hosts take a short cut, as this runs for every switch that comes or goes.
+        halves: tuple[dict[str, Any], ...] = (
+            {"hosts": tuple([host for host in self.hosts if host.ip in addresses])},
+            {"hosts": tuple([host for host in self.hosts if host.ip not in addresses])},
+        )
+        for name in SavedHosts.model_fields.keys() - {"hosts"}:
             halves[0][name] = tuple(filter(depends, getattr(self, name)))
             halves[1][name] = tuple(filterfalse(depends, getattr(self, name)))
         return SavedHosts.model_construct(**halves[0]), SavedHosts.model_construct(**halves[1])

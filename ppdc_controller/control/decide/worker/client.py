@@ -41,7 +41,7 @@ class Worker:
 
     def call(self, patience: float, work: Callable[..., T], *args: Any) -> T:
         """One call at a time. `work` must not raise."""
-        job = green.off_loop(pickle.dumps, (work, args))
+        job = green.off_loop(_pickled, (work, args))
         try:
             with green.deadline(patience):
                 self._jobs.sendall(LENGTH.pack(len(job)) + job)
@@ -83,6 +83,18 @@ class Worker:
         text = report.decode(errors="replace")
         stack = [(_unescaped(file), int(line)) for file, line in _FRAME.findall(text)]
         return WorkerLostError(what or f"ended its process{_how(text)}", stack)
+
+
+def _pickled(job: object) -> bytes:
+    """`pickle.dumps` would keep the interpreter, and so stop the event loop, until it is done."""
+    parts: list[bytes] = []
+
+    class Sink:
+        def write(self, part: bytes) -> None:  # called for every 64 kB
+            parts.append(part)
+
+    pickle.dump(job, Sink())
+    return b"".join(parts)
 
 
 class _Answer(pickle.Unpickler):

@@ -6,18 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import networkx as nx
-
 from ppdc_controller.control.decide.choice import Choice, choose
 from ppdc_controller.control.decide.recording import recorded_review
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.decide.worker.serve import limit_memory
+from ppdc_controller.control.fabric.network_map import NetworkMap
 from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.planner.plugins.policy import Policy
 from ppdc_controller.planner.solve import algorithm_of
-
-NodesAndEdges = tuple[list[Any], list[Any]]
 
 
 class Bug(NamedTuple):
@@ -29,7 +26,7 @@ class Bug(NamedTuple):
 
 @dataclass
 class Kept:
-    graph: nx.Graph | None = None
+    map: NetworkMap | None = None
     policy: tuple[str, Policy] | None = None  # by its name in the configuration
 
 
@@ -56,15 +53,11 @@ def load(config: PlannerConfig) -> None:
     _policy(config.policy)
 
 
-def on_graph(
-    graph: NodesAndEdges | None, work: Callable[..., Any], snapshot: Snapshot, *args: Any
-) -> Any:
-    """Without `graph` it is the last job's, whose distances are known."""
-    if graph:
-        kept.graph = nx.Graph()
-        kept.graph.add_nodes_from(graph[0])
-        kept.graph.add_edges_from(graph[1])
-    snapshot.graph = kept.graph
+def on_map(new: NetworkMap | None, work: Callable[..., Any], snapshot: Snapshot, *args: Any) -> Any:
+    """Without a `new` map it is the last job's, whose distances are known."""
+    kept.map = new or kept.map
+    assert kept.map
+    snapshot.map = kept.map
     return work(snapshot, *args)
 
 

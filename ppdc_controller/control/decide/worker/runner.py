@@ -5,12 +5,10 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import networkx as nx
-
-from ppdc_controller.control import green
 from ppdc_controller.control.decide.snapshot import Snapshot
 from ppdc_controller.control.decide.worker import jobs
 from ppdc_controller.control.decide.worker.client import Worker, WorkerLostError
+from ppdc_controller.control.fabric.network_map import NetworkMap
 from ppdc_controller.model.algorithms import is_built_in
 from ppdc_controller.model.config import PlannerConfig
 from ppdc_controller.model.errors import PluginError, UnavailableError
@@ -31,7 +29,7 @@ class Runner:
         """Each of its workers loads the users' code that `config` names."""
         self._config = config
         self._worker: Worker | None = None
-        self._graph: nx.Graph | None = None  # the one that the worker has
+        self._map: NetworkMap | None = None  # the one that the worker has
 
     def is_ready(self) -> bool:
         return self._worker is not None and self._worker.is_alive()
@@ -53,15 +51,13 @@ class Runner:
 
     def run(self, patience: float, work: Callable[..., T], snapshot: Snapshot, *args: Any) -> T:
         self.start()
-        graph, known = snapshot.graph, self._graph
-        parts = None if graph is known else green.off_loop(_nodes_and_edges, graph)
-        self._graph = graph
-        return cast(T, self._call(patience, jobs.on_graph, parts, work, snapshot.packed(), *args))
+        new, self._map = None if snapshot.map is self._map else snapshot.map, snapshot.map
+        return cast(T, self._call(patience, jobs.on_map, new, work, snapshot.packed(), *args))
 
     def end(self) -> None:
         if self._worker:
             self._worker.end()
-        self._worker = self._graph = None
+        self._worker = self._map = None
 
     def _call(self, patience: float, *job: Any) -> Any:
         assert self._worker
@@ -101,7 +97,3 @@ def _is_in(file: str, source: str) -> bool:
     if source.endswith(".py"):
         return os.path.realpath(file) == os.path.realpath(source)
     return source.partition(".")[0] in file.removesuffix(".py").split(os.sep)
-
-
-def _nodes_and_edges(graph: nx.Graph) -> jobs.NodesAndEdges:
-    return list(graph.nodes(data=True)), list(graph.edges(data=True))
