@@ -96,8 +96,10 @@ def start_daemons(undo: ExitStack, directory: Path) -> "subprocess.Popen[bytes]"
     vsctl("--no-wait", "init")
     vswitchd = _start(undo, directory, "ovs-vswitchd")
     if datapath() == "user" and has_megaflow_bug(run("ovs-vswitchd", "--version")):
-        # Cached flows are then exact, so none overlap.
+        # Cached flows are then exact, so none overlap. There are many more of them, and each
+        # change of rules visits them all, so idle ones go after 1 s instead of 10.
         run("ovs-appctl", ovs_timeout(30), "upcall/disable-megaflows")
+        vsctl("--no-wait", "set", "Open_vSwitch", ".", "other_config:max-idle=1000")
     return vswitchd
 
 

@@ -4,7 +4,7 @@ import networkx as nx
 import pytest
 
 from ppdc_controller.lab.network import EmulatedNetwork
-from ppdc_controller.lab.openvswitch import has_megaflow_bug
+from ppdc_controller.lab.openvswitch import has_megaflow_bug, vsctl
 from tests.support.network import caches_refreshed, ofctl
 from tests.support.wire import send
 
@@ -13,6 +13,8 @@ def test_a_cached_flow_follows_a_rule_that_replaced_a_narrower_one():
     graph = nx.star_graph(["s1", "h1", "h2", "h3"])
     nx.set_node_attributes(graph, dict.fromkeys(graph["s1"], "host"), "kind")
     with EmulatedNetwork(graph, controllers=[], static_arp=True) as lab:
+        # As for a busy flow, each packet's match goes into the first cache, which is exact.
+        vsctl("set", "Open_vSwitch", ".", "other_config:emc-insert-inv-prob=1")
         ports = {host: name for name, _, host in lab.ports()}
 
         def rule(host, match, action=None):
