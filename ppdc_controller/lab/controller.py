@@ -3,11 +3,12 @@
 import json
 import signal
 import socket
+import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from ppdc_controller.api.client import TOKEN_VARIABLE, Client
 from ppdc_controller.lab.network import EmulatedNetwork
@@ -35,8 +36,8 @@ class ControllerProcess(Resource):
         self.config = config or {}
         self.address = ("127.0.0.1", openflow_port)
         self.api = Client(f"http://127.0.0.1:{api_port}", stretched(60))
-        self._command = [
-            *manager,
+        self._manager = tuple(manager)
+        self._arguments = [
             "ppdc_controller",
             "--ppdc-config=ppdc.yaml",
             f"--ofp-tcp-listen-port={openflow_port}",
@@ -55,7 +56,7 @@ class ControllerProcess(Resource):
     def launch(self) -> None:
         self._write(json.dumps(self.config))
         with (self.directory / "controller.log").open("ab") as log:
-            self.process = spawn(self._undo, self._command, log, self.directory)
+            self.process = self._spawn(log)
 
     def reconfigure(self, text: str) -> None:
         """Rewrite the configuration file, and have it reloaded."""
@@ -68,6 +69,9 @@ class ControllerProcess(Resource):
 
     def _build(self) -> None:
         self.start()
+
+    def _spawn(self, log: IO[bytes]) -> "subprocess.Popen[bytes]":
+        return spawn(self._undo, [*self._manager, *self._arguments], log, self.directory)
 
     def _write(self, text: str) -> None:
         (self.directory / "ppdc.yaml").write_text(text)

@@ -51,8 +51,8 @@ def lab():
 def beside(lab, folder, *apps, framework="ryu"):
     wipe(lab)
     controller = Controller(folder, framework=framework)
-    after_ours = controller._command.index("ppdc_controller") + 1
-    controller._command[after_ours:after_ours] = [*apps, "--observe-links"]
+    after_ours = controller._arguments.index("ppdc_controller") + 1
+    controller._arguments[after_ours:after_ours] = [*apps, "--observe-links"]
     return controller
 
 

@@ -13,9 +13,9 @@ from pathlib import Path
 import pytest
 
 from ppdc_controller.agent.system import run
-from ppdc_controller.lab.controller import ControllerProcess
+from ppdc_controller.lab.controller import MANAGER, ControllerProcess
 from ppdc_controller.lab.machine import check_machine
-from ppdc_controller.lab.system import wait_until
+from ppdc_controller.lab.system import end, wait_until
 from ppdc_controller.model.errors import UnavailableError
 from tests.support.osken import manager_command
 
@@ -38,6 +38,8 @@ def require_private_network():
 class Controller(ControllerProcess):
     """The controller on its default ports, on Ryu or os-ken. Its log must end up clean."""
 
+    fork_server = None  # under pytest, but not in benchmarks
+
     def __init__(self, directory, config=MANUAL, framework="ryu", prefix=()):
         super().__init__(directory, config, manager=[*prefix, *manager_command(framework)])
 
@@ -45,6 +47,14 @@ class Controller(ControllerProcess):
         self.stop()
         print(self.log)  # pytest shows it beside a failure
         assert "Traceback" not in self.log
+
+    def _spawn(self, log):
+        is_plain = self._manager in (MANAGER, tuple(manager_command("ryu")))
+        if not (is_plain and self.fork_server and self.fork_server.fits()):
+            return super()._spawn(log)
+        process = self.fork_server.start(self._arguments, log, self.directory)
+        self._undo.callback(end, process)
+        return process
 
     def kill(self):
         self.process.kill()
