@@ -171,14 +171,14 @@ class Controller:
         self._warn_of_config()
         self.links.start()
         green.every(self._reconcile, lambda: self._wake.wait(_TICK))
-        green.every(self.sessions.tick, lambda: green.sleep(_TICK))
-        green.every(self._check_health, lambda: green.sleep(_HEALTH))
-        green.every(self.vnfs.hangs.tick, lambda: green.sleep(_TICK))
+        green.every(self.sessions.tick, lambda: green.doze(_TICK))
+        green.every(self._check_health, lambda: green.doze(_HEALTH))
+        green.every(self.vnfs.hangs.tick, lambda: green.doze(_TICK))
         green.every(self._take_over, self.standbys.await_alert)
-        green.every(self._keep_standbys, lambda: green.sleep(_TICK))
-        green.every(self._sample, lambda: green.sleep(_SAMPLE + len(self.rates) / _FLOWS_A_SECOND))
-        green.every(self._check_alarms, lambda: green.sleep(_TICK))
-        green.every(self.scheduler.step, lambda: green.sleep(_TICK))
+        green.every(self._keep_standbys, lambda: green.doze(_TICK))
+        green.every(self._sample, lambda: green.doze(_SAMPLE + len(self.rates) / _FLOWS_A_SECOND))
+        green.every(self._check_alarms, lambda: green.doze(_TICK))
+        green.every(self.scheduler.step, lambda: green.doze(_TICK))
 
     @property
     def config(self) -> Config:

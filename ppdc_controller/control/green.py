@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias, TypeVar, cast
 
 import eventlet
-from eventlet import greenio, patcher, tpool
+from eventlet import event, greenio, hubs, patcher, tpool
 from eventlet.green import threading
 
 from ppdc_controller.control.alarms import RECURRING, AlarmKind
@@ -25,7 +25,10 @@ _BUG = AlarmKind(
 
 T = TypeVar("T")
 
+_BEAT = 0.05
+
 Event, Lock = threading.Event, threading.Lock
+OneShot: TypeAlias = event.Event  # for one use, and far cheaper to wait for
 Thread: TypeAlias = eventlet.greenthread.GreenThread
 sleep = eventlet.sleep
 blocking_os, blocking_socket = patcher.original("os"), patcher.original("socket")
@@ -48,6 +51,18 @@ def spawn(work: Callable[..., Any], *args: Any) -> Thread:
             raise  # for whoever waits for the result
 
     return eventlet.spawn(reporting)
+
+
+def soon(step: Callable[[], object]) -> None:
+    """Runs `step`, which must not wait, once the running thread does."""
+    hubs.get_hub().schedule_call_global(0, step)
+
+
+def doze(seconds: float) -> None:
+    """Sleeps until the beat nearest to that time. Waking costs more than most periodic jobs do."""
+    now = time.monotonic()
+    end = round((now + seconds) / _BEAT) * _BEAT
+    sleep(end - now if end - now > seconds / 2 else end + _BEAT - now)
 
 
 def _name(work: Callable[..., Any]) -> str:
@@ -89,7 +104,7 @@ def leave_loop() -> None:
             blocking = vars(patcher.original(name))
             changed = {*green.__patched__, *getattr(green, "__deleted__", ())} & blocking.keys()
             vars(sys.modules[name]).update({each: blocking[each] for each in changed})
-    eventlet.hubs.use_hub()  # a new one, for modules that have kept a green function
+    hubs.use_hub()  # a new one, for modules that have kept a green function
 
 
 def tune_interpreter() -> None:
@@ -138,7 +153,7 @@ def on_signal(number: int, step: Callable[[], object]) -> None:
 
     def wait() -> None:
         while not notes:
-            sleep(0.1)
+            doze(0.1)
         notes.clear()
 
     every(step, wait)
@@ -150,8 +165,6 @@ class TimeoutClock:
     Timeouts run on it, so that our own backlog is never taken for a switch's or a link's silence.
     """
 
-    _TICK = 0.05
-
     def __init__(self) -> None:
         self.now = 0.0
         self.is_behind = False
@@ -159,8 +172,8 @@ class TimeoutClock:
     def start(self, backlog: Callable[[], int]) -> None:
         def tick() -> None:
             started = time.monotonic()
-            sleep(self._TICK)
-            passed = min(time.monotonic() - started, 2 * self._TICK)
+            doze(_BEAT)
+            passed = min(time.monotonic() - started, 2 * _BEAT)
             self.is_behind = backlog() > 32
             self.now += passed / 10 if self.is_behind else passed
 

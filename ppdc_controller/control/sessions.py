@@ -28,7 +28,8 @@ from ppdc_controller.steering.wiring import Port
 
 log = logging.getLogger("ppdc")
 
-_AUDITED_A_SECOND = 20_000  # rules
+_AUDIT, _LONGEST_AUDIT = 2.0, 3.5  # seconds
+_SWITCHES_A_SECOND, _RULES_A_SECOND = 80, 20_000  # that are audited
 _IPV6 = ETH_IPV6.to_bytes(2, "big")
 _DROP_REASONS = {rule.cookie: reason for reason, rule in fixed.DROP_REPORTS.items()}
 _INTERCEPTED = {fixed.intercept(stage).cookie for stage in Stage}
@@ -57,12 +58,14 @@ class Sessions:
     def __post_init__(self) -> None:
         self._discovery = self._links.discovery
         self.tally: Counter[str] = Counter()
+        self._unmonitored: set[Switch] = set()
 
     def switch_up(self, switch: Switch) -> None:
         green.spawn(self._join, switch)
 
     def switch_down(self, switch: Switch) -> None:
         self._reconciler.release(switch)
+        self._unmonitored.discard(switch)
         if self._is_member(switch):
             self._last_seen.switch_down(switch)
             self._links.switch_down(switch)
@@ -150,7 +153,7 @@ class Sessions:
         self._discovery.switch_up(switch)
         self._last_seen.switch_up(switch, self._reconciler.deployment)
         self._repeat(switch, self._links.probe, lambda: self._links.pause(switch))
-        self._repeat(switch, self._reconciler.audit, self._audit_interval)
+        self._repeat(switch, self._audit, lambda: self._audit_interval(switch))
         self._renew_reports(switch)
         self._repeat(switch, self._renew_reports, lambda: 2 * self._discovery.interval)
         self._repeat(switch, self._counters.poll, self._counters.interval)
@@ -160,10 +163,20 @@ class Sessions:
         self._repeat(switch, self._poll_drops, lambda: 5 * self._discovery.interval)
         self._attempt(switch, self._poll_drops)  # drops count from this reading on
 
-    def _audit_interval(self) -> float:
-        return max(
-            2.0, (self._reconciler.rule_count + len(self._counters.rates)) / _AUDITED_A_SECOND
-        )
+    def _audit(self, switch: Switch) -> None:
+        self._reconciler.audit(switch)
+        if switch.reports_changes:
+            self._unmonitored.discard(switch)
+        elif switch.connected:
+            self._unmonitored.add(switch)
+
+    def _audit_interval(self, switch: Switch) -> float:
+        """A switch that does not report its changes has all its rules read each time."""
+        switches = len(self._network.switches)
+        if switch not in self._unmonitored:
+            return min(max(_AUDIT, switches / _SWITCHES_A_SECOND), _LONGEST_AUDIT)
+        rules = self._reconciler.rule_count + len(self._counters.rates)
+        return max(_AUDIT, rules * len(self._unmonitored) / max(1, switches) / _RULES_A_SECOND)
 
     def _poll_ports(self, switch: Switch) -> None:
         """One reading serves the links' loads, the VNFs' ratios and the hosts' downlinks."""
@@ -221,12 +234,16 @@ class Sessions:
         self, switch: Switch, job: Callable[[Switch], None], interval: Callable[[], float]
     ) -> None:
         def loop() -> None:
-            green.sleep(random.random() * interval())  # so that switches take turns
+            self._pause(random.random() * interval())  # so that switches take turns
             while self._is_member(switch):
                 self._attempt(switch, job)
-                green.sleep(interval())
+                self._pause(interval())
 
         green.spawn(loop)
+
+    def _pause(self, seconds: float) -> None:
+        """Work that is done together would delay the probes that time the links."""
+        (green.sleep if self._network.times_links else green.doze)(seconds)
 
 
 def _place(switch: Switch) -> str:

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import socket
+import struct
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -19,9 +20,11 @@ from ppdc_controller.control.fabric.switch import (
     Role,
     SwitchError,
 )
-from ppdc_controller.openflow import decode, encode
+from ppdc_controller.openflow import decode, encode, monitor
 from ppdc_controller.openflow.encode import DATAPATH
 from ppdc_controller.openflow.framework import ofproto, parser
+from ppdc_controller.openflow.screen import hang_up
+from ppdc_controller.openflow.switch_socket import SwitchSocket
 from ppdc_controller.steering.fixed import DROP_REPORTS
 from ppdc_controller.steering.pipeline import Meter, Table
 from ppdc_controller.steering.rules import Rule
@@ -64,9 +67,15 @@ def _meter_rates(rate: int) -> dict[Meter, int]:
 
 @dataclass
 class _Request:
-    done: Any = field(default_factory=green.Event)
-    parts: list[Any] = field(default_factory=list)
+    message: bytes
+    done: green.OneShot = field(default_factory=green.OneShot)
+    parts: list[bytes] = field(default_factory=list)
     error: str | None = None
+
+    def end(self, error: str | None = None) -> None:
+        if not self.done.ready():
+            self.error = error
+            self.done.send(True)
 
 
 class Connection:
@@ -87,10 +96,15 @@ class Connection:
         self.claim_role: Callable[[], object] = lambda: self.request_role(Role.EQUAL)
         self._claiming: green.Thread | None = None
         self._claimed_at = -math.inf
-        datapath.ppdc_raw_xids = set()
+        self.monitor = monitor.ChangeMonitor()
+        datapath.ppdc_raw_xids = self._requests
         self._send(_NORMAL_FRAGMENTS)
         for description in datapath.ports.values():
             self.on_port(description, exists=True)
+
+    @property
+    def reports_changes(self) -> bool:
+        return self.monitor.is_watching
 
     def emit(self, frame: bytes, ports: Sequence[int]) -> None:
         self._send(encode.packet_out(frame, ports))
@@ -130,13 +144,31 @@ class Connection:
             raise
         return all(held.get(meter) == wanted for meter, wanted in _meter_rates(rate).items())
 
+    def read_revision(self) -> int | None:
+        # Only this socket passes the monitor's reports on.
+        if self.monitor.xid is None and isinstance(self._datapath.socket, SwitchSocket):
+            self.monitor.xid = self._send(monitor.REQUEST)
+            self._confirm([])
+        if not self.monitor.is_watching:
+            return None
+        try:
+            self._ask_all(
+                [_GROUPS, _METERS] if self.has_meters and self._lists_meters else [_GROUPS]
+            )
+        except SwitchError:
+            if self.connected:  # it refused, and the audit will say what
+                return None
+            raise
+        return self.monitor.changes if self.monitor.is_watching else None
+
     def request_role(self, role: Role, generation: int = 0) -> str | None:
         request = parser.OFPRoleRequest(DATAPATH, role, generation)
         return self._confirm([encode.serialize(request)])[0]
 
     def read_generation(self) -> int | None:
         try:
-            return int(self._ask(_ROLE)[0].generation_id)
+            with self._decoding():
+                return decode.generation(self._ask(_ROLE)[0])
         except SwitchError:
             if self.connected:  # it refused
                 return None
@@ -163,15 +195,15 @@ class Connection:
         return found
 
     def read_ports(self) -> dict[int, PortCounters]:
-        return {
-            entry.port_no: PortCounters(entry.tx_bytes, entry.rx_packets, entry.rx_bytes)
-            for part in self._ask(_PORTS)
-            for entry in part.body
-        }
+        parts = self._ask(_PORTS)
+        with self._decoding():
+            return dict(each for part in parts for each in decode.port_counters(part).items())
 
     def read_drops(self) -> dict[str, int]:
-        edge, everywhere = (int(self._ask(request)[0].body.packet_count) for request in _DROPS)
-        kinds = {k: int(self._ask(ask)[0].body.packet_count) for k, ask in _DROPS_BY_REASON.items()}
+        answers = self._ask_all([*_DROPS, *_DROPS_BY_REASON.values()])
+        with self._decoding():
+            edge, everywhere, *counts = (decode.packet_count(parts[0]) for parts in answers)
+        kinds = dict(zip(_DROPS_BY_REASON, counts, strict=True))
         return {"edge": edge + sum(kinds.values()), "chain": everywhere - edge, **kinds}
 
     def close(self) -> None:
@@ -182,8 +214,7 @@ class Connection:
         with contextlib.suppress(OSError, ValueError):
             self._datapath.socket.shutdown(socket.SHUT_RDWR)
         for request in self._requests.values():
-            request.error = "disconnected"
-            request.done.set()
+            request.end("disconnected")
         self._on_close(self)
 
     def on_port(self, description: Any, *, exists: bool) -> None:
@@ -199,11 +230,18 @@ class Connection:
             )
             self.ports[number] = PortState(name, description.hw_addr, not down)
 
-    def on_reply(self, message: Any) -> None:
-        if request := self._requests.get(message.xid):
-            request.parts.append(message)
-            if not getattr(message, "flags", 0) & ofproto.OFPMPF_REPLY_MORE:
-                request.done.set()
+    def on_reply(self, message: bytes) -> bool:
+        """False unless it answers one of the controller's requests."""
+        request = self._requests.get(int.from_bytes(message[4:8], "big"))
+        if request is None or message[1] != request.message[1] + 1:
+            return False
+        is_multipart = message[1] == ofproto.OFPT_MULTIPART_REPLY
+        if is_multipart and (len(message) < 16 or message[8:10] != request.message[8:10]):
+            return False
+        request.parts.append(message)
+        if not (is_multipart and message[11] & ofproto.OFPMPF_REPLY_MORE):
+            request.end()
+        return True
 
     def on_error(self, message: Any) -> None:
         code = getattr(message, "code", None)
@@ -216,8 +254,7 @@ class Connection:
         if message.xid in self._errors:
             self._errors[message.xid] = error
         elif request := self._requests.get(message.xid):
-            request.error = f"refused a request ({error})"
-            request.done.set()
+            request.end(f"refused a request ({error})")
         elif _IS_SLAVE not in error:
             name = self._name()
             _ERROR.set(name, f"switch {name} reports the error {error}", switches=[name])
@@ -258,38 +295,53 @@ class Connection:
         xids = [self._send(message) for message in messages]
         self._errors.update(dict.fromkeys(xids))
         self._ask(_BARRIER)
+        self.monitor.changes += bool(messages)
         return [self._errors.pop(xid) for xid in xids]
+
+    @contextlib.contextmanager
+    def _decoding(self) -> Iterator[None]:
+        try:
+            yield
+        except struct.error:
+            hang_up(self._datapath, "an answer of the wrong length")
+            self.close()
+            raise SwitchError("sent a malformed answer") from None
 
     def _raw(self, request: bytes) -> Iterator[bytes]:
         for part in self._ask(request):
-            if len(part.buf) > _SMALL_REPLY:
+            if len(part) > _SMALL_REPLY:
                 green.take_turn()
-            yield bytes(part.buf)
+            yield part
 
-    def _ask(self, message: bytes) -> list[Any]:
+    def _ask(self, message: bytes) -> list[bytes]:
+        return self._ask_all([message])[0]
+
+    def _ask_all(self, messages: Sequence[bytes]) -> list[list[bytes]]:
+        """The parts of each answer. The requests go together."""
         what, patience = "a statistics request", _STATISTICS_SECONDS
-        if message is _BARRIER:
+        if messages[0] is _BARRIER:
             what, patience = "a barrier", _BARRIER_SECONDS
-        elif message is _ROLE:
+        elif messages[0] is _ROLE:
             what = "a role request"
         if not self.connected:
             raise SwitchError("disconnected")
-        xid = self._send(message)
-        request = self._requests[xid] = _Request()
-        if message in (_COUNTERS, _RULES, _GROUPS, _METERS):
-            self._datapath.ppdc_raw_xids.add(xid)
+        requests = {self._send(message): _Request(message) for message in messages}
+        self._requests.update(requests)
         try:
-            if not self._wait(request, patience):
+            if not all(self._wait(request, patience) for request in requests.values()):
                 why = f"switch {self._name()} did not answer {what}; hanging up"
                 events.announce("switch_silent", self._name(), why, logging.WARNING)
                 self.close()
                 raise SwitchError(f"did not answer {what}")
         finally:
-            del self._requests[xid]
-            self._datapath.ppdc_raw_xids.discard(xid)
-        if request.error:
-            raise SwitchError(request.error)
-        return request.parts
+            for xid in requests:
+                del self._requests[xid]
+        for request in requests.values():
+            if request.error:
+                raise SwitchError(request.error)
+            if request.message in (_GROUPS, _METERS):
+                self.monitor.note_list(request.message, request.parts)
+        return [request.parts for request in requests.values()]
 
     @staticmethod
     def _wait(request: _Request, patience: float) -> bool:
@@ -308,11 +360,23 @@ class Connection:
         datapath.xid = xid
         if self.connected:
             if not self._outbox:
-                green.spawn(self._flush)
+                green.soon(self._flush)
             self._outbox.append(message[:4] + xid.to_bytes(4, "big") + message[8:])
         return xid
 
     def _flush(self) -> None:
+        """Writes to the socket itself, if the framework's sender has nothing under way."""
+        link, queue = self._datapath.socket, self._datapath.send_q
+        if isinstance(link, SwitchSocket) and queue and queue.getting() and queue.empty():
+            data = b"".join(self._outbox)
+            rest = data[link.send_now(data) :]
+            self._outbox.clear()
+            if rest:  # at once, or an echo's reply could land in the middle of a message
+                self._datapath.send(rest)
+        else:
+            green.spawn(self._queue)
+
+    def _queue(self) -> None:
         while count := len(self._outbox):
             self._datapath.send(b"".join(self._outbox))
             del self._outbox[:count]

@@ -1,4 +1,4 @@
-"""Reads the busy messages, packet-ins and lists of rules or groups, straight from their bytes.
+"""Reads the busy messages, packet-ins and statistics, straight from their bytes.
 
 Ryu builds objects for every field and instruction, which at 50,000 flows takes longer than the
 time between polls.
@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any
 
-from ppdc_controller.control.fabric.switch import Entry, FlowKey, PacketIn
+from ppdc_controller.control.fabric.switch import Entry, FlowKey, PacketIn, PortCounters
 from ppdc_controller.openflow import encode
 from ppdc_controller.openflow.framework import ofproto, parser
 from ppdc_controller.openflow.screen import screen
@@ -23,6 +23,7 @@ _RULE = struct.Struct("!HB9xH10xQ18xH")  # length, table, priority, cookie, leng
 _METER, _BAND = struct.Struct("!HHI"), struct.Struct("!H2xI8x")
 _GROUP = struct.Struct("!HBxI")  # length, type, id
 _BUCKET = struct.Struct("!H14xH2xI8x")  # length, and the type and port of its one action
+_PORT = struct.Struct("!I4xQ8xQQ72x")  # number, packets in, bytes in, bytes out
 _COUNTER = fixed.counter(0, "0.0.0.0", "")
 _COUNTS = _COUNTER.table, _COUNTER.cookie, encode.instructions(_COUNTER, metered=False)
 _ENDS: list[list[tuple[int, Callable[[bytes], str]]]] = [
@@ -76,16 +77,35 @@ def install() -> None:
     screen(parser.ofproto_parser)
 
 
-def packet_in(message: Any) -> PacketIn:
-    match_length = _PACKET_IN.unpack_from(message.buf)[-1]
-    fields = _fields(bytes(message.buf[_PACKET_IN.size : _MATCH_AT + match_length]))
-    port, metadata = (
-        int.from_bytes(fields.get(field, b""), "big")
-        for field in (ofproto.OXM_OF_IN_PORT, ofproto.OXM_OF_METADATA)
-    )
-    return PacketIn(
-        message.table_id, port, metadata, message.cookie, message.total_len, message.data
-    )
+def packet_in(message: bytes) -> PacketIn | None:
+    """None if it is too short."""
+    if len(message) < _PACKET_IN.size:
+        return None
+    _, size, _, table, cookie, match_length = _PACKET_IN.unpack_from(message)
+    port, metadata = _arrival(message[_PACKET_IN.size : _MATCH_AT + match_length])
+    start = _MATCH_AT + (match_length + 7) // 8 * 8 + 2
+    return PacketIn(table, port, metadata, cookie, size, message[start : start + size])
+
+
+@lru_cache(maxsize=1024)
+def _arrival(oxm: bytes) -> tuple[int, int]:
+    fields = _fields(oxm)
+    port, metadata = fields.get(ofproto.OXM_OF_IN_PORT), fields.get(ofproto.OXM_OF_METADATA)
+    return int.from_bytes(port or b"", "big"), int.from_bytes(metadata or b"", "big")
+
+
+def port_counters(reply: bytes) -> dict[int, PortCounters]:
+    entries = _PORT.iter_unpack(reply[ofproto.OFP_MULTIPART_REPLY_SIZE :])
+    return {port: PortCounters(sent, packets, taken) for port, packets, taken, sent in entries}
+
+
+def packet_count(reply: bytes) -> int:
+    """Of an answer to `encode.totals`."""
+    return int(struct.unpack_from("!Q", reply, ofproto.OFP_MULTIPART_REPLY_SIZE)[0])
+
+
+def generation(reply: bytes) -> int:
+    return int(struct.unpack_from("!16xQ", reply)[0])
 
 
 def rules(reply: bytes) -> list[Entry]:

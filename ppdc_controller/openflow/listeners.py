@@ -12,6 +12,7 @@ import eventlet
 from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.model.errors import InputError, UnavailableError
 from ppdc_controller.openflow import framework
+from ppdc_controller.openflow.switch_socket import SwitchSocket
 
 OPENFLOW_PORTS = (6653, 6633)  # Ryu also serves the port in use before IANA assigned one
 BACKLOG = 1024  # every switch of a fabric connects at once
@@ -91,7 +92,7 @@ class SwitchServer:
         self,
         bound: Mapping[int, socket.socket],
         address: tuple[str, int],
-        handle: Callable[[socket.socket, Any], None],
+        handle: Callable[[SwitchSocket, Any], None],
         **tls: Any,
     ) -> None:
         self._hub = framework.load("lib.hub")
@@ -113,4 +114,4 @@ class SwitchServer:
                 _NO_TLS.set(peer[0], why)
                 connection.close()
                 return
-        self._handle(connection, peer)
+        self._handle(SwitchSocket(connection), peer)

@@ -41,17 +41,19 @@ def screen(module: Any) -> None:
                 _check(version, kind, buf)
             return parsers[version](datapath, version, kind, size, xid, buf)
         except Exception:  # the parsers raise anything
-            address = datapath.address[0]
-            _MALFORMED.set(
-                address,
-                f"the switch at {address} sent a malformed OpenFlow message (type {kind}); "
-                "hanging up",
-            )
-            with contextlib.suppress(OSError, ValueError):
-                datapath.socket.shutdown(socket.SHUT_RDWR)
+            hang_up(datapath, f"type {kind}")
             return None
 
     module.msg = parse
+
+
+def hang_up(datapath: Any, what: str) -> None:
+    address = datapath.address[0]
+    _MALFORMED.set(
+        address, f"the switch at {address} sent a malformed OpenFlow message ({what}); hanging up"
+    )
+    with contextlib.suppress(OSError, ValueError):
+        datapath.socket.shutdown(socket.SHUT_RDWR)
 
 
 def _check(version: int, kind: int, message: bytes) -> None:

@@ -75,6 +75,9 @@ class Switch:
     def encode(self, rule):
         return b"%d" % rule.cookie
 
+    def read_revision(self):
+        return None
+
     def holds_meters(self, rate):
         return True
 

@@ -21,6 +21,7 @@ REPORT_RULE = "a flow-mod that renews the reports of new flows"
 PROBE = "a packet-out of LLDP"
 MARKER, LLDP = bytes.fromhex("88b5"), bytes.fromhex("88cc")
 TABLE, CONTROLLER, LOCAL = 0xFFFFFFF9, 0xFFFFFFFD, 0xFFFFFFFE
+FLOW_MONITOR = struct.pack("!II", 0x4F4E4600, 1870)  # the ONF's extension
 IPV4_SRC, IPV4_DST = bytes.fromhex("80001604"), bytes.fromhex("80001804")
 MASKED_VLAN, ANY_TAG = bytes.fromhex("80000d04"), bytes.fromhex("10001000")
 MARKER_TYPE = bytes.fromhex("80000a02") + MARKER
@@ -43,13 +44,15 @@ def masks_vlan_id(match):
 class Switch(asyncio.Protocol):
     """Set `version`, `ignores` (message types) or `rejects` (a table) to make it misbehave.
 
-    With `masks_vlan` off, it refuses a masked VLAN id.
+    With `masks_vlan` off, it refuses a masked VLAN id. With `has_monitor` off, it refuses the flow
+    monitor, as Open vSwitch before 3.0 does.
     """
 
     def __init__(self, name, dpid):
         self.name, self.dpid = name, dpid
         self.version, self.ignores, self.rejects = 4, set(), None
-        self.masks_vlan = True
+        self.masks_vlan = self.has_monitor = True
+        self.is_monitored = False
         self.changed_at = (
             0.0  # when it last got a rule or a group, but for the rule that is renewed
         )
@@ -69,7 +72,7 @@ class Switch(asyncio.Protocol):
     def connection_made(self, transport):
         self.transport, self.buffer, self.unsent = transport, b"", []
         self.connections += 1
-        self.role = EQUAL
+        self.role, self.is_monitored = EQUAL, False
         self.send(HELLO, 0)
 
     def connection_lost(self, _):
@@ -155,6 +158,7 @@ class Switch(asyncio.Protocol):
             self.refuse(kind, xid, 1, 10)
         elif kind == FLOW_MOD:
             self.flow_mod(xid, body)
+            self.report(struct.pack("!HHI", 8, 3, xid))  # to its writer, in short
         elif kind == GROUP_MOD:
             command, group = struct.unpack_from("!H2xI", body)
             self.changed_at = time.monotonic()
@@ -166,6 +170,12 @@ class Switch(asyncio.Protocol):
         elif kind == PACKET_OUT:
             self.received[PROBE] += body[28 + int.from_bytes(body[8:10], "big") :][:2] == LLDP
             self.packet_out(body)
+        elif kind == MULTIPART and body[8:16] == FLOW_MONITOR:
+            self.is_monitored = self.has_monitor
+            if self.has_monitor:
+                self.reply(xid, body[:2], [FLOW_MONITOR])
+            else:
+                self.refuse(kind, xid, 1, 2)
         elif kind == MULTIPART:
             self.reply(xid, body[:2], self.statistics(int.from_bytes(body[:2], "big"), body[8:]))
 
@@ -202,6 +212,23 @@ class Switch(asyncio.Protocol):
             self.refuse_rule(xid, body, 5, 1)  # the table is full
         else:
             self.rules[table, priority, match] = cookie, time.monotonic(), body[40 + len(match) :]
+
+    def tamper(self, key, cookie=0, instructions=None):
+        """Another writer sets a rule or, without instructions, deletes it."""
+        if instructions is None:
+            event, cookie = 1, self.rules.pop(key)[0]
+        else:
+            event = 2 if key in self.rules else 0
+            self.rules[key] = cookie, time.monotonic(), instructions
+        table, priority, match = key
+        head = struct.pack(
+            "!HH2xH4x2sBxQ", 24 + len(match), event, priority, match[2:4], table, cookie
+        )
+        self.report(head + match)
+
+    def report(self, update):
+        if self.is_monitored:
+            self.reply(0, b"\xff\xff", [FLOW_MONITOR, update])
 
     def refuse_rule(self, xid, body, error, code):
         header = struct.pack("!BBHI", 4, FLOW_MOD, 8 + len(body), xid)

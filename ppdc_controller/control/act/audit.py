@@ -1,7 +1,9 @@
 """Finds what other writers have done to a switch's rules and groups, and undoes it."""
 
+import time
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from ppdc_controller.control.alarms import RECURRING, AlarmKind
 from ppdc_controller.control.fabric.switch import Entry, Switch
@@ -11,6 +13,7 @@ from ppdc_controller.steering.rules import Cookie, Group, Key, Rule, Tables, sta
 from ppdc_controller.steering.update import Change, Restore
 
 _MOST_KNOWN = 2**17
+_TRUSTED_SECONDS = 300.0  # then the rules are read anyway, in case the switch left a change out
 
 _FOREIGN = AlarmKind("foreign_rule", "stop the other writer", lasts=RECURRING)
 
@@ -26,11 +29,21 @@ class Findings(NamedTuple):
 class Audit:
     def __init__(self) -> None:
         self._intact: set[tuple[int, bytes]] = set()  # cookies, with their right instructions
+        self._revisions: WeakKeyDictionary[Switch, int | None] = WeakKeyDictionary()
+        # The revision at which each switch held exactly what it should, and when that was.
+        self._passed: WeakKeyDictionary[Switch, tuple[int, float]] = WeakKeyDictionary()
+
+    def is_unchanged(self, switch: Switch) -> bool:
+        """Since it last passed an inspection. Every audit begins with this."""
+        revision = self._revisions[switch] = switch.read_revision()
+        passed, at = self._passed.get(switch, (-1, 0.0))
+        return passed == revision and time.monotonic() - at < _TRUSTED_SECONDS
 
     def inspect(
         self, switch: Switch, installed: Mapping[Key, int] | None, wanted: Tables
     ) -> Findings:
         """Reads the switch. If `installed` is None, a rule is trusted by its cookie alone."""
+        revision = self._revisions.pop(switch, None)
         groups = _altered_groups(switch, wanted.groups) if wanted.groups else []
         entries = switch.read_rules()
         found = Findings({}, set(), [], {}, groups)
@@ -59,6 +72,8 @@ class Audit:
                 self._intact.add((cookie, instructions))
             else:
                 found.altered[rule] = entry
+        if revision is not None and installed is not None and _is_exact(found, wanted):
+            self._passed[switch] = revision, time.monotonic()
         return found
 
     def undo(self, switch: Switch, name: str, found: Findings) -> None:
@@ -81,6 +96,13 @@ class Audit:
             more = f", and {len(culprits) - 1} more" * (len(culprits) > 1)
             what = f"a foreign rule (table {key.table}, priority {key.priority}{more})"
             _report(switch, name, what, rejected)
+
+
+def _is_exact(found: Findings, wanted: Tables) -> bool:
+    """A rule that is due to be removed or rewritten is not examined, and may yet be kept."""
+    if found.foreign or found.altered or found.groups or len(found.ours) != len(wanted.rules):
+        return False
+    return all(found.ours.get(key) == rule.cookie for key, rule in wanted.rules.items())
 
 
 def _altered_groups(switch: Switch, wanted: Iterable[Group]) -> list[Group]:

@@ -69,6 +69,10 @@ class Switch(Protocol):
     may_change: Callable[[], bool]  # while it gives False, changes wait and `write` does nothing
     claim_role: Callable[[], object]  # called when the switch refuses something to a slave
 
+    @property
+    def reports_changes(self) -> bool:
+        """Whether it tells of every change to its rules."""
+
     def emit(self, frame: bytes, ports: Sequence[int]) -> None:
         """Sends a frame out of these ports."""
 
@@ -89,6 +93,12 @@ class Switch(Protocol):
 
     def holds_meters(self, rate: int) -> bool:
         """Whether they are still as `limit_packet_ins` left them."""
+
+    def read_revision(self) -> int | None:
+        """A number that grows when rules, groups or meters change; None if that is not known.
+
+        It ignores what `write` adds, and loose rules that go.
+        """
 
     def request_role(self, role: Role, generation: int = 0) -> str | None:
         """Gives the switch's error if it refuses. An equal needs no generation."""

@@ -43,9 +43,9 @@ class LinkMonitor:
         self.sizes = FrameSizes(network, prober, transits, self._may_be_congested)
 
     def start(self) -> None:
-        green.every(self._check, lambda: green.sleep(_CHECK_PAUSE))
-        green.every(self._review, lambda: green.sleep(self.discovery.interval))
-        green.every(self._check_sizes, lambda: green.sleep(self.discovery.interval))
+        green.every(self._check, lambda: green.doze(_CHECK_PAUSE))
+        green.every(self._review, lambda: green.doze(self.discovery.interval))
+        green.every(self._check_sizes, lambda: green.doze(self.discovery.interval))
 
     def tick(self) -> None:
         self.discovery.tick(check=not self._first_probes_unread())
