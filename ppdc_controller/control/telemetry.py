@@ -51,10 +51,7 @@ def communication_cost(snapshot: Snapshot) -> float:
 
 
 def _sample(snapshot: Snapshot) -> tuple[CostSample, tuple[PlacementProblem, Plan] | None]:
-    rates = dict.fromkeys((chain.name for chain in snapshot.config.chains), 0.0)
-    for flow in snapshot.flows():
-        rates[flow.chain] += flow.rate
-    config, priced = snapshot.config, None
+    rates, config, priced = snapshot.chain_rates(), snapshot.config, None
     has_limits = config.switches.cpu is not None or any(
         chain.max_delay is not None or any(vnf.cpu for vnf in chain.vnfs) for chain in config.chains
     )

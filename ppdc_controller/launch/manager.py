@@ -1,8 +1,10 @@
 """Runs the framework's manager, stepping in between its parsing of flags and loading of apps."""
 
+import contextlib
 import functools
 import logging
 import os
+import resource
 import signal
 import socket
 from pathlib import Path
@@ -21,6 +23,7 @@ APP = "ppdc_controller.openflow.app"
 APP_NAMES = ("ppdc_controller", APP, "ppdc_controller/openflow/app.py")
 LOOPBACK = "127.0.0.1"
 STOP_SECONDS = 5
+_OPEN_FILES = 65_536
 
 
 def run() -> None:
@@ -80,6 +83,7 @@ def _prepare_app(manager: Any, flags: Any) -> dict[int, socket.socket]:
     config = Config() if path is None else load_config(path)
     flags.set_default("ofp_listen_host", LOOPBACK)
     flags.set_default("wsapi_host", LOOPBACK)
+    _allow_open_files()
     switches = listeners.listen_for_switches(flags)
     rest = listeners.listen("REST", flags.wsapi_host, flags.wsapi_port, "--wsapi-port")
     # It is slow to load, and meanwhile a lab that was started together with it must not be refused.
@@ -102,6 +106,15 @@ def _prepare_app(manager: Any, flags: Any) -> dict[int, socket.socket]:
     LOG.info("OpenFlow 1.3 on %s", listeners.describe([*switches.values()], "--ofp-listen-host"))
     LOG.info("REST on http://%s", listeners.describe([rest], "--wsapi-host"))
     return switches
+
+
+def _allow_open_files() -> None:
+    """Each switch takes one, and shells and systemd start a program with only 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    most = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
+    if 0 <= soft < most:
+        with contextlib.suppress(OSError, ValueError):  # the system may have a limit of its own
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, hard))
 
 
 def _greet_in_ascii(datapath: Any) -> None:

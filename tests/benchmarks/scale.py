@@ -6,6 +6,7 @@ import gc
 import itertools
 import os
 import random
+import re
 import resource
 import sys
 import tempfile
@@ -19,11 +20,11 @@ from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import fat_tree
 from tests.benchmarks.report import Report, timed
 from tests.support.network import Controller, require_private_network
-from tests.support.simulated import ADMIT, Simulation
+from tests.support.simulated import ADMIT, COUNT, Simulation
 
 FLOWS, NEW_HOSTS, MOVES = 50_000, 4, 3
 IDLE, PLANNING, QUIET = 10, 10, 0.5  # seconds
-FIGURES = "hosts", "move", "idle", "flows"
+FIGURES = "hosts", "move", "idle", "flows", "restart"
 
 
 class Targets(NamedTuple):
@@ -55,15 +56,13 @@ def cpu_seconds(pid):
 
 
 def peak_megabytes(pid):
-    """The controller's own peak, and the sum of its descendants', less what those share."""
+    """The controller's, and that of the planner's processes. Pages that they share count once."""
 
     def peak(each):
-        text = "".join(
-            Path(f"/proc/{each}/{name}").read_text() for name in ("status", "smaps_rollup")
-        )
-        kb = {words[0]: words[1] for words in map(str.split, text.splitlines()) if len(words) > 1}
-        shared = 0 if each == pid else int(kb["Rss:"]) - int(kb["Pss:"])
-        return (int(kb["VmHWM:"]) - shared) / 1024
+        files = (Path(f"/proc/{each}/{name}").read_text() for name in ("status", "smaps_rollup"))
+        kb = {key: int(size) for key, size in re.findall(r"(\w+):\s+(\d+) kB", "".join(files))}
+        libraries = kb["RssFile"] if each == pid else kb["Private_Clean"]
+        return (kb["Pss_Anon"] + libraries + kb["VmHWM"] - kb["VmRSS"]) / 1024
 
     own, *others = map(peak, family(pid))
     return own, sum(others)
@@ -234,6 +233,31 @@ class Run:
         limit = self.targets.megabytes
         self.row("peak memory", figure, f"{limit} MB", own + planner <= limit)
 
+    def tables(self):
+        def lasting(switch):
+            return {key: rule[0] for key, rule in switch.rules.items() if key[0] != COUNT}
+
+        return self.network.do(lambda: [lasting(switch) for switch in self.switches])
+
+    def restart(self):
+        """A reload, then a crash, after which every switch connects at once."""
+        controller, before = self.controller, self.tables()
+        lost = self.disconnections()
+        assert controller.reload(controller.config).startswith("reloaded")
+        controller.kill()
+        started = time.monotonic()
+        controller.start()
+        wait_ready(self.api, 300, hosts=len(self.known), **self.network.size)
+        seconds = time.monotonic() - started
+        self.last_change()
+        changed = sum(old != new for old, new in zip(before, self.tables(), strict=True))
+        lost = self.disconnections() - lost - len(self.switches)
+        figure = f"ready after {seconds:.0f} s; {changed} switches changed, {lost} came back twice"
+        self.row("a reload and a restart", figure, "none", not (changed or lost))
+
+    def disconnections(self):
+        return sum(switch.disconnections for switch in self.switches)
+
     def measure(self, figures):
         rack = self.start()
         if "hosts" in figures:
@@ -246,9 +270,10 @@ class Run:
             self.idle()
         if "flows" in figures:
             self.flows()
-        lost = sum(switch.disconnections for switch in self.switches)
-        links = self.controller.log.count("is down")
+        lost, links = self.disconnections(), self.controller.log.count("is down")
         self.row("disconnects, links lost", f"{lost}, {links}", "none", not lost + links)
+        if "restart" in figures:
+            self.restart()
 
 
 def main(report, k, figures):
@@ -256,13 +281,15 @@ def main(report, k, figures):
     config = {"planner": {"period": "1h"}, "state": "state.db"}
     if k > 32:
         config["limits"] = {"hosts": k**3 // 4}
-    with tempfile.TemporaryDirectory() as folder, Controller(Path(folder), config) as controller:
-        # Only now, so that the controller starts with the limit that a user's shell gives it.
-        limits = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (limits[1], limits[1]))
-        with Simulation(graph) as network:
-            Run(report, k, controller, network).measure(figures)
-        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    usual_limit = "prlimit", "--nofile=1024:"
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Controller(Path(folder), config, prefix=usual_limit) as controller,
+        Simulation(graph) as network,
+    ):
+        Run(report, k, controller, network).measure(figures)
 
 
 if __name__ == "__main__":

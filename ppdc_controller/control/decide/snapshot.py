@@ -124,16 +124,27 @@ class Snapshot:
         }
 
     def flows(self) -> Iterator[Flow]:
+        nodes = {node: node for node in self.map.nodes()} | self._routers
+        return counted_flows(self._rates, self._classes(), nodes, self._names)
+
+    def chain_rates(self) -> dict[str, float]:
+        """The sum of each chain's `flows`, without the work of finding their ends."""
+        classes, totals = self._classes(), {chain.name: 0.0 for chain in self.config.chains}
+        for dpid in self._rates.parts.keys() & self._names.keys():
+            for (number, _, _), rate in self._rates.parts[dpid].items():
+                if number in classes:
+                    totals[classes[number][0].name] += rate
+        return totals
+
+    def _classes(self) -> dict[int, tuple[Chain, bool]]:
         # A chain that is being redefined is planned for the traffic that it has had.
         chains = {chain.name: chain for chain in self.config.chains}
-        classes = {
+        return {
             class_id(chain, reply): (chain, reply)
             for chain in self._deployment.chains
             if chain.name in chains
             for reply in chains[chain.name].directions
         }
-        nodes = {node: node for node in self.map.nodes()} | self._routers
-        return counted_flows(self._rates, classes, nodes, self._names)
 
     def traffic(self) -> Traffic:
         return Traffic(self.config.chains, self._ratios)
