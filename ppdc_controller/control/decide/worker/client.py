@@ -85,16 +85,16 @@ class Worker:
         return WorkerLostError(what or f"ended its process{_how(text)}", stack)
 
 
+class _Pieces(io.BytesIO):
+    def write(self, piece: Any) -> int:
+        """Pickle calls this every 64 kB. As it is Python code, other threads then get a turn."""
+        return super().write(piece)
+
+
 def _pickled(job: object) -> bytes:
     """`pickle.dumps` would keep the interpreter, and so stop the event loop, until it is done."""
-    parts: list[bytes] = []
-
-    class Sink:
-        def write(self, part: bytes) -> None:  # called for every 64 kB
-            parts.append(part)
-
-    pickle.dump(job, Sink())
-    return b"".join(parts)
+    pickle.dump(job, pieces := _Pieces())
+    return pieces.getvalue()
 
 
 class _Answer(pickle.Unpickler):
