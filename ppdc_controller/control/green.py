@@ -1,6 +1,7 @@
 """Concurrency. Green threads switch only while they wait, so shared state needs no locks."""
 
 import contextlib
+import ctypes
 import gc
 import logging
 import signal
@@ -26,6 +27,7 @@ _BUG = AlarmKind(
 T = TypeVar("T")
 
 _BEAT = 0.05
+_M_ARENA_MAX = -8
 
 Event, Lock = threading.Event, threading.Lock
 OneShot: TypeAlias = event.Event  # for one use, and far cheaper to wait for
@@ -112,7 +114,10 @@ def tune_interpreter() -> None:
     sys.setswitchinterval(0.0001)
     # A collection stops every thread, so the young ones stay small and the full ones rare.
     gc.freeze()
-    gc.set_threshold(2000, 10, 1000)
+    gc.set_threshold(1000, 2, 10_000)
+    # Otherwise glibc gives each native thread a heap, which keeps the most that it ever needed.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_ARENA_MAX, 1)
 
 
 def wait_for(condition: Callable[[], bool]) -> None:

@@ -182,11 +182,17 @@ def readings(reply: bytes) -> dict[FlowKey, int]:
 def _flow(encoded: bytes) -> FlowKey | None:
     fields = _fields(encoded)
     src, dst = (
-        next((text(fields[header]) for header, text in forms if header in fields), "")
+        next((_address(text, fields[header]) for header, text in forms if header in fields), "")
         for forms in _ENDS
     )
     metadata = int.from_bytes(fields.get(ofproto.OXM_OF_METADATA, b""), "big")
     return (metadata, src, dst) if src else None
+
+
+@lru_cache(maxsize=2**16)
+def _address(text: Callable[[bytes], str], encoded: bytes) -> str:
+    """One string for all of a host's flows, which also shortens the planner's jobs."""
+    return text(encoded)
 
 
 def _fields(oxm: bytes) -> dict[int, bytes]:

@@ -5,6 +5,7 @@ import ipaddress
 import socket
 import ssl
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import eventlet
@@ -15,9 +16,16 @@ from ppdc_controller.openflow import framework
 from ppdc_controller.openflow.switch_socket import SwitchSocket
 
 OPENFLOW_PORTS = (6653, 6633)  # Ryu also serves the port in use before IANA assigned one
-BACKLOG = 1024  # every switch of a fabric connects at once
+BACKLOG = 4096  # every switch of a fabric connects at once
 
 _NO_TLS = AlarmKind("switch_tls", "check its certificate and --ca-certs", lasts=RECURRING)
+_NO_ROOM = AlarmKind(
+    "connections",
+    "raise the hard limit on open files (ulimit -Hn), or free memory",
+    lasts=RECURRING,
+)
+_OUT_OF_ROOM = errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM
+_ACCEPT_AGAIN = 0.2  # seconds
 
 
 def listen(what: str, host: str, port: int, port_flag: str) -> socket.socket:
@@ -35,7 +43,22 @@ def listen(what: str, host: str, port: int, port_flag: str) -> socket.socket:
                 f"stop it or choose another port with {port_flag}"
             )
         raise UnavailableError(f"cannot listen for {what} on {host}:{port}: {reason}") from None
+    vars(bound)["accept"] = partial(_accept, what, bound.accept)
     return bound
+
+
+def _accept(what: str, accept: Callable[[], tuple[Any, Any]]) -> tuple[Any, Any]:
+    """Waits for room. An error would end the server for good, although the cause passes."""
+    while True:
+        try:
+            return accept()
+        except ConnectionAbortedError:
+            pass
+        except OSError as error:
+            if error.errno not in _OUT_OF_ROOM:
+                raise
+            _NO_ROOM.set(what, f"new {what} connections have to wait: {error.strerror}")
+            eventlet.sleep(_ACCEPT_AGAIN)
 
 
 def listen_for_switches(flags: Any) -> dict[int, socket.socket]:

@@ -1,0 +1,97 @@
+"""What keeps the work on the event loop from growing with the fabric."""
+
+import gc
+import json
+import pickle
+import weakref
+
+import pytest
+
+from ppdc_controller.control.fabric.switch import PortState
+from ppdc_controller.control.state import encoding
+from ppdc_controller.control.state.saved import Saved, SavedWiring
+from ppdc_controller.steering.classify import class_id
+from ppdc_controller.steering.wiring import Host, Link, Port
+from tests.support.in_process import HOSTS, InProcess, firewall
+
+NEW_HOST = Host("10.0.0.2", "02:01:00:00:00:02", Port(2, 3))
+
+
+@pytest.fixture
+def world(monkeypatch):
+    world = InProcess(monkeypatch, [firewall("web", 80), firewall("mail", 25)])
+    world.connect().settle()
+    return world
+
+
+def test_a_snapshot_makes_its_graph_late_but_as_the_network_was(world):
+    world.network.add_host(NEW_HOST)
+    snapshot = world.placer.snapshot()
+    world.network.remove_host(NEW_HOST)
+    assert "graph" not in vars(snapshot.map)
+    assert list(snapshot.graph[NEW_HOST.ip]) == ["s2"]
+    assert NEW_HOST.ip not in world.placer.snapshot().graph
+    sent = pickle.loads(pickle.dumps(snapshot.map))
+    assert "graph" not in vars(sent)
+    assert list(sent.graph.edges(data=True)) == list(snapshot.graph.edges(data=True))
+
+
+def test_an_old_graph_is_freed_without_a_collection(world):
+    world.network.touch()
+    gc.disable()
+    try:
+        graph = weakref.ref(world.placer.snapshot().graph)
+        assert (len(graph().edges), graph().degree["s1"]) == (6, 3)
+        world.placer.snapshot().fabric()
+        world.network.add_host(NEW_HOST)
+        world.placer.snapshot().fabric()
+        assert graph() is None
+    finally:
+        gc.enable()
+
+
+def test_a_chains_rate_is_the_sum_of_its_flows(world):
+    web, rates = class_id(world.file.chains[0], False), world.controller.rates
+    src, dst = (host.ip for host in HOSTS)
+    flows = {(web, src, dst): 600, (web, src, ""): 60, (12345, src, dst): 6}
+    for dpid in 1, 99:  # the second has left
+        rates.update(dpid, dict.fromkeys(flows, 0), 0, 0)
+        rates.update(dpid, flows, 6, 6)
+    snapshot = world.placer.snapshot()
+    assert snapshot.chain_rates() == {"web": 110, "mail": 0}
+    assert sum(flow.rate for flow in snapshot.flows()) == 110
+
+
+def test_the_stored_ports_follow_the_switches(world):
+    def stored():
+        world.controller.recorder.record()
+        return dict(world.stored().ports).get(Port(2, 3))
+
+    ports = world.switches[2].ports
+    assert stored() == ports[3].mac
+    ports[3] = PortState("p3", "another", True)
+    assert stored() == "another"
+    state = ports.pop(3)
+    world.controller.sessions.port_changed(world.switches[2], 3)
+    ports[3] = state
+    assert stored() == "another"
+    del ports[3]
+    world.controller.sessions.port_changed(world.switches[2], 3)
+    assert stored() is None
+
+
+@pytest.mark.parametrize("count", [0, 1, 1000, 2001])
+def test_long_sections_are_written_in_pieces_as_the_same_text(count):
+    ports = [Port(2**64 - 1 - n, n) for n in range(count)]
+    hosts = [Host(f"2001:db8::{n + 1:x}", "02:00:00:00:00:01", at) for n, at in enumerate(ports)]
+    saved = Saved(
+        hosts=hosts,
+        ports=[(port, "02:00:00:00:00:02") for port in ports],
+        next_hops=[(host.ip, host.interface) for host in hosts],
+        fabric=SavedWiring(
+            switches=[port.switch for port in ports],
+            links=[Link(ports[0], port, 0.1) for port in ports],
+        ),
+    )
+    for section, value in saved.model_dump(mode="json").items():
+        assert encoding.dump(saved, section).split(", ") == json.dumps(value).split(", ")
