@@ -296,20 +296,29 @@ class TrafficClass(NamedTuple):
 
 def traffic_classes(chains: Iterable[Chain]) -> list[TrafficClass]:
     """In the order that they are tried: the first match wins."""
-    # Replies to a VNF's own address go first, since no other chain could deliver them.
     first: list[TrafficClass] = []
     rest: list[TrafficClass] = []
     for chain in chains:
-        for address in chain.listen_addresses:
-            first += [TrafficClass(chain, True, each) for each in replies_to_listener(address)]
-        for reply, match in (
-            matches(chain.match, chain.source_address, chain.service)
-            if chain.source_address or chain.service
-            else [(False, chain.match), (True, chain.match.reversed())][: 1 + chain.symmetric]
-        ):
-            place = first if reply and chain.source_address else rest
-            place.append(TrafficClass(chain, reply, match))
+        to_vnfs, others = claims(chain)
+        first += (TrafficClass(chain, True, match) for match in to_vnfs)
+        rest += (TrafficClass(chain, reply, match) for reply, match in others)
     return first + rest
+
+
+@lru_cache(maxsize=512)
+def claims(chain: Chain) -> tuple[tuple[Match, ...], tuple[tuple[bool, Match], ...]]:
+    """The replies to its VNFs' own addresses; and its other packets, with whether they are replies.
+
+    The former go before every chain, since no other could deliver them.
+    """
+    to_vnfs = [each for address in chain.listen_addresses for each in replies_to_listener(address)]
+    others = [(False, chain.match), (True, chain.match.reversed())][: 1 + chain.symmetric]
+    if chain.source_address or chain.service:
+        others = matches(chain.match, chain.source_address, chain.service)
+    if chain.source_address:
+        to_vnfs += (match for reply, match in others if reply)
+        others = [(reply, match) for reply, match in others if not reply]
+    return tuple(to_vnfs), tuple(others)
 
 
 def waypoints(count: int) -> Chain:

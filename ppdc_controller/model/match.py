@@ -14,7 +14,7 @@ PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "sctp": 132}
 ICMPV6 = 58
 ALL_PORTS = (0, 65535)
 
-Box = list[tuple[int, int]]
+Box = Sequence[tuple[int, int]]
 """A range for each of the addresses, the ports and the protocol."""
 
 _Network = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -179,27 +179,34 @@ class Match(Strict):
         return self.model_copy(update={"src": src, "dst": dst, "protocol": protocol, **ports})
 
     def ranges(self, family: int) -> Box:
-        addresses = (_span(prefix or _EVERYWHERE[family]) for prefix in (self.src, self.dst))
         number = self.protocol_number(family)
-        protocols = (0, 255) if number is None else (number, number)
-        return [*addresses, port_range(self.src_port), port_range(self.dst_port), protocols]
+        return (
+            span(self.src or _EVERYWHERE[family]),
+            span(self.dst or _EVERYWHERE[family]),
+            port_range(self.src_port),
+            port_range(self.dst_port),
+            (0, 255) if number is None else (number, number),
+        )
 
 
 @lru_cache(maxsize=16384)
-def _span(prefix: str) -> tuple[int, int]:
+def span(prefix: str) -> tuple[int, int]:
+    """Its first and last address."""
     network = _network(prefix)
-    return int(network[0]), int(network[-1])
+    first = int(network.network_address)
+    return first, first + (1 << network.max_prefixlen - network.prefixlen) - 1
 
 
 def _size(prefix: str) -> int:
-    first, last = _span(prefix)
+    first, last = span(prefix)
     return last - first
 
 
 def _minus(box: Box, cut: Box) -> list[Box]:
     if any(a[1] < b[0] or b[1] < a[0] for a, b in zip(box, cut, strict=True)):
         return [box]
-    pieces, box = [], list(box)
+    pieces: list[Box] = []
+    box = list(box)
     for axis, (low, high) in enumerate(cut):
         first, last = box[axis]
         for outside in ((first, low - 1), (high + 1, last)):
@@ -209,6 +216,7 @@ def _minus(box: Box, cut: Box) -> list[Box]:
     return pieces
 
 
+@lru_cache(maxsize=4096)
 def port_range(ports: int | str | None) -> tuple[int, int]:
     """The first and last port of a Match's `src_port` or `dst_port`."""
     if ports is None:

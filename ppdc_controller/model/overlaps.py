@@ -1,21 +1,75 @@
 """Warnings for chains whose matches overlap, where the first match wins."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice, product, starmap
+from functools import cache, cached_property, lru_cache
+from itertools import islice, product
 
+from ppdc_controller.model.box_index import BoxIndex, box_of, positions, union
 from ppdc_controller.model.chain import Chain, TrafficClass, Vnf, traffic_classes
-from ppdc_controller.model.match import Box, Match, families, port_range
+from ppdc_controller.model.match import Box, Match, families, port_range, span
 
 _TCP = Match(protocol="tcp")
 _CLIENT_PORTS = 32768  # and up
+_USUAL = Match.model_construct(src_port=f"{_CLIENT_PORTS}-65535")
 _MOST_PAIRS = 20_000
+
+
+class _Order(list[TrafficClass]):
+    """The traffic classes as they are tried, indexed so that few need to be compared."""
+
+    def __init__(self, chains: Iterable[Chain]) -> None:
+        super().__init__(traffic_classes(chains))
+        self.chains = {each.chain.name: each.chain for each in self}
+        self.by_family = {v: BoxIndex(box_of(each.match, v) for each in self) for v in (4, 6)}
+
+    def before(self, position: int, match: Match) -> list[TrafficClass]:
+        """The earlier classes that share a packet with the match."""
+        meeting = union(index.meeting(box_of(match, v)) for v, index in self.by_family.items())
+        return [self[at] for at in positions(meeting & (1 << position) - 1)]
+
+    def is_taken(self, position: int, match: Match, ipv6: bool = False) -> bool:
+        """Whether all of the match goes to earlier classes."""
+        family = match.family or 4
+        corner = [(high, high) for _, high in match.ranges(family)]
+        if not self.by_family[family].meeting(corner) & (1 << position) - 1:
+            return False  # one packet usually shows it
+        return match.within([each.match for each in self.before(position, match)], ipv6)
+
+    @cached_property
+    def denials(self) -> "_Denials":
+        return _Denials(self)
+
+
+class _Denials:
+    """All chains' denials, each once, and which of them can apply to each class."""
+
+    def __init__(self, order: _Order) -> None:
+        numbers: dict[Match, int] = {}
+        of_chain = {
+            name: union(1 << numbers.setdefault(d, len(numbers)) for d in _denials(chain.vnfs))
+            for name, chain in order.chains.items()
+        }
+        self.all = list(numbers)
+        self.index = BoxIndex(map(box_of, self.all))
+        self.of_class = [
+            of_chain[each.chain.name] & self.index.meeting(box_of(each.match)) for each in order
+        ]
+        self.with_allow_list = {name for name, c in order.chains.items() if _allow_lists(c.vnfs)}
+        self.filtered = union(
+            1 << position
+            for position, each in enumerate(order)
+            if self.of_class[position] or each.chain.name in self.with_allow_list
+        )
 
 
 def overlaps(chains: Iterable[Chain], ipv6: bool = False) -> list[str]:
     """At most one of each kind for a chain, and no other if it can never match."""
-    order, found = traffic_classes(chains), []
-    for chain in {each.chain.name: each.chain for each in order}.values():
-        own = [position for position, each in enumerate(order) if each.chain is chain]
+    order, found = _Order(chains), []
+    classes: dict[str, list[int]] = {name: [] for name in order.chains}
+    for position, each in enumerate(order):
+        classes[each.chain.name].append(position)
+    for name, chain in order.chains.items():
+        own = classes[name]
         # A balancer without a NAT also takes its backends' own traffic, which others may share.
         takes_backends = chain.service and not chain.calling_addresses
         if shadow := _shadow(order, own[:1] if takes_backends else own, ipv6):
@@ -32,15 +86,15 @@ def overlaps(chains: Iterable[Chain], ipv6: bool = False) -> list[str]:
     return found
 
 
-def _shadow(order: Sequence[TrafficClass], own: Sequence[int], ipv6: bool) -> str | None:
+def _shadow(order: _Order, own: Sequence[int], ipv6: bool) -> str | None:
     """Whether all packets of one of the chain's directions go to earlier classes."""
     for position in sorted(own, key=lambda each: order[each].reply):
         chain, reply, match = order[position]
-        if not match.within([each.match for each in order[:position]], ipv6):
+        if not order.is_taken(position, match, ipv6):
             continue
         earlier = [
             each
-            for each in order[:position]
+            for each in order.before(position, match)
             if any(each.match.intersect(match, family) for family in families(ipv6))
         ]
         name, takers = chain.name, ", ".join(dict.fromkeys(each.chain.name for each in earlier))
@@ -55,59 +109,54 @@ def _shadow(order: Sequence[TrafficClass], own: Sequence[int], ipv6: bool) -> st
     return None
 
 
-def _stolen_replies(order: Sequence[TrafficClass], position: int) -> Iterator[str]:
+def _stolen_replies(order: _Order, position: int) -> Iterator[str]:
     """Replies that miss the balancer keep the backend's address, so the client refuses them."""
     chain, _, requests = order[position]
     assert chain.service
-    if requests.has_ports and requests.src_port is None:  # spares most of the work below
-        requests = requests.model_copy(update={"src_port": f"{_CLIENT_PORTS}-65535"})
-    by_backend = {
-        backend: requests.model_copy(update={"dst": f"{backend}/32"}).reversed()
-        for backend in chain.service.backends
-    }
-    hull = _hull(list(by_backend.values()))
-    near = [other for other in order[:position] if _meets(hull, other.match.ranges(4))]
-    for backend, replies in by_backend.items():
-        for other in near:
-            if (taken := other.match.intersect(replies)) and _is_usual(taken.reversed()):
-                asked = taken.reversed().model_copy(update={"dst": requests.dst})
-                if not asked.within([each.match for each in order[:position]]):
-                    yield (
-                        f"chain {other.chain.name} takes replies of the backend {backend} from "
-                        f"chain {chain.name}, which breaks those connections; narrow the matches "
-                        "by protocol and port"
-                    )
-
-
-def _skipped_denials(order: Sequence[TrafficClass], own: Sequence[int]) -> Iterator[str]:
-    chain = order[own[0]].chain
-    assert chain.service
-    direct = [chain.match.model_copy(update={"dst": f"{ip}/32"}) for ip in chain.service.backends]
-    direct = [each for each in direct if not chain.match.covers(each)]
-    replies = [each.reversed() for each in direct]
-    hulls, kept = [_hull(each) for each in (direct, replies) if each], _denials(chain.vnfs)
-    direct += replies
-    later = order[own[-1] + 1 :]
-    # A balancer's chain has a class for each backend, so its rules are looked at once for all.
-    at_stake, has_allow_list = {}, {}
-    for name, vnfs in {each.chain.name: each.chain.vnfs for each in later}.items():
-        boxes = ((each, each.ranges(4)) for each in _denials(vnfs) if each not in kept)
-        at_stake[name] = [
-            box
-            for each, box in boxes
-            if any(_meets(hull, box) for hull in hulls) and not each.within(kept)
-        ]
-        has_allow_list[name] = bool(_allow_lists(vnfs))
-    for other in later:
-        name = other.chain.name
-        if not (at_stake[name] or has_allow_list[name]):
+    if not (usual := requests.intersect(_USUAL)):
+        return
+    if requests.has_ports and requests.src_port is None:
+        requests = usual
+    is_taken = cache(lambda asked: order.is_taken(position, asked))
+    backends = chain.service.backends
+    for backend, box in zip(backends, _for_each(usual.reversed(), 0, backends), strict=True):
+        if not (earlier := order.by_family[4].meeting(box) & (1 << position) - 1):
             continue
-        taken = other.match.ranges(4)
-        near = [hull for hull in hulls if _meets(hull, taken)]
-        denials = [each for each in at_stake[name] if _meets(taken, each)]
-        if not (near and has_allow_list[name]) and not any(starmap(_meets, product(near, denials))):
-            continue  # which spares the work for each backend
-        if any(_avoid_denial(packets, other, chain.vnfs) for packets in direct):
+        replies = requests.model_copy(update={"dst": f"{backend}/32"}).reversed()
+        for other in (order[at] for at in positions(earlier)):
+            taken = other.match.intersect(replies)
+            if not (taken and _is_usual(taken.reversed())):
+                continue
+            if not is_taken(taken.reversed().model_copy(update={"dst": requests.dst})):
+                yield (
+                    f"chain {other.chain.name} takes replies of the backend {backend} from "
+                    f"chain {chain.name}, which breaks those connections; narrow the matches "
+                    "by protocol and port"
+                )
+
+
+def _skipped_denials(order: _Order, own: Sequence[int]) -> Iterator[str]:
+    chain, denials = order[own[0]].chain, order.denials
+    assert chain.service
+    backends, kept = chain.service.backends, _denials(chain.vnfs)
+    # A later class matters only if it, and one of its denials, meet the same packets.
+    at_stake: dict[int, int] = {}
+    for packets, end in ((chain.match, 1), (chain.match.reversed(), 0)):
+        usual = packets.intersect(_USUAL)
+        boxes = _for_each(usual, end, backends) if usual else []
+        near = union(map(denials.index.meeting, boxes))
+        later = union(map(order.by_family[4].meeting, boxes)) & denials.filtered & -1 << own[-1] + 1
+        for position in positions(later):
+            found = denials.of_class[position] & near
+            if found or order[position].chain.name in denials.with_allow_list:
+                at_stake[position] = at_stake.get(position, 0) | found
+    is_kept = cache(lambda number: denials.all[number].within(kept))
+    all_kept = cache(lambda numbers: all(map(is_kept, positions(numbers))))
+    for position in sorted(at_stake):
+        other = order[position]
+        if other.chain.name not in denials.with_allow_list and all_kept(at_stake[position]):
+            continue
+        if any(_avoid_denial(packets, other, chain.vnfs) for packets in _direct(chain)):
             yield (
                 f"chain {chain.name} also takes its backends' own traffic, which so avoids a "
                 f"denial of chain {other.chain.name}; match only the service's protocol and "
@@ -129,7 +178,7 @@ def _denials_that_calls_avoid(order: Sequence[TrafficClass], chain: Chain) -> It
                 )
 
 
-def _one_way_firewall(order: Sequence[TrafficClass], own: Sequence[int]) -> Iterator[str]:
+def _one_way_firewall(order: _Order, own: Sequence[int]) -> Iterator[str]:
     """A firewall passes TCP only if it sees both directions."""
     chain = order[own[0]].chain
     if not any(vnf.type == "firewall" for vnf in chain.vnfs):
@@ -138,15 +187,16 @@ def _one_way_firewall(order: Sequence[TrafficClass], own: Sequence[int]) -> Iter
     match = chain.match
     if not chain.symmetric and match.protocol == "tcp" and match.src_port != match.dst_port:
         yield f"{effect}; set symmetric: true"
-    earlier = order[: own[0]]
-    for other in (each for each in earlier if not each.chain.symmetric):
+    for other in (
+        each for each in order.before(own[0], match.reversed()) if not each.chain.symmetric
+    ):
         replies = other.match.reversed().intersect(match)
         passing = replies and replies.intersect(_TCP)
         if replies and not passing and not all(map(replies.within, _allow_lists(chain.vnfs))):
             passing = replies
         if not (passing and _is_usual(passing.reversed())):
             continue
-        if not passing.within([each.match for each in earlier]):
+        if not order.is_taken(own[0], passing):
             name = other.chain.name
             why = effect if passing.protocol == "tcp" else f"chain {chain.name} has no allowance"
             yield f"for chain {name}'s replies, {why}; set symmetric: true in {name}"
@@ -170,14 +220,19 @@ def _closed_firewall(
             yield f"a firewall of chain {chain.name} allows nothing that the chain matches"
 
 
-def _hull(matches: Sequence[Match]) -> Box:
-    """The smallest box around their IPv4 packets."""
-    axes = zip(*(each.ranges(4) for each in matches), strict=True)
-    return [(min(low for low, _ in spans), max(high for _, high in spans)) for spans in axes]
+def _for_each(packets: Match, end: int, hosts: Iterable[str]) -> list[Box]:
+    """These IPv4 packets, with each host as their source (end 0) or their destination (1)."""
+    box = packets.ranges(4)
+    return [(*box[:end], span(f"{host}/32"), *box[end + 1 :]) for host in hosts]
 
 
-def _meets(box: Box, other: Box) -> bool:
-    return all(a[0] <= b[1] and b[0] <= a[1] for a, b in zip(box, other, strict=True))
+@lru_cache(maxsize=1)
+def _direct(chain: Chain) -> list[Match]:
+    """The backends' own traffic, both ways, where the match does not ask for it."""
+    assert chain.service
+    direct = [chain.match.model_copy(update={"dst": f"{ip}/32"}) for ip in chain.service.backends]
+    direct = [each for each in direct if not chain.match.covers(each)]
+    return direct + [each.reversed() for each in direct]
 
 
 def _is_usual(requests: Match) -> bool:
