@@ -18,7 +18,7 @@ from ppdc_controller.planner.algorithms.joint.moves import add, admit, deal, reb
 from ppdc_controller.planner.algorithms.joint.rank import Rank
 from ppdc_controller.planner.algorithms.joint.relocate import relocate, reroute
 from ppdc_controller.planner.algorithms.joint.tidy import prune
-from ppdc_controller.planner.arrays import TOLERANCE
+from ppdc_controller.planner.arrays import NOWHERE, TOLERANCE
 
 _FAILED_ADDS = 2
 _PASSES = 8
@@ -78,7 +78,7 @@ class _Search:
             new = [chain for chain in self.chains if best.chains[chain].placer.newcomer]
             new = [chain for chain in new if self._fits_alone.get(chain, True)]
             best = best.or_better(self._fill(best.emptied(new), new, _PATIENCE))
-        if not self.unfinished(best):
+        if not self.unfinished(best) or _has_no_rival(best):
             return best
         rounds = max(int(_ROUNDS * min(1.0, _SMALL / len(best.room))), len(best.numbers()))
         layout, idle, patience = best, 0, _SHAKES_A_LAYOUT * _layouts(best)
@@ -229,6 +229,18 @@ class _Search:
         if len(self.chains) <= _FEW:
             return list(self.chains)
         return sorted({*touched, *self.rng.sample(self.chains, 2)})
+
+
+def _has_no_rival(layout: Layout) -> bool:
+    """Whether only one replica can move, as when a chain is added. Settling it is then exact."""
+    if layout.limits or layout.left_out():
+        return False
+    free = (
+        placer.chain.replicas
+        for placer in (each.placer for each in layout.chains)
+        if not placer.pinned or any(NOWHERE in placer.origins(n) for n in placer.needed)
+    )
+    return sum(free) <= 1
 
 
 def _layouts(layout: Layout) -> float:
