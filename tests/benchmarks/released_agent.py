@@ -35,15 +35,15 @@ def judge(report, case, connections, wanted=CONNECTIONS):
     report.row(case, f"{alive} of {len(connections)} connections go on", wanted, alive == wanted)
 
 
-def connect(lab, stack):
+def connect(lab, stack, src="h1", dst="h4"):
     listener, client = (
-        stack.enter_context(lab.open_socket(host, socket.SOCK_STREAM)) for host in ("h4", "h1")
+        stack.enter_context(lab.open_socket(host, socket.SOCK_STREAM)) for host in (dst, src)
     )
     for end in (listener, client):
         end.settimeout(20)
     listener.bind(("", 0))
     listener.listen()
-    client.connect((lab.ip("h4"), listener.getsockname()[1]))
+    client.connect((lab.ip(dst), listener.getsockname()[1]))
     return client, stack.enter_context(listener.accept()[0])
 
 
