@@ -38,15 +38,15 @@ def queues_to_flush(
         shifting = shared | {slot.chain for slot in deployment.instances if slot.replica}
         for (chain, _, _), stops in stop_lists(deployment, dead).items():
             gone = [i for i, stop in enumerate(stops) if chain in shifting or stop.name not in kept]
-            if gone:
+            if gone:  # the path on from the last of them goes too
                 sources = [stops[gone[0] - 1].switch] if gone[0] else edges
-                paths.append(_along(wiring, sources, stops[gone[0] : gone[-1] + 1]))
+                paths.append(_along(wiring, sources, stops[gone[0] : gone[-1] + 2]))
     return _side_by_side(paths)
 
 
-def queues_toward(wiring: Wiring, targets: Iterable[int]) -> list[set[Queue]]:
-    """For switches that have lost their last host, and with it their tag."""
-    return _side_by_side(_leg(wiring, wiring.switches, target) for target in targets)
+def queues_toward(wiring: Wiring, sources: Set[int], targets: Iterable[int]) -> list[set[Queue]]:
+    """For edge switches that have given up a tag."""
+    return _side_by_side(_leg(wiring, sources, target) for target in targets)
 
 
 def queues_through(wiring: Wiring, switches: Set[int]) -> list[set[Queue]]:
@@ -56,11 +56,20 @@ def queues_through(wiring: Wiring, switches: Set[int]) -> list[set[Queue]]:
     return [entering] + [{link for link in links if link.entry.switch in switches}] * len(switches)
 
 
+def queues_into(wiring: Wiring, switches: Set[int], hops: int) -> list[set[Queue]]:
+    """For switches that paths of at most `hops` links no longer pass."""
+    ports = (Port(switch, number) for switch in switches for number in wiring.ports[switch])
+    return [{Queue(wiring.peers[port], port) for port in ports}] * min(hops, len(switches))
+
+
+def longest_path(wiring: Wiring, targets: Iterable[int]) -> int:
+    return max((int(wiring.tree(target).depth.max(initial=0)) for target in targets), default=0)
+
+
 def all_links(wiring: Wiring, edges: Collection[int], stops: int) -> list[set[Queue]]:
     """For paths that are not known: every link, once for each hop to any `stops` switches."""
     links = {Queue(port, peer) for port, peer in wiring.peers.items()}
-    hops = max((hop.depth for edge in edges for hop in wiring.toward(edge).values()), default=0)
-    return [links] * (hops * stops)
+    return [links] * (longest_path(wiring, edges) * stops)
 
 
 def _side_by_side(paths: Iterable[Iterator[set[Queue]]]) -> list[set[Queue]]:

@@ -2,7 +2,9 @@
 
 import hashlib
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ppdc_controller.steering.pipeline import ETH_IP, ETH_IPV6, TAGGED, Meter, Stage
@@ -41,6 +43,11 @@ def digest(value: object, bits: int) -> int:
     )
 
 
+@lru_cache(maxsize=16384)
+def _group_id(ports: tuple[int, ...]) -> int:
+    return digest(ports, 31)
+
+
 class Group(NamedTuple):
     """A select group that spreads flows over `ports`."""
 
@@ -48,7 +55,7 @@ class Group(NamedTuple):
 
     @property
     def id(self) -> int:
-        return digest(self.ports, 31)
+        return _group_id(self.ports)
 
     def buckets(self, switch: int) -> list[int]:
         """The ports, repeated, in an order that is this switch's own.
@@ -102,6 +109,7 @@ class Rule:
     depth: int = 0  # hops left to the tag's switch: reroutes go nearest first
     key: Key = field(init=False, repr=False)
     cookie: int = field(init=False, repr=False)
+    groups: tuple[Group, ...] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "key", Key(int(self.table), int(self.priority), self.match))
@@ -109,6 +117,8 @@ class Rule:
             (self.actions, int(self.goto or 0), self.metadata, int(self.meter or 0)), 52
         )
         object.__setattr__(self, "cookie", _MARK << 56 | self.stage << 52 | effect)
+        groups = tuple(action[1] for action in self.actions if action[0] == "group")
+        object.__setattr__(self, "groups", groups)
 
 
 class Cookie(NamedTuple):
@@ -129,12 +139,13 @@ class Tables:
 
     rules: dict[Key, Rule] = field(default_factory=dict)
     groups: set[Group] = field(default_factory=set)
+    routes: bool = False  # whether it has the rules for every destination
+    parts: tuple[Sequence[Rule], ...] = ()  # that it was made of, so it can be used again
 
     def add(self, rule: Rule) -> None:
         self.rules[rule.key] = rule
-        for action in rule.actions:
-            if action[0] == "group":
-                self.groups.add(action[1])
+        if rule.groups:
+            self.groups.update(rule.groups)
 
 
 @dataclass
@@ -143,3 +154,6 @@ class Installed:
 
     rules: dict[Key, int] = field(default_factory=dict)
     groups: set[int] = field(default_factory=set)
+    masks_tags: bool = True  # until it refuses to match a part of one
+    # What it was found to equal, until it next changes. That saves comparing the two again.
+    equals: Tables | None = field(default=None, compare=False, repr=False)

@@ -4,8 +4,8 @@ Changes within a phase may take effect in any order; a phase starts when every s
 confirmed the one before.
 
     groups, passive   build what nothing points at yet
-    route             destinations become reachable
     reroute           paths change, nearest the target first, so no packet loops
+    route             destinations become reachable
     enter, flip       traffic turns to what was built
     admit             hosts are let in, now that their packets and the replies will arrive
     close             entries and destinations that are no longer wanted go at once
@@ -14,11 +14,13 @@ confirmed the one before.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from functools import cache
 from typing import NamedTuple
 
+from ppdc_controller.steering.forwarding import arrival, arrivals, block_of, is_hairpin
 from ppdc_controller.steering.pipeline import Priority, Stage, Table
+from ppdc_controller.steering.reroute import Step, reroutes
 from ppdc_controller.steering.rules import Cookie, Group, Installed, Key, Rule, Tables, stage_of
 
 
@@ -31,7 +33,7 @@ class Restore(NamedTuple):
 Change = Rule | Group | Restore | Key | Cookie | int
 """Write this rule, add this group, delete the rules with this key or cookie, or this group id."""
 
-_ORDER = ("groups", "passive", "route", "reroute", "enter", "flip", "admit", "close")
+_ORDER = ("groups", "passive", "reroute", "route", "enter", "flip", "admit", "close")
 _ADDED_IN = {
     Stage.PASSIVE: "passive",
     Stage.ROUTE: "route",
@@ -42,6 +44,7 @@ _ADDED_IN = {
 class UpdatePhase(NamedTuple):
     name: str
     changes: dict[int, list[Change]]
+    depth: int = 0  # of a reroute, which may take several phases for each
 
     @property
     def builds(self) -> bool:
@@ -57,49 +60,84 @@ class Update(NamedTuple):
     phases: list[UpdatePhase]
     stale: dict[int, list[Key | int]]  # to remove after the drain
 
+    def gives_paths(self, tags: Set[int]) -> set[int]:
+        """The switches that get a new rule for any of these tags."""
+        return {
+            switch
+            for phase in self.phases
+            if phase.name == "passive"
+            for switch, changes in phase.changes.items()
+            for rule in changes
+            if isinstance(rule, Rule) and rule.table in (Table.STOP, Table.FORWARD)
+            if (block := block_of(rule.key)) and not is_hairpin(rule.key)
+            if not tags.isdisjoint(block.tags)
+        }
+
 
 def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]) -> Update:
-    phases: dict[tuple[int, int], dict[int, list[Change]]] = defaultdict(lambda: defaultdict(list))
-    stale: dict[int, list[Key | int]] = defaultdict(list)
+    phases: dict[tuple[int, int, int], dict[int, list[Change]]] = defaultdict(dict)
+    stale: dict[int, list[Key | int]] = {}
+    routing = [tables.rules for tables in wanted.values() if tables.routes][:1]
+    held_arrivals = cache(lambda: arrivals(installed))
 
-    def put(phase: str, switch: int, change: Change, depth: int = 0) -> None:
-        phases[_ORDER.index(phase), depth][switch].append(change)
+    def put(phase: str, switch: int, change: Change, depth: int = 0, step: int = 0) -> None:
+        phases[_ORDER.index(phase), depth, step].setdefault(switch, []).append(change)
 
     @cache
-    def is_routed(key: Key) -> bool:
-        return any(key in tables.rules for tables in wanted.values())
+    def is_edge_tag(tag: int) -> bool:
+        rule = arrival(tag)
+        found = (tables.rules.get(rule.key) for tables in wanted.values())
+        return tag in held_arrivals() or any(each and each.cookie == rule.cookie for each in found)
 
     for switch, tables in wanted.items():
         have = installed[switch]
+        if have.equals is tables:
+            continue
         groups = {group.id: group for group in tables.groups}
-        for missing in sorted(groups.keys() - have.groups):
-            put("groups", switch, groups[missing])
-        for key, rule in tables.rules.items():
-            cookie = have.rules.get(key)
-            if cookie == rule.cookie:
-                continue
-            if cookie is None and rule.stage is Stage.ENTRY and rule.table == Table.ADMIT:
-                put("admit", switch, rule)
-            elif cookie is None:
-                put(_ADDED_IN[rule.stage], switch, rule, _is_usual_entry(key))
-            elif rule.table == Table.FORWARD:
-                put("reroute", switch, rule, rule.depth)
-            else:
+        differing = [r for key, r in tables.rules.items() if have.rules.get(key) != r.cookie]
+        unwanted = [key for key in have.rules if key not in tables.rules]
+        if not (differing or unwanted) and groups.keys() == have.groups:
+            have.equals = tables
+            continue
+        old: list[Key | int] = []
+        passing: dict[int, Group] = {}  # of rules that last only until the drain
+        if any(map(_is_path, (*unwanted, *(rule.key for rule in differing)))):
+            held = {key: cookie for key, cookie in have.rules.items() if _is_path(key)}
+            paths = {key: rule for key, rule in tables.rules.items() if _is_path(key)}
+            for step, change, depth in reroutes(held, paths, is_edge_tag):
+                if isinstance(change, Rule):
+                    passing |= {group.id: group for group in change.groups}
+                if step is Step.STALE:
+                    assert isinstance(change, Key)
+                    old.append(change)
+                elif step is Step.PASSIVE:
+                    put("passive", switch, change)
+                else:
+                    put("reroute", switch, change, depth, step)
+        for number, group in sorted((passing | groups).items()):
+            if number not in have.groups:
+                put("groups", switch, group)
+        for rule in (rule for rule in differing if not _is_path(rule.key)):
+            if rule.key in have.rules:
                 put("flip", switch, rule)
-        for key, cookie in have.rules.items():
-            if key in tables.rules:
-                continue
-            if stage_of(cookie) is Stage.ENTRY:
+            elif rule.stage is Stage.ENTRY and rule.table == Table.ADMIT:
+                put("admit", switch, rule)
+            else:
+                put(_ADDED_IN[rule.stage], switch, rule, _is_usual_entry(rule.key))
+        for key in (key for key in unwanted if not _is_path(key)):
+            if stage_of(have.rules[key]) is Stage.ENTRY:
                 put("close", switch, key, not _is_usual_entry(key))
-            elif key.table == Table.ROUTE and not is_routed(key):
+            elif key.table == Table.ROUTE and not any(key in rules for rules in routing):
                 put("close", switch, key)  # or it could outlast the path that it leads to
             else:
-                stale[switch].append(key)
-        stale[switch].extend(sorted(have.groups - groups.keys()))
-    return Update(
-        [UpdatePhase(_ORDER[at[0]], dict(phases[at])) for at in sorted(phases)],
-        {switch: items for switch, items in stale.items() if items},
-    )
+                old.append(key)
+        if old := old + sorted((have.groups | passing.keys()) - groups.keys()):
+            stale[switch] = old
+    return Update([UpdatePhase(_ORDER[at[0]], phases[at], at[1]) for at in sorted(phases)], stale)
+
+
+def _is_path(key: Key) -> bool:
+    return key.table == Table.FORWARD and block_of(key) is not None
 
 
 def _is_usual_entry(key: Key) -> bool:
@@ -125,6 +163,7 @@ def removal(stale: Mapping[int, list[Key | int]]) -> list[UpdatePhase]:
 
 def record(installed: Installed, change: Change) -> None:
     """Notes a change that the switch has confirmed."""
+    installed.equals = None
     if isinstance(change, Rule):
         installed.rules[change.key] = change.cookie
     elif isinstance(change, Group):

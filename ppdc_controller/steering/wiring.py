@@ -1,10 +1,11 @@
 """Ports, links and hosts, and the equal-cost next hops between switches."""
 
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components, dijkstra
 
@@ -47,6 +48,13 @@ class Hop(NamedTuple):
 _hop = lru_cache(maxsize=4096)(Hop)  # few differ, and each object lengthens a garbage collection
 
 
+class Tree(NamedTuple):
+    """All the shortest paths to one switch."""
+
+    used: NDArray[np.bool_]  # for each direction of each link
+    depth: NDArray[np.int16]  # by switch, the most hops that are left; 0 if there is no way
+
+
 class Wiring:
     """One immutable state of the fabric. Switches are dpids; weights are positive."""
 
@@ -75,6 +83,8 @@ class Wiring:
         once = lightest[np.unique(codes[lightest], return_index=True)[1]]
         ends = self._tail[once], self._head[once]
         self._matrix = csr_matrix((self._weight[once], ends), shape=(size, size))
+        self._numbers = np.array([number for _, number in self._exits], dtype=np.int64)
+        self._trees: dict[int, Tree] = {}
         self._hops: dict[int, dict[int, Hop]] = {}
         self._distances: dict[int, Floats] = {}
         parts: dict[int, list[int]] = {}
@@ -87,14 +97,43 @@ class Wiring:
     def __contains__(self, switch: int) -> bool:
         return switch in self._index
 
+    def has_more_than(self, other: "Wiring") -> bool:
+        """Whether it has a link that `other` lacks."""
+        return self is not other and not self.peers.items() <= other.peers.items()
+
     def may_cross_bridge(self, switch: int, hop: Hop) -> bool:
         return bool(self.bridged) and any((switch, port) in self.bridged for port in hop.ports)
 
     def toward(self, target: int) -> dict[int, Hop]:
         """For each other switch that can reach `target`, its ports on shortest paths there."""
         if target not in self._hops:
-            self._hops[target] = self._next_hops(target) if target in self else {}
+            tree = self.tree(target)
+            self._hops[target] = self.hops(tree, tree.depth > 0)
         return self._hops[target]
+
+    def on_the_way(self, sources: Iterable[int], target: int) -> list[int]:
+        """The switches that forward packets from `sources` to `target`."""
+        tree, reached = self.tree(target), np.zeros(len(self.switches), dtype=bool)
+        reached[[self._index[source] for source in sources if source in self]] = True
+        tail, head = self._tail[tree.used], self._head[tree.used]
+        for _ in range(tree.depth.max(initial=0)):
+            reached[head[reached[tail]]] = True
+        return [self.switches[i] for i in np.flatnonzero(reached & (tree.depth > 0)).tolist()]
+
+    @cached_property
+    def neighbours(self) -> dict[int, frozenset[int]]:
+        return {
+            switch: frozenset(self.peers[Port(switch, number)].switch for number in numbers)
+            for switch, numbers in self.ports.items()
+        }
+
+    @cached_property
+    def twins(self) -> dict[int, tuple[int, ...]]:
+        """For each switch, all that have the same neighbours. One with none is alone."""
+        found: dict[object, list[int]] = {}
+        for switch, neighbours in self.neighbours.items():
+            found.setdefault(neighbours or switch, []).append(switch)
+        return {switch: twins for twins in map(tuple, found.values()) for switch in twins}
 
     def distances(self, target: int, switches: Iterable[int]) -> Floats:
         """From each of `switches` to `target`; infinite for one that is not in this wiring."""
@@ -105,19 +144,34 @@ class Wiring:
             [np.inf if row is None or s not in index else row[index[s]] for s in switches]
         )
 
-    def _next_hops(self, target: int) -> dict[int, Hop]:
-        distance = self.distances(target, self.switches)
-        here, there = distance[self._tail], distance[self._head]
-        shortest = np.flatnonzero((there < here) & (there + self._weight <= here * (1 + 1e-12)))
-        tail, head = self._tail[shortest], self._head[shortest]
-        depth = np.zeros(len(distance), dtype=int)
-        while (depth[tail] <= depth[head]).any():
-            np.maximum.at(depth, tail, depth[head] + 1)
-        ports: dict[int, list[int]] = {}
-        for i in shortest.tolist():
-            port = self._exits[i]
-            ports.setdefault(port.switch, []).append(port.number)
+    def tree(self, target: int) -> Tree:
+        if target not in self._trees:
+            self.distances(target, ())
+            distance = self._distances.get(target, np.full(len(self.switches), np.inf))
+            here, there = distance[self._tail], distance[self._head]
+            used = (there < here) & (there + self._weight <= here * (1 + 1e-12))
+            tail, head = self._tail[used], self._head[used]
+            depth = np.zeros(len(self.switches), dtype=np.int16)
+            while (depth[tail] <= (after := depth[head])).any():
+                np.maximum.at(depth, tail, after + 1)
+            self._trees[target] = Tree(used, depth)
+        return self._trees[target]
+
+    def hops(self, tree: Tree, chosen: NDArray[np.bool_]) -> dict[int, Hop]:
+        """For the chosen switches, which must have a way."""
+        if not chosen.any():
+            return {}
+        used = tree.used & chosen[self._tail]
+        numbers, indices = self._numbers[used].tolist(), np.flatnonzero(chosen)
+        ends = np.searchsorted(self._tail[used], indices, side="right").tolist()
         return {
-            switch: _hop(tuple(numbers), int(depth[self._index[switch]]))
-            for switch, numbers in ports.items()
+            self.switches[i]: _hop(tuple(numbers[start:end]), depth)
+            for i, start, end, depth in zip(
+                indices.tolist(), [0, *ends], ends, tree.depth[chosen].tolist(), strict=False
+            )
         }
+
+    def same_hops(self, one: Tree, other: Tree) -> NDArray[np.bool_]:
+        same: NDArray[np.bool_] = one.depth == other.depth
+        same[self._tail[one.used != other.used]] = False
+        return same

@@ -10,14 +10,14 @@ from tests.support.in_process import HOSTS, InProcess, alarm_kinds, firewall
 def throw_once(monkeypatch, owner, name):
     real = getattr(owner, name)
 
-    def throwing(*_):
+    def throwing(*_, **__):
         monkeypatch.setattr(owner, name, real)
         raise ZeroDivisionError
 
     monkeypatch.setattr(owner, name, throwing)
 
 
-@pytest.mark.parametrize("step", ["compile_tables", "plan_update", "_run"])
+@pytest.mark.parametrize("step", ["compile_tables", "plan_update", "run_phase"])
 def test_an_update_that_throws_is_reported_and_tried_again(world, monkeypatch, step):
     world.network.remove_host(HOSTS[0])
     assert world.settle().passes(80) is None

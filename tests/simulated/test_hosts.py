@@ -2,7 +2,7 @@
 
 import pytest
 
-from ppdc_controller.control.act.reconciler import SETTLE
+from ppdc_controller.control.act.phases import SETTLE
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.steering.pipeline import Table
 from tests.support.network import MANUAL

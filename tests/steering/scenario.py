@@ -25,19 +25,28 @@ EDITS = ("move", "replicas", "add", "delete", "reorder", "match", "vnfs", "both"
 class Site:
     """A connected network, from a tree to a mesh with parallel links, and what runs on it."""
 
-    def __init__(self, rng):
+    def __init__(self, rng, graph=None):
+        """With a `graph` of switches, it has that shape and more hosts."""
         self.rng, self.tags, self.dead = rng, Tags(), frozenset()
+        self._tables = {}
         self._serial = itertools.count(100, 2)
-        self.dpids = rng.sample(range(1, 2**48), rng.randint(1, 7))
+        self.dpids = rng.sample(range(1, 2**48), len(graph) if graph else rng.randint(1, 7))
         self._free = {dpid: rng.sample(range(1, 60), 59) for dpid in self.dpids}
         pairs = [(dpid, rng.choice(self.dpids[:i])) for i, dpid in enumerate(self.dpids) if i]
         pairs += [rng.choices(self.dpids, k=2) for _ in range(rng.choice([0, 3, 8]))]
         weights = rng.choice([[1], [1], [1, 2, 2.5]])
+        places = self.dpids
+        if graph:
+            dpid = dict(zip(graph, self.dpids, strict=True))
+            pairs, weights = [(dpid[a], dpid[b]) for a, b in graph.edges], [1]
+            fewest = min(degree for _, degree in graph.degree)
+            places = [dpid[node] for node, degree in graph.degree if degree == fewest]
         self.links = [self._link(a, b, rng.choice(weights)) for a, b in pairs if a != b]
         self.ipv6 = rng.random() < 0.4
         self.hosts = {
             f"10.0.0.{i}": Host(f"10.0.0.{i}", f"02:00:00:00:00:0{i}", self._port(dpid))
-            for i, dpid in enumerate(rng.choices(self.dpids, k=rng.randint(2, 4)), start=1)
+            for count in [rng.randint(5, 9) if graph else rng.randint(2, 4)]
+            for i, dpid in enumerate(rng.choices(places, k=count), start=1)
         }
         if self.ipv6:
             for ip, host in list(self.hosts.items()):
@@ -50,6 +59,7 @@ class Site:
             if a.mac != b.mac and (":" in a.ip) == (":" in b.ip)
         ]
         ends = [(a.mac, b.mac, a.ip, b.ip) for a, b in pairs for _ in range(2 - self.ipv6)]
+        ends = rng.sample(ends, 12) if graph else ends
         if rng.random() < 0.5:
             ends += self._add_router(rng.sample(pairs, 2))
         self.packets = [
@@ -97,9 +107,12 @@ class Site:
         graph.add_weighted_edges_from((str(a.switch), str(b.switch), w) for a, b, w in self.links)
         return graph
 
-    def compile(self):
-        wiring = Wiring(self.dpids, self.links)
-        return compile_tables(wiring, self.endpoints(), self.deployment, self.tags, self.dead)
+    def compile(self, installed=None):
+        parts = Wiring(self.dpids, self.links), self.endpoints(), self.deployment
+        self._tables = compile_tables(
+            *parts, self.tags, self.dead, installed=installed, previous=self._tables
+        )
+        return self._tables
 
     def network(self, tables):
         """Fresh switches loaded with `tables`, without the help of the update under test."""

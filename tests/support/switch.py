@@ -71,17 +71,22 @@ class Switch:
         self.dpid = dpid
         self.tables = defaultdict(dict)
         self.groups = {}
+        self.masks_tags = True
 
     def rules(self):
         return {key: rule for table in self.tables.values() for key, rule in table.items()}
 
     def installed(self):
-        return Installed({key: rule.cookie for key, rule in self.rules().items()}, set(self.groups))
+        cookies = {key: rule.cookie for key, rule in self.rules().items()}
+        return Installed(cookies, set(self.groups), self.masks_tags)
 
     def apply(self, change):
         if isinstance(change, Rule):
             assert _groups_of(change) <= self.groups.keys(), f"no such group: {change}"
             assert change.goto is None or change.goto > change.table, f"goto backward: {change}"
+            tag = dict(change.match).get("vlan_vid")
+            is_masked = isinstance(tag, tuple) and tag[1] != OFPVID_PRESENT
+            assert self.masks_tags or not is_masked, f"cannot mask: {change}"
             self.tables[change.table][change.key] = change
         elif isinstance(change, Group):
             assert change.id not in self.groups, f"group exists: {change}"

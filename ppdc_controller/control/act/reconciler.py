@@ -2,14 +2,16 @@
 
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence, Set
 
 from ppdc_controller.control import green
 from ppdc_controller.control.act.audit import Audit, Findings
+from ppdc_controller.control.act.drains import Compiled, Drains, Stale
 from ppdc_controller.control.act.follower import Follower
 from ppdc_controller.control.act.markers import Markers
+from ppdc_controller.control.act.phases import Pace, apply, run_phase
 from ppdc_controller.control.alarms import RECURRING, AlarmKind
-from ppdc_controller.control.fabric.network import Cable, Network
+from ppdc_controller.control.fabric.network import Network
 from ppdc_controller.control.fabric.switch import Switch, SwitchError
 from ppdc_controller.control.hosts.edge import Edge
 from ppdc_controller.control.hosts.error_relay import ErrorRelay
@@ -21,23 +23,19 @@ from ppdc_controller.model.placement import Slot
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.compile import compile_tables
 from ppdc_controller.steering.deployment import Deployment, Instance
-from ppdc_controller.steering.in_flight import Queue, all_links, queues_to_flush, queues_toward
-from ppdc_controller.steering.pipeline import Table
-from ppdc_controller.steering.rules import Installed, Key, Rule, Tables
+from ppdc_controller.steering.forwarding import arrival, arrivals
+from ppdc_controller.steering.rules import Installed, Key, Tables
 from ppdc_controller.steering.tags import Tags
 from ppdc_controller.steering.update import (
-    Change,
     Update,
-    UpdatePhase,
     plan_update,
-    record,
     removal,
 )
 from ppdc_controller.steering.wiring import Wiring
 
-SETTLE = 0.05  # a barrier does not wait for Open vSwitch to refresh its cached flows
+log = logging.getLogger("ppdc")
+
 _RETRY = 1.0
-_LONGEST_HOLD = 2.0  # of a flip, for a marker; repairs wait behind it
 
 _OUT_OF_DATE = AlarmKind("rules", "the update is tried again every second", level=logging.ERROR)
 _LOST = AlarmKind("lost_rules", "stop whatever changes that switch", lasts=RECURRING)
@@ -68,17 +66,12 @@ class Reconciler:
         self.rule_count = 0
         self._audit = Audit()
         self._wanted: dict[int, Tables] = {}
-        self._edges: set[int] = set()
-        self._compiled: Deployment | None = None
-        # Since the last update that every switch took: who changed paths, and what was deployed.
-        self._turned: set[int] = set()
-        self._former: list[Deployment] = []
-        self._drains: list[green.Thread] = []
-        self._cables: set[Cable] = set()  # that the rules were last compiled for
-        self._bypassed = set(network.maintenance)  # likewise
+        self._drains = Drains(self.markers)
+        self._given_up: Set[Stale] = set()  # the rules that pop edge switches' former tags
+        self._routed_on: Wiring | None = None  # in the last update that every switch took
+        self._bypassed = set(network.maintenance)  # when the rules were last compiled
         self._installed: dict[Switch, Installed] = {}
         self._unsure: set[Switch] = set()  # rejected a change, so may not hold what we think
-        self._stale: dict[tuple[Switch, Key | int], green.Thread] = {}
         self._lock = green.Lock()
         self._dirty = False
         self._retry_at = 0.0
@@ -95,7 +88,7 @@ class Reconciler:
         return fixed.vnf_marker(instance.ports[1]).key in self._installed[switch].rules
 
     def to_save(self, deployment: Deployment) -> SavedDeployment:
-        return SavedDeployment.of(deployment, self._tags.snapshot)
+        return SavedDeployment.of(deployment, self._tags.known)
 
     def adopt(self, switch: Switch) -> None:
         """Reads a new switch and prepares it for discovery. Its own rules keep forwarding."""
@@ -107,7 +100,7 @@ class Reconciler:
         switch.apply([rule for rule in optional if rule.key not in found.loose])
         missing = [rule for rule in fixed.BASE if installed.rules.get(rule.key) != rule.cookie]
         leftover = found.loose & {fixed.MARKER_OVERRIDES[0].key}
-        if failure := _apply(switch, installed, [*leftover, *missing]):
+        if failure := apply(switch, installed, [*leftover, *missing]):
             raise SwitchError(failure)
         if switch.connected:
             self._installed[switch] = installed
@@ -201,9 +194,7 @@ class Reconciler:
 
     def drain(self) -> None:
         """Returns once packets on the old paths have arrived and those paths are gone."""
-        if drains := list(self._drains):
-            for drain in drains:
-                drain.wait()
+        if self._drains.wait():
             self.step()
 
     def _sync(self, all_or_nothing: bool) -> None:
@@ -221,100 +212,76 @@ class Reconciler:
             self._failed(f"the update failed with {error!r}")
 
     def _update(self, all_or_nothing: bool, only_a_move: bool) -> None:
-        network = self._network
+        network, last = self._network, self._drains.last
         version, wiring, endpoints = network.version, network.wiring(), network.endpoints()
         switches, bypassed = dict(network.switches), set(network.maintenance)
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
-        known_stops, live_stops = self._tags.snapshot, self._tags.in_use
         # A takeover does not wait for the lock, so these may change during the update.
         deployment, is_urgent, self._is_urgent = self.deployment, self._is_urgent, False
-        dead = self.dead
+        dead, known = self.dead, self._tags.known
         self.follower.follow(deployment, endpoints, dead)
 
-        def difference() -> tuple[dict[int, Tables], Update]:
-            wanted = compile_tables(wiring, endpoints, deployment, self._tags, dead)
-            return wanted, plan_update(installed, wanted)
+        def difference() -> tuple[dict[int, Tables], Update, dict[int, int]]:
+            parts = wiring, endpoints, deployment, self._tags, dead
+            wanted = compile_tables(*parts, installed=installed, previous=self._wanted)
+            update = plan_update(installed, wanted)
+            return wanted, update, arrivals({dpid: installed[dpid] for dpid in update.stale})
 
-        self._wanted, update = green.off_loop(difference)
+        self._wanted, update, taken = green.off_loop(difference)
         self.rule_count = sum(len(tables.rules) for tables in self._wanted.values())
         # Saved first, so that after a crash the next controller knows these tags.
         store = self._recorder.commit if all_or_nothing else self._recorder.record
         store(self.to_save(deployment))
         self._errors.follow(deployment.chains, endpoints)
-        moved = self._compiled is not None and self._compiled is not deployment
-        # No cached flow can match a tag that is new. One for a tag that returns may still drop.
-        returning = moved and any(stop in known_stops for stop in self._tags.in_use - live_stops)
+        edges = set(endpoints.edges)
+        given_up: dict[Stale, int] = {
+            (switches[dpid], key): dpid
+            for tag, dpid in taken.items()
+            if (key := arrival(tag).key) not in self._wanted[dpid].rules
+        }
+        moved = last is not None and last.deployment is not deployment
+        # Waiting between reroutes is worth it unless a lost link is dropping more.
+        careful = wiring is not self._routed_on and not (last and last.wiring.has_more_than(wiring))
+        pace = Pace(
+            self.markers,
+            lambda: version != network.version,
+            cached=update.gives_paths(set(known.values())),
+            retags=moved or not edges.isdisjoint(given_up.values()),
+            only_a_move=only_a_move,
+            careful=careful,
+            is_planned=bypassed != self._bypassed,
+        )
+        masking = [dpid for dpid, have in installed.items() if have.masks_tags]
         failures: dict[int, str] = {}
-        # A packet on the old path can meet a new rule that points back, and is dropped. Waiting
-        # between reroutes prevents that, and is worth it unless a lost link is dropping more.
-        cables = {(a, b) for a, b, _ in wiring.links}
-        no_link_lost, self._cables = self._cables <= cables, cables
-        is_planned, self._bypassed = bypassed != self._bypassed, bypassed
-        rerouted: set[int] = set()
-        unsettled = False
-        built: set[int] = set()
-
-        def give_up(waited: float) -> bool:
-            return waited > _LONGEST_HOLD or version != network.version
-
         for phase in update.phases:
-            careful = phase.name == "reroute" and no_link_lost and version == network.version
-            if is_urgent and phase.name != "admit":
-                pass  # traffic is being lost until the flip
-            elif returning and phase.turns_traffic:
-                self.markers.refresh_caches(built, give_up)
-                returning = False
-            elif careful and is_planned:  # there is time to wait for evidence
-                self.markers.settle(rerouted, give_up)
-                rerouted = set(phase.changes)
-            elif unsettled and not only_a_move and (phase.turns_traffic or careful):
-                green.sleep(SETTLE)
-            # After a flip too: a cached flow would send a host's replies to its old MAC or port.
-            unsettled = phase.name != "enter"
-            (built if phase.builds else self._turned).update(phase.changes)
+            pace.before(phase, is_urgent=is_urgent)
+            if not phase.builds:
+                self._drains.turned.update(phase.changes)
             # A switch that missed a phase gets no later one: it could admit traffic unclassified.
             healthy = {dpid: switch for dpid, switch in switches.items() if dpid not in failures}
-            failures |= _run(phase, healthy, installed)
+            failures |= run_phase(phase, healthy, installed)
+            if refusing := [each for each in masking if not installed[each].masks_tags]:
+                for name in map(network.name, refusing):
+                    log.info("switch %s cannot mask a VLAN id, so it gets a rule for each", name)
+                self._is_urgent |= is_urgent
+                self._update(all_or_nothing, only_a_move)
+                return
             if failures and all_or_nothing:
                 break
+        self._bypassed = bypassed
+        routing = {dpid for dpid, tables in self._wanted.items() if tables.routes}
         stale = [(switches[at], item) for at, items in update.stale.items() for item in items]
-        self._retire(stale, deployment, wiring, set(endpoints.edges))
+        self._drains.start(stale, Compiled(wiring, deployment, self.dead, edges, routing), given_up)
+        self._given_up = given_up.keys()
         self._edge.now_live(endpoints.without(failures.keys()) if failures else endpoints)
         if failures:
             self._unsure.update(switches[each] for each in failures if switches[each].connected)
             dpid = max(failures, key=lambda each: switches[each].connected)
             self._failed_on(switches[dpid], failures[dpid])
         else:
-            self.failure, self._version = None, version
-            self._turned, self._former = set(), []
+            self.failure, self._version, self._routed_on = None, version, wiring
+            self._drains.all_switches_followed()
             _OUT_OF_DATE.clear("", "the rules are up to date again")
-
-    def _retire(
-        self,
-        stale: list[tuple[Switch, Key | int]],
-        deployment: Deployment,
-        wiring: Wiring,
-        edges: set[int],
-    ) -> None:
-        """Starts one drain for the newly stale rules. Those already draining keep their own."""
-        self._stale = {entry: self._stale[entry] for entry in stale if entry in self._stale}
-        news = [entry for entry in stale if entry not in self._stale]
-        if self._compiled not in (None, deployment, *self._former):
-            assert self._compiled
-            self._former.append(self._compiled)
-        self._compiled = deployment
-        queues: list[set[Queue]] = []
-        if self._former:
-            queues = queues_to_flush(wiring, edges, self._former, deployment, self.dead)
-        elif any(isinstance(item, Key) and item.table == Table.STOP for _, item in news):
-            # Another controller wrote these, so their paths are not known.
-            longest = max((len(chain.vnfs) for chain in deployment.chains), default=1)
-            queues = all_links(wiring, edges, longest)
-        queues += queues_toward(wiring, self._edges - edges)
-        self._edges = edges
-        if news or queues:
-            self._drains.append(green.spawn(self.markers.drain, set(self._turned), queues))
-            self._stale |= dict.fromkeys(news, self._drains[-1])
 
     def _failed_on(self, switch: Switch, why: str) -> None:
         """A switch that has gone was reported as it went."""
@@ -325,51 +292,17 @@ class Reconciler:
         if news:
             _OUT_OF_DATE.set("", f"rules are not up to date: {why}", switches=switches)
         self.failure, self._retry_at = why, time.monotonic() + _RETRY
-        self._stale = {}  # a switch that missed the flip still uses the old paths
+        self._drains.keep_everything()
 
     def _sweep(self) -> None:
-        self._drains = [drain for drain in self._drains if not drain.dead]
         due: dict[int, list[Key | int]] = {}
         switches = {}
-        for switch, item in [entry for entry, drain in self._stale.items() if drain.dead]:
-            del self._stale[switch, item]
+        for switch, item in self._drains.take_drained():
             if switch in self._installed:
                 switches[switch.dpid] = switch
                 due.setdefault(switch.dpid, []).append(item)
+                self._dirty |= (switch, item) in self._given_up  # now the tag's paths can go
         installed = {dpid: self._installed[switch] for dpid, switch in switches.items()}
         for phase in removal(due):
-            for dpid, why in _run(phase, switches, installed).items():
+            for dpid, why in run_phase(phase, switches, installed).items():
                 self._failed_on(switches[dpid], why)
-
-
-def _run(
-    phase: UpdatePhase, switches: Mapping[int, Switch], installed: Mapping[int, Installed]
-) -> dict[int, str]:
-    """Applies a phase on all switches at once; gives what went wrong on each."""
-    running = {}
-    for dpid, changes in phase.changes.items():
-        if dpid in switches:
-            running[dpid] = green.spawn(_apply, switches[dpid], installed[dpid], changes)
-            green.sleep(0)  # encoding for hundreds of switches in one go would stall the loop
-    return {dpid: failure for dpid, thread in running.items() if (failure := thread.wait())}
-
-
-def _apply(switch: Switch, installed: Installed, changes: Sequence[Change]) -> str | None:
-    try:
-        rejected = switch.apply(changes)
-    except SwitchError as error:
-        return str(error)
-    for position, change in enumerate(changes):
-        if position not in rejected:
-            record(installed, change)
-    for position, why in rejected.items():
-        return f"rejected a rule ({why}){_cause(changes[position], why)}"
-    return None
-
-
-def _cause(change: Change, error: str) -> str:
-    if isinstance(change, Rule) and "BAD_MATCH" in error:
-        ports = (value for name, value in change.match if name[:4] in ("tcp_", "udp_", "sctp"))
-        if any(isinstance(value, tuple) for value in ports):
-            return ": it cannot mask ports, which a port range needs; match single ports instead"
-    return ""

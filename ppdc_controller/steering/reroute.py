@@ -1,0 +1,75 @@
+"""How one switch's FORWARD table changes, when blocks of tags split, merge or change their way.
+
+At every step each tag has its old next hops or its new ones, with the hairpins that those need.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from enum import IntEnum
+from typing import NamedTuple
+
+from ppdc_controller.steering.forwarding import block_of, hairpins, is_hairpin
+from ppdc_controller.steering.rules import Key, Rule
+from ppdc_controller.steering.tags import TagBlock
+
+
+class Step(IntEnum):
+    PASSIVE = 0  # no packet changes its way
+    WRITE_HAIRPIN = 1
+    WRITE = 2
+    DELETE = 3
+    DELETE_HAIRPIN = 4
+    STALE = 5  # goes after the drain
+
+
+class Reroute(NamedTuple):
+    step: Step
+    change: Rule | Key
+    depth: int = 0
+
+
+def reroutes(
+    have: Mapping[Key, int], wanted: Mapping[Key, Rule], is_edge_tag: Callable[[int], bool]
+) -> Iterator[Reroute]:
+    """Both have the switch's FORWARD rules that name a tag."""
+    paths = {_block(key): rule for key, rule in wanted.items() if not is_hairpin(key)}
+    held = set(map(_block, have))
+    unwanted: dict[TagBlock, list[Key]] = defaultdict(list)
+    for key in have:
+        if key not in wanted:
+            unwanted[_block(key)].append(key)
+    # Packets on an old path still turn here, so their hairpins follow each change until the drain.
+    turning = {block for block, keys in unwanted.items() if any(map(is_hairpin, keys))}
+    around_turning = {wider for block in turning for wider in block.wider()}
+    written = set()
+    for block, rule in paths.items():
+        wider = list(block.wider())
+        is_turning = block in around_turning or not turning.isdisjoint([block, *wider])
+        is_passive = have.get(rule.key) == rule.cookie or held.isdisjoint([block, *wider])
+        pins = hairpins(rule)
+        for each in (rule, *(pin for pin in pins if is_turning or pin.key in wanted)):
+            written.add(each.key)
+            if have.get(each.key) != each.cookie:
+                step = Step.WRITE if each is rule else Step.WRITE_HAIRPIN
+                yield Reroute(Step.PASSIVE if is_passive else step, each, rule.depth)
+            if each.key not in wanted:
+                yield Reroute(Step.STALE, each.key)
+    for block, keys in unwanted.items():
+        # An instance's tag may lie in a block of edge switches' tags, which does not replace it.
+        is_replaceable = block.size > 1 or is_edge_tag(block.first)
+        heirs = (block, *(block.wider() if is_replaceable else ()))
+        heir = next((paths[each] for each in heirs if each in paths), None)
+        for key in keys:
+            if key in written:
+                continue
+            if heir is None:
+                yield Reroute(Step.STALE, key)
+            else:  # it would hide its heir
+                step = Step.DELETE_HAIRPIN if is_hairpin(key) else Step.DELETE
+                yield Reroute(step, key, heir.depth)
+
+
+def _block(key: Key) -> TagBlock:
+    block = block_of(key)
+    assert block
+    return block
