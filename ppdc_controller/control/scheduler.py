@@ -27,6 +27,7 @@ log = logging.getLogger("ppdc")
 
 _QUIET = 1.2  # a new fabric counts as known once it outlasts a round of LLDP unchanged
 _GRACE = 15.0  # Open vSwitch waits up to 8 s between attempts to reconnect
+_GROWING = 5.0  # a large fabric takes longer than that to find, so no wait ends while it grows
 _LULL, _LONGEST_LULL = 0.3, 1.0  # a fault is often several events, and one repair serves them all
 _LONGEST_SHUTDOWN = 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0
@@ -51,6 +52,7 @@ class Scheduler:
 
     def __post_init__(self) -> None:
         self._first_seen = self._broken_since = math.inf
+        self._largest, self._grew_at = 0, -math.inf  # switches and links, while they are awaited
         self._tried = self._logged = -1  # network versions
         self._reviewed = self._retry_at = self._release_at = self._store_at = 0.0
         self._pause = _FIRST_PAUSE
@@ -63,7 +65,7 @@ class Scheduler:
             self._life_cycle.report(PhaseEvent.SWITCH_CONNECTED)
         else:
             self._life_cycle.report(PhaseEvent.LAST_SWITCH_LEFT)
-            self._first_seen = math.inf
+            self._first_seen, self._largest = math.inf, 0
 
     def step(self) -> None:
         network, now = self._network, time.monotonic()
@@ -94,10 +96,13 @@ class Scheduler:
 
     def _is_known(self, now: float) -> bool:
         quiet = now - self._network.changed_at >= _QUIET
-        waited = now - self._first_seen >= _GRACE
+        if (size := len(self._network.switches) + len(self._network.links)) > self._largest:
+            self._largest, self._grew_at = size, now
+        is_growing = now - self._grew_at < _GROWING
+        waited = now - self._first_seen >= _GRACE and not is_growing
         if not self._last_seen.recognises():
             # New switches extend the wait, but only so far, in case one keeps reconnecting.
-            return quiet or now - self._first_seen >= 4 * _GRACE
+            return quiet or (now - self._first_seen >= 4 * _GRACE and not is_growing)
         if missing := self._last_seen.missing():
             if waited:
                 log.warning("%d switches and links have not come back; going on without", missing)

@@ -1,4 +1,4 @@
-"""What keeps the work on the event loop from growing with the fabric."""
+"""What a large fabric needs: little work on the event loop, no garbage, and patience."""
 
 import gc
 import json
@@ -95,3 +95,20 @@ def test_long_sections_are_written_in_pieces_as_the_same_text(count):
     )
     for section, value in saved.model_dump(mode="json").items():
         assert encoding.dump(saved, section).split(", ") == json.dumps(value).split(", ")
+
+
+def test_a_restart_waits_for_as_long_as_links_keep_coming_back(world):
+    cables, placed = world.network.links.pairs(), dict(world.reconciler.deployment.instances)
+    world.start()
+    for switch in world.switches.values():
+        world.reconciler.adopt(switch)
+        world.network.add_switch(switch)
+    for a, b in cables:  # the last after 18 s, when one that stays away would be given up
+        world.run(4.5)
+        assert not world.controller.life_cycle.in_service
+        world.network.links.hear(a, b, world.now)
+        world.network.links.hear(b, a, world.now)
+        world.network.rewired()
+    world.run(1)
+    assert world.controller.life_cycle.in_service
+    assert world.reconciler.deployment.instances == placed
