@@ -146,5 +146,5 @@ def test_instances_outlive_a_crash_and_end_with_the_agent(rig, agent, tmp_path, 
     own.process.terminate()
     assert own.process.wait(stretched(20)) == 0
     assert not own.path.exists()
-    wait_until(lambda: leftovers() == before, "all of it to go", 5)
+    wait_until(lambda: leftovers() == before, "all of it to go")
     assert agent.entry("fw")["healthy"]

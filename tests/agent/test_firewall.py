@@ -105,7 +105,7 @@ def test_a_flushed_ruleset_is_closed_and_unhealthy(rig, agent, stack):
     assert rig.datagrams(stack, 1, B2) == 1
     agent.inside("fw", "nft", "flush", "ruleset")
     assert rig.datagrams(stack, 3, B2, 55, timeout=0.4) == 0
-    wait_until(lambda: agent.entry("fw")["fault"] == "its ruleset was changed", "the verdict", 5)
+    wait_until(lambda: agent.entry("fw")["fault"] == "its ruleset was changed", "the verdict")
 
 
 def test_says_nothing_and_passes_only_ip(rig, agent, stack):

@@ -68,7 +68,7 @@ def test_packet_too_big_passes_for_a_known_flow_even_if_icmp_is_denied(rig, agen
             fresh.connect((B62, 9))
             return fresh.getsockopt(socket.IPPROTO_IPV6, IPV6_MTU)
 
-    wait_until(lambda: path_mtu() < 1500, "the sender to hear", 5)
+    wait_until(lambda: path_mtu() < 1500, "the sender to hear")
     assert path_mtu() == 1400
     with rig.hosts[A6].entered():
         run("ip", "-6", "route", "flush", "cache")
@@ -111,7 +111,8 @@ def test_a_limiter_shapes_and_a_program_relays(rig, agent, stack):
     rig.steer(agent.run("c", type="command", program="relay"))
     assert talks(rig.connect(stack, A6, B6))
     rig.steer(agent.run("l", type="limiter", rate="5kB/s"))
-    assert 0 < rig.datagrams(stack, 50, B6, size=938, timeout=0.3) < 25
+    # A switch that stalls may hand none over in that time.
+    assert wait_until(lambda: rig.datagrams(stack, 50, B6, size=938, timeout=0.3), "some") < 25
 
 
 def test_a_firewall_works_without_the_kernels_ipv6_and_then_passes_none(

@@ -153,7 +153,7 @@ def test_nothing_passes_before_the_program_is_ready_or_after_its_end(rig, agent,
         stack.enter_context(socket.socket())
     run("kill", "-KILL", str(pid))
     wait_until(lambda: not agent.entry("rt")["healthy"], "the verdict")
-    wait_until(lambda: not rig.datagrams(stack, 2, timeout=0.2), "the traffic to stop", 2)
+    wait_until(lambda: not rig.datagrams(stack, 2, timeout=0.2), "the traffic to stop", 10)
 
 
 @pytest.mark.long

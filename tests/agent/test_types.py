@@ -74,7 +74,7 @@ def test_limiter_passes_its_rate(rig, agent, stack):
         return arrived
 
     # A switch that stalls hands them over in one burst, of which few pass.
-    wait_until(lambda: passed() >= 25, "the whole rate to pass", 10)
+    wait_until(lambda: passed() >= 25, "the whole rate to pass")
 
 
 @pytest.mark.parametrize("rate", [1, 1e10])
@@ -118,7 +118,7 @@ def test_killing_the_pid_kills_the_instance(rig, agent, stack, vnf):
     agent.copy_state("x", "y")  # a transfer must not keep the namespace alive
     assert rig.datagrams(stack, 1) == 1
     os.kill(agent.entry("x")["pid"], signal.SIGKILL)
-    wait_until(lambda: not agent.entry("x")["healthy"], "the death to be seen", 5)
-    wait_until(lambda: not rig.datagrams(stack, 1, timeout=0.4), "packets to stop", 2)
+    wait_until(lambda: not agent.entry("x")["healthy"], "the death to be seen")
+    wait_until(lambda: not rig.datagrams(stack, 1, timeout=0.4), "packets to stop", 10)
     with pytest.raises(DriverError, match="x is not running"):
         agent.finish("x", "y")

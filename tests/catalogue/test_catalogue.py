@@ -12,6 +12,8 @@ from tests.support.middleboxes import PUBLIC, SERVICE
 from tests.support.network import require_private_network
 
 EXAMPLES = manual.examples()
+# With replicas, a standby, and a match on ports. The other examples repeat the types' own trials.
+SHORT_FORM = {"chains-1", "chains-6", "chains-7"}
 ROUTER = "attach: router"
 SERVERS, SERVERS6 = "10.0.0.8/29", "fd00::8/125"
 # A type's keys, and the destinations of its symmetric chains if it needs such.
@@ -104,10 +106,12 @@ def test_the_types_in_one_chain_add_no_difference_with_jumbo_frames(testbed, req
 
 def test_the_examples_are_found():
     pages = {name.rpartition("-")[0] for name in EXAMPLES}
-    assert pages >= {"chains", "getting-started"}
+    assert pages >= {"chains", "getting-started"} and EXAMPLES.keys() >= SHORT_FORM
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize(
+    "name", [x if x in SHORT_FORM else pytest.param(x, marks=pytest.mark.long) for x in EXAMPLES]
+)
 def test_an_example_of_the_manual_differs_by_its_jobs_and_its_limits(testbed, name):
     trial = Trial(testbed, EXAMPLES[name], ipv6=False)
     trial.check(trial.limits())

@@ -30,6 +30,7 @@ class Probed:
         self.output_every, self.pass_every, self.sent, self.taken, self.returned = 0, 1, 0, 0, 0
         switch = world.switches[self.instance.switch]
         switch.emit, switch.read_ports = self._emit, self._read_ports
+        monkeypatch.setattr("ppdc_controller.vnf.timeouts.slowness", lambda: 1)
         monkeypatch.setattr(green, "clock", green.TimeoutClock())
         monkeypatch.setattr(green, "sleep", self._sleep)
         monkeypatch.setattr(green.Event, "wait", lambda e, s: e.is_set() or self._sleep(s))

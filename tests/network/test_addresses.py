@@ -97,7 +97,7 @@ def test_several_addresses_on_one_interface(site):
 
 
 @pytest.mark.parametrize("notice", [True, False])
-@pytest.mark.parametrize("of_a_gateway", [False, True])
+@pytest.mark.parametrize("of_a_gateway", [pytest.param(False, marks=pytest.mark.long), True])
 def test_an_address_that_moves_is_followed(site, notice, of_a_gateway):
     net = f"10.5.{2 * notice + of_a_gateway}"
     shared = f"{net}.254"

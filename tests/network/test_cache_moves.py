@@ -147,7 +147,7 @@ def test_a_failure_in_any_phase_leaves_nothing_behind(lab, controller, proxy, we
         fail_after(op, **wanted)
         decision = controller.move([HOME[0], AWAY[1]])
         assert decision["action"] == "hold" and decision["failure"].startswith(phase), decision
-        wait_until(lambda: (footprint(), steering(lab)) == before, "all to be as before", 10)
+        wait_until(lambda: (footprint(), steering(lab)) == before, "all to be as before")
         assert [web.get(f"/{phase}{op}") for _ in range(2)] == ["MISS", "HIT"]
     proxy.once("finish", lambda *_: {"error": "injected"})
     proxy.once("stop", lambda *_: {"error": "injected"})
@@ -162,7 +162,7 @@ def test_a_cache_that_was_left_finishing_by_mistake_accepts_again(lab, proxy, we
     wait_until(lambda: web.get("/healed") == "HIT", "the cache to serve")
 
 
-@pytest.mark.parametrize("transfer_state", [True, False])
+@pytest.mark.parametrize("transfer_state", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_the_drain_time_resets_what_outlasts_it(controller, proxy, web, transfer_state):
     assert "reloaded" in controller.reload(
         configuration(proxy, drain=1.5, transfer_state=transfer_state)

@@ -139,7 +139,7 @@ def test_a_chain_is_added_changed_and_deleted_under_load(lab, controller):
             check_journey(lab, ["h3", *controller.switches("extra"), "h7"], dst_port=5050)
         api.request("DELETE", "/chains/extra")
         check_journey(lab, ["h3", "h7"])
-    wait_until(lambda: steering(lab) == before, "the rules of before", 10)
+    wait_until(lambda: steering(lab) == before, "the rules of before")
 
 
 def test_an_invalid_change_is_refused_whole(lab, controller):

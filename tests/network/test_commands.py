@@ -60,6 +60,7 @@ def test_ppdc_lab_runs_commands_from_standard_input(tmp_path):
         assert expected in done.stdout
 
 
+@pytest.mark.long
 def test_ppdc_lab_keeps_the_names_of_cities_and_gives_them_hosts(tmp_path):
     nx.write_gml(nx.path_graph(["New York", "Indianapolis", "Kansas City"]), tmp_path / "map.gml")
     commands = "pingall\nsh curl -s --noproxy '*' 127.0.0.1:8080/api/v1/placement\n"
@@ -76,8 +77,8 @@ def test_a_controller_without_root_runs_a_firewall_on_the_agent_of_ppdc_lab(tmp_
     user = ["setpriv", "--reuid=65534", "--regid=4242", "--clear-groups", *read]
     config = configuration("run/agent.sock", firewall("fw", 23))
     commands = "".join(
-        f"h1 timeout 1 bash -c 'echo >/dev/tcp/10.0.0.2/{port}'; echo port {port}: $?\n"
-        for port in (22, 23)
+        f"h1 timeout {seconds} bash -c 'echo >/dev/tcp/10.0.0.2/{port}'; echo port {port}: $?\n"
+        for port, seconds in ((22, 20), (23, 1))
     )
     with Controller(tmp_path, config, prefix=user):
         done = subprocess.run(

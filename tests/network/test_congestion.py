@@ -61,6 +61,7 @@ def test_a_long_full_queue_takes_no_link_down(lab, control):
         assert not re.search(TROUBLE, controller.log)
 
 
+@pytest.mark.long
 def test_an_overloaded_link_stays_up_across_a_restart_until_it_really_fails(lab, control):
     controller = control()
     with limited(lab, lldp=False) as cut, Stream(lab, "h1", "h2", 5 * MBIT) as stream:

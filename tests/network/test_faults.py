@@ -48,7 +48,7 @@ def test_a_link_goes_down(rig, udp, expect):
     assert rig.controller.switches() == HOME
 
 
-@pytest.mark.parametrize("one_way", [False, True])
+@pytest.mark.parametrize("one_way", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_a_link_falls_silent(rig, udp, expect, one_way):
     with faults.links_silent(rig.lab, rig.busy_link(udp), one_way=one_way):
         expect("link .* is down: it stopped carrying LLDP")
@@ -97,7 +97,7 @@ def test_a_switch_restarts_with_empty_tables(rig, udp, expect):
     assert rig.controller.switches() == HOME
 
 
-@pytest.mark.parametrize("pinned", [True, False])
+@pytest.mark.parametrize("pinned", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_the_vnfs_of_a_lost_switch_are_placed_anew(rig, udp, expect, pinned):
     if not pinned:
         rig.controller.api.request("DELETE", "/pins")

@@ -59,7 +59,7 @@ def settled(site, *machines, **how):
         unbroken = all(a[1] == b[0] for links in crossings for a, b in itertools.pairwise(links))
         return unbroken and site.controller.metrics()["ppdc_packet_ins_total"] == before
 
-    wait_until(by_rules_alone, "rules for the whole way", 10)
+    wait_until(by_rules_alone, "rules for the whole way")
 
 
 def hosts(controller):
@@ -101,7 +101,7 @@ def test_outside_traffic_is_measured_at_the_gateway_and_draws_the_chain(site, la
         Stream(lab, near.name, outside.name, 200_000),
         Stream(lab, outside.name, near.name, 400_000),
     ):
-        wait_until(measured, "both rates", 15)
+        wait_until(measured, "both rates")
         controller.api.request("DELETE", "/pins")
         controller.api.request("POST", "/replan")
         assert controller.switches() == ["s4"]
@@ -153,13 +153,15 @@ def test_packets_between_subnets_pass_the_router(site, strict):
 
     def stops_at_the_router():
         arrived, crossings = site.follow(one, other, wait=0.5)
-        return not arrived and [links[-1][1] for links in crossings] == [router.name]
+        assert not arrived
+        return [links[-1][1] for links in crossings] == [router.name]
 
     router.nft("forward", "ip protocol udp drop")
-    assert stops_at_the_router() and one.pings("10.2.0.1")
+    wait_until(stops_at_the_router, "a packet to reach the router")
+    assert one.pings("10.2.0.1")
     router.sh("nft flush ruleset")
     router.set("ipv4.ip_forward=0")
-    assert stops_at_the_router()
+    wait_until(stops_at_the_router, "a packet to reach the router")
 
 
 @pytest.mark.parametrize("static", [False, True])

@@ -126,7 +126,7 @@ def check_datagram(lab, stops, ip, port, pieces=1, **how):
             assert arrives(lab, wire, stops[0], stops[-1], ip, port, **how)
             return follows(lab.graph, wire.walks()[0], stops)
 
-    wait_until(takes_the_way, f"packets to pass {stops}", 5)
+    wait_until(takes_the_way, f"packets to pass {stops}")
     with Capture(lab) as wire:
         assert arrives(lab, wire, stops[0], stops[-1], ip, port, pieces, **how), wire.walks()
         wire.check(stops, pieces)
@@ -224,16 +224,19 @@ def test_a_duplicate_address_is_detected_and_a_free_one_is_granted(lab):
     lab.address("h3", "add", "fd00::33", "nodad")  # which the controller has never heard of
     for ip in ("fd00::3", "fd00::33", "fd00::22"):
         lab.address("h2", "add", ip)
-    wait_until(lambda: "tentative" not in state("fd00::22"), "the free address", 10)
+    wait_until(lambda: "tentative" not in state("fd00::22"), "the free address")
     for ip in ("fd00::3", "fd00::33"):
-        assert "dadfailed" in state(ip)
+        # Each address's check begins after a random pause.
+        wait_until(lambda ip=ip: "dadfailed" in state(ip), f"{ip} to be refused")
         check_datagram(lab, ["h1", *HOME["main"], "h3"], ip, 9, source="fd00::1")
     check_datagram(lab, ["h1", *HOME["main"], "h2"], "fd00::22", 9)
     for host, ip in (("h2", "fd00::3"), ("h2", "fd00::33"), ("h2", "fd00::22"), ("h3", "fd00::33")):
         lab.address(host, "del", ip)
 
 
-@pytest.mark.parametrize(("ip", "options"), [("fd00::a", ""), ("fd00::b", "nodad")])
+@pytest.mark.parametrize(
+    ("ip", "options"), [("fd00::a", ""), pytest.param("fd00::b", "nodad", marks=pytest.mark.long)]
+)
 def test_an_address_that_moves_is_followed(lab, controller, ip, options):
     lab.address("h2", "add", ip, "nodad")
     check_datagram(lab, ["h1", *HOME["main"], "h2"], ip, 9)

@@ -124,13 +124,13 @@ class Site(ExitStack):
         wait_ready(controller.api, hosts=len(HOSTS))
         return controller
 
-    def passes(self, size, src="h1", dst="h3"):
+    def passes(self, size, src="h1", dst="h3", patience=5):
         """Whether an IP packet of this size arrives in one piece."""
         lab = self.lab
         with lab.open_socket(src) as sender, lab.open_socket(dst) as receiver:
             sender.setsockopt(socket.IPPROTO_IP, IP_MTU_DISCOVER, DO_NOT_FRAGMENT)
             receiver.bind((lab.ip(dst), 0))
-            receiver.settimeout(1)
+            receiver.settimeout(patience)
             sender.sendto(bytes(size - 28), receiver.getsockname())
             try:
                 return len(receiver.recv(size)) == size - 28
@@ -185,7 +185,7 @@ def test_a_tunnel_without_room_for_the_tag_is_named_until_the_packets_fit(site):
     found = warning(controller, "MTU")
     assert LINK in found and "hosts' MTU to 1446," in found and "4 bytes more" in found
     assert not controller.api.get("/flows")["flows"]  # no piece of our pings entered the chain
-    assert site.passes(1446) and not site.passes(1447)
+    assert site.passes(1446) and not site.passes(1447, patience=1)
 
     for box in boxes:
         with box.entered():
@@ -235,12 +235,12 @@ def test_a_bridge_that_drops_tagged_frames_or_only_the_largest_is_named(site):
         run("nft", f"table bridge t {{ {chain}; }}")
     controller = site.control("tap")
     assert LINK in warning(controller, "drops tagged frames")
-    assert not site.passes(100)
+    assert not site.passes(100, patience=1)
     with box.entered():
         run("ip", "link", "set", "join2", "mtu", "1496")  # as if the tag counted against 1,500
         run("nft", "flush ruleset")
     assert LINK in warning(controller, "hosts' MTU to 1496,")
-    assert site.passes(1496, "h3", "h1") and not site.passes(1497, "h3", "h1")
+    assert site.passes(1496, "h3", "h1") and not site.passes(1497, "h3", "h1", 1)
     with box.entered():
         run("ip", "link", "set", "join2", "mtu", "1500")
     no_warning(controller)

@@ -110,7 +110,7 @@ def test_with_the_controller_away_a_flow_without_a_counter_is_not_reported(lab, 
         return [line for line in lines if "CONTROLLER" in line]
 
     switches = shared.switches()
-    assert reported()
+    wait_until(reported, "the switch to report new flows")
     shared.kill()
     try:
         wait_until(lambda: not reported(), "the switch to stop reporting", 20)

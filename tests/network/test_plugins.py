@@ -56,10 +56,13 @@ def test_a_fault_loses_no_packet_and_rest_answers(world, fault, words):
         file.order(fault)
         wait_until(lambda: file.was_asked(fault), "the policy to be asked")
         assert controller.api.request("POST", "/replan", {"dry_run": True})["placement"]
-        [alarm] = wait_until(alarms, "the alarm")
+        # On a busy machine the policy may also have overrun its time before this fault.
+        where = f"{file.path}:" if fault == "s99" else file.line_of(fault)
+        wait_until(
+            lambda: [where in x["message"] and words in x["message"] for x in alarms()] == [True],
+            f"one alarm, with {words!r} and {where!r}",
+        )
         file.order()
         wait_until(lambda: not alarms(), "the alarm to end")
         flows(stream)
     assert stream.stop()[1:3] == (0, 0)
-    where = f"{file.path}:" if fault == "s99" else file.line_of(fault)
-    assert where in alarm["message"] and words in alarm["message"]

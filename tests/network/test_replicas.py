@@ -142,8 +142,8 @@ def test_state_follows_a_pair_from_replica_to_replica(lab, controller, define, k
     chain = define(vnfs=REAL, replicas=2, **keys)
     controller.place(chain, {0: ["s6", "s6"]})
     with (
-        Connections(lab, "h3", "h4", 10, churn=10, timeout=5) as near,
-        Connections(lab, "h1", "h7", 10, timeout=5) as far,
+        Connections(lab, "h3", "h4", 10, churn=10) as near,
+        Connections(lab, "h1", "h7", 10) as far,
         Stream(lab, "h3", "h4", 10_000, 100, COUNTED) as udp,
     ):
         for replicas, serving in steps:

@@ -2,9 +2,17 @@
 
 import pytest
 
+from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import InputError, UnavailableError
+from ppdc_controller.model.topologies import leaf_spine
 from tests.support.network import Controller, steering, wipe
+
+
+@pytest.fixture(scope="module")
+def lab():
+    with EmulatedNetwork(leaf_spine(2, 3, 2)) as lab:
+        yield lab
 
 
 def test_a_bad_request_names_its_cause_and_changes_nothing(lab, control):
@@ -28,7 +36,7 @@ def test_a_bad_request_names_its_cause_and_changes_nothing(lab, control):
 
 def test_pins_hold_until_removed_and_a_dry_run_moves_nothing(lab, control):
     controller = control()
-    api, scattered = controller.api, ["s7", "s20", "s11"]
+    api, scattered = controller.api, ["s4", "s3", "s5"]
     controller.move(scattered)
     lab.net["h1"].cmd(f"ping -c1 {lab.ip('h2')}")
     wait_until(lambda: len(controller.rates()) == 2, "a single ping to be counted")
@@ -47,18 +55,18 @@ def test_pins_hold_until_removed_and_a_dry_run_moves_nothing(lab, control):
 
 def test_a_chain_that_does_not_fit_drops_traffic_and_says_why(lab, tmp_path):
     wipe(lab)
-    config = {"chains": [{"vnfs": [f"f{j}" for j in range(21)]}]}
+    config = {"chains": [{"vnfs": [f"f{j}" for j in range(6)]}]}
     with Controller(tmp_path, config) as controller:
 
         def knows_everything():
             lab.announce()  # switches reconnect at their own pace, and lose what comes earlier
-            return controller.api.get("/status").items() >= {"hosts": 16, **lab.size}.items()
+            return controller.api.get("/status").items() >= {"hosts": 6, **lab.size}.items()
 
-        wait_until(lambda: "room for only 20" in controller.log, "the refusal")
+        wait_until(lambda: "room for only 5" in controller.log, "the refusal")
         wait_until(knows_everything, "the fabric and its hosts")
         status = controller.api.get("/status")
         assert not status["ready"]
-        assert "21" in status["reason"]
+        assert "6" in status["reason"]
         assert " 0 received" in lab.net["h1"].cmd(f"ping -c3 -i0.2 -W0.5 {lab.ip('h2')}")
-        with pytest.raises((InputError, UnavailableError), match="21"):
+        with pytest.raises((InputError, UnavailableError), match="6"):
             controller.api.request("POST", "/replan")

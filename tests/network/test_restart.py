@@ -11,7 +11,7 @@ from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.errors import UnavailableError
-from ppdc_controller.model.topologies import fat_tree, leaf_spine
+from ppdc_controller.model.topologies import leaf_spine
 from tests.support import faults
 from tests.support.network import MANUAL, Controller
 from tests.support.vnfs import Proxy, configuration, firewall, flows, sends
@@ -76,7 +76,16 @@ class TestKill:
             rig.whole()
         assert not rewritten and memory(controller) == before
 
-    @pytest.mark.parametrize("moment", ["start", "carry", "flip", "finish", "stop"])
+    @pytest.mark.parametrize(
+        "moment",
+        [
+            pytest.param("start", marks=pytest.mark.long),
+            "carry",
+            "flip",
+            "finish",
+            pytest.param("stop", marks=pytest.mark.long),
+        ],
+    )
     def test_in_a_move(self, rig, moment):
         controller, proxy = rig.controller, rig.proxy
         old = controller.switches()
@@ -144,14 +153,14 @@ def test_state_from_another_network_does_no_harm(tmp_path):
 
 def test_a_lab_stops_under_a_live_controller(tmp_path):
     with Controller(tmp_path, MANUAL) as controller:
-        with EmulatedNetwork(fat_tree(4)) as lab:
+        with EmulatedNetwork(leaf_spine(2, 4, 2)) as lab:
             introduce(lab, controller.api)
             before = controller.switches()
             seen = len(controller.log)
         wait_until(lambda: not controller.api.get("/status")["switches"], "the switches to go")
         lines = controller.log[seen:].splitlines()
         assert len(lines) <= 3 and not any("decision" in line for line in lines), lines
-        with EmulatedNetwork(fat_tree(4)) as lab:
+        with EmulatedNetwork(leaf_spine(2, 4, 2)) as lab:
             introduce(lab, controller.api)
             assert controller.switches() == before
-            check_paths(lab, before, [("h1", "h16"), ("h7", "h2")])
+            check_paths(lab, before, [("h1", "h8"), ("h7", "h2")])

@@ -87,7 +87,10 @@ class VirtualRouter:
 
 @pytest.mark.parametrize(
     ("net", "switches", "more"),
-    [("10.1.0", ("s2", "s3"), []), ("10.1.1", ("s3", "s3"), ["10.1.1.253"])],
+    [
+        pytest.param("10.1.0", ("s2", "s3"), [], marks=pytest.mark.long),
+        ("10.1.1", ("s3", "s3"), ["10.1.1.253"]),
+    ],
     ids=["one address", "two addresses and one switch"],
 )
 def test_traffic_follows_a_virtual_mac_at_every_takeover(site, net, switches, more):
@@ -127,7 +130,9 @@ def test_traffic_returns_to_a_master_that_never_noticed_its_backup_take_over(sit
     goes_by(site, host, routers[0], outsides[0])
 
 
-@pytest.mark.parametrize("vmac", [True, False], ids=["use_vmac", "own MAC"])
+@pytest.mark.parametrize(
+    "vmac", [True, pytest.param(False, marks=pytest.mark.long)], ids=["use_vmac", "own MAC"]
+)
 def test_keepalived_with_unicast_peers(site, tmp_path, vmac):
     net = f"10.2.{vmac:d}"
     host, routers, outsides = redundant_pair(site, net)

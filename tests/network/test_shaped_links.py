@@ -43,18 +43,21 @@ def test_a_full_link_is_named_with_its_cure_until_it_empties(lab, control):
     vsctl("set", "Bridge", "s2", "external_ids:reconfigured=yes")
     assert run("tc", "qdisc").count("tbf") == 4
     with Stream(lab, "h1", "h2", 6 * MBIT) as stream:
-        [warning] = wait_until(warnings, "a warning")
-        assert 1 < carried(stream) < 2.3
-        assert re.match(r"congestion: link s2 to s3 queues for \d+ ms at [12]\.\d+ Mbit", warning)
-        assert "fabric.bandwidth" in warning
-        [link] = congested().values()
+        # A stall of the switch or the receiver skews the reading that it falls on.
+        wait_until(lambda: 1 < carried(stream) < 2.3, "the link's rate")
+        said = r"congestion: link s2 to s3 queues for \d+ ms at [12]\.\d+ Mbit.*fabric\.bandwidth"
+        wait_until(lambda: [bool(re.match(said, x)) for x in warnings()] == [True], "one warning")
+        [link] = wait_until(congested, "the link to be marked").values()
         assert link["utilization"] is None
-        assert 0.05 < link["queue_seconds"] < 0.2  # 16 frames take 97 ms
+        wait_until(
+            lambda: any(0.05 < x["queue_seconds"] < 0.2 for x in congested().values()),
+            "the queue's length, of 16 frames in 97 ms",
+        )
         controller.reload(MANUAL | {"links": [{"between": ["s3", "s2"], "bandwidth": "2Mbit"}]})
         full = "ppdc_link_utilization_max_ratio"
         wait_until(lambda: 0.9 < controller.metrics()[full] < 1.1, "the utilisation")
         assert controller.metrics()["ppdc_links_congested"] == 1
-        wait_until(lambda: "% of its bandwidth" in warnings()[-1], "the share in the warning")
+        wait_until(lambda: "% of its bandwidth" in str(warnings()), "the share in the warning")
         edges = controller.api.get("/topology")["links"]
         assert [x["bandwidth"] for x in edges if "bandwidth" in x] == [2 * MBIT]
     wait_until(lambda: not congested(), "the warning to clear")

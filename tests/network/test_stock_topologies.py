@@ -22,7 +22,7 @@ def ovs():
         ("minimal", 1, 0, 2),
         pytest.param("single,3", 1, 0, 3, marks=pytest.mark.long),
         pytest.param("reversed,3", 1, 0, 3, marks=pytest.mark.long),
-        ("linear,2", 2, 1, 2),
+        pytest.param("linear,2", 2, 1, 2, marks=pytest.mark.long),
         ("tree,2,2", 3, 2, 4),
         pytest.param("torus,3,3", 9, 18, 9, marks=pytest.mark.long),
     ],

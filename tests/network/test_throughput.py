@@ -20,7 +20,7 @@ PAIRS, RATE = [("h1", "h2"), ("h3", "h4")], 2e5
 
 def test_a_full_firewall_gives_pairs_and_their_connections_to_a_replica(tmp_path):
     # Both spines are as near to every pair, so distance alone would choose the first for all.
-    vnf = {**firewall("fw", 23), "throughput": 2 * RATE, "switches": ["s1", "s2"]}
+    vnf = {**firewall("fw", 23), "throughput": 1.5 * RATE, "switches": ["s1", "s2"]}
     agent = AgentProcess(tmp_path / "agent.sock")
     config = {**MANUAL, "agent": str(agent.socket), "state": "state.db"}
     config["chains"] = [{"vnfs": [vnf], "replicas": 2}]
@@ -32,15 +32,16 @@ def test_a_full_firewall_gives_pairs_and_their_connections_to_a_replica(tmp_path
 
         with Controller(tmp_path, config) as controller:
             introduce(lab, controller.api)
-            tcp = [stack.enter_context(Connections(lab, *pair, 3, timeout=10)) for pair in PAIRS]
+            tcp = [stack.enter_context(Connections(lab, *pair, 3, size=100)) for pair in PAIRS]
             udp = [stack.enter_context(Stream(lab, *pair, RATE)) for pair in PAIRS]
+            # Nearly all of it, so that the instance is full however long the next steps take.
             wait_until(
                 lambda: sum(controller.rates().values()) > 1.8 * RATE, "the rates to be measured"
             )
             assert len(set(instances())) == 1
             decision = controller.api.request("POST", "/replan")
             assert decision["action"] == "migrate" and "fw on s" in decision["bottleneck"]
-            assert decision["max_utilization"] == pytest.approx(0.55, abs=0.15)
+            assert decision["max_utilization"] == pytest.approx(1 / 1.5, abs=0.15)
             there, back, other, other_back = spread = instances()
             assert there == back != other == other_back and there and other
             controller.kill()

@@ -139,7 +139,7 @@ def test_a_backend_calls_its_own_service(lab, controller, define, count):
 
 def test_without_state_transfer_they_break(lab, controller, define):
     name = define(shop(BACKENDS, transfer_state=False), HOME)  # the firewall still takes its own
-    with customers(lab, 100, interval=0.3, timeout=2) as tcp:
+    with customers(lab, 100, interval=0.3, timeout=4) as tcp:
         assert not tcp.broken
         controller.place(name, {0: AWAY})
     assert len(tcp.broken) == 100
@@ -237,7 +237,7 @@ def test_a_failure_in_each_phase_leaves_nothing_behind(lab, controller, proxy, d
             proxy.faults.clear()
             assert decision["action"] == "hold" and decision["failure"].startswith(phase), decision
             assert controller.switches(chain) == HOME
-            wait_until(lambda: (footprint(), steering(lab)) == before, "all as before", 10)
+            wait_until(lambda: (footprint(), steering(lab)) == before, "all as before")
         proxy.faults["stop"] = first_only(lambda *_: {"error": "injected"})
         assert move()["failure"].startswith("stop")
         sizes = list(map(len, before[0]))

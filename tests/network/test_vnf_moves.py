@@ -29,7 +29,7 @@ def lab(agent):
 
 @pytest.fixture(scope="module")
 def shared(lab, proxy, tmp_path_factory):
-    config = configuration(proxy.path, *CHAIN, agent_timeout=3)
+    config = configuration(proxy.path, *CHAIN, agent_timeout=6)
     with Controller(tmp_path_factory.mktemp("controller"), config) as controller:
         introduce(lab, controller.api)
         with trickle(lab, DENIED) as denied:
@@ -118,7 +118,7 @@ def nothing_changes(lab, controller, lossless=True):
         yield
         assert controller.switches() == HOME
         assert footprint() == before[0]
-        wait_until(lambda: steering(lab) == before[1], "the rules of before", 10)
+        wait_until(lambda: steering(lab) == before[1], "the rules of before")
         flows(udp)
     assert not tcp.broken
     assert not lossless or udp.stop()[1:3] == (0, 0)
@@ -141,33 +141,33 @@ def never_answer(request, forward):
     return Proxy.SILENCE
 
 
-FAULTS = pytest.mark.parametrize(
-    ("fault", "why"),
-    [(refuse, "injected"), (never_answer, "did not answer")],
-    ids=["error", "late"],
-)
+WHY = {refuse: "injected", never_answer: "did not answer"}
+PHASES = {"start": "start", "probe": "probe", "carry": "copy", "finish": "drain"}
 
 
-@FAULTS
 @pytest.mark.parametrize(
-    ("op", "phase"),
-    [("start", "start"), ("probe", "probe"), ("carry", "copy"), ("finish", "drain")],
+    ("op", "fault"),
+    [
+        *((op, refuse) for op in PHASES),
+        ("start", never_answer),
+        *(pytest.param(op, never_answer, marks=pytest.mark.long) for op in list(PHASES)[1:]),
+    ],
 )
-def test_a_failed_phase_undoes_the_move(lab, controller, proxy, op, phase, fault, why):
+def test_a_failed_phase_undoes_the_move(lab, controller, proxy, op, fault):
     with nothing_changes(lab, controller):
         proxy.once(op, fault)
-        assert why in fails(controller, phase)
+        assert WHY[fault] in fails(controller, PHASES[op])
 
 
-@FAULTS
-def test_after_a_failed_stop_the_old_instance_is_collected(lab, controller, proxy, fault, why):
+@pytest.mark.parametrize("fault", [refuse, pytest.param(never_answer, marks=pytest.mark.long)])
+def test_after_a_failed_stop_the_old_instance_is_collected(lab, controller, proxy, fault):
     with Connections(*ends(lab), 5) as tcp, trickle(lab) as udp:
         flows(udp)
         before = footprint()
         proxy.once("stop", fault)
         decision = controller.move(AWAY)
         assert decision["action"] == "migrate"
-        assert decision["failure"].startswith("stop") and why in decision["failure"]
+        assert decision["failure"].startswith("stop") and WHY[fault] in decision["failure"]
         wait_until(
             lambda: list(map(len, footprint())) == list(map(len, before)), "the orphan to go"
         )

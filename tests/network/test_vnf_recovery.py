@@ -39,6 +39,7 @@ def elsewhere(lab, controller):
     return [next(switch for switch in lab.switches if [switch] != controller.switches())]
 
 
+@pytest.mark.long
 def test_without_state_transfer_connections_break(lab, control, proxy):
     controller = control(configuration(proxy.path, firewall("fw", 23, transfer_state=False)))
     with Connections(lab, "h1", "h3", 100, interval=0.3, timeout=3) as tcp:

@@ -197,7 +197,7 @@ def test_an_edited_firewall_is_an_alarm_until_its_replacement_runs(controller, p
 
     proxy.faults.clear()
     wait_ready(controller.api)
-    assert not alarm(controller, "vnf_down")
+    wait_until(lambda: not alarm(controller, "vnf_down"), "the alarm to end")
     assert [shown(controller, "fw")[key] for key in ("healthy", "restarts")] == [True, 1]
     events = [e for e in controller.api.get("/events")["events"] if e["kind"] == "vnf_down"]
     assert [each["transition"] for each in events if each["place"] == down["place"]] == [
