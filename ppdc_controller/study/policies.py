@@ -12,6 +12,7 @@ from ppdc_controller.model.chain import MAX_REPLICAS, Chain
 from ppdc_controller.model.config import Config, PlannerConfig
 from ppdc_controller.model.demand import Demand, Flow
 from ppdc_controller.model.errors import InputError
+from ppdc_controller.planner.arrays import match_switches
 from ppdc_controller.planner.first_placement import place
 from ppdc_controller.planner.plan import Plan
 from ppdc_controller.planner.plugins.algorithm import Feature
@@ -189,8 +190,17 @@ class _Run(clock.Decider):
         fabric, slots = blind.fabric, list(fitting.placement)
         some = fitting.placement[slots[0]]
         usable = np.flatnonzero(fabric.component == fabric.component[fabric.index[some]])
-        places = np.repeat(usable, np.minimum(blind.capacities()[usable], len(slots)))
-        drawn = np.random.default_rng(self._options.seed).choice(places, len(slots), replace=False)
+        rng, room = np.random.default_rng(self._options.seed), blind.capacities()[usable]
+        limits = {(c.name, vnf.name): vnf.switches for c in blind.chains for vnf in c.vnfs}
+        if any(limits.values()):  # one VNF's draw could take the only switch that another has
+            costs, names = rng.random((len(slots), len(usable))), np.take(fabric.switches, usable)
+            for row, slot in zip(costs, slots, strict=True):
+                if allowed := limits[slot.chain, slot.vnf]:
+                    row[~np.isin(names, allowed)] = np.inf
+            drawn = usable[match_switches(costs, room)]
+        else:
+            places = np.repeat(usable, np.minimum(room, len(slots)))
+            drawn = rng.choice(places, len(slots), replace=False)
         switches = (fabric.switches[switch] for switch in drawn)
         plan = evaluate(blind, dict(zip(slots, switches, strict=True)))
         return replace(plan, refused=fitting.refused)

@@ -191,3 +191,14 @@ def test_an_optional_chain_with_no_switch_to_go_on_is_only_refused():
     for algorithm in ("exact", lambda problem, deadline: {"main": ["b"]}):
         found = plan(LINE, both(1, 1), config=config, algorithm=algorithm)
         assert [each.chain for each in found.refused] == ["spare"]
+
+
+def test_a_random_start_keeps_to_each_vnfs_switches(tmp_path):
+    chains = [chain("main", {"switches": ["c", "d"]}), chain("spare", {"switches": ["d", "a"]})]
+    path, config = series(tmp_path, [both(1, 1)]), two(chains=chains, switches={})
+    graph = nx.cycle_graph("abcd")
+    results = (
+        simulate(graph, path, ["random"], config=config, seed=n)["random"] for n in range(16)
+    )
+    drawn = {tuple(at for _, at in sorted(each.placements[0].items())) for each in results}
+    assert drawn == {("c", "d"), ("c", "a"), ("d", "a")}
