@@ -23,6 +23,7 @@ _ALL_BITS = 0x1FFF
 _Targets = tuple[tuple[int, int], ...]  # tags in order, each with its switch
 
 
+@lru_cache(maxsize=16384)
 def block_of(key: Key) -> TagBlock | None:
     """The tags that a rule matches; None if it names none."""
     for name, value in key.match:
@@ -58,13 +59,17 @@ def arrivals(installed: Mapping[int, Installed]) -> dict[int, int]:
     }
 
 
+def exits(rule: Rule) -> tuple[int, ...]:
+    """The ports that a path's rule sends to."""
+    return rule.groups[0].ports if rule.groups else (rule.actions[-1][1],)
+
+
 @lru_cache(maxsize=16384)
 def hairpins(rule: Rule) -> tuple[Rule, ...]:
     """For a switch where the tag changes, as a packet may then have to leave the way it came."""
     if rule.goto:
         return ()
-    *before, (kind, out) = rule.actions
-    ports = out.ports if kind == "group" else (out,)
+    before, ports = rule.actions[:-1], exits(rule)
     return tuple(
         replace(
             rule,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ppdc_controller.steering.forwarding import block_of, hairpins, is_hairpin
 from ppdc_controller.steering.rules import Key, Rule
-from ppdc_controller.steering.tags import TagBlock
+from ppdc_controller.steering.tags import TagBlock, wider
 
 
 class Step(IntEnum):
@@ -33,6 +33,7 @@ def reroutes(
 ) -> Iterator[Reroute]:
     """Both have the switch's FORWARD rules that name a tag."""
     paths = {_block(key): rule for key, rule in wanted.items() if not is_hairpin(key)}
+    pinned = {_block(key) for key in wanted if is_hairpin(key)}
     held = set(map(_block, have))
     unwanted: dict[TagBlock, list[Key]] = defaultdict(list)
     for key in have:
@@ -40,14 +41,14 @@ def reroutes(
             unwanted[_block(key)].append(key)
     # Packets on an old path still turn here, so their hairpins follow each change until the drain.
     turning = {block for block, keys in unwanted.items() if any(map(is_hairpin, keys))}
-    around_turning = {wider for block in turning for wider in block.wider()}
+    around_turning = {outer for block in turning for outer in wider(block)}
     written = set()
     for block, rule in paths.items():
-        wider = list(block.wider())
-        is_turning = block in around_turning or not turning.isdisjoint([block, *wider])
-        is_passive = have.get(rule.key) == rule.cookie or held.isdisjoint([block, *wider])
-        pins = hairpins(rule)
-        for each in (rule, *(pin for pin in pins if is_turning or pin.key in wanted)):
+        covering = block, *wider(block)
+        is_turning = block in around_turning or not turning.isdisjoint(covering)
+        is_passive = have.get(rule.key) == rule.cookie or held.isdisjoint(covering)
+        pins = hairpins(rule) if is_turning or block in pinned else ()
+        for each in (rule, *pins):
             written.add(each.key)
             if have.get(each.key) != each.cookie:
                 step = Step.WRITE if each is rule else Step.WRITE_HAIRPIN
@@ -57,7 +58,7 @@ def reroutes(
     for block, keys in unwanted.items():
         # An instance's tag may lie in a block of edge switches' tags, which does not replace it.
         is_replaceable = block.size > 1 or is_edge_tag(block.first)
-        heirs = (block, *(block.wider() if is_replaceable else ()))
+        heirs = (block, *(wider(block) if is_replaceable else ()))
         heir = next((paths[each] for each in heirs if each in paths), None)
         for key in keys:
             if key in written:

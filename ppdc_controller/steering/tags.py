@@ -1,8 +1,8 @@
 """VLAN ids for the stops that packets are sent to."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
-from functools import lru_cache
+from collections.abc import Iterable, Mapping, Sequence, Set
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from ppdc_controller.model.errors import InfeasibleError
@@ -31,10 +31,12 @@ class TagBlock(NamedTuple):
         half = self.size // 2
         return TagBlock(self.first, half), TagBlock(self.first + half, half)
 
-    def wider(self) -> Iterator["TagBlock"]:
-        """The blocks that contain this one, smallest first."""
-        for bits in range(self.size.bit_length(), TAG_COUNT.bit_length()):
-            yield TagBlock.around([self.first], 1 << bits)
+
+@cache
+def wider(block: TagBlock) -> tuple[TagBlock, ...]:
+    """The blocks that contain this one, smallest first."""
+    sizes = (1 << bits for bits in range(block.size.bit_length(), TAG_COUNT.bit_length()))
+    return tuple(TagBlock.around([block.first], size) for size in sizes)
 
 
 EDGE_TAGS = TagBlock(2048, 2048)

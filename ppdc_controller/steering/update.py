@@ -18,10 +18,11 @@ from collections.abc import Mapping, Set
 from functools import cache
 from typing import NamedTuple
 
-from ppdc_controller.steering.forwarding import arrival, arrivals, block_of, is_hairpin
+from ppdc_controller.steering.forwarding import arrival, arrivals, block_of, exits, is_hairpin
 from ppdc_controller.steering.pipeline import Priority, Stage, Table
 from ppdc_controller.steering.reroute import Step, reroutes
 from ppdc_controller.steering.rules import Cookie, Group, Installed, Key, Rule, Tables, stage_of
+from ppdc_controller.steering.wiring import Port, Wiring
 
 
 class Restore(NamedTuple):
@@ -60,18 +61,27 @@ class Update(NamedTuple):
     phases: list[UpdatePhase]
     stale: dict[int, list[Key | int]]  # to remove after the drain
 
-    def gives_paths(self, tags: Set[int]) -> set[int]:
-        """The switches that get a new rule for any of these tags."""
-        return {
-            switch
-            for phase in self.phases
-            if phase.name == "passive"
-            for switch, changes in phase.changes.items()
-            for rule in changes
-            if isinstance(rule, Rule) and rule.table in (Table.STOP, Table.FORWARD)
-            if (block := block_of(rule.key)) and not is_hairpin(rule.key)
-            if not tags.isdisjoint(block.tags)
-        }
+    def may_drop(self, tags: Set[int], wiring: Wiring) -> set[int]:
+        """The switches that get a new rule for one of these tags, and get that tag over a link.
+
+        Such a switch may have cached a drop since it last had the rule.
+        """
+        new, reached = set(), set()
+        for phase in self.phases:
+            for switch, changes in phase.changes.items():
+                for rule in changes:
+                    if not isinstance(rule, Rule) or rule.table not in (Table.STOP, Table.FORWARD):
+                        continue
+                    block = block_of(rule.key)
+                    if block is None or is_hairpin(rule.key) or tags.isdisjoint(block.tags):
+                        continue
+                    if phase.name == "passive":
+                        new.add(switch)
+                    if rule.goto or rule.table == Table.STOP:
+                        reached.add(switch)
+                    else:
+                        reached.update(wiring.peers[Port(switch, n)].switch for n in exits(rule))
+        return new & reached
 
 
 def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]) -> Update:

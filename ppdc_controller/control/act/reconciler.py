@@ -111,6 +111,8 @@ class Reconciler:
             with self._lock:
                 self._restore(switch)  # a group may have gone, which the rules do not show
             return
+        if self._audit.is_unchanged(switch):
+            return
         name = self._network.name(switch.dpid)
         if not switch.holds_meters(self._meter_rate):
             what = f"switch {name} has lost its meters, or they were changed; restoring them"
@@ -245,7 +247,7 @@ class Reconciler:
         pace = Pace(
             self.markers,
             lambda: version != network.version,
-            cached=update.gives_paths(set(known.values())),
+            cached=update.may_drop(set(known.values()), wiring),
             retags=moved or not edges.isdisjoint(given_up.values()),
             only_a_move=only_a_move,
             careful=careful,
