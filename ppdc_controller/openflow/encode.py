@@ -26,7 +26,8 @@ def serialize(message: Any) -> bytes:
 
 def change(item: Change, dpid: int, metered: bool) -> bytes:
     if isinstance(item, Rule):
-        return _write(item, metered)
+        # A flow's counter is written once, and would push the lasting rules out of the cache.
+        return (_write.__wrapped__ if item.idle_timeout else _write)(item, metered)
     if isinstance(item, Key):
         return _delete(item)
     if isinstance(item, Cookie):

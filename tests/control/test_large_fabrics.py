@@ -7,7 +7,9 @@ import weakref
 
 import pytest
 
+from ppdc_controller.control import green
 from ppdc_controller.control.fabric.switch import PortState
+from ppdc_controller.control.hosts.prober import Prober
 from ppdc_controller.control.state import encoding
 from ppdc_controller.control.state.saved import Saved, SavedWiring
 from ppdc_controller.steering.classify import class_id
@@ -112,3 +114,24 @@ def test_a_restart_waits_for_as_long_as_links_keep_coming_back(world):
     world.run(1)
     assert world.controller.life_cycle.in_service
     assert world.reconciler.deployment.instances == placed
+
+
+@pytest.mark.parametrize("is_there", [True, False], ids=["late", "gone"])
+def test_only_a_host_that_is_silent_once_its_switch_has_caught_up_is_sought(
+    world, monkeypatch, is_there
+):
+    hosts, probed, sought = world.controller.edge.hosts, set(), []
+    monkeypatch.setattr(green, "clock", green.TimeoutClock())
+    monkeypatch.setattr(Prober, "emit_to_all", lambda _, frame, but: sought.append(frame))
+    for host in HOSTS:
+        switch = world.switches[host.port.switch]
+        switch.emit = lambda *_, host=host: probed.add(host)
+        switch.answers = lambda host=host: is_there and hosts.claim(host, None, answered=True)
+    while len(probed) < len(HOSTS):
+        world.now += 0.5
+        hosts.tick(world.now)
+    green.clock.now += 1
+    hosts.tick(world.now)
+    while hosts._inquiries:
+        world.pause()
+    assert (len(sought), world.network.silent) == ((0, set()) if is_there else (2, set(HOSTS)))

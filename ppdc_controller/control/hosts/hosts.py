@@ -154,13 +154,18 @@ class Hosts:
         overdue = green.clock.now - _CHECK_SECONDS
         for host in [host for host, at in self._checked.items() if at < overdue]:
             del self._checked[host]
-            if self._network.hosts.get(host.ip) == host:
-                self._resting[host.ip] = now + _SILENT_EVERY
-                self.search(host.ip, None, now)
-                if host.interface in self._network.gateways.forwarding:
-                    self.verify(host)  # it may be an outside address, learnt before the gateway
-                elif host not in self._network.silent:
-                    self._inquire(("silent", host), self._confirm_silence, host)
+            self._inquire(("overdue", host), self._look_for, host)
+
+    def _look_for(self, host: Host) -> None:
+        """A search goes to every switch, so first the host's own must have caught up."""
+        network = self._network
+        if not self._prober.owns(host, 1) and network.hosts.get(host.ip) == host:
+            self._resting[host.ip] = (now := time.monotonic()) + _SILENT_EVERY
+            self.search(host.ip, None, now)
+            if host.interface in network.gateways.forwarding:
+                self.verify(host)  # it may be an outside address, learnt before the gateway
+            elif host not in network.silent:
+                self._inquire(("silent", host), self._confirm_silence, host)
 
     def _check_some(self, now: float) -> None:
         """Probes the hosts that are due.
