@@ -42,6 +42,7 @@ def reroutes(
     # Packets on an old path still turn here, so their hairpins follow each change until the drain.
     turning = {block for block, keys in unwanted.items() if any(map(is_hairpin, keys))}
     around_turning = {outer for block in turning for outer in wider(block)}
+    farthest = max((rule.depth for rule in paths.values()), default=0)
     written = set()
     for block, rule in paths.items():
         covering = block, *wider(block)
@@ -63,11 +64,13 @@ def reroutes(
         for key in keys:
             if key in written:
                 continue
-            if heir is None:
-                yield Reroute(Step.STALE, key)
-            else:  # it would hide its heir
-                step = Step.DELETE_HAIRPIN if is_hairpin(key) else Step.DELETE
+            step = Step.DELETE_HAIRPIN if is_hairpin(key) else Step.DELETE
+            if heir:  # which it would hide
                 yield Reroute(step, key, heir.depth)
+            elif block.size > 1:  # smaller blocks have all its packets by then
+                yield Reroute(step, key, farthest)
+            else:
+                yield Reroute(Step.STALE, key)
 
 
 def _block(key: Key) -> TagBlock:

@@ -22,6 +22,7 @@ from ppdc_controller.steering.wiring import Port
 
 # Seconds. Only the pauses between markers count, so time in which a switch stalls does not.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.1
+_HANDLING = 0.0002  # more for each marker under way, or all would be sent again for our own delay
 _PATIENCE = 20.0  # Mininet's queue of 1,000 packets takes 12 s to empty at 1 Mbit/s
 _IDLE = 0.5  # for a VNF that drops markers, or a switch with no link to send them over
 _LINKS_TRIED = 3
@@ -139,11 +140,11 @@ class Markers:
                 for queue in exchange.pending:
                     frame = frames.marker(tokens[queue], tagged=queue.is_link)
                     switches[queue.entry.switch].emit(frame, [queue.entry.number])
-                if exchange.done.wait(pause):
+                if exchange.done.wait(given := pause + _HANDLING * len(self._sent)):
                     break
                 ends = {port.switch for queue in exchange.pending for port in queue}
                 green.each(lambda s: s.answers(), [switches[d] for d in ends if d in switches])
-                waited, pause = waited + pause, min(2 * pause, _LONGEST_PAUSE)
+                waited, pause = waited + given, min(2 * pause, _LONGEST_PAUSE)
                 for queue in [queue for queue in exchange.pending if not queue.is_link]:
                     if self._is_idle(queue, waited, last_output):
                         exchange.pending.discard(queue)
