@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import gc
 import itertools
+import math
 import os
 import random
 import re
@@ -23,7 +24,7 @@ from tests.support.network import Controller, require_private_network
 from tests.support.simulated import ADMIT, COUNT, Simulation
 
 FLOWS, NEW_HOSTS, MOVES = 50_000, 4, 3
-IDLE, PLANNING, QUIET = 10, 10, 0.5  # seconds
+IDLE, PLANNING, QUIET = 10, 10, 1  # seconds
 FIGURES = "hosts", "move", "idle", "flows", "restart"
 
 
@@ -84,7 +85,7 @@ def random_pairs(hosts, count):
 
 
 def milliseconds(seconds):
-    return ", ".join(f"{each * 1e3:.0f}" for each in seconds) + " ms"
+    return ", ".join(f"{each * 1e3:.0f} ms" if each < math.inf else "dropped" for each in seconds)
 
 
 class Run:
@@ -101,10 +102,11 @@ class Run:
         self.report.row(f"k={self.k}, {case}", *rest)
 
     def last_change(self):
-        """Waits until the switches get no more changes, and gives the time of the last."""
+        """Waits until the switches get no more changes or markers. Gives the last change's time."""
         while True:
             last = max(switch.changed_at for switch in self.switches)
-            if (left := last + QUIET - time.monotonic()) <= 0:
+            busy = max(last, *(switch.marked_at for switch in self.switches))
+            if (left := busy + QUIET - time.monotonic()) <= 0:
                 return last
             time.sleep(left)
 
@@ -132,10 +134,14 @@ class Run:
         """From a host's first frame until that is sent on and the last rule for it has come."""
         (switch, port), (far, far_port) = map(self.network.hosts.get, (host, self.known[0]))
         mac, started = switch.hosts[port][0], time.monotonic()
+
+        def is_let_in():
+            return any(k[0] == ADMIT and mac in k[2] for k in self.network.do(list, switch.rules))
+
         self.network.do(switch.unknown_source, port, far.hosts[far_port][1])
-        sent_on = wait_until(lambda: switch.handed_back.get(mac), "the first packet", 60)
-        seconds = max(sent_on, self.last_change()) - started
-        assert any(key[0] == ADMIT and mac in key[2] for key in self.network.do(list, switch.rules))
+        wait_until(is_let_in, "the host's rule", 120)
+        last = self.last_change()
+        seconds = max(switch.handed_back.get(mac, math.inf), last) - started
         self.known.append(host)
         return seconds
 

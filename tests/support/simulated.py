@@ -56,6 +56,7 @@ class Switch(asyncio.Protocol):
         self.changed_at = (
             0.0  # when it last got a rule or a group, but for the rule that is renewed
         )
+        self.marked_at = 0.0  # when a marker last reached it
         self.handed_back = {}  # when a frame came back to run through the tables, by its source MAC
         self.peers, self.hosts = {}, {}  # by port: (switch, port) and (MAC, IP)
         self.rules, self.groups = {}, {}  # (table, priority, match): (cookie, since, rest)
@@ -116,6 +117,7 @@ class Switch(asyncio.Protocol):
         if frame[16:18] != MARKER:
             self.packet_in(port, frame)
         elif keys := [key for key in self.marker_keys if key in self.rules]:
+            self.marked_at = time.monotonic()
             self.packet_in(port, frame, max(keys)[0], cookie=self.rules[max(keys)][0])
 
     def announce(self, port, operation=1):
