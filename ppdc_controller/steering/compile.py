@@ -104,6 +104,7 @@ class _Builder:
             for rule in self._transit[switch]:
                 self._rules[switch] += forwarding.hairpins(rule)
         found = {}
+        classifying = {rule.key: rule for rule in self._classifier}
         for switch, base in _base(self.wiring, access.services(endpoints)).items():
             parts = (
                 *(base, self._transit[switch], self._rules[switch]),
@@ -112,7 +113,9 @@ class _Builder:
             )
             if (tables := previous.get(switch)) is None or tables.parts != parts:
                 tables = Tables(routes=switch in self._routing, parts=parts)
-                for rule in itertools.chain(*parts):
+                if switch in edge_tag:  # a copy hashes no key again
+                    tables.rules = classifying.copy()
+                for rule in itertools.chain(*(p for p in parts if p is not self._classifier)):
                     tables.add(rule)
             found[switch] = tables
         return found

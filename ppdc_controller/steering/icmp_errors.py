@@ -11,7 +11,7 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from ppdc_controller.model.chain import Chain, TrafficClass, traffic_classes
-from ppdc_controller.model.match import ICMPV6, Match, families, port_range
+from ppdc_controller.model.match import ICMPV6, Match, families
 from ppdc_controller.steering.endpoints import Endpoints
 from ppdc_controller.steering.pipeline import (
     CONTROLLER_PORT,
@@ -87,9 +87,10 @@ class Classes:
         self._order: dict[int, list[tuple[TrafficClass, tuple[int, ...]]]] = {4: [], 6: []}
         classes = traffic_classes(chains)
         for version, order in self._order.items():
+            everything = _bounds(Match(), version)
             for traffic in (each for each in classes if each.match.applies_to(version)):
                 order.append((traffic, _bounds(traffic.match, version)))
-                if order[-1][1] == _bounds(Match(), version):
+                if order[-1][1] == everything:
                     break
 
     def of(self, packet: Header) -> TrafficClass | None:
@@ -126,10 +127,5 @@ class Classes:
 
 def _bounds(packets: Match, version: int) -> tuple[int, ...]:
     """The lowest and the highest value of each field of a Header."""
-    number = packets.protocol_number(version)
-    return (
-        *(int(network[end]) for network in packets.networks(version) for end in (0, -1)),
-        *((0, 255) if number is None else (number, number)),
-        *port_range(packets.src_port),
-        *port_range(packets.dst_port),
-    )
+    src, dst, src_port, dst_port, protocol = packets.ranges(version)
+    return (*src, *dst, *protocol, *src_port, *dst_port)

@@ -11,13 +11,18 @@ confirmed the one before.
     close             entries and destinations that are no longer wanted go at once
     (drain)           packets on the old paths arrive
     remove            old rules, then old groups
+
+A classifier that is in use changes in the last phases of `enter`, a priority at a time: new rules
+from the highest down, then old ones from the lowest up. Whichever rule a packet meets, all rules
+above it of the same classifier are there, so it gets its old traffic class or its new.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Set
-from functools import cache
+from collections.abc import Iterable, Mapping, Set
+from functools import cache, partial
 from typing import NamedTuple
 
+from ppdc_controller.steering.classify import version_of
 from ppdc_controller.steering.forwarding import arrival, arrivals, block_of, exits, is_hairpin
 from ppdc_controller.steering.pipeline import Priority, Stage, Table
 from ppdc_controller.steering.reroute import Step, reroutes
@@ -35,6 +40,7 @@ Change = Rule | Group | Restore | Key | Cookie | int
 """Write this rule, add this group, delete the rules with this key or cookie, or this group id."""
 
 _ORDER = ("groups", "passive", "reroute", "route", "enter", "flip", "admit", "close")
+_RECLASSIFY = 2  # the depth in `enter`, after that of ENTER's own rules
 _ADDED_IN = {
     Stage.PASSIVE: "passive",
     Stage.ROUTE: "route",
@@ -127,15 +133,20 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
         for number, group in sorted((passing | groups).items()):
             if number not in have.groups:
                 put("groups", switch, group)
+        is_held, is_wanted = (cache(partial(_has_classifier, e.rules)) for e in (have, tables))
         for rule in (rule for rule in differing if not _is_path(rule.key)):
-            if rule.key in have.rules:
+            if is_held(version_of(rule.key)):
+                put("enter", switch, rule, _RECLASSIFY, -rule.priority)
+            elif rule.key in have.rules:
                 put("flip", switch, rule)
             elif rule.stage is Stage.ENTRY and rule.table == Table.ADMIT:
                 put("admit", switch, rule)
             else:
                 put(_ADDED_IN[rule.stage], switch, rule, _is_usual_entry(rule.key))
         for key in (key for key in unwanted if not _is_path(key)):
-            if stage_of(have.rules[key]) is Stage.ENTRY:
+            if is_wanted(version_of(key)):
+                put("enter", switch, key, _RECLASSIFY, key.priority)
+            elif stage_of(have.rules[key]) is Stage.ENTRY:
                 put("close", switch, key, not _is_usual_entry(key))
             elif key.table == Table.ROUTE and not any(key in rules for rules in routing):
                 put("close", switch, key)  # or it could outlast the path that it leads to
@@ -148,6 +159,10 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
 
 def _is_path(key: Key) -> bool:
     return key.table == Table.FORWARD and block_of(key) is not None
+
+
+def _has_classifier(keys: Iterable[Key], version: int | None) -> bool:
+    return version is not None and version in map(version_of, keys)
 
 
 def _is_usual_entry(key: Key) -> bool:

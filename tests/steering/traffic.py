@@ -35,8 +35,12 @@ class Traffic:
         for phase in phases:
             changes = [(dpid, c) for dpid, items in phase.changes.items() for c in items]
             for dpid, change in self.site.rng.sample(changes, len(changes)):
-                self.network.switches[dpid].apply(change)
+                switch = self.network.switches[dpid]
+                switch.apply(change)
+                switch.tie_break = self.site.rng.choice((min, max))
                 self._explore([flight for flight in self.onward if flight.port.switch == dpid])
+        for switch in self.network.switches.values():
+            switch.tie_break = None
         return self
 
     def passes(self, flight):

@@ -13,6 +13,7 @@ from ppdc_controller.steering.rules import Group, Installed, Key, Rule
 
 OFPP_IN_PORT = 0xFFFFFFF8
 OFPVID_PRESENT = 0x1000
+_CLASSIFY = 1
 _TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
 
 
@@ -71,6 +72,8 @@ class Switch:
         self.dpid = dpid
         self.tables = defaultdict(dict)
         self.groups = {}
+        # While chains change, an old and a new rule of the classifier may tie, and either may win.
+        self.tie_break = None
         self.masks_tags = True
 
     def rules(self):
@@ -103,7 +106,7 @@ class Switch:
         """Every outcome, one for each choice of bucket. Copies to the controller are left out."""
         choices, hits = [()], []
         table = 0
-        while table is not None and (rule := self._lookup(table, in_port, metadata, packet)):
+        while table is not None and (rule := self.lookup(table, in_port, metadata, packet)):
             hits.append((rule, packet))
             for kind, *arguments in rule.actions:
                 if kind in ("output", "group"):
@@ -116,7 +119,7 @@ class Switch:
             table = rule.goto
         return [Outcome(sent, tuple(hits)) for sent in choices]
 
-    def _lookup(self, table, in_port, metadata, packet):
+    def lookup(self, table, in_port, metadata, packet):
         fields = {**packet._asdict(), "in_port": in_port, "metadata": metadata}
         version = packet.version
         fields |= {f"ipv{version}_src": packet.src, f"ipv{version}_dst": packet.dst}
@@ -131,6 +134,9 @@ class Switch:
             ports = (0, 0) if packet.fragment else packet.ports
             fields[f"{transport}_src"], fields[f"{transport}_dst"] = ports
         found = [rule for rule in self.tables[table].values() if _matches(rule, fields)]
+        if table == _CLASSIFY and self.tie_break and found:
+            top = max(rule.priority for rule in found)
+            return self.tie_break((r for r in found if r.priority == top), key=lambda r: r.cookie)
         effects = {(rule.priority, rule.actions, rule.goto, rule.metadata) for rule in found}
         assert len({rule.priority for rule in found}) == len(effects), f"rules overlap: {found}"
         return max(found, key=lambda rule: rule.priority, default=None)
