@@ -11,12 +11,14 @@ from ppdc_controller.steering import in_flight, tags
 from ppdc_controller.steering.compile import compile_tables
 from ppdc_controller.steering.deployment import Deployment, Instance
 from ppdc_controller.steering.endpoints import Endpoints
+from ppdc_controller.steering.forwarding import block_of
 from ppdc_controller.steering.pipeline import Table
 from ppdc_controller.steering.rules import Installed, Key
+from ppdc_controller.steering.stops import stop_lists
 from ppdc_controller.steering.update import plan_update, record, removal
 from ppdc_controller.steering.wiring import Host, Link, Port, Wiring
 from tests.steering.judge import DROPPED, Judge
-from tests.steering.scenario import Site
+from tests.steering.scenario import EDITS, Site
 from tests.steering.traffic import Flight, Traffic
 from tests.support.switch import OFPVID_PRESENT, Network
 
@@ -151,6 +153,51 @@ def test_packets_on_an_old_path_still_turn_when_blocks_split_during_the_drain(si
         assert not any(DROPPED in each for each in traffic.apply(phases).fates.values())
         Traffic(site, network).apply(removal(stale))
         settle(site, network, fates(site))
+
+
+@pytest.mark.parametrize("among_edge_tags", [False, True])
+def test_the_path_on_from_a_stop_that_has_moved_stays_until_it_is_flushed(sites, among_edge_tags):
+    for site in sites(3):
+        wiring = Wiring(site.dpids, site.links)
+        here, there, last = site.rng.sample(site.dpids, 3)
+        former = site.deployment = on(wiring, here, last)
+        if among_edge_tags:  # as when instances have used up their own half
+            names = [stop.name for path in stop_lists(former, set()).values() for stop in path]
+            site.tags = tags.Tags(dict(zip(names, (3000, 4000), strict=True)))
+        traffic = Traffic(site, network := site.network(site.compile()))
+        site.deployment = on(wiring, there, last)
+        phases, stale = plan(site, network)
+        assert not any(DROPPED in each for each in traffic.apply(phases).fates.values())
+        flights, edges = set(traffic.onward), site.endpoints().edges
+        for queues in in_flight.queues_to_flush(wiring, edges, [former], site.deployment, set()):
+            emptied = {queue.exit for queue in queues}
+            flights = traffic.reachable({each for each in flights if each.port not in emptied})
+        traffic.apply(removal(stale))
+        assert all(map(traffic.passes, flights))
+
+
+def test_a_block_holds_only_tags_with_as_far_to_go(sites):
+    """Reroutes go nearest first, and one rule has one turn."""
+    for site in sites(3):
+        tables, graph = site.compile(), site.graph()
+        for edge in site.endpoints().edges:
+            tag = site.tags.known[tags.edge_stop(edge)]
+            for dpid in set(site.dpids) - {edge}:
+                paths = (r for key, r in tables[dpid].rules.items() if key.table == Table.FORWARD)
+                depths = {r.depth for r in paths if r.match and tag in block_of(r.key).tags}
+                assert depths == {nx.shortest_path_length(graph, str(dpid), str(edge))}
+
+
+def test_what_is_compiled_step_by_step_equals_a_fresh_compile(sites):
+    for site in sites(2):
+        wiring = Wiring(site.dpids, site.links)
+        hosts, tables = list(site.hosts.items()), {}
+        for _ in range(8):
+            site.edit(site.rng.choice(EDITS))
+            parts = Endpoints(dict(site.rng.sample(hosts, 4))), site.deployment, site.tags
+            tables = compile_tables(wiring, *parts, site.dead, previous=tables)
+        fresh = compile_tables(Wiring(site.dpids, site.links), *parts, site.dead)
+        assert site.network(tables).installed() == site.network(fresh).installed()
 
 
 def fat_tree_site(k):
