@@ -26,6 +26,7 @@ _HANDLING = 0.0002  # more for each marker under way, or all would be sent again
 _PATIENCE = 20.0  # Mininet's queue of 1,000 packets takes 12 s to empty at 1 Mbit/s
 _IDLE = 0.5  # for a VNF that drops markers, or a switch with no link to send them over
 _LINKS_TRIED = 3
+_IN_ONE_GO = 100
 
 _NO_MARKER = AlarmKind("drain_failed", "check that link or VNF for overload", lasts=RECURRING)
 
@@ -137,9 +138,12 @@ class Markers:
                     break
                 if give_up(waited):
                     return False
-                for queue in exchange.pending:
-                    frame = frames.marker(tokens[queue], tagged=queue.is_link)
-                    switches[queue.entry.switch].emit(frame, [queue.entry.number])
+                for count, queue in enumerate(list(exchange.pending), start=1):
+                    if switch := switches.get(queue.entry.switch):
+                        frame = frames.marker(tokens[queue], tagged=queue.is_link)
+                        switch.emit(frame, [queue.entry.number])
+                    if count % _IN_ONE_GO == 0:
+                        green.take_turn()
                 if exchange.done.wait(given := pause + _HANDLING * len(self._sent)):
                     break
                 ends = {port.switch for queue in exchange.pending for port in queue}
