@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from ppdc_controller.agent.system import run
-from tests.agent.conftest import agent, rig, shared_agent, stack  # noqa: F401
+from tests.agent.conftest import agent, agent_programs, rig, shared_agent, stack  # noqa: F401
 
 if not os.environ.get("PPDC_STOCK_KERNEL"):
     collect_ignore_glob = ["*"]
