@@ -28,6 +28,9 @@ def test_mirrored_firewalls_filter_and_share_a_handshake(br_netfilter, rig, agen
     assert rig.datagrams(stack, 3, size=4000) == 3  # in fragments
 
 
+@pytest.mark.parametrize(
+    "br_netfilter", [pytest.param(False, marks=pytest.mark.long), True], indirect=True
+)
 def test_mirrored_firewalls_filter_ipv6(br_netfilter, rig, agent, stack):
     deny = [{"dst": B6, "protocol": "udp", "dst_port": 23}]
     old, new = (agent.run(name, type="firewall", deny=deny) for name in ("old", "new"))

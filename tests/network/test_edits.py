@@ -163,7 +163,11 @@ def move(lab, host, leaf):
 
 @pytest.mark.parametrize(
     ("vnf", "mover", "service"),
-    [(FIREWALL, "h1", None), (balancer(["10.0.0.2"]), "h1", SERVICE), (nat(), "h2", None)],
+    [
+        (FIREWALL, "h1", None),
+        pytest.param(balancer(["10.0.0.2"]), "h1", SERVICE, marks=pytest.mark.long),
+        (nat(), "h2", None),
+    ],
     ids=["firewall", "balancer", "nat"],
 )
 def test_state_follows_a_host_to_another_leaf_and_back(lab, rig, vnf, mover, service):

@@ -159,6 +159,7 @@ def test_twenty_migrations_lose_nothing_and_leave_nothing(lab, control):
             )
 
 
+@pytest.mark.long
 def test_weights_and_exclusions_steer_both_the_planner_and_the_packets(lab, control):
     weighted = lab.graph.copy()
     chance = random.Random(2)

@@ -60,13 +60,16 @@ def customers(lab, count, src="h1", **how):
     return Connections(lab, src, SERVERS, count, service=SERVICE, **how)
 
 
-def test_connections_through_firewall_balancer_and_nat_survive_ten_moves(lab, controller, define):
+@pytest.mark.parametrize("moves", [3, pytest.param(10, marks=pytest.mark.long)])
+def test_connections_through_firewall_balancer_and_nat_survive_moves(
+    lab, controller, define, moves
+):
     chain = define(shop(BACKENDS), HOME)
     switches = ["s1", "s2", "s3", "s4", "s5"] * 3
     with customers(lab, 100, interval=0.3, churn=30) as tcp, trickle(lab) as udp:
         served = Counter(each[0] for each in tcp.accepted[:100])  # not quite in the order of SYNs
         assert min(served[backend] for backend in BACKENDS) >= 35
-        for turn in range(10):  # all three move each time
+        for turn in range(moves):  # all three move each time
             decision = controller.place(chain, {0: switches[turn + 1 : turn + 4]})
             assert decision["action"] == "migrate" and decision["state_bytes"] > 0
     # Another backend would have reset the connection, and none was accepted twice.

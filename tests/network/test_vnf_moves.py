@@ -52,7 +52,8 @@ def ends(lab):
     return lab, lab.hosts[0], lab.hosts[-1]
 
 
-def test_connections_survive_ten_migrations_and_a_denied_port_stays_blocked(lab, controller):
+@pytest.mark.parametrize("rounds", [1, pytest.param(3, marks=pytest.mark.long)])
+def test_connections_survive_migrations_and_a_denied_port_stays_blocked(lab, controller, rounds):
     with lab.open_socket(lab.hosts[-1], socket.SOCK_STREAM) as telnet:
         telnet.bind(("", DENIED))
         telnet.listen()
@@ -66,7 +67,7 @@ def test_connections_survive_ten_migrations_and_a_denied_port_stays_blocked(lab,
 
         with Connections(*ends(lab), 100, interval=0.3, churn=30) as tcp, trickle(lab) as udp:
             telnet_is_blocked()
-            for switch in ["s4", "s5", "s1"] * 3 + ["s4"]:
+            for switch in ["s4", "s5", "s1"] * rounds + ["s4"]:
                 opened = tcp.opened
                 decision = controller.move([switch, *HOME[1:]])
                 assert decision["action"] == "migrate", decision["reason"]
