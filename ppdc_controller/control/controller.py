@@ -170,14 +170,13 @@ class Controller:
         self._recording.write(self.config)
         self._warn_of_config()
         self.links.start()
-        green.every(self._reconcile, lambda: self._wake.wait(_TICK))
-        green.every(self.sessions.tick, lambda: green.doze(_TICK))
+        green.every(self._reconcile, lambda: self._wake.wait(green.on_the_beat(_TICK)))
+        green.every(self._tick, lambda: green.doze(_TICK))
         green.every(self._check_health, lambda: green.doze(_HEALTH))
-        green.every(self.vnfs.hangs.tick, lambda: green.doze(_TICK))
         green.every(self._take_over, self.standbys.await_alert)
         green.every(self._keep_standbys, lambda: green.doze(_TICK))
         green.every(self._sample, lambda: green.doze(_SAMPLE + len(self.rates) / _FLOWS_A_SECOND))
-        green.every(self._check_alarms, lambda: green.doze(_TICK))
+        green.every(self._check_alarms, lambda: green.doze(2 * _TICK))
         green.every(self.scheduler.step, lambda: green.doze(_TICK))
 
     @property
@@ -255,6 +254,10 @@ class Controller:
         self.reconciler.touch()
         self.standbys.alert()
         self._wake.set()
+
+    def _tick(self) -> None:
+        self.vnfs.hangs.tick()
+        self.sessions.tick()
 
     def _reconcile(self) -> None:
         self._wake.clear()

@@ -26,7 +26,7 @@ _BUG = AlarmKind(
 
 T = TypeVar("T")
 
-_BEAT = 0.05
+_BEAT = 0.1
 _M_ARENA_MAX = -8
 
 Event, Lock = threading.Event, threading.Lock
@@ -60,11 +60,15 @@ def soon(step: Callable[[], object]) -> None:
     hubs.get_hub().schedule_call_global(0, step)
 
 
-def doze(seconds: float) -> None:
-    """Sleeps until the beat nearest to that time. Waking costs more than most periodic jobs do."""
+def doze(seconds: float, beat: float = _BEAT) -> None:
+    sleep(on_the_beat(seconds, beat))
+
+
+def on_the_beat(seconds: float, beat: float = _BEAT) -> float:
+    """About that long, but ending when other pauses do: waking costs more than most jobs."""
     now = time.monotonic()
-    end = round((now + seconds) / _BEAT) * _BEAT
-    sleep(end - now if end - now > seconds / 2 else end + _BEAT - now)
+    pause = round((now + seconds) / beat) * beat - now
+    return pause if pause > seconds / 2 else pause + beat
 
 
 def _name(work: Callable[..., Any]) -> str:
@@ -133,7 +137,8 @@ def take_turn() -> None:
 
 def each(step: Callable[[T], object], items: Iterable[T], at_once: int = 8) -> None:
     """Runs `step` on several items at a time, and returns when all are done."""
-    list(eventlet.GreenPool(at_once).imap(step, items))
+    if items := list(items):
+        list(eventlet.GreenPool(at_once).imap(step, items))
 
 
 def every(step: Callable[[], object], pause: Callable[[], object]) -> None:
@@ -158,7 +163,7 @@ def on_signal(number: int, step: Callable[[], object]) -> None:
 
     def wait() -> None:
         while not notes:
-            doze(0.1)
+            doze(2 * _BEAT)
         notes.clear()
 
     every(step, wait)
@@ -178,7 +183,7 @@ class TimeoutClock:
         def tick() -> None:
             started = time.monotonic()
             doze(_BEAT)
-            passed = min(time.monotonic() - started, 2 * _BEAT)
+            passed = min(time.monotonic() - started, 1.5 * _BEAT)
             self.is_behind = backlog() > 32
             self.now += passed / 10 if self.is_behind else passed
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import random
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -18,6 +17,7 @@ from ppdc_controller.control.hosts.edge import Edge
 from ppdc_controller.control.hosts.error_relay import ErrorRelay
 from ppdc_controller.control.links.link_monitor import LinkMonitor
 from ppdc_controller.control.state.last_seen import LastSeen
+from ppdc_controller.control.switch_jobs import SwitchJobs
 from ppdc_controller.control.telemetry import Telemetry
 from ppdc_controller.control.throttle import PacketInLimiter
 from ppdc_controller.control.traffic import ratios
@@ -59,6 +59,8 @@ class Sessions:
         self._discovery = self._links.discovery
         self.tally: Counter[str] = Counter()
         self._unmonitored: set[Switch] = set()
+        self._needs_downlinks = False
+        self._jobs = SwitchJobs(self._network, self._attempt_unless_busy)
 
     def switch_up(self, switch: Switch) -> None:
         green.spawn(self._join, switch)
@@ -66,10 +68,11 @@ class Sessions:
     def switch_down(self, switch: Switch) -> None:
         self._reconciler.release(switch)
         self._unmonitored.discard(switch)
+        self._jobs.forget(switch)
         if self._is_member(switch):
             self._last_seen.switch_down(switch)
             self._links.switch_down(switch)
-            self._counters.rates.forget(switch.dpid)
+            self._counters.forget(switch.dpid)
             self._limiter.buckets.pop(switch.dpid, None)
 
     def port_changed(self, switch: Switch, number: int) -> None:
@@ -85,6 +88,11 @@ class Sessions:
         table, port, metadata, cookie, size, frame = packet_in
         now, at = time.monotonic(), Port(switch.dpid, port)
         packet = frames.decode(frame, self._discovery.secret)
+        if isinstance(packet, frames.Lldp) and table == Table.ADMIT and at in self._network.links:
+            # No limit applies, as a flood from the hosts must not make the links look dead.
+            self.tally["packet_ins"] += 1
+            self._links.hear(at, packet, now)
+            return
         if isinstance(packet, frames.Marker):
             self._reconciler.markers.on_marker(at, packet.token, cookie)
             self._links.sizes.links.on_marker(at, packet.token, size)
@@ -98,11 +106,8 @@ class Sessions:
             self.tally["packet_ins"] += 1
             self._errors.on_error(at, packet, frame)
             return
-        # A flood from the hosts must not make the links look dead.
-        on_link = isinstance(packet, frames.Lldp) and (
-            at in self._network.links or port == CONTROLLER_PORT
-        )
-        flood = not (on_link or self._limiter.buckets[switch.dpid].take(now))
+        is_round_trip = isinstance(packet, frames.Lldp) and port == CONTROLLER_PORT
+        flood = not (is_round_trip or self._limiter.buckets[switch.dpid].take(now))
         self.tally["packet_ins"] += 1
         if flood:
             self.tally["packet_ins_refused"] += 1
@@ -133,6 +138,9 @@ class Sessions:
     def tick(self) -> None:
         self._links.tick()
         self._edge.tick(time.monotonic())
+        self._ratios.follow(self._reconciler.deployment)
+        self._needs_downlinks = self._ratios.needs_downlinks
+        self._jobs.tick()
 
     def _is_member(self, switch: Switch) -> bool:
         return self._network.switches.get(switch.dpid) is switch
@@ -152,15 +160,19 @@ class Sessions:
         _REFUSED.clear(_place(switch))
         self._discovery.switch_up(switch)
         self._last_seen.switch_up(switch, self._reconciler.deployment)
-        self._repeat(switch, self._links.probe, lambda: self._links.pause(switch))
-        self._repeat(switch, self._audit, lambda: self._audit_interval(switch))
+        repeat = self._jobs.repeat
+        repeat(switch, self._links.probe, lambda: self._links.pause(switch))
+        repeat(switch, self._audit, lambda: self._audit_interval(switch))
         self._renew_reports(switch)
-        self._repeat(switch, self._renew_reports, lambda: 2 * self._discovery.interval)
-        self._repeat(switch, self._counters.poll, self._counters.interval)
-        self._repeat(
-            switch, self._poll_ports, lambda: min(ratios.INTERVAL, 2 * self._links.pause(switch))
+        repeat(switch, self._renew_reports, lambda: 2 * self._discovery.interval)
+        repeat(switch, self._counters.poll, self._counters.interval, self._counters.needs_poll)
+        repeat(
+            switch,
+            self._poll_ports,
+            lambda: min(ratios.INTERVAL, 2 * self._links.pause(switch)),
+            self._needs_ports,
         )
-        self._repeat(switch, self._poll_drops, lambda: 5 * self._discovery.interval)
+        repeat(switch, self._poll_drops, lambda: 5 * self._discovery.interval)
         self._attempt(switch, self._poll_drops)  # drops count from this reading on
 
     def _audit(self, switch: Switch) -> None:
@@ -177,6 +189,13 @@ class Sessions:
             return min(max(_AUDIT, switches / _SWITCHES_A_SECOND), _LONGEST_AUDIT)
         rules = self._reconciler.rule_count + len(self._counters.rates)
         return max(_AUDIT, rules * len(self._unmonitored) / max(1, switches) / _RULES_A_SECOND)
+
+    def _needs_ports(self, dpid: int) -> bool:
+        return (
+            self._links.loads.follows(dpid)
+            or self._ratios.watches(dpid)
+            or (self._needs_downlinks and self._network.has_hosts(dpid))
+        )
 
     def _poll_ports(self, switch: Switch) -> None:
         """One reading serves the links' loads, the VNFs' ratios and the hosts' downlinks."""
@@ -220,6 +239,10 @@ class Sessions:
             log.debug("the failure", exc_info=error)
             switch.close()
 
+    def _attempt_unless_busy(self, switch: Switch, job: Callable[[Switch], None]) -> None:
+        if not self._links.first_probes_unread():
+            self._attempt(switch, job)
+
     def _attempt(self, switch: Switch, job: Callable[[Switch], None]) -> None:
         try:
             with self._hanging_up_on_bad_answers(switch):
@@ -229,21 +252,6 @@ class Sessions:
                 name = self._network.name(switch.dpid)
                 what = f"switch {name} {error}, so its rules or its counters may be out of date"
                 _JOB_FAILS.set(name, what, switches=[name])
-
-    def _repeat(
-        self, switch: Switch, job: Callable[[Switch], None], interval: Callable[[], float]
-    ) -> None:
-        def loop() -> None:
-            self._pause(random.random() * interval())  # so that switches take turns
-            while self._is_member(switch):
-                self._attempt(switch, job)
-                self._pause(interval())
-
-        green.spawn(loop)
-
-    def _pause(self, seconds: float) -> None:
-        """Work that is done together would delay the probes that time the links."""
-        (green.sleep if self._network.times_links else green.doze)(seconds)
 
 
 def _place(switch: Switch) -> str:

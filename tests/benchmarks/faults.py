@@ -1,17 +1,63 @@
-"""How much traffic each fault costs on a k=4 fat-tree whose chain is two real firewalls."""
+"""How much traffic each fault costs on a k=4 fat-tree whose chain is two real firewalls.
+
+First, with the default configuration: what watching for faults costs while there is no traffic.
+"""
 
 import tempfile
 import time
+from pathlib import Path
 
-from ppdc_controller.lab.controller import wait_ready
+from ppdc_controller.lab.controller import introduce, wait_ready
+from ppdc_controller.lab.network import EmulatedNetwork
+from ppdc_controller.lab.system import wait_until
 from ppdc_controller.model.topologies import fat_tree
-from tests.benchmarks.report import Report
+from tests.benchmarks.report import Report, timed
 from tests.support import faults
-from tests.support.network import require_private_network
+from tests.support.network import Controller, ofctl, require_private_network
 from tests.support.vnfs import flows, sends
 
 PACKETS, TRIALS = 500, 3
 HOME = ["s1", "s17"]  # on a shortest path from h1 to h16, and without hosts
+IDLE_SECONDS = 30
+
+
+def cpu_seconds(pid):
+    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
+
+def undone(switch, *command):
+    """Seconds until another writer's change has gone."""
+
+    def held():
+        lines = ofctl("dump-flows", switch, "--no-stats") + ofctl("dump-groups", switch)
+        return {line for line in lines.splitlines() if "actions=" in line and "timeout" not in line}
+
+    before = held()
+    ofctl(command[0], switch, *command[1:])
+    return timed(lambda: wait_until(lambda: held() == before, "the audit"))[1]
+
+
+def idle(report):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        EmulatedNetwork(fat_tree(4)) as lab,
+        Controller(Path(folder), {}) as controller,
+    ):
+        introduce(lab, controller.api)
+        time.sleep(10)  # links and hosts have their sizes measured first
+        before = cpu_seconds(controller.process.pid)
+        time.sleep(IDLE_SECONDS)
+        share = (cpu_seconds(controller.process.pid) - before) / IDLE_SECONDS
+        report.row("share of a core with no flows", f"{share:.1%}", "3%", share < 0.03)
+        group = ofctl("dump-groups", "s16").partition("group_id=")[2].partition(",")[0]
+        slowest = max(
+            undone("s7", "add-flow", "ip,actions=drop"),
+            undone("s8", "del-flows", "table=0,ip"),
+            undone("s11", "mod-flows", "table=3,actions=drop"),
+            undone("s16", "mod-group", f"group_id={group},type=select"),
+        )
+        report.row("a foreign change is undone, slowest", f"{slowest:.1f} s", "5 s", slowest <= 5)
 
 
 def restart(rig, stream):
@@ -67,6 +113,7 @@ def outage(lost, mended):
 def main():
     require_private_network()
     report = Report()
+    idle(report)
     with tempfile.TemporaryDirectory() as folder, faults.Rig(fat_tree(4), folder) as rig:
         losses, results = zip(*trials(rig, restart), strict=True)
         lost = sum(map(len, losses))

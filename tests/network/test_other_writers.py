@@ -1,9 +1,11 @@
 """Rules that somebody else writes into the switches. The wire and ovs-ofctl are the judges."""
 
 import re
+import signal
 
 import pytest
 
+from ppdc_controller.agent.system import run
 from ppdc_controller.lab.controller import introduce, wait_ready
 from ppdc_controller.lab.network import EmulatedNetwork
 from ppdc_controller.lab.system import wait_until
@@ -145,3 +147,43 @@ def test_meters_are_restored_with_the_rules_that_use_them(lab, shared, commands)
     all_is_as_before(lab, shared, rules)
     # An audit that was under way may first see the rules that went with the meters.
     assert any("s3 has lost" in each for each in shared.api.get("/status")["warnings"])
+
+
+@pytest.mark.long
+def test_a_rule_that_was_given_a_timeout_is_restored_when_it_expires(lab, shared):
+    shared.move(shared.switches())  # returns once no old rule is waiting to be removed
+    before, seen = steering(lab), len(shared.log)
+    rule = min(rule for switch, rule in before if switch == "s4" and "table=4" in rule)
+    ofctl("add-flow", "s4", f"hard_timeout=5,{rule}")
+    shared.says("switch s4 has lost rules", seen)
+    all_is_as_before(lab, shared, before)
+
+
+@pytest.mark.long
+def test_a_change_while_the_flow_monitor_is_paused_is_undone(lab, shared, tmp_path):
+    before, many = steering(lab), tmp_path / "rules"
+    many.write_text("".join(f"table=9,priority={n},actions=drop\n" for n in range(40_000)))
+    shared.process.send_signal(signal.SIGSTOP)
+    try:
+        ofctl("add-flows", "s3", "--bundle", str(many))
+        ofctl("del-flows", "s3", "table=9")
+        ofctl("mod-flows", "s3", f"table=3,actions=output:{port_of(lab, 'h2')}")
+    finally:
+        shared.process.send_signal(signal.SIGCONT)
+    all_is_as_before(lab, shared, before)
+
+
+# https://github.com/openvswitch/ovs-issues/issues/184: Open vSwitch empties its tables by itself
+# when a bridge is given a controller.
+@pytest.mark.long
+def test_a_switch_that_flushed_its_tables_is_filled_and_watched_again(lab, shared):
+    seen, target = len(shared.log), run("ovs-vsctl", "get-controller", "s3").strip()
+    run("ovs-vsctl", "del-controller", "s3")
+    run("ovs-vsctl", "set-controller", "s3", target)
+    shared.says("switch s3 is back", seen)
+    introduce(lab, shared.api)
+    caches_refreshed()
+    check_paths(lab, shared.switches(), PAIRS)
+    for _ in range(2):
+        ofctl("add-flow", "s3", "table=9,actions=drop")
+        wait_until(lambda: "table=9" not in ofctl("dump-flows", "s3"), "an audit")

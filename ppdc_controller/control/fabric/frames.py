@@ -27,11 +27,13 @@ _VLAN_1 = bytes.fromhex("81000001")
 _MARKER_MAC = "02:70:70:64:63:01"
 _NEAREST_BRIDGE = "01:80:c2:00:00:0e"  # LLDP's own address, which no bridge forwards
 _FLOODED = "03:70:70:64:63:01"  # a group address, which every bridge does
+_FLOODED_OCTETS = bytes.fromhex(_FLOODED.replace(":", ""))
 # Routers, multicast routers, mDNS, LLMNR and DHCP agents.
 _IDLE_GROUPS = "ff02::2", "ff02::16", "ff02::fb", "ff02::1:3", "ff02::1:2"
 # Chassis id, port id, time to live, the signature as a port description.
 _LLDP = struct.Struct("!HB16sHB8sHHH32s")
 _STAMP = struct.Struct("!H16sH")  # the microsecond of sending as a system description, and the end
+_PROBE = struct.Struct("!3x16s3x8s6x32s2x16s2x")  # the values in both
 
 
 class Neighbour(NamedTuple):
@@ -101,6 +103,8 @@ class Marker(NamedTuple):
 def decode(frame: bytes, secret: bytes) -> Neighbour | Ip | Lldp | Marker | None:
     """None for anything else, including LLDP that this controller did not sign."""
     kind = int.from_bytes(frame[12:14], "big")
+    if kind == ETH_LLDP:
+        return _decode_lldp(frame, secret)
     start = 18 if frame[12:16] == _VLAN_1 else 14
     if int.from_bytes(frame[start - 2 : start], "big") == ETH_MARKER:
         return Marker(frame[start : start + TOKEN_BYTES])
@@ -123,15 +127,19 @@ def decode(frame: bytes, secret: bytes) -> Neighbour | Ip | Lldp | Marker | None
         if header == ARP_FOR_IPV4 and operation in (1, 2) and sender == frame[6:12]:
             addresses = socket.inet_ntoa(ip), socket.inet_ntoa(target)
             return Neighbour(operation == 1, mac, *addresses, to == CONTROLLER_MAC)
-    if kind == ETH_LLDP and len(frame) >= 14 + _LLDP.size + _STAMP.size:
-        fields = _LLDP.unpack_from(frame, 14)
-        try:
-            origin = Port(int(fields[2], 16), int(fields[5], 16))
-            sent = int(_STAMP.unpack_from(frame, 14 + _LLDP.size)[1], 16) / 1e6
-        except ValueError:
-            return None
-        if hmac.compare_digest(fields[9], _signature(origin, secret)):
-            return Lldp(origin, sent, to == _FLOODED)
+    return None
+
+
+def _decode_lldp(frame: bytes, secret: bytes) -> Lldp | None:
+    if len(frame) < 14 + _PROBE.size:
+        return None
+    dpid, number, signature, stamp = _PROBE.unpack_from(frame, 14)
+    try:
+        origin, sent = Port(int(dpid, 16), int(number, 16)), int(stamp, 16) / 1e6
+    except ValueError:
+        return None
+    if hmac.compare_digest(signature, _signature(origin, secret)):
+        return Lldp(origin, sent, frame[:6] == _FLOODED_OCTETS)
     return None
 
 

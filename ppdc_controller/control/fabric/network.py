@@ -305,6 +305,13 @@ class Network:
             if state.up and self.may_have_host(Port(dpid, number))
         ]
 
+    def has_host_ports(self, dpid: int) -> bool:
+        ports, linked = self.switches[dpid].ports, self.links.heard_at(dpid)
+        return len(ports) > len(linked) and any(
+            ports[number].up and (dpid, number) not in self.vnf_ports
+            for number in ports.keys() - linked
+        )
+
     def map(self) -> NetworkMap:
         """The same object until something changes."""
         if self._map is None:
@@ -325,12 +332,7 @@ class Network:
 
     def edge_switches(self) -> set[str]:
         """Those with a port that a host could be on."""
-        linked = self.wiring().ports
-        return {
-            name
-            for dpid, name in self.names().items()
-            if self.switches[dpid].ports.keys() - linked[dpid] and self.host_ports(dpid)
-        }
+        return {name for dpid, name in self.names().items() if self.has_host_ports(dpid)}
 
 
 def needs_timing(config: Config) -> bool:

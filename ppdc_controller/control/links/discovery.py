@@ -40,11 +40,13 @@ class Discovery:
         self.secret = secrets.token_bytes(32)
         self.interval = 1.0
         self._swept = 0.0
+        self._port_counts: dict[int, int] = {}  # by switch
         self._segments = SharedSegments()
         self._checks = DeliveryChecks(network, self.probe_port, self._delivering, self._dead)
 
     def switch_up(self, switch: Switch) -> None:
         self._network.add_switch(switch)
+        self._port_counts[switch.dpid] = len(switch.ports)
         # Most links are plain cables, so the probe for bridges waits for the next round.
         for number in switch.ports:
             self._send(Port(switch.dpid, number))
@@ -56,9 +58,11 @@ class Discovery:
             for port in link:
                 self.transits.forget(port)
         self._network.remove_switch(switch.dpid)
+        self._port_counts.pop(switch.dpid, None)
 
     def port_changed(self, switch: Switch, number: int) -> None:
         port = Port(switch.dpid, number)
+        self._port_counts[switch.dpid] = len(switch.ports)
         if self._network.is_up(port):
             self.probe_port(port)
         else:
@@ -71,13 +75,24 @@ class Discovery:
             self._report(self._forget([port]), "a port went down")
 
     def probe(self, switch: Switch) -> None:
+        links = self._network.links
+        # Most ports have a plain link, and need none of the questions that the others do.
+        plain = () if links.bridged else links.heard_at(switch.dpid)
         for number, state in switch.ports.items():
-            if state.up:
-                self.probe_port(Port(switch.dpid, number))
+            if not state.up:
+                continue
+            port = Port(switch.dpid, number)
+            if number in plain and port not in self._network.vnf_ports:
+                switch.emit(frames.lldp(port, self.secret, time.monotonic()), (number,))
+            else:
+                self.probe_port(port)
 
     def hear(self, port: Port, origin: Port, now: float, *, flooded: bool) -> None:
         network, links = self._network, self._network.links
         self._checks.cancel(port)
+        if not (flooded or links.bridged) and links.peer(port) == origin:  # nothing is new
+            links.hear(port, origin, green.clock.now)
+            return
         if not (network.is_up(port) and network.is_up(origin)):
             return
         if flooded and origin != port:
@@ -132,9 +147,8 @@ class Discovery:
 
     def tick(self, *, check: bool) -> None:
         """Without `check`, links that are in doubt wait."""
-        network = self._network
         self.outages.tick(self.interval)
-        ports = sum(len(switch.ports) for switch in network.switches.values())
+        ports = sum(self._port_counts.values())
         # The interval shrinks slowly, because links were last probed at the longer one.
         self.interval = max(1.0, ports / _PROBES_A_SECOND, self.interval - 0.01)
         if green.clock.now - self._swept >= self.interval / 5:

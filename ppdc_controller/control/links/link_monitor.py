@@ -48,7 +48,7 @@ class LinkMonitor:
         green.every(self._check_sizes, lambda: green.doze(self.discovery.interval))
 
     def tick(self) -> None:
-        self.discovery.tick(check=not self._first_probes_unread())
+        self.discovery.tick(check=not self.first_probes_unread())
         if not self._life_cycle.in_service and self.is_timing():
             self._network.expect_rewiring()  # the first placement waits for the delays
 
@@ -95,7 +95,7 @@ class LinkMonitor:
             self.discovery.transits.hear(origin, port, sent, now, self.discovery.interval)
 
     def probe(self, switch: Switch) -> None:
-        if self._first_probes_unread():
+        if self.first_probes_unread():
             return
         if not self._network.times_links:
             self.discovery.probe(switch)
@@ -120,8 +120,8 @@ class LinkMonitor:
             return min(interval, max(hurried, 40 * self._delays.last_round_trip(switch.dpid)))
         return interval
 
-    def _first_probes_unread(self) -> bool:
-        """While a large fabric connects, more probes would only queue behind those."""
+    def first_probes_unread(self) -> bool:
+        """While a large fabric connects, more probes and polls would only queue behind those."""
         return green.clock.is_behind and not self._life_cycle.in_service
 
     def _check(self) -> None:

@@ -14,6 +14,7 @@ from ppdc_controller.steering.wiring import Port
 
 _COUNTERS_A_SECOND, _SWITCHES_A_SECOND = 10_000, 320
 _AGGREGATE_SECONDS = 5.0
+_SMALL_FABRIC, _EMPTY_A_SECOND = 80, 20  # switches
 
 _FULL = AlarmKind("too_many_flows", "raise the limit to plan for each", lasts=RECURRING)
 
@@ -23,10 +24,20 @@ class Counters:
 
     def __init__(self, network: Network, rates: Rates, limit: int) -> None:
         self._network, self.rates, self._limit = network, rates, limit
+        self._empty_until: dict[int, float] = {}  # by switch
 
     def interval(self) -> float:
         switches = len(self._network.switches)
         return max(1.0, len(self.rates) / _COUNTERS_A_SECOND, switches / _SWITCHES_A_SECOND)
+
+    def needs_poll(self, dpid: int) -> bool:
+        """In a large fabric, a switch with no counters is seldom asked until a flow begins."""
+        is_empty = time.monotonic() < self._empty_until.get(dpid, 0) and self.rates.is_empty(dpid)
+        return not is_empty and self._network.has_host_ports(dpid)
+
+    def forget(self, dpid: int) -> None:
+        self.rates.forget(dpid)
+        self._empty_until.pop(dpid, None)
 
     def flow_of(self, port: Port, metadata: int, packet: frames.Ip) -> FlowKey | None:
         """An end that is a router counts by its MAC address, whatever is behind it."""
@@ -56,17 +67,21 @@ class Counters:
 
     def renew_reports(self, switch: Switch, interval: float) -> None:
         """Has the switch report new flows until a little after the next call is due."""
-        if self._network.host_ports(switch.dpid):
+        if self._network.has_host_ports(switch.dpid):
             switch.write(fixed.new_flows(math.ceil(2.5 * interval)))
 
     def poll(self, switch: Switch) -> None:
-        if not self._network.host_ports(switch.dpid):
+        if not self._network.has_host_ports(switch.dpid):
             self.rates.forget(switch.dpid)
             return
         if self._network.gateways.by_mac:
             self._retire_outside(switch)
         asked = time.monotonic()
         self.rates.update(switch.dpid, switch.read_counters(), asked, time.monotonic())
+        switches = len(self._network.switches)
+        if switches > _SMALL_FABRIC and self.rates.is_empty(switch.dpid):
+            self.rates.forget(switch.dpid)  # or the gap would count as idle time of the next flow
+            self._empty_until[switch.dpid] = asked + switches / _EMPTY_A_SECOND
         has_room = len(self.rates) < 0.9 * self._limit
         if has_room and (
             done := self.rates.retire_aggregates(switch.dpid, asked - _AGGREGATE_SECONDS)

@@ -26,10 +26,20 @@ class Loads:
         """Unless a bandwidth or delays need them, ports are polled only while somebody asks."""
         self._watched_until = time.monotonic() + _WATCHED_SECONDS
 
+    def follows(self, dpid: int) -> bool:
+        """Whether this switch is to be polled, or has a reading that is yet to be forgotten."""
+        return dpid in self._sent or self._is_wanted()
+
+    def _is_wanted(self) -> bool:
+        network = self._network
+        return (
+            network.has_bandwidths or network.times_links or time.monotonic() < self._watched_until
+        )
+
     def is_due(self, dpid: int, interval: float) -> bool:
-        network, now = self._network, time.monotonic()
+        now = time.monotonic()
         age = now - self._sent[dpid][0] if dpid in self._sent else math.inf
-        if network.has_bandwidths or network.times_links or now < self._watched_until:
+        if self._is_wanted():
             return age >= interval
         if age > _WATCHED_SECONDS:
             self.forget(dpid)

@@ -77,6 +77,11 @@ class Rates:
         """The flows that have a counter, idle ones too."""
         return self._count
 
+    def is_empty(self, switch: int) -> bool:
+        """Whether it has no counter, and no traffic that is still in the window."""
+        own = self._switches.get(switch)
+        return own is None or not (own.readings or own.totals)
+
     def knows(self, switch: int, flow: FlowKey) -> bool:
         return flow in self._switches[switch].readings
 
