@@ -1,10 +1,10 @@
 """Service chains: the VNFs that traffic must pass, in order."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from itertools import accumulate, combinations
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypeVar
 
 from pydantic import BeforeValidator, Field, create_model, model_validator
 
@@ -29,6 +29,8 @@ from ppdc_controller.model.translation import (
 )
 from ppdc_controller.model.vnf_type import Service, VnfType
 from ppdc_controller.vnf_types.registry import TYPES
+
+T = TypeVar("T")
 
 DEFAULT_CHAIN = "default"
 MAX_VNFS = 64
@@ -151,19 +153,16 @@ def _bare_name(value: Any) -> Any:
 _VnfOrName = Annotated[Vnf, BeforeValidator(_bare_name, json_schema_input_type=Vnf | Name)]
 
 
-@lru_cache(maxsize=1024)
-def _translations(vnfs: tuple[Vnf, ...]) -> tuple[str | None, Service | None]:
-    types = [vnf.behaviour for vnf in vnfs if vnf.stateful]
-    source = next(filter(None, (each.source_address() for each in types)), None)
-    return source, next(filter(None, (each.service() for each in types)), None)
-
-
-@lru_cache(maxsize=1024)
-def _listen_addresses(vnfs: tuple[Vnf, ...]) -> tuple[str, ...]:
-    return tuple(filter(None, (vnf.behaviour.listen_address() for vnf in vnfs if vnf.stateful)))
+class _Addresses(NamedTuple):
+    source: str | None
+    service: Service | None
+    listening: tuple[str, ...]
 
 
 class Chain(Strict):
+    # These are worked out once. Unlike a cached property, a slot does not pass to an edited copy.
+    __slots__ = ("_hash", "_known_addresses")
+
     name: Name = DEFAULT_CHAIN
     match: Match = Match()
     vnfs: tuple[_VnfOrName, ...] = Field(min_length=1, max_length=MAX_VNFS)
@@ -200,19 +199,40 @@ class Chain(Strict):
         check_translations(types, self.match, self.replicas)
         return self
 
+    def __hash__(self) -> int:
+        return self._once("_hash", lambda: hash((self.name, self.match, self.vnfs)))
+
+    def _once(self, slot: str, work: Callable[[], T]) -> T:
+        try:
+            known: T = object.__getattribute__(self, slot)
+        except AttributeError:
+            object.__setattr__(self, slot, known := work())
+        return known
+
+    def _addresses(self) -> _Addresses:
+        def find() -> _Addresses:
+            types = [vnf.behaviour for vnf in self.vnfs if vnf.stateful]
+            return _Addresses(
+                next(filter(None, (each.source_address() for each in types)), None),
+                next(filter(None, (each.service() for each in types)), None),
+                tuple(filter(None, (each.listen_address() for each in types))),
+            )
+
+        return self._once("_known_addresses", find)
+
     @property
     def source_address(self) -> str | None:
         """The address that servers see instead of the clients'."""
-        return _translations(self.vnfs)[0]
+        return self._addresses().source
 
     @property
     def service(self) -> Service | None:
-        return _translations(self.vnfs)[1]
+        return self._addresses().service
 
     @property
     def listen_addresses(self) -> list[str]:
         """Those of its programs that listen."""
-        return list(_listen_addresses(self.vnfs))
+        return list(self._addresses().listening)
 
     @property
     def calling_addresses(self) -> list[str]:

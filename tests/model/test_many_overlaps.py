@@ -46,3 +46,10 @@ def test_warnings_are_those_of_comparing_all_with_all(monkeypatch):
     assert found == list(map(overlaps.overlaps, lists))
     for kind in ("can never match", "takes replies", "avoids a denial", "one direction alone"):
         assert kind in str(found)
+
+
+def test_an_edited_copy_of_a_chain_has_its_own_addresses_and_hash():
+    one, other = (Chain(**FAMILIES["nat"](n)) for n in range(2))
+    assert one.addresses == ["10.0.8.1", "10.0.9.1"] and hash(one) != hash(other)
+    copy = one.model_copy(update=dict(other))
+    assert copy.addresses == ["10.0.8.2", "10.0.9.2"] and hash(copy) == hash(other)

@@ -42,7 +42,7 @@ def counted_flows(
                 forward, address, {e: r for e, r in back.items() if e[1] == address}
             )
             back = _resolved(back, address, forward)
-        own = chain.addresses  # hashes the whole chain, so not once a flow
+        own = chain.addresses
         for reply, found in ((False, forward), (True, back)):
             for (src, dst), rate in found.items():
                 yield Flow(src, src if dst in own else dst, rate, chain.name, reply)
