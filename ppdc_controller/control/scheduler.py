@@ -98,7 +98,8 @@ class Scheduler:
         quiet = now - self._network.changed_at >= _QUIET
         if (size := len(self._network.switches) + len(self._network.links)) > self._largest:
             self._largest, self._grew_at = size, now
-        is_growing = now - self._grew_at < _GROWING
+        # The switch of a chain's last VNF has a rule for each host, so it is the slowest to read.
+        is_growing = now - self._grew_at < (4 * _GRACE if self._network.joining else _GROWING)
         waited = now - self._first_seen >= _GRACE and not is_growing
         if not self._last_seen.recognises():
             # New switches extend the wait, but only so far, in case one keeps reconnecting.

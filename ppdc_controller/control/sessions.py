@@ -146,6 +146,7 @@ class Sessions:
         return self._network.switches.get(switch.dpid) is switch
 
     def _join(self, switch: Switch) -> None:
+        self._network.joining += 1
         try:
             self._require_own_dpid(switch)
             with self._hanging_up_on_bad_answers(switch):
@@ -154,6 +155,8 @@ class Sessions:
         except SwitchError as error:
             _REFUSED.set(_place(switch), f"switch {_place(switch)} is not used: it {error}")
             switch.close()
+        finally:
+            self._network.joining -= 1
         if not switch.connected:
             self._reconciler.release(switch)
             return

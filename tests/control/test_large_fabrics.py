@@ -116,6 +116,29 @@ def test_a_restart_waits_for_as_long_as_links_keep_coming_back(world):
     assert world.reconciler.deployment.instances == placed
 
 
+def test_a_restart_waits_longer_for_a_switch_that_is_being_read_but_not_for_ever(
+    world, monkeypatch
+):
+    world.start()
+    *others, slow = world.switches.values()
+    for switch in others:
+        world.reconciler.adopt(switch)
+        world.network.add_switch(switch)
+    answer = green.OneShot()
+    monkeypatch.setattr(world.reconciler, "adopt", lambda _: answer.wait())
+    world.controller.sessions.switch_up(slow)
+    try:
+        for seconds, is_served in (0, False), (50, False), (15, True):
+            world.now += seconds
+            world.run(0.5)
+            assert world.controller.life_cycle.in_service == is_served
+    finally:
+        slow.connected = False
+        answer.send()
+        green.spawn(lambda: None).wait()
+    assert not world.network.joining
+
+
 @pytest.mark.parametrize("is_there", [True, False], ids=["late", "gone"])
 def test_only_a_host_that_is_silent_once_its_switch_has_caught_up_is_sought(
     world, monkeypatch, is_there

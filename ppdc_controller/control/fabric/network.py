@@ -27,6 +27,7 @@ Cable = tuple[Port, Port]
 class Network:
     def __init__(self, on_change: Callable[[], None], config: Config) -> None:
         self.switches: dict[int, Switch] = {}
+        self.joining = 0  # switches that are connected, and whose rules are still being read
         self.links = Links()
         # Both are measured, and kept while a link is down.
         self.delays: dict[Cable, float] = {}  # seconds
