@@ -169,7 +169,8 @@ def test_dhcp_comes_from_the_named_server_alone(site, tmp_path):
     wait_until(lambda: "renew" in events.read_text(), "the renewal", 10)
     assert events.read_text().splitlines() == ["bound 10.7.0.100", "renew 10.7.0.100"]
     assert client.pings("10.7.0.2")
-    assert "dropped" not in site.log
+    # The packet of the test before, from its duplicate, is held for a while and may expire now.
+    assert all("from 10.8.0.1 " in line for line in site.log.splitlines() if "dropped" in line)
 
     def dhcp(machine):
         return [
