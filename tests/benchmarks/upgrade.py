@@ -11,6 +11,7 @@ import socket
 import tempfile
 import threading
 import time
+from collections import Counter
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -135,6 +136,7 @@ class Trial:
         for pair in (*THROUGH, *OUTSIDE):  # so that no stream begins by waiting for ARP
             with Stream(lab, *pair, RATE * SIZE, SIZE) as first:
                 flows(first)
+        self.started = time.time()
         self.through, self.outside = (
             [stream(*pair[::way]) for pair in pairs for way in (1, -1)]
             for pairs in (THROUGH, OUTSIDE)
@@ -148,7 +150,7 @@ class Trial:
         wait_ready(self.new.api, hosts=len(self.lab.hosts), **self.lab.size)
 
     def judge(self, report, case, instances):
-        after = settled(self.lab)
+        after, missed = settled(self.lab), report.missed
         for each in (self.talks, *self.through, *self.outside, self.denied, self.witness):
             each.stop()
 
@@ -158,6 +160,9 @@ class Trial:
         for what, streams in (("UDP in the chain", self.through), ("in no chain", self.outside)):
             sent, lost, twice, _ = map(sum, zip(*(each.stop() for each in streams), strict=True))
             row(what, f"{lost} of {sent:,} lost, {twice} duplicated", lost + twice)
+            for each in streams:
+                if gaps := self._gaps(each):
+                    print(f"    {each.src} to {each.dst} lost {gaps}")
         again, broken = sum(map(retransmissions, self.talks.ends)), len(self.talks.broken)
         figure = f"{broken} broken and {again} sent again in {self.talks.sent:,} messages"
         row("TCP", figure, broken)  # a busy machine sends again what is only late
@@ -180,7 +185,16 @@ class Trial:
         row("rules", f"{changes}, {len(left)} differ from a fresh start's", left)
         for rule in sorted(left)[:10]:
             print("   ", *rule)
+        if report.missed > missed:
+            print(self.new.log)
         assert "Traceback" not in self.new.log, self.new.log
+
+    def _gaps(self, stream):
+        """How many were lost in each second, by the log's clock."""
+        lost = sorted(set(range(stream.sent)).difference(stream.arrivals))
+        return dict(
+            Counter(time.strftime("%X", time.localtime(self.started + n / RATE)) for n in lost)
+        )
 
 
 def settled(lab):
