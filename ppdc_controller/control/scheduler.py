@@ -26,6 +26,7 @@ from ppdc_controller.model.errors import InputError, UnavailableError
 log = logging.getLogger("ppdc")
 
 _QUIET = 1.2  # a new fabric counts as known once it outlasts a round of LLDP unchanged
+_SWITCHES_A_QUIET_SECOND = 100  # the probes of a large one wait behind its switches' other answers
 _GRACE = 15.0  # Open vSwitch waits up to 8 s between attempts to reconnect
 _GROWING = 5.0  # a large fabric takes longer than that to find, so no wait ends while it grows
 _LULL, _LONGEST_LULL = 0.3, 1.0  # a fault is often several events, and one repair serves them all
@@ -95,7 +96,8 @@ class Scheduler:
             self._recorder.record()
 
     def _is_known(self, now: float) -> bool:
-        quiet = now - self._network.changed_at >= _QUIET
+        connected = len(self._network.switches) + self._network.joining
+        quiet = now - self._network.changed_at >= max(_QUIET, connected / _SWITCHES_A_QUIET_SECOND)
         if (size := len(self._network.switches) + len(self._network.links)) > self._largest:
             self._largest, self._grew_at = size, now
         # The switch of a chain's last VNF has a rule for each host, so it is the slowest to read.

@@ -139,6 +139,16 @@ def test_a_restart_waits_longer_for_a_switch_that_is_being_read_but_not_for_ever
     assert not world.network.joining
 
 
+@pytest.mark.parametrize(("joining", "is_served"), [(1, True), (1000, False)])
+def test_a_pause_in_discovery_does_not_end_it_in_a_large_fabric(monkeypatch, joining, is_served):
+    world = InProcess(monkeypatch, [firewall("web", 80)]).connect()
+    world.network.joining = joining
+    world.run(4)
+    assert world.controller.life_cycle.in_service == is_served
+    world.run(7)
+    assert world.controller.life_cycle.in_service
+
+
 @pytest.mark.parametrize("is_there", [True, False], ids=["late", "gone"])
 def test_only_a_host_that_is_silent_once_its_switch_has_caught_up_is_sought(
     world, monkeypatch, is_there
