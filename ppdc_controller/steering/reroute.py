@@ -13,7 +13,7 @@ from ppdc_controller.steering.rules import Key, Rule
 from ppdc_controller.steering.tags import TagBlock, wider
 
 
-class Step(IntEnum):
+class RerouteStep(IntEnum):
     PASSIVE = 0  # no packet changes its way
     WRITE_HAIRPIN = 1
     WRITE = 2
@@ -23,7 +23,7 @@ class Step(IntEnum):
 
 
 class Reroute(NamedTuple):
-    step: Step
+    step: RerouteStep
     change: Rule | Key
     depth: int = 0
 
@@ -52,10 +52,10 @@ def reroutes(
         for each in (rule, *pins):
             written.add(each.key)
             if have.get(each.key) != each.cookie:
-                step = Step.WRITE if each is rule else Step.WRITE_HAIRPIN
-                yield Reroute(Step.PASSIVE if is_passive else step, each, rule.depth)
+                step = RerouteStep.WRITE if each is rule else RerouteStep.WRITE_HAIRPIN
+                yield Reroute(RerouteStep.PASSIVE if is_passive else step, each, rule.depth)
             if each.key not in wanted:
-                yield Reroute(Step.STALE, each.key)
+                yield Reroute(RerouteStep.STALE, each.key)
     for block, keys in unwanted.items():
         # An instance's tag may lie in a block of edge switches' tags, which does not replace it.
         is_replaceable = block.size > 1 or is_edge_tag(block.first)
@@ -64,13 +64,13 @@ def reroutes(
         for key in keys:
             if key in written:
                 continue
-            step = Step.DELETE_HAIRPIN if is_hairpin(key) else Step.DELETE
+            step = RerouteStep.DELETE_HAIRPIN if is_hairpin(key) else RerouteStep.DELETE
             if heir:  # which it would hide
                 yield Reroute(step, key, heir.depth)
             elif block.size > 1:  # smaller blocks have all its packets by then
                 yield Reroute(step, key, farthest)
             else:
-                yield Reroute(Step.STALE, key)
+                yield Reroute(RerouteStep.STALE, key)
 
 
 def _block(key: Key) -> TagBlock:

@@ -25,7 +25,7 @@ from typing import NamedTuple
 from ppdc_controller.steering.classify import version_of
 from ppdc_controller.steering.forwarding import arrival, arrivals, block_of, exits, is_hairpin
 from ppdc_controller.steering.pipeline import Priority, Stage, Table
-from ppdc_controller.steering.reroute import Step, reroutes
+from ppdc_controller.steering.reroute import RerouteStep, reroutes
 from ppdc_controller.steering.rules import Cookie, Group, Installed, Key, Rule, Tables, stage_of
 from ppdc_controller.steering.wiring import Port, Wiring
 
@@ -123,10 +123,10 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
             for step, change, depth in reroutes(held, paths, is_edge_tag):
                 if isinstance(change, Rule):
                     passing |= {group.id: group for group in change.groups}
-                if step is Step.STALE:
+                if step is RerouteStep.STALE:
                     assert isinstance(change, Key)
                     old.append(change)
-                elif step is Step.PASSIVE:
+                elif step is RerouteStep.PASSIVE:
                     put("passive", switch, change)
                 else:
                     put("reroute", switch, change, depth, step)

@@ -90,7 +90,7 @@ def test_edge_switches_come_and_go_unnoticed_by_other_hosts(sites):
 
 
 def test_scattered_tags_are_gathered_without_loss(sites, monkeypatch):
-    """As a controller that masks no tag leaves them."""
+    """A controller that masks no tag has left them, and the next is killed halfway."""
     changed = 0
     for site in sites(2):
         names = list(site.compile() and site.tags.known)
@@ -101,6 +101,13 @@ def test_scattered_tags_are_gathered_without_loss(sites, monkeypatch):
             network = site.network(site.compile(exact))
         before = dict(site.tags.known)
         site.tags = tags.Tags(before)
+        *done, cut_short = (phases := plan(site, network).phases)[
+            : site.rng.randint(1, len(phases))
+        ]
+        some = {dpid: items[::2] for dpid, items in cut_short.changes.items()}
+        traffic = Traffic(site, network).apply([*done, cut_short._replace(changes=some)])
+        assert traffic.fates == fates(site)
+        site.tags = tags.Tags(site.tags.known)
         settle(site, network, fates(site))
         changed += sum(site.tags.known[name] != before[name] for name in names)
     assert changed
