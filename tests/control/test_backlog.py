@@ -41,7 +41,9 @@ def test_a_host_is_searched_for_only_once_its_answer_could_have_been_read(clock)
     assert prober.emit.called
     assert not prober.emit_to_all.called
     clock.now += 1
+    prober.owns.return_value = False
     hosts.tick(next(seconds))
+    green.wait_for(lambda: not hosts._inquiries)
     assert prober.emit_to_all.call_count == 1
 
 
