@@ -103,8 +103,7 @@ class _Builder:
         for switch in self._turning:
             for rule in self._transit[switch]:
                 self._rules[switch] += forwarding.hairpins(rule)
-        found = {}
-        classifying = {rule.key: rule for rule in self._classifier}
+        found, shared = {}, dict[int, Tables]()
         for switch, base in _base(self.wiring, access.services(endpoints)).items():
             parts = (
                 *(base, self._transit[switch], self._rules[switch]),
@@ -113,10 +112,10 @@ class _Builder:
             )
             if (tables := previous.get(switch)) is None or tables.parts != parts:
                 tables = Tables(routes=switch in self._routing, parts=parts)
-                if switch in edge_tag:  # a copy hashes no key again
-                    tables.rules = classifying.copy()
-                for rule in itertools.chain(*(p for p in parts if p is not self._classifier)):
-                    tables.add(rule)
+                for part in parts:
+                    if id(part) not in shared:
+                        shared[id(part)] = Tables.of(part)
+                    tables.include(shared[id(part)])
             found[switch] = tables
         return found
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -75,8 +76,16 @@ class Deployment:
         return vnf.of_replica(slot.replica, chain.replicas)
 
     def replicas(self, chain: Chain) -> list[int]:
-        numbers = sorted({slot.replica for slot in self.instances if slot.chain == chain.name})
+        numbers = sorted(self._numbers.get(chain.name, ()))
         return [n for n in numbers if all(slot in self.instances for slot in chain.slots(n))]
+
+    @cached_property
+    def _numbers(self) -> dict[str, set[int]]:
+        """By chain, the replicas that have any instance."""
+        found: dict[str, set[int]] = {}
+        for slot in self.instances:
+            found.setdefault(slot.chain, set()).add(slot.replica)
+        return found
 
     def serving(self, chain: Chain) -> list[int]:
         """The replicas that get traffic."""

@@ -83,8 +83,18 @@ def hairpins(rule: Rule) -> tuple[Rule, ...]:
 
 def stop_paths(wiring: Wiring, tag: int, target: int, sources: Iterable[int]) -> dict[int, Rule]:
     """By switch. Only the switches on the way from `sources` get a rule."""
-    hops, block = wiring.toward(target), TagBlock(tag, 1)
-    return {s: _rule(wiring, s, block, hops[s]) for s in wiring.on_the_way(sources, target)}
+    known, ends = _stop_paths(wiring), (target, *sources)
+    if tag not in known or known[tag][0] != ends:
+        hops, block = wiring.toward(target), TagBlock(tag, 1)
+        way = wiring.on_the_way(ends[1:], target)
+        known[tag] = ends, {switch: _rule(wiring, switch, block, hops[switch]) for switch in way}
+    return known[tag][1]
+
+
+@lru_cache(maxsize=1)
+def _stop_paths(wiring: Wiring) -> dict[int, tuple[tuple[int, ...], dict[int, Rule]]]:
+    """By tag, the last that were worked out, with the target and sources that they are for."""
+    return {}
 
 
 @lru_cache(maxsize=1)

@@ -139,13 +139,21 @@ class Tables:
 
     rules: dict[Key, Rule] = field(default_factory=dict)
     groups: set[Group] = field(default_factory=set)
+    cookies: dict[Key, int] = field(default_factory=dict)  # as in Installed, to compare them fast
     routes: bool = False  # whether it has the rules for every destination
     parts: tuple[Sequence[Rule], ...] = ()  # that it was made of, so it can be used again
 
-    def add(self, rule: Rule) -> None:
-        self.rules[rule.key] = rule
-        if rule.groups:
-            self.groups.update(rule.groups)
+    @classmethod
+    def of(cls, rules: Sequence[Rule]) -> "Tables":
+        by_key = {rule.key: rule for rule in rules}
+        groups = {group for rule in by_key.values() for group in rule.groups}
+        return cls(by_key, groups, {rule.key: rule.cookie for rule in rules})
+
+    def include(self, other: "Tables") -> None:
+        """Far faster than `of`, as no key is hashed again."""
+        self.rules |= other.rules
+        self.groups |= other.groups
+        self.cookies |= other.cookies
 
 
 @dataclass

@@ -40,6 +40,7 @@ Change = Rule | Group | Restore | Key | Cookie | int
 """Write this rule, add this group, delete the rules with this key or cookie, or this group id."""
 
 _ORDER = ("groups", "passive", "reroute", "route", "enter", "flip", "admit", "close")
+_FORWARD = int(Table.FORWARD)
 _RECLASSIFY = 2  # the depth in `enter`, after that of ENTER's own rules
 _ADDED_IN = {
     Stage.PASSIVE: "passive",
@@ -110,16 +111,19 @@ def plan_update(installed: Mapping[int, Installed], wanted: Mapping[int, Tables]
         if have.equals is tables:
             continue
         groups = {group.id: group for group in tables.groups}
-        differing = [r for key, r in tables.rules.items() if have.rules.get(key) != r.cookie]
-        unwanted = [key for key in have.rules if key not in tables.rules]
-        if not (differing or unwanted) and groups.keys() == have.groups:
+        changed = {key for key, _ in have.rules.items() ^ tables.cookies.items()}
+        differing = [tables.rules[key] for key in changed if key in tables.rules]
+        unwanted = [key for key in changed if key not in tables.rules]
+        if not changed and groups.keys() == have.groups:
             have.equals = tables
             continue
         old: list[Key | int] = []
         passing: dict[int, Group] = {}  # of rules that last only until the drain
-        if any(map(_is_path, (*unwanted, *(rule.key for rule in differing)))):
-            held = {key: cookie for key, cookie in have.rules.items() if _is_path(key)}
-            paths = {key: rule for key, rule in tables.rules.items() if _is_path(key)}
+        if any(map(_is_path, changed)):
+            keys = [key for key in tables.rules if key.table == _FORWARD and _is_path(key)]
+            paths = {key: tables.rules[key] for key in keys}
+            keys += filter(_is_path, unwanted)
+            held = {key: have.rules[key] for key in keys if key in have.rules}
             for step, change, depth in reroutes(held, paths, is_edge_tag):
                 if isinstance(change, Rule):
                     passing |= {group.id: group for group in change.groups}

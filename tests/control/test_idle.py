@@ -83,7 +83,7 @@ def audited(revision, instructions=b"right", wanted=(RULE,)):
     switch.read_revision.return_value, switch.encode.return_value = revision, b"right"
     switch.read_rules.return_value = [(RULE.key, RULE.cookie, instructions)]
     assert not audit.is_unchanged(switch)
-    audit.inspect(switch, {RULE.key: RULE.cookie}, Tables({rule.key: rule for rule in wanted}))
+    audit.inspect(switch, {RULE.key: RULE.cookie}, Tables.of(wanted))
     return audit, switch
 
 

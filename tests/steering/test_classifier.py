@@ -29,10 +29,7 @@ def holding(chains):
 
 
 def update_to(switch, chains):
-    tables = Tables()
-    for rule in classifier(chains).rules:
-        tables.add(rule)
-    return plan_update({1: switch.installed()}, {1: tables})
+    return plan_update({1: switch.installed()}, {1: Tables.of(classifier(chains).rules)})
 
 
 def packets(chance, count):
@@ -84,7 +81,9 @@ def test_while_chains_change_a_packet_takes_its_old_class_and_then_its_new():
         history = {packet: [fate(switch, packet)] for packet in packets(chance, 12)}
         (phases, stale), switch.tie_break = update_to(switch, new), chance.choice((min, max))
         for changes in (phase.changes[1] for phase in phases):
-            for done, change in enumerate(chance.sample(changes, len(changes)), 1):
+            for done, change in enumerate(
+                chance.sample(sorted(changes, key=repr), len(changes)), 1
+            ):
                 switch.apply(change)
                 for packet, fates in history.items() if done in (1, len(changes)) else ():
                     if (now := fate(switch, packet)) != fates[-1]:

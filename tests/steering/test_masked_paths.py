@@ -104,7 +104,7 @@ def test_scattered_tags_are_gathered_without_loss(sites, monkeypatch):
         *done, cut_short = (phases := plan(site, network).phases)[
             : site.rng.randint(1, len(phases))
         ]
-        some = {dpid: items[::2] for dpid, items in cut_short.changes.items()}
+        some = {dpid: sorted(items, key=repr)[::2] for dpid, items in cut_short.changes.items()}
         traffic = Traffic(site, network).apply([*done, cut_short._replace(changes=some)])
         assert traffic.fates == fates(site)
         site.tags = tags.Tags(site.tags.known)

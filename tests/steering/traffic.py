@@ -34,6 +34,7 @@ class Traffic:
     def apply(self, phases):
         for phase in phases:
             changes = [(dpid, c) for dpid, items in phase.changes.items() for c in items]
+            changes.sort(key=repr)  # their order differs from run to run
             for dpid, change in self.site.rng.sample(changes, len(changes)):
                 switch = self.network.switches[dpid]
                 switch.apply(change)

@@ -100,9 +100,7 @@ class Audit:
 
 def _is_exact(found: Findings, wanted: Tables) -> bool:
     """A rule that is due to be removed or rewritten is not examined, and may yet be kept."""
-    if found.foreign or found.altered or found.groups or len(found.ours) != len(wanted.rules):
-        return False
-    return all(found.ours.get(key) == rule.cookie for key, rule in wanted.rules.items())
+    return not (found.foreign or found.altered or found.groups) and found.ours == wanted.cookies
 
 
 def _altered_groups(switch: Switch, wanted: Iterable[Group]) -> list[Group]:

@@ -120,7 +120,10 @@ class Reconciler:
             with self._lock:
                 self._restore(switch)
             return
-        # An update under way looks like tampering, so only a second look, between updates, counts.
+        # An update looks like tampering. So the first look waits for one that is under way, and
+        # only a second, which keeps updates out, counts.
+        with self._lock:
+            pass
         if self._inspect(switch) is None:
             return
         with self._lock:
