@@ -8,6 +8,7 @@ unused tag follows its nearest neighbour and is dropped at that one's switch, so
 from collections.abc import Iterable, Iterator, Mapping, Set
 from dataclasses import replace
 from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -53,9 +54,8 @@ def arrivals(installed: Mapping[int, Installed]) -> dict[int, int]:
     return {
         block.first: switch
         for switch, have in installed.items()
-        if cookie in have.rules.values()
-        for key, found in have.rules.items()
-        if found == cookie and (block := block_of(key))
+        for key in compress(have.rules, map(cookie.__eq__, have.rules.values()))
+        if (block := block_of(key))
     }
 
 

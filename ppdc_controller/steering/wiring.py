@@ -97,6 +97,10 @@ class Wiring:
     def __contains__(self, switch: int) -> bool:
         return switch in self._index
 
+    def equals(self, other: "Wiring") -> bool:
+        same_links = self.links == other.links and self.bridged == other.bridged
+        return self.switches == other.switches and same_links
+
     def has_more_than(self, other: "Wiring") -> bool:
         """Whether it has a link that `other` lacks."""
         return self is not other and not self.peers.items() <= other.peers.items()

@@ -48,6 +48,7 @@ class Network:
         self.timing_requests = 0  # by changes of the configuration that wait for delays
         self._on_change = on_change
         self._wiring: tuple[Wiring, Wiring] | None = None
+        self._cabling = Wiring((), ())
         self._map: NetworkMap | None = None
         self._names: dict[int, str] | None = None
         self.configure(config)
@@ -249,7 +250,9 @@ class Network:
                 for measured in [timed.get((a, b), untimed)]
             )
             cabling = Wiring(self.switches, links, self.links.bridged)
-            self._wiring = cabling, bypassing(cabling, self.maintenance)
+            if not cabling.equals(self._cabling):  # or the paths would be worked out again
+                self._cabling = cabling
+            self._wiring = self._cabling, bypassing(self._cabling, self.maintenance)
         return self._wiring
 
     def names(self) -> dict[int, str]:
