@@ -128,6 +128,8 @@ def _load():
 
 
 def _become(arguments, cwd, variables, log):
+    # Or all controllers would share the server's epoll, and get each other's events.
+    importlib.import_module("eventlet.hubs").use_hub()
     os.setsid()
     os.chdir(cwd)
     for stream in (1, 2):
