@@ -1,5 +1,6 @@
 """Rules, groups and frames as OpenFlow 1.3 messages."""
 
+import struct
 from collections.abc import Sequence
 from functools import lru_cache
 from types import SimpleNamespace
@@ -7,16 +8,15 @@ from typing import Any
 
 from ppdc_controller.openflow.framework import ofproto, parser
 from ppdc_controller.steering.pipeline import IN_PORT
-from ppdc_controller.steering.rules import Action, Cookie, Group, Key, Rule
+from ppdc_controller.steering.rules import Action, Cookie, Group, Key, Match, Rule
 from ppdc_controller.steering.update import Change, Restore
 
 DATAPATH = SimpleNamespace(ofproto=ofproto, ofproto_parser=parser)
 """Stands in for a switch: the bytes are the same for all, so one encoding serves many."""
 
 _ETH_VLAN = 0x8100
-_ANY_EXIT = {"out_port": ofproto.OFPP_ANY, "out_group": ofproto.OFPG_ANY}
 _GROUP_BIT = 40  # of a MAC address, from its end
-_MATCH_AT = 48  # in a flow-mod
+_FLOW_MOD = struct.Struct("!BBH4xQQBBHHHIII4x")  # up to its match
 
 
 def serialize(message: Any) -> bytes:
@@ -27,14 +27,17 @@ def serialize(message: Any) -> bytes:
 def change(item: Change, dpid: int, metered: bool) -> bytes:
     if isinstance(item, Rule):
         # A flow's counter is written once, and would push the lasting rules out of the cache.
-        return (_write.__wrapped__ if item.idle_timeout else _write)(item, metered)
+        fields = (_match.__wrapped__ if item.idle_timeout else _match)(item.match)
+        body, timeouts = (
+            fields + instructions(item, metered),
+            (item.idle_timeout, item.hard_timeout),
+        )
+        return _flow_mod(item.key, ofproto.OFPFC_ADD, body, (item.cookie, 0), timeouts)
     if isinstance(item, Key):
-        return _delete(item)
+        return _flow_mod(item, ofproto.OFPFC_DELETE_STRICT, _match(item.match))
     if isinstance(item, Cookie):
         everywhere = Key(ofproto.OFPTT_ALL, 0, ())
-        return _flow_mod(
-            everywhere, ofproto.OFPFC_DELETE, cookie=item.value, cookie_mask=2**64 - 1, **_ANY_EXIT
-        )
+        return _flow_mod(everywhere, ofproto.OFPFC_DELETE, _match(()), (item.value, 2**64 - 1))
     if isinstance(item, Group):
         return _group_mod(ofproto.OFPGC_ADD, item, dpid)
     if isinstance(item, Restore):
@@ -43,9 +46,7 @@ def change(item: Change, dpid: int, metered: bool) -> bytes:
 
 
 def instructions(rule: Rule, metered: bool) -> bytes:
-    message = _write(rule, metered)
-    match_length = int.from_bytes(message[_MATCH_AT + 2 : _MATCH_AT + 4], "big")
-    return message[_MATCH_AT + (match_length + 7) // 8 * 8 :]
+    return _instructions(rule.actions, rule.meter if metered else None, rule.metadata, rule.goto)
 
 
 def totals(table: int, cookie: int, mask: int) -> bytes:
@@ -78,38 +79,44 @@ def _packet_out_head(ports: tuple[int, ...], in_port: int, metadata: int) -> byt
 
 
 @lru_cache(maxsize=16384)
-def _write(rule: Rule, metered: bool) -> bytes:
-    instructions = []
-    if rule.meter and metered:
-        instructions.append(parser.OFPInstructionMeter(rule.meter))
-    if rule.actions:
-        actions = [_action(action) for action in rule.actions]
-        instructions.append(parser.OFPInstructionActions(ofproto.OFPIT_APPLY_ACTIONS, actions))
-    if rule.metadata is not None:
-        instructions.append(parser.OFPInstructionWriteMetadata(rule.metadata, 2**64 - 1))
-    if rule.goto is not None:
-        instructions.append(parser.OFPInstructionGotoTable(rule.goto))
-    return _flow_mod(
-        rule.key,
-        ofproto.OFPFC_ADD,
-        cookie=rule.cookie,
-        idle_timeout=rule.idle_timeout,
-        hard_timeout=rule.hard_timeout,
-        instructions=instructions,
+def _instructions(
+    actions: tuple[Action, ...], meter: int | None, metadata: int | None, goto: int | None
+) -> bytes:
+    steps = [parser.OFPInstructionMeter(meter)] if meter else []
+    if actions:
+        encoded = [_action(action) for action in actions]
+        steps.append(parser.OFPInstructionActions(ofproto.OFPIT_APPLY_ACTIONS, encoded))
+    if metadata is not None:
+        steps.append(parser.OFPInstructionWriteMetadata(metadata, 2**64 - 1))
+    if goto is not None:
+        steps.append(parser.OFPInstructionGotoTable(goto))
+    return b"".join(map(_bytes, steps))
+
+
+@lru_cache(maxsize=32768)
+def _match(fields: Match) -> bytes:
+    return dict(fields).get("raw") or _bytes(parser.OFPMatch(**dict(fields)))
+
+
+def _bytes(part: Any) -> bytes:
+    part.serialize(buffer := bytearray(), 0)
+    return bytes(buffer)
+
+
+def _flow_mod(
+    key: Key,
+    command: int,
+    body: bytes,
+    cookie: tuple[int, int] = (0, 0),
+    timeouts: tuple[int, int] = (0, 0),
+) -> bytes:
+    """From parts that many rules share. `cookie` comes with its mask."""
+    head = ofproto.OFP_VERSION, ofproto.OFPT_FLOW_MOD, _FLOW_MOD.size + len(body)
+    anywhere = ofproto.OFP_NO_BUFFER, ofproto.OFPP_ANY, ofproto.OFPG_ANY
+    return (
+        _FLOW_MOD.pack(*head, *cookie, key.table, command, *timeouts, key.priority, *anywhere)
+        + body
     )
-
-
-@lru_cache(maxsize=4096)
-def _delete(key: Key) -> bytes:
-    return _flow_mod(key, ofproto.OFPFC_DELETE_STRICT, **_ANY_EXIT)
-
-
-def _flow_mod(key: Key, command: int, **rest: Any) -> bytes:
-    fields = dict(key.match)
-    raw = fields.pop("raw", None)
-    rest |= {"table_id": key.table, "priority": key.priority, "match": parser.OFPMatch(**fields)}
-    message = serialize(parser.OFPFlowMod(DATAPATH, command=command, **rest))
-    return _sized(message[:_MATCH_AT] + raw) if raw else message
 
 
 def _sized(message: bytes) -> bytes:

@@ -1,9 +1,9 @@
 """The rules at the edge, which let hosts' packets in and deliver them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from ppdc_controller.model.vnf_type import FABRIC_MAC
 from ppdc_controller.steering.endpoints import Endpoints
@@ -17,7 +17,7 @@ from ppdc_controller.steering.pipeline import (
     Stage,
     Table,
 )
-from ppdc_controller.steering.rules import Match, Rule, address_fields, is_mac, match
+from ppdc_controller.steering.rules import Match, Rule, address_fields, is_mac, match, push
 from ppdc_controller.steering.wiring import Host, Interface
 
 _UDP, _ICMPV6 = 17, 58
@@ -43,15 +43,28 @@ def services(endpoints: Endpoints) -> tuple[Rule, ...]:
     return _DHCP * endpoints.dhcp + _IPV6 * endpoints.ipv6
 
 
+class RackRules(NamedTuple):
+    own: list[Rule]  # which let its hosts in, and deliver to them
+    routes: list[Rule]  # toward its hosts
+
+
+@lru_cache(maxsize=4096)
+def rack(hosts: tuple[Host, ...], classifier: int, tag: int) -> RackRules:
+    """For one switch's hosts together, so that a new host costs little on the other switches."""
+    own = [_admit_host(host, classifier) for host in hosts]
+    own += (_deliver_host(host, host.mac) for host in hosts)
+    return RackRules(own, [_route(Priority.HIGH, _to(host.ip, host.mac), tag) for host in hosts])
+
+
 def admission(endpoints: Endpoints, classifier: int) -> Iterator[tuple[int, Rule]]:
-    """Each rule also picks the version of the classifier that its packets meet."""
+    """Beside those of `rack`. Each rule picks the version of the classifier that its packets meet."""
     for switch in {gateway.port.switch for gateway in endpoints.gateways}:
         for ip in (*endpoints.hosts, *endpoints.vnf_addresses):
             yield switch, _guard(ip)
     for address in endpoints.unconfirmed:
         for switch in endpoints.edges:
             yield switch, _ask_controller(address)
-    for host in (*endpoints.hosts.values(), *endpoints.relays):
+    for host in endpoints.relays:
         yield host.port.switch, _admit_host(host, classifier)
     for gateway in endpoints.gateways:
         for kind in eth_types(endpoints):
@@ -60,7 +73,7 @@ def admission(endpoints: Endpoints, classifier: int) -> Iterator[tuple[int, Rule
 
 def delivery(endpoints: Endpoints) -> Iterator[tuple[int, Rule]]:
     """A next hop has a rule for each sender, so the controller learns who has chosen it."""
-    for host, mac in _deliverable(endpoints):
+    for host, mac in _renamed(endpoints):
         yield host.port.switch, _deliver_host(host, mac)
     for sender, (mac, port) in endpoints.next_hops:
         fields = match(eth_dst=mac, **address_fields("src", sender))
@@ -72,36 +85,33 @@ def delivery(endpoints: Endpoints) -> Iterator[tuple[int, Rule]]:
             yield port.switch, Rule(Table.DELIVER, Priority.GATEWAY, fields, actions)
 
 
-def destinations(endpoints: Endpoints) -> Iterator[tuple[int, Match, int]]:
-    """The priority and match of every place that a packet can be sent to, and its switch."""
-    for host, mac in _deliverable(endpoints):
-        yield Priority.HIGH, _to(host.ip, mac), host.port.switch
+def other_routes(endpoints: Endpoints, tags: Mapping[int, int]) -> Iterator[Rule]:
+    """Beside those of `rack`. `tags` has each edge switch's."""
+    for host, mac in _renamed(endpoints):
+        yield _route(Priority.HIGH, _to(host.ip, mac), tags[host.port.switch])
     for mac, port in endpoints.routers:
-        yield Priority.NORMAL, match(eth_dst=mac), port.switch
-
-
-def by_address(endpoints: Endpoints) -> Iterator[tuple[Match, Host]]:
-    """For packets whose destination a VNF has changed, so that it has no MAC address to give."""
+        yield _route(Priority.NORMAL, match(eth_dst=mac), tags[port.switch])
+    # For packets whose destination a VNF has changed, so that it has no MAC address to give.
     for host in endpoints.hosts.values() if endpoints.resolves else ():
-        yield _to(host.ip, FABRIC_MAC), host
+        yield _route(Priority.HIGH, _to(host.ip, FABRIC_MAC), tags[host.port.switch], host.mac)
 
 
 def interfaces(endpoints: Endpoints) -> Iterator[tuple[int, Match, int]]:
-    """Like `destinations`, but by MAC address alone wherever only one switch has that address.
+    """Each destination's priority, match and switch; by MAC address alone if one switch has that.
 
     A host's first packet through a router thus takes the replica that its later ones will.
     """
     switches = {mac: port.switch for mac, port in endpoints.routers}
-    for host, mac in _deliverable(endpoints):
+    present = ((host, host.mac) for host in endpoints.hosts.values())
+    for host, mac in (*present, *_renamed(endpoints)):
         if switches.setdefault(mac, host.port.switch) != host.port.switch:
             yield Priority.HIGH, _to(host.ip, mac), host.port.switch
     for mac, switch in switches.items():
         yield Priority.NORMAL, match(eth_dst=mac), switch
 
 
-def _deliverable(endpoints: Endpoints) -> Iterator[tuple[Host, str]]:
-    for host in endpoints.hosts.values():
-        yield host, host.mac
+def _renamed(endpoints: Endpoints) -> Iterator[tuple[Host, str]]:
+    """Hosts with the MAC address that they had before."""
     for ip, mac in endpoints.former_macs.items():
         yield endpoints.hosts[ip], mac
 
@@ -143,3 +153,9 @@ def _deliver_host(host: Host, mac: str) -> Rule:
     rewrite = (("set", "eth_dst", host.mac),) * (mac != host.mac)
     actions = *rewrite, ("output", host.port.number)
     return Rule(Table.DELIVER, Priority.HIGH, _to(host.ip, mac), actions)
+
+
+@lru_cache(maxsize=65536)
+def _route(priority: int, destination: Match, tag: int, mac: str = "") -> Rule:
+    actions = (("set", "eth_dst", mac),) * bool(mac) + push(tag)
+    return Rule(Table.ROUTE, priority, destination, actions, Table.FORWARD, stage=Stage.ROUTE)

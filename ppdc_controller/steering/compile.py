@@ -88,18 +88,13 @@ class _Builder:
         self._transit = transit
         self._rules: dict[int, list[Rule]] = {switch: [] for switch in wiring.switches}
         self._classifier: Sequence[Rule] = ()
+        self._routes: list[Rule] = []
         self._routing: set[int] = set()
         self._turning: set[int] = set()  # where packets from a link take an edge switch's tag
 
     def tables(self, previous: Mapping[int, Tables]) -> dict[int, Tables]:
         endpoints, edge_tag = self.endpoints, self.edge_tag
-        routes = [
-            _route(priority, fields, edge_tag[switch])
-            for priority, fields, switch in access.destinations(endpoints)
-        ] + [
-            _route(Priority.HIGH, fields, edge_tag[host.port.switch], host.mac)
-            for fields, host in access.by_address(endpoints)
-        ]
+        routes = [*self._routes, *access.other_routes(endpoints, edge_tag)]
         for switch in self._turning:
             for rule in self._transit[switch]:
                 self._rules[switch] += forwarding.hairpins(rule)
@@ -121,6 +116,10 @@ class _Builder:
 
     def edges(self, chains: tuple[Chain, ...]) -> None:
         version, self._classifier, leaves_some = classifier(chains, self.endpoints.ipv6)
+        for switch, hosts in self.endpoints.racks.items():
+            rack = access.rack(hosts, version, self.edge_tag[switch])
+            self._rules[switch] += rack.own
+            self._routes += rack.routes
         admission = access.admission(self.endpoints, version)
         for switch, rule in itertools.chain(admission, access.delivery(self.endpoints)):
             self._rules[switch].append(rule)
@@ -209,9 +208,3 @@ def _base(wiring: Wiring, services: tuple[Rule, ...]) -> dict[int, list[Rule]]:
 def _enter(metadata: int, priority: int, destination: Match, tag: int) -> Rule:
     fields = match(metadata=metadata, **dict(destination))
     return Rule(Table.ENTER, priority, fields, push(tag), Table.STOP, stage=Stage.ENTRY)
-
-
-@lru_cache(maxsize=65536)
-def _route(priority: int, destination: Match, tag: int, mac: str = "") -> Rule:
-    actions = (("set", "eth_dst", mac),) * bool(mac) + push(tag)
-    return Rule(Table.ROUTE, priority, destination, actions, Table.FORWARD, stage=Stage.ROUTE)

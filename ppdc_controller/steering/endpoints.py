@@ -1,5 +1,6 @@
 """Who may send from which address, and where packets are delivered."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -56,7 +57,15 @@ class Endpoints:
 
     @cached_property
     def edges(self) -> list[int]:
-        return sorted({host.port.switch for host in self.hosts.values()} | self.routing_edges)
+        return sorted(self.racks.keys() | self.routing_edges)
+
+    @cached_property
+    def racks(self) -> dict[int, tuple[Host, ...]]:
+        """Each switch's hosts."""
+        found = defaultdict(list)
+        for host in self.hosts.values():
+            found[host.port.switch].append(host)
+        return {switch: tuple(hosts) for switch, hosts in found.items()}
 
     def without(self, switches: Set[int]) -> "Endpoints":
         """The hosts, gateways and relays that are not on these switches."""

@@ -143,7 +143,7 @@ class Markers:
                         frame = frames.marker(tokens[queue], tagged=queue.is_link)
                         switch.emit(frame, [queue.entry.number])
                     if count % _IN_ONE_GO == 0:
-                        green.take_turn()
+                        green.sleep(0)
                 if exchange.done.wait(given := pause + _HANDLING * len(self._sent)):
                     break
                 ends = {port.switch for queue in exchange.pending for port in queue}

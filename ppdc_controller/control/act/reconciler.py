@@ -234,9 +234,12 @@ class Reconciler:
 
         self._wanted, update, taken = green.off_loop(difference)
         self.rule_count = sum(len(tables.rules) for tables in self._wanted.values())
-        # Saved first, so that after a crash the next controller knows these tags.
+        # Saved first, so that after a crash the next controller knows these tags. A new host's
+        # first packet need not wait for that.
         store = self._recorder.commit if all_or_nothing else self._recorder.record
-        store(self.to_save(deployment))
+        moved = last is not None and last.deployment is not deployment
+        if stores_first := all_or_nothing or moved or not last or self._tags.known != known:
+            store(self.to_save(deployment))
         self._errors.follow(deployment.chains, endpoints)
         edges = set(endpoints.edges)
         given_up: dict[Stale, int] = {
@@ -244,7 +247,6 @@ class Reconciler:
             for tag, dpid in taken.items()
             if (key := arrival(tag).key) not in self._wanted[dpid].rules
         }
-        moved = last is not None and last.deployment is not deployment
         # Waiting between reroutes is worth it unless a lost link is dropping more.
         careful = wiring is not self._routed_on and not (last and last.wiring.has_more_than(wiring))
         pace = Pace(
@@ -279,6 +281,8 @@ class Reconciler:
         self._drains.start(stale, Compiled(wiring, deployment, self.dead, edges, routing), given_up)
         self._given_up = given_up.keys()
         self._edge.now_live(endpoints.without(failures.keys()) if failures else endpoints)
+        if not stores_first:
+            store(self.to_save(deployment))
         if failures:
             self._unsure.update(switches[each] for each in failures if switches[each].connected)
             dpid = max(failures, key=lambda each: switches[each].connected)
