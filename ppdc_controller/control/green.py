@@ -29,7 +29,7 @@ T = TypeVar("T")
 _BEAT = 0.1
 _M_ARENA_MAX = -8
 
-Event, Lock = threading.Event, threading.Lock
+Event, Lock, Semaphore = threading.Event, threading.Lock, threading.Semaphore
 OneShot: TypeAlias = event.Event  # for one use, and far cheaper to wait for
 Thread: TypeAlias = eventlet.greenthread.GreenThread
 sleep = eventlet.sleep

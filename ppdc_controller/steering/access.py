@@ -57,7 +57,7 @@ def rack(hosts: tuple[Host, ...], classifier: int, tag: int) -> RackRules:
 
 
 def admission(endpoints: Endpoints, classifier: int) -> Iterator[tuple[int, Rule]]:
-    """Beside those of `rack`. Each rule picks the version of the classifier that its packets meet."""
+    """Beside those of `rack`. Each also picks the classifier that its packets meet."""
     for switch in {gateway.port.switch for gateway in endpoints.gateways}:
         for ip in (*endpoints.hosts, *endpoints.vnf_addresses):
             yield switch, _guard(ip)

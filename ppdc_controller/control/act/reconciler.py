@@ -36,6 +36,7 @@ from ppdc_controller.steering.wiring import Wiring
 log = logging.getLogger("ppdc")
 
 _RETRY = 1.0
+_READ_AT_ONCE = 4  # switches; after a large update all are due, and would fill the loop
 
 _OUT_OF_DATE = AlarmKind("rules", "the update is tried again every second", level=logging.ERROR)
 _LOST = AlarmKind("lost_rules", "stop whatever changes that switch", lasts=RECURRING)
@@ -72,7 +73,7 @@ class Reconciler:
         self._bypassed = set(network.maintenance)  # when the rules were last compiled
         self._installed: dict[Switch, Installed] = {}
         self._unsure: set[Switch] = set()  # rejected a change, so may not hold what we think
-        self._lock = green.Lock()
+        self._lock, self._readers = green.Lock(), green.Semaphore(_READ_AT_ONCE)
         self._dirty = False
         self._retry_at = 0.0
 
@@ -122,10 +123,11 @@ class Reconciler:
             return
         # An update looks like tampering. So the first look waits for one that is under way, and
         # only a second, which keeps updates out, counts.
-        with self._lock:
-            pass
-        if self._inspect(switch) is None:
-            return
+        with self._readers:
+            with self._lock:
+                pass
+            if self._inspect(switch) is None:
+                return
         with self._lock:
             if (found := self._inspect(switch)) is None:
                 return
