@@ -38,11 +38,12 @@ class Pace:
         self._careful, self._is_planned = careful, is_planned
         self._rerouted = set(cached)
         self._last: UpdatePhase | None = None
+        self._settled = {"enter"}  # the phases after which nothing need wait
 
     def before(self, phase: UpdatePhase, *, is_urgent: bool) -> None:
         last, self._last = self._last, phase
         # After a flip too: a cached flow would send a host's replies to its old MAC or port.
-        unsettled = last is not None and last.name != "enter" and not self._only_a_move
+        unsettled = last is not None and last.name not in self._settled and not self._only_a_move
         after_reroute = last is not None and last.name == "reroute"
         is_reroute = phase.name == "reroute"
         is_next_hop = is_reroute and not (last and after_reroute and last.depth == phase.depth)
@@ -57,6 +58,8 @@ class Pace:
             self._rerouted = set()
         elif unsettled and (phase.turns_traffic or careful or (after_reroute and not is_reroute)):
             green.sleep(SETTLE)
+            if phase.name == "route":  # where a route is not cached yet, the controller delivers
+                self._settled.add(phase.name)
         if is_reroute:
             self._rerouted.update(phase.changes)
             self._cached.update(phase.changes)
