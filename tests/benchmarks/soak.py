@@ -147,6 +147,7 @@ class Soak:
 
     def drained_switch(self, expect):
         route = f"/switches/{self.random.choice(self.controller.switches())}/drain"
+        self.controller.api.request("DELETE", "/pins")
         self.controller.api.request("PUT", route)
         self.controller.api.request("DELETE", route)
 
