@@ -1,6 +1,6 @@
 """Keeps the rules that an update leaves behind until no packet needs them."""
 
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Mapping, Set
 from typing import NamedTuple
 
 from ppdc_controller.control import green
@@ -68,11 +68,11 @@ class Drains:
                 found += in_flight.all_links(wiring, now.edges, longest)
             return found + in_flight.queues_toward(wiring, before.routing | now.routing, targets)
 
-        def drain(find: Callable[[], list[set[Queue]]]) -> None:
-            if (found := green.off_loop(find)) or news:
+        def drain() -> None:
+            if (found := green.off_loop(queues)) or news:
                 self._markers.drain(turned, found)
 
-        self._running.append(green.spawn(drain, queues))
+        self._running.append(green.spawn(drain))
         self._stale |= dict.fromkeys(news, self._running[-1])
 
     def all_switches_followed(self) -> None:
