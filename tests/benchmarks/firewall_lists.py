@@ -7,14 +7,12 @@ no switch dilutes the figure.
 import socket
 import statistics
 import struct
-import tempfile
 import time
 from contextlib import ExitStack
-from pathlib import Path
 
 from ppdc_controller.lab.openvswitch import open_vswitch, vsctl
 from tests.benchmarks.report import Report, timed
-from tests.support.agent_rig import AgentProcess, Rig
+from tests.support.agent_rig import agent_on_a_rig
 from tests.support.network import require_private_network
 
 ROUNDS, PACKETS, ENTRIES, TARGET = 41, 5000, 1000, 0.9
@@ -59,10 +57,7 @@ def main():
     require_private_network()
     report = Report()
     with open_vswitch() as ovs, ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        Rig(stack, ovs.datapath, folder)
-        agent = AgentProcess(folder / "run/agent.sock")
-        stack.callback(agent.close)
+        agent = agent_on_a_rig(stack, ovs.datapath)
         for key, (one, many) in LISTS.items():
             short, _ = start(agent, stack, f"{key}-one", **{key: one})
             long, seconds = start(agent, stack, f"{key}-many", **{key: many})

@@ -5,7 +5,6 @@ the `state_bytes` that its agent lists, and the bytes carried are those that a d
 """
 
 import re
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,7 +12,7 @@ from pathlib import Path
 from ppdc_controller.lab.openvswitch import open_vswitch
 from ppdc_controller.lab.system import wait_until
 from tests.benchmarks.report import Report, timed
-from tests.support.agent_rig import AgentProcess, Rig
+from tests.support.agent_rig import agent_on_a_rig
 from tests.support.network import require_private_network
 from tests.support.tables import entries, fill
 from tests.support.translators import BALANCER, NAT
@@ -57,10 +56,7 @@ def main():
     require_private_network()
     report = Report()
     with open_vswitch() as ovs, ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        Rig(stack, ovs.datapath, folder)
-        agent = AgentProcess(folder / "run/agent.sock")
-        stack.callback(agent.close)
+        agent = agent_on_a_rig(stack, ovs.datapath)
         small = None
         for vnfs, flows in ((CHAIN, 10_000), (CHAIN, 100_000), ([FIREWALL], 150_000)):
             seconds, share = move(agent, vnfs, flows)

@@ -7,28 +7,18 @@ from unittest.mock import Mock
 import pytest
 
 from ppdc_controller.control import green
-from ppdc_controller.control.fabric.network import Network
-from ppdc_controller.control.fabric.switch import PortState
 from ppdc_controller.control.hosts.hosts import Hosts
 from ppdc_controller.control.links.link_monitor import LinkMonitor
 from ppdc_controller.control.traffic.counters import Counters
 from ppdc_controller.control.traffic.rates import Rates
-from ppdc_controller.model.config import Config
 from ppdc_controller.steering.wiring import Host, Port
+from tests.support.bare_network import network_of
 
 
 @pytest.fixture
 def clock(monkeypatch):
     monkeypatch.setattr(green, "clock", green.TimeoutClock())
     return green.clock
-
-
-def network_of(switches):
-    network = Network(lambda: None, Config())
-    for dpid in range(1, switches + 1):
-        ports = {1: PortState("eth1", "02:00:00:00:00:01", True)}
-        network.add_switch(Mock(dpid=dpid, bridge=f"s{dpid}", ports=ports))
-    return network
 
 
 def test_a_host_is_searched_for_only_once_its_answer_could_have_been_read(clock):

@@ -10,17 +10,15 @@ import pytest
 from ppdc_controller.control import green
 from ppdc_controller.control.act.audit import Audit
 from ppdc_controller.control.fabric.links import Links
-from ppdc_controller.control.fabric.network import Network
-from ppdc_controller.control.fabric.switch import PortState
 from ppdc_controller.control.switch_jobs import SwitchJobs
 from ppdc_controller.control.traffic.counters import Counters
 from ppdc_controller.control.traffic.rates import Rates
-from ppdc_controller.model.config import Config
 from ppdc_controller.openflow.monitor import ChangeMonitor
 from ppdc_controller.openflow.switch_socket import SwitchSocket
 from ppdc_controller.steering import fixed
 from ppdc_controller.steering.rules import Rule, Tables
 from ppdc_controller.steering.wiring import Port
+from tests.support.bare_network import network_of
 
 # As Open vSwitch 3.1 sends them.
 GRANT = bytes.fromhex("04130018 00000007 ffff0000 00000000 4f4e4600 0000074e")
@@ -130,16 +128,8 @@ def test_messages_keep_their_order_however_the_stream_is_cut(size):
     assert seen == messages
 
 
-def fabric(switches):
-    network = Network(lambda: None, Config())
-    for dpid in range(1, switches + 1):
-        ports = {1: PortState("eth1", "02:00:00:00:00:01", True)}
-        network.add_switch(Mock(dpid=dpid, bridge=f"s{dpid}", ports=ports))
-    return network
-
-
 def test_a_port_is_a_hosts_again_once_its_link_has_gone():
-    network, a, b = fabric(2), Port(1, 1), Port(2, 1)
+    network, a, b = network_of(2), Port(1, 1), Port(2, 1)
     network.links.hear(a, b, 0)
     network.links.hear(b, a, 0)
     assert not network.edge_switches()
@@ -155,7 +145,7 @@ def test_the_silent_ports_are_those_not_heard_lately_whichever_was_found_first()
 
 
 def test_a_switch_with_no_counters_is_polled_when_a_flow_begins_and_now_and_then(clock):
-    network = fabric(100)
+    network = network_of(100)
     counters, flow = Counters(network, Rates(), 10), (1, "10.0.0.1", "10.0.0.2")
     for dpid in 1, 2:
         network.switches[dpid].read_counters.return_value = {}
@@ -169,7 +159,7 @@ def test_a_switch_with_no_counters_is_polled_when_a_flow_begins_and_now_and_then
 def test_a_job_rests_while_it_is_not_needed(monkeypatch, clock):
     monkeypatch.setattr(green, "spawn", lambda loop: loop())
     monkeypatch.setattr(green, "sleep", lambda _: None)
-    network, needs, job = fabric(1), [], Mock()
+    network, needs, job = network_of(1), [], Mock()
     jobs = SwitchJobs(network, lambda switch, job: job(switch))
     jobs.repeat(network.switches[1], job, lambda: 1.0, lambda _: bool(needs and needs.pop()))
     jobs.tick()

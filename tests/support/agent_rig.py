@@ -6,6 +6,7 @@ import socket
 import struct
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -197,3 +198,12 @@ def leftovers():
     names = [name for _, name in socket.if_nameindex()] + vsctl("list-ports", "rig").split()
     processes = run("pgrep", "-af", "^unshare .* ppdc-vnf", check=False).splitlines()
     return {name for name in names if name.startswith("vnf")} | set(processes)
+
+
+def agent_on_a_rig(stack, datapath):
+    """For benchmarks that drive the agent alone."""
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    Rig(stack, datapath, folder)
+    agent = AgentProcess(folder / "run/agent.sock")
+    stack.callback(agent.close)
+    return agent
